@@ -1,0 +1,101 @@
+"""What goes into an engine and what comes out.
+
+    x_t = A x_{t-1} + B u_t + drift  + w_t      w_t ~ N(0, Q)      n states
+    y_t = C x_t     + D v_t + offset + e_t      e_t ~ N(0, R)      N series, t = 1..T
+    x_s ~ N(m0, P0) at s = initial_time
+
+In the shapes, `batch` is the number of problems solved at once. `b` is `batch` or 1, and `t` is T
+or 1, for each tensor separately: 1 means shared by the batch, or constant in time.
+
+An engine never raises for a bad member of the batch, and that member spoils no other. Its
+log-likelihood is -inf (never NaN) and its other results mean nothing.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class System(NamedTuple):
+    """The matrices. Row t of a time-varying A, B, drift or Q drives the step into x_t."""
+
+    A: Tensor  # (b, t, n, n)
+    B: Tensor  # (b, t, n, state inputs)
+    drift: Tensor  # (b, t, n)
+    Q: Tensor  # (b, t, n, n)
+    C: Tensor  # (b, t, N, n)
+    D: Tensor  # (b, t, N, observation inputs)
+    offset: Tensor  # (b, t, N)
+    R: Tensor  # (b, t, N, N), or (b, t, N) holding the variances of a diagonal R
+    m0: Tensor  # (b, n)
+    P0: Tensor  # (b, n, n), zero in the rows and columns of diffuse states
+    initial_time: int = 0
+    diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
+
+
+class Data(NamedTuple):
+    """The series. Without `index`, `s` is `batch` or 1, for each tensor separately."""
+
+    y: Tensor  # (s, T, N), NaN where missing
+    u: Tensor  # (s, T, state inputs)
+    v: Tensor  # (s, T, observation inputs)
+    lengths: Tensor | None = None  # (s,) int64; later rows are padding: y is NaN, u and v are 0
+    index: Tensor | None = None  # (batch,) int64: the series that each member of the batch reads
+
+
+class Moments(NamedTuple):
+    """The states given all the data, and given the data so far.
+
+    While the data so far leave a diffuse state undetermined, its filtered variance is inf.
+    """
+
+    mean: Tensor  # (batch, T, n)
+    cov: Tensor  # (batch, T, n, n)
+    lag_cov: Tensor  # (batch, T - 1, n, n): Cov(x_{t+1}, x_t | y)
+    filtered_mean: Tensor  # (batch, T, n)
+    filtered_cov: Tensor  # (batch, T, n, n)
+    initial_mean: Tensor  # (batch, n): of the state at `initial_time`, given all the data
+    initial_cov: Tensor  # (batch, n, n)
+    log_likelihood: Tensor  # (batch,)
+
+
+class Sums(NamedTuple):
+    """One equation, seen as a regression `target_t = M z_t + noise_t`, summed over its steps.
+
+    | equation    | M            | z_t               | noise covariance S | steps                  |
+    |-------------|--------------|-------------------|--------------------|------------------------|
+    | state       | [A B drift]  | [x_{t-1}, u_t, 1] | Q                  | initial_time + 1 .. T  |
+    | observation | [C D offset] | [x_t, v_t, 1]     | R                  | 1 .. T, empty rows too |
+    | initial     | [m0]         | [1]               | P0                 | one                    |
+
+    T is the series' own length. Let g_t be the gradient of the log-likelihood in the intercept of
+    step t: Durbin and Koopman's r_t for states and u_t for observations, zero at a missing cell.
+    The gradient in S, its entries taken as unrelated, is `(outer - precision) / 2`. By Fisher's
+    identity these are EM's statistics too, and they stay finite when S is singular:
+
+        sum E[noise z'] = S score        sum E[noise noise'] = count S + S (outer - precision) S
+
+    With a diffuse start every field is its limit. Where R is given as variances, the observation
+    equation's `outer` and `precision` hold diagonals only, with shape (batch, N).
+    """
+
+    score: Tensor  # (batch, d, k): the gradient of the log-likelihood in M
+    outer: Tensor  # (batch, d, d): sum of g_t g_t'
+    precision: Tensor  # (batch, d, d): sum of Var(g_t), Durbin and Koopman's N_t or D_t
+    gram: Tensor  # (batch, k, k): sum of E[z_t z_t' | y]
+    count: Tensor  # (batch,) floating point: the number of steps
+
+
+class Statistics(NamedTuple):
+    """All that a fit needs from one pass. Its size does not grow with T.
+
+    A cell whose prediction has zero variance, to rounding, has no density. If it equals its
+    prediction it is skipped and counted in `degenerate`; if not, the log-likelihood is -inf. So is
+    that of a diffuse start which the data do not determine.
+    """
+
+    log_likelihood: Tensor  # (batch,)
+    degenerate: Tensor  # (batch,) floating point
+    state: Sums
+    observation: Sums
+    initial: Sums
