@@ -1,0 +1,1 @@
+"""Configs and tables in, runs and sweeps, results out."""
