@@ -3,7 +3,10 @@
 from pyrossm.errors import DataError, PyroSSMError
 
 MAX_FILE_BYTES = 2**30
-"""A data file, and the unpacked content of an xlsx or Parquet file."""
+"""A data file, and the unpacked content of a Parquet file."""
+MAX_WORKBOOK_BYTES = 2**28
+"""The unpacked content of an xlsx file."""
+MAX_WORKBOOK_CELLS = 20_000_000
 MAX_CELLS = 200_000_000
 """Cells in a data file, and in the arrays made from it, padding included."""
 MAX_COLUMNS = 100_000

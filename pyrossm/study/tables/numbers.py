@@ -1,0 +1,186 @@
+"""Numbers as people write them, read exactly.
+
+A column is joined into one text, a cell on each line, so that each check is one pass of a regular
+expression. Python's `float` then rounds correctly.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from copy import copy
+
+import numpy as np
+import pandas as pd
+
+from pyrossm.study.tables.section import DataSection
+from pyrossm.study.tables.sheet import Sheet, shown
+
+_MISSING = (
+    *("", "NA", "N/A", "N.A.", "NaN", "-NaN", "null", "None", "<NA>", "#N/A", "#NA", "#N/A N/A"),
+    *("#NV", "#N/D", "#N/B", ".", "..", "...", "-", "--", "\u2013", "\u2014", "\u2212"),
+)
+_TRUTH = {"true": "1", "false": "0"}
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
+_CURRENCY = "$€£¥₹"
+_SIGNS = {"\u2212": "-", "\u2013": "-", "\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": ""}
+_SPACES = dict.fromkeys("\xa0\u202f\u2009", " ") | {"\u2019": "'"}
+_EITHER_WAY = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+
+
+def _grammar(mark: str, other: str) -> str:
+    grouped = "|".join(rf"[1-9][0-9]{{0,2}}(?:[{gap}][0-9]{{3}})+" for gap in (other, " ", "'"))
+    lakhs = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if other == "," else ""
+    whole = f"(?:[0-9]++|{grouped}{lakhs})"
+    return rf"[-+]?(?:{whole}(?:[{mark}][0-9]*+)?|[{mark}][0-9]++)(?:[eE][-+]?[0-9]++)?"
+
+
+_OTHER = {".": ",", ",": "."}
+_NOT_A_NUMBER = {
+    mark: re.compile(rf"^(?!{_grammar(mark, other)}$)", re.MULTILINE)
+    for mark, other in _OTHER.items()
+}
+_ONLY_DECIMAL = {
+    mark: re.compile(
+        rf"^(?=[^{mark}\n]*+[{mark}])(?!{_EITHER_WAY}$){_grammar(mark, other)}$"
+        rf"|^[-+]?[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}}){{2,}}$",
+        re.MULTILINE,
+    )
+    for mark, other in _OTHER.items()
+}
+_AMBIGUOUS = re.compile(rf"^{_EITHER_WAY}$", re.MULTILINE)
+
+
+def missing_marks(extra: Sequence[str] = ()) -> set[str]:
+    """Every spelling of a missing value."""
+    cases = (str, str.lower, str.upper, str.capitalize)
+    return {case(mark.strip()) for mark in (*_MISSING, *extra) for case in cases}
+
+
+class NumberReader:
+    """Reads a sheet's columns as float64, with NaN for a missing value.
+
+    A column's own cells settle its decimal mark. Where all of them can be read either way, as
+    1.234 can, the first rows of the other columns settle it, and then the delimiter.
+    """
+
+    def __init__(self, sheet: Sheet, section: DataSection, labels: Iterable[int] = ()) -> None:
+        self.sheet, self.decimal = sheet, section.decimal
+        self.marks = missing_marks(section.missing)
+        self.codes = [float(mark) for mark in section.missing if re.fullmatch(r"-?[0-9]+", mark)]
+        skip = set(labels)
+        sample = (cell for row in sheet.sample for at, cell in enumerate(row) if at not in skip)
+        self.elsewhere = _decimal_marks(_plain_signs("\n".join(map(str.strip, sample))))
+
+    def within(self, sheet: Sheet) -> "NumberReader":
+        """The same reader for some rows of its sheet."""
+        reader = copy(self)
+        reader.sheet = sheet
+        return reader
+
+    def read(self, column: int) -> np.ndarray:
+        cells = self.sheet.cells[column]
+        if cells.dtype == object:
+            values = np.full(len(cells), np.nan)
+            rows = np.flatnonzero(~pd.Series(cells, dtype=object).isin(self.marks).to_numpy())
+            if len(rows):
+                values[rows] = self._parse(cells[rows], rows, column)
+        else:
+            values = cells.astype(np.float64)
+        if np.isinf(values).any():
+            raise self._refusal(int(np.isinf(values).argmax()), column)
+        values[np.isin(values, self.codes)] = np.nan
+        return values
+
+    def _parse(self, cells: np.ndarray, rows: np.ndarray, column: int) -> np.ndarray:
+        text = "\n".join(cells)
+        if text.count("\n") >= len(cells):
+            raise self._refusal(rows[["\n" in cell for cell in cells].index(True)], column)
+        if cells[0].lower() in _TRUTH:
+            text = "\n".join(_TRUTH.get(cell.lower(), cell) for cell in cells)
+        plain = not _NOT_PLAIN.search(text)
+        text = text if plain else _plain_signs(text)
+        mark = self.decimal or self._decimal_mark(text, rows, column)
+        if plain and mark == ".":
+            try:
+                return cells.astype(np.float64)
+            except ValueError:
+                pass
+        if bad := _NOT_A_NUMBER[mark].search(text):
+            raise self._refusal(rows[text.count("\n", 0, bad.start())], column, mark)
+        digits = text.translate(str.maketrans(mark, ".", _OTHER[mark] + " '"))
+        return np.array(digits.split("\n"), object).astype(np.float64)
+
+    def _decimal_mark(self, text: str, rows: np.ndarray, column: int) -> str:
+        if own := _decimal_marks(text):
+            return own[0]
+        doubt = _AMBIGUOUS.search(text)
+        if doubt is None:
+            return "."
+        mark = doubt[0][-4]
+        # Had thousands been marked, 1234 would have its mark too.
+        if re.search(r"^[-+]?[0-9]{4,}$", text, re.MULTILINE):
+            return mark
+        if len(self.elsewhere) == 1:
+            return self.elsewhere[0]
+        return self._customary_mark(text, mark, rows[text.count("\n", 0, doubt.start())], column)
+
+    def _customary_mark(self, text: str, mark: str, row: int, column: int) -> str:
+        """The decimal mark that goes with the delimiter, unless the column speaks against it."""
+        # A program that writes 963 without decimals writes no 1.120: that is a thousand and more.
+        counts = re.search(r"^[-+]?[0-9]+$", text, re.MULTILINE) and re.search(
+            r"[.,][0-9]{2}0$", text, re.MULTILINE
+        )
+        delimiter = self.sheet.delimiter
+        if mark == "." and (delimiter == "," or (delimiter != ";" and not counts)):
+            return "."
+        if mark == "," and (delimiter == "," or (delimiter == ";" and not counts)):
+            chosen = _OTHER[delimiter] if delimiter == "," else ","
+            cell = self.sheet.cells[column][row]
+            reading = "marks thousands" if chosen == "." else "is a decimal comma"
+            self.sheet.notes.append(
+                f"In column {shown(self.sheet.header.names[column])}, the comma of {shown(cell)} "
+                f'{reading}. If not, set `decimal: "{_OTHER[chosen]}"`.'
+            )
+            return chosen
+        raise self.sheet.error(
+            row,
+            column,
+            f"is ambiguous: its `{mark}` could mark decimals or thousands. Give the decimal mark "
+            'with `decimal: "."` or `decimal: ","`.',
+        )
+
+    def _refusal(self, row: int, column: int, mark: str | None = None) -> Exception:
+        cell = _plain_signs(str(self.sheet.cells[column][row]))
+        if re.fullmatch(r"[-+]?(inf|infinity|∞)", cell, re.IGNORECASE) or (
+            mark is None and "\n" not in cell
+        ):
+            problem = "is infinite. Correct it, or leave the cell empty."
+        elif mark and not _NOT_A_NUMBER[_OTHER[mark]].search(cell):
+            problem = f"does not use the column's decimal mark, `{mark}`. Write all cells alike."
+        elif cell.endswith("%"):
+            problem = "could mean the number or a hundredth of it. Save the column without `%`."
+        else:
+            problem = "is not a number. Correct it, or list it under `missing` if it marks a gap."
+        return self.sheet.error(row, column, problem)
+
+
+def _plain_signs(text: str) -> str:
+    """The text with ASCII signs and spaces, and without the first currency symbol found."""
+    if not text.isascii():
+        text = text.translate(str.maketrans(_SIGNS | _SPACES))
+    for symbol in _CURRENCY:
+        if symbol in text:
+            text = re.sub(rf"(?m)^([-+]?)[{symbol}] ?| ?[{symbol}]$", r"\1", text)
+            break
+    # Accountants bracket negative amounts.
+    return re.sub(r"(?m)^\([$€£]?([0-9][0-9.,' ]*)\)$", r"-\1", text) if "(" in text else text
+
+
+def _decimal_marks(text: str) -> list[str]:
+    """The decimal marks for which some cell is proof, the earliest first."""
+    proofs = {
+        mark: proof.start()
+        for mark, pattern in _ONLY_DECIMAL.items()
+        if (mark in text or re.search(rf"[{_OTHER[mark]}][0-9]{{3}}[{_OTHER[mark]}]", text))
+        and (proof := pattern.search(text))
+    }
+    return sorted(proofs, key=proofs.__getitem__)

@@ -1,0 +1,230 @@
+"""From the times in a file to evenly spaced steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from pyrossm.study.tables.section import parse_frequency
+from pyrossm.study.tables.stamps import Stamps, Unreadable, week_of
+from pyrossm.study.tables.timeline import DAY, FIRST_WEEKDAY, Timeline, month_of, month_start
+
+HOUR = DAY // 24
+_MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
+_LENGTHS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": HOUR // 60, "second": 10**6}
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Each row's tick in a `Timeline` unit. A step is a multiple of `base` ticks, or is `step`."""
+
+    unit: str
+    ticks: np.ndarray
+    base: int | None = 1
+    step: int | None = None
+    decimals: int = 0
+    day: int = 1
+    timezone: str | None = None
+
+
+def lay_out(
+    name: str,
+    stamps: Stamps,
+    groups: np.ndarray,
+    frequency: str | float | None,
+    timezone: str | None,
+    notes: list[str],
+) -> tuple[Timeline, np.ndarray]:
+    """The timeline, and each row's step within its group. `groups` numbers them from 0."""
+    order = np.lexsort((stamps.ticks, groups))
+    same_group = np.diff(groups[order]) == 0
+
+    def gaps(ticks: np.ndarray) -> np.ndarray:
+        found = np.abs(np.diff(ticks[order]))[same_group & (np.diff(stamps.ticks[order]) != 0)]
+        return found if len(found) else np.zeros(1, np.int64)
+
+    if frequency is not None:
+        axis = _stated(stamps, *parse_frequency(frequency), timezone)
+    elif stamps.unit == "instant":
+        axis = _detected(stamps, gaps, timezone)
+    else:
+        base = None if stamps.decimals else 1
+        axis = _Axis(stamps.unit, stamps.ticks, base, decimals=stamps.decimals)
+    step = axis.step or _step(axis, gaps(axis.ticks))
+    ends = pd.Series(axis.ticks).groupby(groups).agg(["min", "max"])
+    starts = ends["min"].to_numpy()
+    steps, rest = np.divmod(axis.ticks - starts[groups], step)
+    spacing = _spacing(axis, step)
+    if rest.any():
+        row = int(np.argmax(rest != 0))
+        raise Unreadable(
+            row,
+            f"is not a whole number of steps of {spacing} from the first time. Correct it, set "
+            "`frequency`, or leave out `time` to take the rows as they come.",
+        )
+    if frequency is None and axis.unit == "business day":
+        notes.append(
+            "No date is at a weekend, so a step is a business day, not a `frequency: day`."
+        )
+    elif frequency is None and axis.base and step > axis.base:
+        notes.append(f"The times are {spacing} apart, so that is one step. `frequency` changes it.")
+    lengths = (ends["max"].to_numpy() - starts) // step + 1
+    shown = (axis.decimals, axis.day, axis.timezone)
+    return Timeline(name, axis.unit, step, starts, lengths, *shown), steps
+
+
+def _step(axis: _Axis, gaps: np.ndarray) -> int:
+    """The common divisor of the gaps if it occurs twice: 2000, 2005, 2010 but not 2000, 2002."""
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return axis.base or (HOUR if axis.unit == "instant" else 1)
+    divisor = int(np.gcd.reduce(gaps))
+    if axis.base:
+        return divisor if (gaps == divisor).sum() >= 2 else axis.base
+    if (gaps == divisor).mean() >= 0.1:
+        return divisor
+    # A stray time would make the divisor tiny. With the usual gap as the step, it is named.
+    values, counts = np.unique(gaps, return_counts=True)
+    return int(values[counts.argmax()])
+
+
+def _spacing(axis: _Axis, step: int) -> str:
+    if axis.unit == "number":
+        return f"{step / 10**axis.decimals:.15g}"
+    count, unit = float(step), axis.unit.replace("month day", "month")
+    if unit == "instant":
+        unit = next((unit for unit, length in _LENGTHS.items() if step % length == 0), "second")
+        count /= _LENGTHS[unit]
+    return f"{count:g} {unit}{'' if count == 1 else 's'}"
+
+
+def _detected(
+    stamps: Stamps, gaps: Callable[[np.ndarray], np.ndarray], timezone: str | None
+) -> _Axis:
+    days, clock = np.divmod(stamps.ticks, DAY)
+    if np.ptp(clock) and (gaps(days).min() == 0 or np.median(gaps(stamps.ticks)) < 20 * HOUR):
+        return _instants(stamps, timezone)
+    apart, months = gaps(days), gaps(month_of(stamps.ticks))
+    if months.min() > 0:
+        axis = _months(stamps.ticks)
+        fixed = len(apart) > 1 and np.gcd.reduce(apart) >= 7
+        if axis.unit == "month day" or (apart.min() >= 15 and not fixed):
+            base = next(count for count in _MONTHS_IN.values() if not (months % count).any())
+            return replace(axis, base=base)
+    if apart.min() > 0 and not (apart % 7).any():
+        return _Axis("instant", days * DAY, base=7 * DAY)
+    if np.median(apart) == 7 and gaps(week_of(days)).min() > 0 and apart.min() > 1:
+        return _Axis("week", week_of(days))
+    dates = days.astype("datetime64[D]")
+    if np.is_busday(dates).all() and np.median(apart) < 4 and gaps(week_of(days)).any():
+        return _Axis("business day", np.busday_count(FIRST_WEEKDAY, dates), step=1)
+    return _Axis("instant", days * DAY, base=DAY)
+
+
+def _months(instants: np.ndarray) -> _Axis:
+    """Dates as months, shown by their day of the month if they share one."""
+    months = month_of(instants)
+    first = month_start(months)
+    days = (instants - first) // DAY + 1
+    last = (month_start(months + 1) - first) // DAY
+    day = 31 if (days == last).all() else int(days.max())
+    shared = (days == np.minimum(day, last)).all()
+    return _Axis("month day", months, day=day) if shared else _Axis("month", months)
+
+
+def _stated(stamps: Stamps, count: float, unit: str, timezone: str | None) -> _Axis:
+    if stamps.unit == "number" and (not unit or (unit == "year" and not stamps.decimals)):
+        exact = Decimal(str(count)).normalize()
+        decimals = max(stamps.decimals, -int(exact.as_tuple().exponent))
+        scale = 10 ** (decimals - stamps.decimals)
+        step = int(exact.scaleb(decimals))
+        if max(int(np.abs(stamps.ticks).max()), 1) * scale < 10**18 > step:
+            return _Axis("number", stamps.ticks * scale, step=step, decimals=decimals)
+    count = int(count)
+    if stamps.unit == "instant" and unit:
+        return _stated_for_dates(stamps, count, unit, timezone)
+    if unit == stamps.unit:
+        return _Axis(unit, stamps.ticks, step=count)
+    if _MONTHS_IN.get(unit, 0) > _MONTHS_IN.get(stamps.unit, 12):
+        ratio = _MONTHS_IN[unit] // _MONTHS_IN[stamps.unit]
+        return _Axis(unit, stamps.ticks // ratio, step=count)
+    kind = {"number": "a number", "instant": "a date"}.get(stamps.unit, f"a {stamps.unit}")
+    need = "a number" if stamps.unit == "number" else "a unit that is no shorter"
+    raise Unreadable(0, f"is {kind}, which `frequency` does not suit. Give it {need}.")
+
+
+def _stated_for_dates(stamps: Stamps, count: int, unit: str, timezone: str | None) -> _Axis:
+    days = stamps.ticks // DAY
+    if unit in _MONTHS_IN:
+        axis = _months(stamps.ticks)
+        if axis.unit == "month day":
+            return replace(axis, step=count * _MONTHS_IN[unit])
+        return _Axis(unit, axis.ticks // _MONTHS_IN[unit], step=count)
+    if unit == "week" and np.ptp(days % 7):
+        return _Axis(unit, week_of(days), step=count)
+    if unit == "business day":
+        dates = days.astype("datetime64[D]")
+        if not (open_ := np.is_busday(dates)).all():
+            raise Unreadable(int(open_.argmin()), "is at a weekend, so it is no business day.")
+        return _Axis(unit, np.busday_count(FIRST_WEEKDAY, dates), step=count)
+    axis = _Axis("instant", days * DAY) if unit in ("day", "week") else _instants(stamps, timezone)
+    return replace(axis, step=count * _LENGTHS[unit])
+
+
+def _instants(stamps: Stamps, timezone: str | None) -> _Axis:
+    if stamps.offsets is None:
+        return _Axis("instant", stamps.ticks, base=None)
+    return _Axis("instant", stamps.ticks - stamps.offsets, base=None, timezone=timezone or "UTC")
+
+
+def in_zone(stamps: Stamps, timezone: str, series: np.ndarray) -> Stamps:
+    """The times on the clock of a zone. `series` tells apart rows that may share a time.
+
+    Where the clock goes back and a time without an offset occurs twice, the upper row is earlier.
+    """
+    if stamps.unit != "instant":
+        raise Unreadable(0, "is not a date, so `timezone` does not apply.")
+    if stamps.offsets is None and not (stamps.ticks % DAY).any():
+        return stamps
+    years = month_of(stamps.ticks) // 12 + 1970
+    if (outside := (years < 1700) | (years > 2200)).any():
+        raise Unreadable(int(outside.argmax()), "is outside the years that time zones cover.")
+    if stamps.offsets is None:
+        first = ~pd.DataFrame({"time": stamps.ticks, "series": series}).duplicated().to_numpy()
+        times = pd.DatetimeIndex(stamps.ticks.astype("datetime64[us]"))
+        times = times.tz_localize(timezone, ambiguous=first, nonexistent="NaT")
+        if times.hasnans:
+            raise Unreadable(int(times.isna().argmax()), f"is skipped by the clock in {timezone}.")
+    else:
+        utc = (stamps.ticks - stamps.offsets).astype("datetime64[us]")
+        times = pd.DatetimeIndex(utc, tz="UTC").tz_convert(timezone)
+    local, utc = (
+        shown.to_numpy("datetime64[us]").astype(np.int64)
+        for shown in (times.tz_localize(None), times.tz_convert(None))
+    )
+    return replace(stamps, ticks=local, offsets=local - utc)
+
+
+def fold(stamps: Stamps, series: np.ndarray) -> tuple[Stamps, np.ndarray, np.ndarray]:
+    """Hourly times as days and hours of the local clock, and the rows that repeat an hour.
+
+    Without UTC offsets, a repeat passes for a clock change if it is its month's only one, at
+    night and at a weekend, in a month when some country's clocks go back.
+    """
+    if stamps.unit != "instant" or not (stamps.ticks % DAY).any():
+        raise Unreadable(0, "has no hour, so the rows cannot be folded into days.")
+    if (off := stamps.ticks % HOUR != 0).any():
+        raise Unreadable(int(off.argmax()), "is not on the hour, as `fold` needs.")
+    days, hours = np.divmod(stamps.ticks // HOUR, 24)
+    rows = pd.DataFrame({"series": series, "time": stamps.ticks})
+    again = rows.duplicated().to_numpy().copy()
+    if stamps.offsets is not None:
+        again &= ~rows.assign(offset=stamps.offsets).duplicated().to_numpy()
+    else:
+        months = month_of(stamps.ticks)
+        again[again] = ~rows.assign(time=months)[again].duplicated(keep=False).to_numpy()
+        again &= np.isin(months % 12 + 1, (2, 3, 4, 9, 10, 11)) & np.isin(hours, (23, 0, 1, 2, 3))
+        again &= ~np.is_busday(days.astype("datetime64[D]"))
+    return Stamps("instant", days * DAY), hours, again

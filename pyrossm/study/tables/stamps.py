@@ -1,0 +1,311 @@
+"""The usual spellings of years, quarters, months, weeks, dates and times of day."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from pyrossm.study.tables.timeline import DAY, month_of, month_start
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTH_NAMES = (
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in (3, 4, None)
+    if name[:length] != "jui"
+}
+_NOISE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=[0-9])(st|nd|rd|th)\b|\b(of|de)\b")
+_CLOCK = re.compile(
+    r"(?:T|,? |_)([0-9]{1,2}(?::[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]{1,9})?)?| ?(?=[ap]\.?m)).*)$",
+    re.IGNORECASE,
+)
+_CLOCK_PARTS = re.compile(
+    r"([01]?[0-9]|2[0-4])(?::([0-5][0-9])(?::([0-5][0-9])(?:[.,]([0-9]+))?)?)? ?(?:([ap])\.?m\.?)?"
+    r" ?(z|utc|gmt)? ?(?:([-+])([01][0-9]):?([0-5][0-9])?)?"
+)
+_NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]{0,20})?([eE][-+]?[0-9]{1,2})?")
+_EPOCH = date(1970, 1, 1).toordinal()
+_SPREADSHEET_EPOCH = 25_569
+_LAST_SHORT_YEAR = 2049
+
+Fields = tuple[int, ...]
+"""A year, then a quarter, month or week, then for a date its day."""
+
+
+class Unreadable(Exception):
+    """The text at `position` is at fault. `problem` is the rest of a sentence about it."""
+
+    def __init__(self, position: int, problem: str) -> None:
+        self.position, self.problem = position, problem
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Times as ticks of a `Timeline` unit.
+
+    Instants are on the local clock, which is `offsets` ahead of UTC where the file says so.
+    """
+
+    unit: str
+    ticks: np.ndarray
+    decimals: int = 0
+    offsets: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+    def take(self, rows: np.ndarray) -> "Stamps":
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return replace(self, ticks=self.ticks[rows], offsets=offsets)
+
+    def instants(self) -> np.ndarray:
+        """When each time begins. Numbers count as years."""
+        if self.unit == "instant":
+            return self.ticks
+        if self.unit == "week":
+            return (7 * self.ticks - 10) * DAY
+        if self.unit == "number":
+            return month_start(12 * (self.ticks - 1970))
+        return month_start(self.ticks * {"year": 12, "quarter": 3, "month": 1}[self.unit])
+
+
+def week_of(days: np.ndarray) -> np.ndarray:
+    """The ordinal that pandas gives to the week, Monday to Sunday, of days since 1970."""
+    return (days + 10) // 7
+
+
+def parse(texts: Sequence[str], order: str | None = None) -> Stamps:
+    """The times that distinct texts spell. `order` is the `date_order` of the config."""
+    if all(map(_NUMBER.fullmatch, texts)):
+        return _numbers([text.replace(",", ".") for text in texts])
+    if _NUMBER.fullmatch(texts[0]):
+        odd = next(at for at, text in enumerate(texts) if not _NUMBER.fullmatch(text))
+        raise Unreadable(odd, f"is not a time like the first one, `{texts[0]}`.")
+    days, clocks = zip(*((*_CLOCK.split(text, 1), "")[:2] for text in texts), strict=True)
+    stamps = _each_distinct(days, lambda distinct: _calendar(distinct, order))
+    if not any(clocks):
+        return stamps
+    if stamps.unit != "instant":
+        raise Unreadable(list(map(bool, clocks)).index(True), "has a time of day but no day.")
+    clock = _each_distinct(clocks, _clocks)
+    return replace(stamps, ticks=stamps.ticks + clock.ticks, offsets=clock.offsets)
+
+
+def _each_distinct(texts: Sequence[str], read: Callable[[list[str]], Stamps]) -> Stamps:
+    codes, distinct = pd.factorize(np.array(texts, object))
+    try:
+        return read(list(distinct)).take(codes)
+    except Unreadable as fault:
+        raise Unreadable(int(np.argmax(codes == fault.position)), fault.problem) from None
+
+
+def _clocks(texts: list[str]) -> Stamps:
+    ticks, offsets = [], []
+    for at, text in enumerate(texts):
+        match = _CLOCK_PARTS.fullmatch(text.lower() or "0")
+        if match is None or (match[5] and int(match[1]) > 12):
+            raise Unreadable(at, "has no time of day like 13:30, 1:30 PM or 13:30:00+01:00.")
+        hour, minute, second, fraction, half, utc, sign, hours, minutes = match.groups("")
+        hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+        seconds = 3600 * hour + 60 * int(minute or 0) + int(second or 0)
+        ticks.append(seconds * 10**6 + int(fraction.ljust(6, "0")[:6]))
+        offset = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
+        offsets.append(offset * 60 * 10**6 if utc or sign else None)
+        if (offsets[-1] is None) != (offsets[0] is None):
+            raise Unreadable(at, "and the first time differ in whether they give a UTC offset.")
+    aware = offsets[0] is not None
+    return Stamps("instant", np.array(ticks), offsets=np.array(offsets) if aware else None)
+
+
+def _numbers(texts: list[str]) -> Stamps:
+    if all(re.fullmatch(r"(1[6-9]|20)[0-9]{2}\.(0[1-9]|1[0-2]?)", text) for text in texts) and any(
+        text[5] == "0" for text in texts
+    ):
+        # A spreadsheet shortens 1965.10 to 1965.1.
+        return _calendar([text.ljust(7, "0") for text in texts], None)
+    if all(map(str.isdigit, texts)):
+        return _integers(np.array(list(map(int, texts))))
+    exact = [Decimal(text) for text in texts]
+    values = np.array(exact, dtype=np.float64)
+    if (values != np.round(values)).any() and (years := _fractional_years(values)):
+        return years
+    # Fourteen digits hide the rounding in times such as 0.30000000000000004.
+    exact = [value if value == int(value) else Decimal(f"{value:.14g}") for value in exact]
+    decimals = max(0, *(-int(value.normalize().as_tuple().exponent) for value in exact))
+    ticks = [int(value.scaleb(decimals)) for value in exact]
+    if max(map(abs, ticks)) >= 10**18:
+        raise Unreadable(int(np.abs(values).argmax()), "has too many digits for a time.")
+    return Stamps("number", np.array(ticks), decimals) if decimals else _integers(np.array(ticks))
+
+
+def _fractional_years(values: np.ndarray) -> Stamps | None:
+    """1960.25 and 1965.083, as R writes quarters and months; or 1960.1 to 1960.4."""
+    if values.min() < 1000 or values.max() >= 2200:
+        return None
+    tenths = values % 1 * 10
+    if np.ptp(values) > 0.5 and np.isin(np.round(tenths, 6), (1, 2, 3, 4)).all():
+        ticks = 4 * (values // 1 - 1970) + np.round(tenths) - 1
+        return Stamps("quarter", ticks.astype(np.int64), notes=("The times are quarters.",))
+    for unit, count, shift in (("quarter", 4, 0.0), ("month", 12, 0.0), ("month", 12, 0.5)):
+        ticks = (values - 1970) * count - shift
+        if np.abs(ticks - np.round(ticks)).max() < 0.07:
+            note = f"The times are fractions of years, read as {unit}s."
+            return Stamps(unit, np.round(ticks).astype(np.int64), notes=(note,))
+    return None
+
+
+def _integers(values: np.ndarray) -> Stamps:
+    """Counts, unless they are all codes such as 19650131, 196501 or 19601, or spreadsheet dates."""
+    low, high = values.min(), values.max()
+    for scale, pattern in ((10**4, "{}-{:02}-{:02}"), (100, "{0}-{2:02}"), (10, "{0}Q{2}")):
+        years, rest = np.divmod(values, scale)
+        if low >= 1600 * scale and high < 2200 * scale and (scale > 10 or np.ptp(years)):
+            parts = zip(years.tolist(), (rest // 100).tolist(), (rest % 100).tolist(), strict=True)
+            try:
+                stamps = _calendar([pattern.format(*part) for part in parts], None)
+            except Unreadable as fault:
+                if scale == 10**4 and np.mean((rest // 100 <= 12) & (rest % 100 <= 31)) > 0.9:
+                    raise Unreadable(fault.position, fault.problem) from None
+                continue
+            return replace(stamps, notes=(f"Times such as {values[0]} are calendar codes.",))
+    if len(values) > 3 and low > 60 and high < 110_000:
+        instants = (values - _SPREADSHEET_EPOCH) * DAY
+        for shift in (0, DAY):
+            if (month_start(month_of(instants + shift)) == instants + shift).all():
+                note = f"Times such as {values[0]} are a spreadsheet's numbers for dates."
+                return Stamps("instant", instants, notes=(note,))
+    return Stamps("number", values)
+
+
+def _calendar(texts: list[str], order: str | None) -> Stamps:
+    readings = [_readings(text) for text in texts]
+    unit = readings[0][0]
+    for at, (other, options) in enumerate(readings):
+        if not options:
+            raise Unreadable(
+                at, "is not a time such as 1871, 1960Q1, 1965-01, 2024-01-31 or 2024-01-31 13:00."
+            )
+        if other != unit:
+            raise Unreadable(at, f"is not the same kind of time as the first one, `{texts[0]}`.")
+    fields, notes = _settle([options for _, options in readings], texts, order)
+    years = np.array([parts[0] for parts in fields])
+    if (short := years < 100).any():
+        years[short] = _full_years(years[short])
+        notes += (
+            f"Years of two digits were read as {years[short].min()} to {years[short].max()}.",
+        )
+    ticks = []
+    for at, (year, (_, *rest)) in enumerate(zip(years.tolist(), fields, strict=True)):
+        try:
+            ticks.append(_tick(unit, year, *rest))
+        except ValueError:
+            raise Unreadable(at, "is not in the calendar.") from None
+    return Stamps(unit, np.array(ticks), notes=notes)
+
+
+def _tick(unit: str, year: int, part: int, day: int = 1) -> int:
+    if unit == "instant":
+        return (date(year, part, day).toordinal() - _EPOCH) * DAY
+    if unit == "week":
+        return int(week_of(np.array(date.fromisocalendar(year, part, 1).toordinal() - _EPOCH)))
+    count = 4 if unit == "quarter" else 12
+    return (date(year, part, 1).year - 1970) * count + part - 1
+
+
+def _readings(text: str) -> tuple[str, dict[str, Fields]]:
+    """A text's unit, and its fields in each order in which it can be read ("" if only one)."""
+    plain = unicodedata.normalize("NFKD", text.lower())
+    plain = _NOISE.sub(" ", re.sub("[\u0300-\u036f]", "", plain))
+    tokens = re.findall(r"[0-9]{1,9}|[^\W0-9_年月日]+", plain)
+    shape = "".join(map(_symbol, tokens))
+    found = [int(token) if token[0] in "0123456789" else _MONTHS.get(token) for token in tokens]
+    parts = tuple(part for part in found if part is not None)
+    for unit, orders in _SHAPES.get(shape, {}).items():
+        options = {
+            order if len(orders) > 1 else "": tuple(parts[at] for at in places)
+            for order, places in orders.items()
+        }
+        if unit == "quarter":
+            options = {order: fields for order, fields in options.items() if 1 <= fields[1] <= 4}
+        return unit, options
+    return "", {}
+
+
+def _symbol(token: str) -> str:
+    if token[0] in "0123456789":
+        return {1: "n", 2: "n", 4: "Y"}.get(len(token), "?")
+    words = {"q": "q", "qtr": "q", "quarter": "q", "m": "m", "w": "w", "week": "w"}
+    return "M" if token in _MONTHS else words.get(token, "?")
+
+
+# Y is a year of four digits, n a short number and M a month's name. The places are those of the
+# year, the quarter, month or week, and the day.
+_SHAPES: dict[str, dict[str, dict[str, Fields]]] = {
+    **{shape: {"quarter": {"": (0, 1)}} for shape in ("Yqn", "Ynq")},
+    **{shape: {"quarter": {"": (1, 0)}} for shape in ("qnY", "nqY", "qnn")},
+    "nqn": {"quarter": {"dmy": (1, 0), "ymd": (0, 1)}},
+    **{shape: {"month": {"": (0, 1)}} for shape in ("Yn", "Ymn", "YM", "nM")},
+    **{shape: {"month": {"": (1, 0)}} for shape in ("nY", "MY", "Mn")},
+    "Ywn": {"week": {"": (0, 1)}},
+    "wnY": {"week": {"": (1, 0)}},
+    **{shape: {"instant": {"": (0, 1, 2)}} for shape in ("Ynn", "YMn")},
+    **{shape: {"instant": {"": (2, 1, 0)}} for shape in ("nMY", "nMn")},
+    **{shape: {"instant": {"": (2, 0, 1)}} for shape in ("MnY", "Mnn")},
+    "nnY": {"instant": {"dmy": (2, 1, 0), "mdy": (2, 0, 1)}},
+    "nnn": {"instant": {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}},
+}
+
+
+def _settle(
+    readings: list[dict[str, Fields]], texts: list[str], order: str | None
+) -> tuple[list[Fields], tuple[str, ...]]:
+    """The fields in the one order that suits every text."""
+    open_ = [at for at, options in enumerate(readings) if "" not in options]
+    orders = [order] if order else ["dmy", "mdy", "ymd"]
+    for at in open_:
+        possible = [o for o in orders if o in readings[at] and _plausible(readings[at][o])]
+        if not possible:
+            told = f" in the order {' or '.join(orders)}" if len(orders) < 3 else ""
+            why = "" if order or at == open_[0] else ", which the rows above it have"
+            raise Unreadable(at, f"is not a date{told}{why}.")
+        orders = possible
+    if "ymd" in orders[1:] and not any("-" in texts[at] for at in open_):
+        orders.remove("ymd")
+    notes: tuple[str, ...] = ()
+    for at in open_:
+        if len({readings[at][order] for order in orders}) > 1:
+            if orders[0] == "dmy" and all(texts[other].count(".") >= 2 for other in open_):
+                notes = ("Dates with dots were read day first. If not, set `date_order: mdy`.",)
+                break
+            choices = " or ".join(f"`date_order: {order}`" for order in orders)
+            raise Unreadable(at, f"is ambiguous: day and month could be swapped. Set {choices}.")
+    return [options.get("") or options[orders[0]] for options in readings], notes
+
+
+def _plausible(fields: Fields) -> bool:
+    return 1 <= fields[1] <= 12 and 1 <= fields[-1] <= 31
+
+
+def _full_years(years: np.ndarray) -> np.ndarray:
+    """The centuries that keep two-digit years closest together, ending by 2049."""
+    distinct = np.unique(years)
+    last = distinct[np.diff(distinct, append=distinct[0] + 100).argmax()]
+    return _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - last) % 100 - (last - years) % 100

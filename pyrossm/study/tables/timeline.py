@@ -1,0 +1,95 @@
+"""Evenly spaced times: their index, their labels and their continuation."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DAY = 86_400_000_000
+"""In microseconds, the resolution of every date and time."""
+PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W"}
+FIRST_WEEKDAY = np.datetime64("1970-01-01")
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Row t of group g is at tick `starts[g] + t * step`.
+
+    | unit | a tick is |
+    |---|---|
+    | number | the time multiplied by 10 ** `decimals` |
+    | year, quarter, month, week | the ordinal of a pandas Period |
+    | month day | a month since 1970, shown as its day `day`, or its last day if it is shorter |
+    | business day | a weekday since 1970 |
+    | instant | a microsecond since 1970; in UTC if there is a `timezone` to show it in |
+    """
+
+    name: str
+    unit: str
+    step: int
+    starts: np.ndarray
+    lengths: np.ndarray
+    decimals: int = 0
+    day: int = 1
+    timezone: str | None = None
+
+    def index(self, group: int = 0) -> pd.Index:
+        """The times of a group's rows."""
+        return self.at(group, np.arange(self.lengths[group]))
+
+    def future(self, horizon: int, group: int = 0) -> pd.Index:
+        """The `horizon` times that follow a group's last row."""
+        return self.at(group, self.lengths[group] + np.arange(horizon))
+
+    def at(self, groups: int | np.ndarray, rows: np.ndarray) -> pd.Index:
+        """The times of rows, counted from the start of their groups."""
+        return self._times(self.starts[groups] + self.step * rows).rename(self.name)
+
+    def labels(self, index: pd.Index) -> np.ndarray:
+        """Times as text that `read_table` reads back: 1871, 1960Q1, 1965-01, 2024-01-31."""
+        codes, times = index.factorize()
+        if self.unit == "week":
+            times = pd.PeriodIndex(times).strftime("%G-W%V")
+        return np.asarray(times.astype(str), dtype=object)[codes]
+
+    def all_labels(self) -> np.ndarray:
+        """The label of every row that is not padding, group after group."""
+        groups, rows = np.nonzero(np.arange(self.lengths.max()) < self.lengths[:, None])
+        return self.labels(self.at(groups, rows))
+
+    def select(self, group: int) -> "Timeline":
+        """The timeline of one group."""
+        return replace(self, starts=self.starts[[group]], lengths=self.lengths[[group]])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON."""
+        return asdict(self) | {"starts": self.starts.tolist(), "lengths": self.lengths.tolist()}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Timeline":
+        arrays = {key: np.asarray(stored[key], dtype=np.int64) for key in ("starts", "lengths")}
+        return cls(**(stored | arrays))
+
+    def _times(self, ticks: np.ndarray) -> pd.Index:
+        if self.unit == "number":
+            return pd.Index(ticks / 10**self.decimals if self.decimals else ticks)
+        if self.unit in PERIODS:
+            return pd.PeriodIndex.from_ordinals(ticks, freq=PERIODS[self.unit])
+        if self.unit == "month day":
+            first, following = (month_start(ticks + ahead) for ahead in (0, 1))
+            ticks = np.minimum(first + (self.day - 1) * DAY, following - DAY)
+        elif self.unit == "business day":
+            ticks = np.busday_offset(FIRST_WEEKDAY, ticks).astype(np.int64) * DAY
+        times = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
+        return times.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else times
+
+
+def month_start(months: np.ndarray) -> np.ndarray:
+    """The first instant of months counted from January 1970."""
+    return months.astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
+
+
+def month_of(instants: np.ndarray) -> np.ndarray:
+    """The months, counted from January 1970, in which instants fall."""
+    return instants.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
