@@ -1,0 +1,126 @@
+"""A wide row with diagonal R, collapsed to n cells of unit variance.
+
+With C' R^-1 C = U'U over the observed cells, the rows of U load on the states as the whole row
+does. U changes only with the gaps, and a cell then costs O(n) rather than O(n^2). This divides by
+R, so a member whose noise is too small beside its signal is refused and redone cell by cell.
+
+Jungbacker and Koopman (2015), Likelihood-based dynamic factor analysis, Econometrics Journal 18.
+"""
+
+import math
+
+from . import ir
+from .ir import Size, Value, Variable, select, span, spread, when
+from .likelihood import Likelihood, log
+from .matrix import Matrix, Tape, dot, matrix, symmetric, vector
+from .problem import Problem
+from .start import Start
+from .sums import Equation
+from .update import Cells
+
+SIGNAL_TO_NOISE = 2e3  # the sums lose up to the square of this ratio
+ROUNDING = 2.0**-52
+
+
+class Collapsed(Cells):
+    def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
+        super().__init__(p, start, likelihood, p.n)
+        self.wants_sums = False
+        self.factors, self.U = Tape(p.tape_length, p.n, p.n), matrix(p.n, p.n).set(0.0)
+        self.inverse_diagonal = vector(p.n).set(0.0)
+        self.precisions = vector(size).map(lambda R: 1.0 / R, p.R)
+        self.sharpness = vector(p.n).set(0.0)  # the most that one cell says about each state
+        for i in span(size):
+            likelihood.refuse(~((p.R[i] > 0) & (self.precisions[i] < math.inf)))
+            for j in span(p.n):
+                said = p.C[i, j] * p.C[i, j] * self.precisions[i]
+                self.sharpness[j] = ir.maximum(said, self.sharpness[j])
+        self.errors, self.projected = vector(size), vector(p.n)
+        self.squares, self.counts = vector(size).set(0.0), vector(size).set(0.0)
+        # The backward pass sums Var(x_t | y) over each run of rows with the same gaps.
+        self.run_weights, self.run_cov = vector(size).set(0.0), symmetric(p.n).set(0.0)
+        self.run_length = Variable(0.0)
+
+    def loadings(self, slot: Size) -> Matrix:
+        return self.factors[slot]
+
+    def _factorise(self) -> None:
+        p, n, U = self.p, self.p.n, self.U
+        weighted = matrix(n, p.N).map(
+            lambda c, w, seen: c * w * seen, p.Ct, self.precisions, p.seen
+        )
+        J = symmetric(n).set(weighted @ p.Ct.T)
+        # With fewer than n cells J is singular. Raising its diagonal by the error that it already
+        # has keeps Cholesky stable, whereas dropping a small pivot would cost its square root.
+        error = ROUNDING * (spread(n).cast("sitofp", ir.REAL) + 4.0)
+        for j in span(n):
+            for k in span(n, j):
+                entry = Variable(J[k, j])
+                for i in span(j):
+                    entry.value -= U[i, j] * U[i, k]
+                U[j, k] = entry.value
+            pivot = ir.maximum(U[j, j], 0.0) + error * J[j, j]
+            self.inverse_diagonal[j] = inverse = select(pivot > 0, 1.0 / ir.sqrt(pivot), 0.0)
+            U[j, j] = pivot
+            for k in span(n, j):
+                U[j, k] *= inverse
+
+    def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        with when(gaps_changed):
+            self._factorise()
+        self.factors[slot].set(self.U)
+        self.likelihood.refuse(~(dot(P.diagonal(), self.sharpness) < SIGNAL_TO_NOISE))
+        for i in span(self.size):
+            self.condition(P, slot, i, spread(1.0), spread(1.0), spread(True))
+
+    def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
+        p, projected = self.p, self.projected
+        self.errors.set(p.target - means @ p.Ct)
+        weighted = vector(p.N).map(lambda e, w, s: e * w * s, self.errors, self.precisions, p.seen)
+        projected.set(weighted @ p.Ct.T)
+        for j in span(p.n):
+            projected[j] *= self.inverse_diagonal[j]
+            for k in span(p.n, j + 1):
+                projected[k] -= self.U[j, k] * projected[j]
+        self.correct(means, vector(p.n).set(projected + means @ self.U.T), slot, step)
+
+    def add_to_likelihood(self, means: Matrix, slot: Size, step: Size) -> None:
+        for i in span(self.size):
+            self.likelihood.fail(~self.add_density(slot, step, i))
+        self.likelihood.deviance.value -= dot(self.projected, self.projected)
+        self.squares.map(
+            lambda total, e, s: total + e * e * s, self.squares, self.errors, self.p.seen
+        )
+        self.counts.add(self.p.seen)
+
+    def finish_likelihood(self) -> None:
+        logs = vector(self.p.N).map(log, self.p.R)
+        self.likelihood.deviance.value += dot(self.squares, self.precisions) + dot(
+            self.counts, logs
+        )
+        self.likelihood.cells.value += dot(self.counts, logs.set(1.0))
+
+    def add_to_sums(self, sums: Equation, t: Size, states: Matrix, V: Matrix) -> None:
+        p = self.p
+        with when(p.read_data(t) | self.run_length.value.equals(0.0)):
+            self.finish_sums(sums)
+            self.run_weights.map(lambda w, seen: w * seen, self.precisions, p.seen)
+        self.run_cov.add(V)
+        self.run_length.value += 1.0
+        u = vector(p.N).set(p.target - states @ p.Ct)
+        sums.add_gradients(u.map(lambda e, w: e * w, u, self.run_weights), states)
+
+    def finish_sums(self, sums: Equation) -> None:
+        """R^-1 C V leaves the score, and D = R^-1 - R^-1 C V C' R^-1 joins the precision."""
+        p, length = self.p, self.run_length.value
+        pull = matrix(p.n, p.N).set(self.run_cov @ p.Ct)
+        pull.map(lambda x, w: x * w, pull, self.run_weights)
+        sums.score.map(lambda total, x: total - x, sums.score, pull)
+        left = vector(p.N).map(lambda: length)
+        for j in span(p.n):
+            left.map(lambda total, x, c: total - x * c, left, pull.row(j), p.Ct.row(j))
+        sums.precision.map(
+            lambda total, x, w: total + x * w, sums.precision, left, self.run_weights
+        )
+        self.run_cov.set(0.0)
+        self.run_length.value = 0.0

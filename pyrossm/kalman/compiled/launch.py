@@ -1,0 +1,139 @@
+"""Choose a kernel for a problem, and run it over the batch."""
+
+import math
+from array import array
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..types import Data, System
+from .jit import kernel, vector_width
+from .problem import Form, Job, Variant
+
+MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
+MOST_UNROLLED_CELLS = 4
+THREAD_WORK = 3e6  # multiplications that repay starting a thread
+
+
+class Shortcuts(NamedTuple):
+    """When each shortcut is taken. Results depend on these only to rounding."""
+
+    specialise_from: float = 1000  # steps in a call, over the batch, that repay a compilation
+    collapse: bool = True
+    settle: bool = True
+    tape_words: int = 1 << 23  # for each thread
+
+
+class Workspace(NamedTuple):
+    memory: np.ndarray
+    address: int
+    words: int
+
+
+_idle: list[Workspace] = []  # kept between calls, because fresh pages cost more than a pass
+
+
+def batch_size(system: System, data: Data) -> int:
+    if data.index is not None:
+        return data.index.shape[0]
+    sizes = {x.shape[0] for x in (*system[:10], *data[:4]) if x is not None}
+    return max(sizes - {1}, default=1)
+
+
+def choose(
+    job: Job, system: System, data: Data, members: int, shortcuts: Shortcuts, general: int
+) -> Variant:
+    """The fastest variant. `general` counts the variants that have refused these members."""
+    _, T, N = data.y.shape
+    n = system.A.shape[2]
+    large = members * T * max(1, N // 16) >= shortcuts.specialise_from
+    form: Form = "block" if system.R.dim() == 4 else "cells"
+    wide = form == "cells" and 2 * n + 2 < N and system.C.shape[1] == system.R.shape[1] == 1
+    if wide and large and shortcuts.collapse and not system.diffuse:
+        form, general = ("collapsed", 0) if general == 0 else (form, general - 1)
+    augmented = bool(system.diffuse) or general > 0
+    if not large or n > MOST_UNROLLED_STATES:
+        return Variant(job, form, augmented)
+    few = members < (3 if N <= MOST_UNROLLED_CELLS else vector_width() // 2 + 2)
+    lanes = 1 if few or (form == "block" and N > 16) else vector_width()
+    inputs = data.u.shape[2] + data.v.shape[2] > 0
+    return Variant(job, form, augmented, lanes, n, N if N <= MOST_UNROLLED_CELLS else None, inputs)
+
+
+def _segment(variant: Variant, T: int, n: int, N: int, tape_words: int) -> int:
+    """The steps that the tapes hold: all that fit, and no fewer than there are checkpoints."""
+    cells = n if variant.form == "collapsed" else N
+    row, long_row = (n, cells) if variant.states else (n + 7, cells + 7)
+    step = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
+    step += (n + 1 if variant.augmented else 1) * (row + long_row)
+    return min(T + 1, max(tape_words // (step * variant.lanes), math.isqrt(T) + 1))
+
+
+@lru_cache(maxsize=64)
+def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
+    return torch.from_numpy(np.isin(np.arange(n), diffuse).astype(np.float64)[None])
+
+
+def _describe(tensors: list[Tensor | None]) -> list[int]:
+    words: list[int] = []
+    for x in tensors:
+        words += (0, 0, 0) if x is None else (x.data_ptr(), *x.shape, *x.stride())
+    return words
+
+
+def _call(variant: Variant, words: list[int]) -> bool:
+    """Run a kernel on this thread, and tell whether it refused any member."""
+    function, packed = kernel(variant), array("q", words).tobytes()
+    try:
+        workspace = _idle.pop()
+    except IndexError:
+        workspace = Workspace(np.empty(0), 0, 0)
+    while (status := function(packed, workspace.address, workspace.words)) > 0:
+        memory = np.empty(status + 8)
+        workspace = Workspace(memory, -(-memory.ctypes.data // 64) * 64, status)
+    if workspace.words <= 2 * Shortcuts().tape_words:
+        _idle.append(workspace)
+    return status < 0
+
+
+def _share_out(variant: Variant, members: int, work: int, words: list[int]) -> bool:
+    """Give whole groups of lanes to as many threads as torch may use and the work repays."""
+    groups = -(-members // variant.lanes)
+    threads = min(groups, int(groups * work / THREAD_WORK), torch.get_num_threads())
+    if threads <= 1:
+        return _call(variant, [0, members, *words])
+    edges = [min(groups * i // threads * variant.lanes, members) for i in range(threads + 1)]
+    shares = [[*edges[i : i + 2], *words] for i in range(threads)]
+    # A pool that ends with the call leaves no thread for a fork to lose.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(_call, variant, share) for share in shares[1:]]
+        return any([_call(variant, shares[0]), *(other.result() for other in others)])
+
+
+def run(
+    job: Job, system: System, data: Data, shapes: list[tuple[int, ...]], shortcuts: Shortcuts
+) -> list[Tensor]:
+    """The log-likelihood, then an output of each shape, all with a leading batch dimension."""
+    batch, dtype, (_, T, N) = batch_size(system, data), data.y.dtype, data.y.shape
+    n = system.A.shape[2]
+    # NumPy asks the system for huge pages, which makes a large output much cheaper to fill.
+    outputs = [torch.from_numpy(np.empty((batch, *shape))) for shape in [(), *shapes]]
+    reals = [*system[:10], _diffuse_flags(n, system.diffuse), *data[:3]]
+    inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
+    inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
+    described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
+    members, count, general = None, batch, 0
+    while count:
+        variant = choose(job, system, data, count, shortcuts, general)
+        segment = _segment(variant, T, n, N, shortcuts.tape_words)
+        words = [system.initial_time, segment, shortcuts.settle, *described]
+        words += _describe([members]) + addresses
+        if not _share_out(variant, count, T * (40 + 6 * n * n * n + 6 * n * N), words):
+            break
+        members = outputs[0].isnan().nonzero()[:, 0]
+        count, general = len(members), general + 1
+    return outputs if dtype is torch.float64 else [x.to(dtype) for x in outputs]

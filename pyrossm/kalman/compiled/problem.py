@@ -1,0 +1,220 @@
+"""A kernel's view of its arguments: which variant it is, and the tensors that it reads and writes."""
+
+from typing import Literal, NamedTuple
+
+from . import ir
+from .ir import INT, POINTER, REAL, Number, Size, Value, Variable, module, select, span, when
+from .matrix import Matrix, matrix, symmetric, vector
+from .memory import advance, load, store
+
+Job = Literal["log_likelihood", "statistics", "smooth"]
+Form = Literal["cells", "block", "collapsed"]
+
+
+class Variant(NamedTuple):
+    """What is fixed when a kernel is compiled. A size of None is read when it runs."""
+
+    job: Job
+    form: Form  # how a row of observations is taken in
+    augmented: bool  # whether it can start from a diffuse or huge P0
+    lanes: int = 1
+    states: int | None = None
+    observed: int | None = None
+    inputs: bool = True  # False if neither equation has any
+
+
+class Words:
+    """Reads, in order, the integers that a kernel is called with."""
+
+    def __init__(self, address: Value) -> None:
+        self.address, self.taken = address, 0
+
+    def take(self, kind: str = INT) -> Value:
+        self.taken += 1
+        with ir.prologue():
+            word = load(advance(self.address, self.taken - 1), INT)
+            return word if kind == INT else word.cast("inttoptr", kind)
+
+
+class Input:
+    """A strided tensor, passed as its address, shape and strides. Its first axis picks a member."""
+
+    def __init__(self, words: Words, rank: int, kind: str = REAL) -> None:
+        self.address, self.kind = words.take(POINTER), kind
+        self.shape = [words.take() for _ in range(rank)]
+        self.strides = [select(size > 1, words.take(), 0) for size in self.shape]
+
+    def pick(self, members: Value) -> None:
+        """Choose the member that each lane reads."""
+        self.offsets = members * self.strides[0]
+        self.first = ir.across("smin", self.offsets)
+        self.shared = ir.across("and", self.offsets.equals(self.first))
+
+    def __getitem__(self, index: tuple[Size, ...]) -> Value:
+        offset = sum(i * stride for i, stride in zip(index, self.strides[1:], strict=True))
+        return load(advance(advance(self.address, offset), self.offsets), self.kind)
+
+    def look_up(self, members: Value, default: Value) -> Value:
+        """Entries of an optional vector of integers, which is empty if it was not given."""
+        result = Variable(default, members.width)
+        with when(self.shape[0] > 0):
+            result.value = load(advance(self.address, members * self.strides[0]), INT)
+        return result.value
+
+    def read_row(self, t: Size, into: Matrix, count: Size) -> None:
+        """Several starts on one series share their data, and a broadcast is cheaper to load."""
+        if module().lanes > 1:
+            with when(self.shared):
+                row = advance(self.address, self.first + t * self.strides[1])
+                for j in span(count):
+                    into[j] = load(advance(row, j * self.strides[2]))
+        with when(~self.shared if module().lanes > 1 else True):
+            for j in span(count):
+                into[j] = self[t, j]
+
+    @property
+    def varies(self) -> Value:
+        return self.strides[1] > 0
+
+
+class Output:
+    """A contiguous tensor with `size` numbers for each member, passed as its address."""
+
+    def __init__(self, words: Words, members: Value, size: Size) -> None:
+        self.address, self.offsets = words.take(POINTER), members * size
+
+    def put(self, at: Size, x: Number) -> None:
+        address = advance(advance(self.address, at), self.offsets)
+        store(address, ir.spread(x, module().lanes, REAL))
+
+    def put_matrix(self, at: Size, source: Matrix, row_stride: Size | None = None) -> None:
+        chunk = source.chunk
+        for i in span(source.rows):
+            start = at + i * (source.columns if row_stride is None else row_stride)
+            for j in span(source.columns, step=chunk):
+                if chunk == 1:
+                    self.put(start + j, source[i, j])
+                else:
+                    address = advance(self.address, self.offsets + start + j)
+                    store(address, source.read(i, j, chunk), ir.ramp(chunk) < source.columns - j)
+
+
+class Intercept:
+    """The known part of an equation: [u_t, 1] @ [B drift]', or [v_t, 1] @ [D offset]'."""
+
+    def __init__(self, effect: Input, constant: Input, inputs: Input, size: Size, some: bool):
+        self.effect, self.constant, self.inputs = effect, constant, inputs
+        with ir.prologue():
+            self.count: Size = inputs.shape[2] if some else 0
+            self.regressors = vector(self.count + 1)
+            self.coefficients = matrix(self.count + 1, size)
+        self.regressors[self.count] = 1.0
+        self.varies = effect.varies & (ir.spread(self.count) > 0) | constant.varies
+
+    def read_coefficients(self, t: Size) -> None:
+        self.coefficients.part(0, self.count).fill(lambda k, i: self.effect[t, i, k])
+        self.coefficients.row(self.count).fill(lambda _, i: self.constant[t, i])
+
+    def read_regressors(self, t: Size) -> None:
+        self.inputs.read_row(t, self.regressors, self.count)
+
+
+class Arguments:
+    """The words that `launch.py` passes, up to the outputs."""
+
+    def __init__(self, variant: Variant, words: Words) -> None:
+        with ir.prologue():
+            self.begin, self.end = words.take(), words.take()
+            self.initial_time, self.segment, self.may_settle = (words.take() for _ in range(3))
+            ranks = {"A": 4, "B": 4, "drift": 3, "Q": 4, "C": 4, "D": 4, "offset": 3}
+            ranks |= {"R": 4 if variant.form == "block" else 3, "m0": 2, "P0": 3, "diffuse": 2}
+            self.system = {name: Input(words, rank) for name, rank in ranks.items()}
+            self.data = {name: Input(words, 3) for name in "yuv"}
+            self.lengths, self.index, self.members = (Input(words, 1, INT) for _ in range(3))
+
+
+class Problem:
+    """The members of the batch that are in the lanes, and their matrices at the current step.
+
+    Steps are numbered by the rows of y. An initial state at time 0 is step -1, which has no data.
+    """
+
+    def __init__(self, variant: Variant, arguments: Arguments, position: Size) -> None:
+        self.variant, self.arguments, self.tensors = variant, arguments, arguments.system
+        self.y, u, v = arguments.data.values()
+        self._pick(position)
+        with ir.prologue():
+            self.T = self.y.shape[1]
+            n = self.n = variant.states or self.tensors["A"].shape[2]
+            N = self.N = variant.observed or self.y.shape[2]
+            self.first = arguments.initial_time - 1
+            self.tape_length: Size = 1 if variant.job == "log_likelihood" else arguments.segment
+        self.A, self.At, self.Q = matrix(n, n), matrix(n, n), symmetric(n)
+        self.C, self.Ct = matrix(N, n), matrix(n, N)
+        self.R = symmetric(N) if variant.form == "block" else vector(N)
+        tensors, some = self.tensors, variant.inputs
+        self.drift = Intercept(tensors["B"], tensors["drift"], u, n, some)
+        self.offset = Intercept(tensors["D"], tensors["offset"], v, N, some)
+        self.transition_varies = tensors["A"].varies | tensors["Q"].varies
+        self.observation_varies = tensors["C"].varies | tensors["R"].varies
+        self.drift.read_coefficients(0)
+        self.offset.read_coefficients(0)
+        self.seen = vector(N).set(0.0)  # 1 where the current row has a value
+        self.target = vector(N)  # y_t - D v_t - offset, and finite in the gaps
+
+    def _pick(self, position: Size) -> None:
+        arguments = self.arguments
+        # Spare lanes repeat the last member, and so write the same results to the same place.
+        positions = ir.minimum(ir.ramp(module().lanes) + position, arguments.end - 1)
+        self.members = arguments.members.look_up(positions, positions)
+        series = arguments.index.look_up(self.members, self.members)
+        self.lengths = arguments.lengths.look_up(series, self.y.shape[1])
+        for tensor in arguments.system.values():
+            tensor.pick(self.members)
+        for tensor in arguments.data.values():
+            tensor.pick(series)
+
+    def read_transition(self, t: Size) -> None:
+        self.A.fill(lambda i, j: self.tensors["A"][t, i, j])
+        self.At.set(self.A.T)
+        self.Q.fill(lambda i, j: self.tensors["Q"][t, i, j])
+
+    def read_observation(self, t: Size) -> None:
+        self.C.fill(lambda i, j: self.tensors["C"][t, i, j])
+        self.Ct.set(self.C.T)
+        R = self.tensors["R"]
+        self.R.fill(lambda i, j: R[t, i, j] if self.variant.form == "block" else R[t, j])
+
+    def noise_variance(self, i: Size) -> Value:
+        return self.R[i, i] if self.variant.form == "block" else self.R[i]
+
+    def move_to(self, t: Size) -> None:
+        """Read the matrices of step t's observation, and of the transition that follows it."""
+        with when(self.transition_varies):
+            self.read_transition(ir.minimum(t + 1, self.T - 1))
+        with when(self.observation_varies):
+            self.read_observation(ir.maximum(t, 0))
+
+    def read_intercept(self, intercept: Intercept, t: Size) -> None:
+        row = ir.minimum(ir.maximum(t, 0), self.T - 1)
+        with when(intercept.varies):
+            intercept.read_coefficients(row)
+        intercept.read_regressors(row)
+
+    def read_data(self, t: Size) -> Value:
+        """Set `seen` and `target`, and tell whether any lane's gaps differ from the last row's."""
+        target, changes = self.target, Variable(0.0, self.target.chunk * module().lanes)
+        self.y.read_row(ir.maximum(t, 0), target, self.N)
+        chunk = target.chunk
+        for _, j in target.places(chunk):
+            y = target.read(0, j, chunk)
+            there = y.equals(y) & (t >= 0)
+            if chunk > 1:
+                there &= ir.ramp(chunk) < self.N - j
+            seen = select(there, 1.0, 0.0)
+            changes.value += abs(seen - self.seen.read(0, j, chunk))
+            self.seen.write(0, j, seen, chunk)
+            target.write(0, j, select(there, y, 0.0), chunk)
+        self.read_intercept(self.offset, t)
+        target.add(-(self.offset.regressors @ self.offset.coefficients))
+        return ir.across("or", changes.value > 0)

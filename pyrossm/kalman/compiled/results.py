@@ -1,0 +1,122 @@
+"""What each job keeps from the two passes. Outputs are taken in the order of the named tuples."""
+
+import math
+from typing import NamedTuple
+
+from . import ir
+from .ir import Size, select, span, when
+from .matrix import Matrix, matrix, symmetric
+from .problem import Output, Problem, Words
+from .start import Start
+from .sums import Equation
+from .update import Update
+
+
+class Smoothed(NamedTuple):
+    """Step t of the backward pass. The covariances leave out the rows of an augmented start."""
+
+    states: Matrix  # E[x_t | y], then the directions of an augmented start
+    V: Matrix  # Var(x_t | y)
+    r: Matrix  # the gradient of the log-likelihood in the predicted mean of x_{t+1}
+    N: Matrix  # the curvature there
+    H: Matrix  # N A P_filtered
+
+
+def _plus_spread(cov: Matrix, means: Matrix, sign: float = 1.0) -> Matrix:
+    if ir.equal(means.rows, 1) is True:
+        return cov
+    spread = means.part(1, means.rows - 1)
+    product = spread.T @ spread
+    return symmetric(cov.rows).set(cov + product if sign > 0 else cov - product).mirror()
+
+
+class Results:
+    """The log-likelihood alone, which needs nothing from the steps."""
+
+    def __init__(self, p: Problem, start: Start, update: Update, words: Words) -> None:
+        self.p, self.start, self.update, self.words = p, start, update, words
+
+    def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
+        """Called once for each step, in order."""
+
+    def covariances_changed(self, step: Smoothed) -> None:
+        """Called before `smoothed`, unless the covariances are those of the step before."""
+
+    def smoothed(self, t: Size, step: Smoothed) -> None:
+        """Called once for each step, from the last."""
+
+    def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
+        """Called with the initial step, and the gradient and curvature in m0."""
+
+
+class MomentResults(Results):
+    def __init__(self, p: Problem, start: Start, update: Update, words: Words) -> None:
+        super().__init__(p, start, update, words)
+        n, T = p.n, p.T
+        sizes = (T * n, T * n * n, (T - 1) * n * n, T * n, T * n * n, n, n * n)
+        outputs = [Output(words, p.members, size) for size in sizes]
+        self.mean, self.cov, self.lag_cov, self.filtered_mean, self.filtered_cov = outputs[:5]
+        self.initial_mean, self.initial_cov = outputs[5:]
+        self.lag, self.later = matrix(n, n), start.like_means(n).set(0.0)
+
+    def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
+        n = self.p.n
+        with when(t >= 0):
+            if self.start.regression is not None:
+                means, unknown = self.start.regression.resolve(means)
+                P = _plus_spread(P, means)
+                for i in span(n):
+                    P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
+            self.filtered_mean.put_matrix(t * n, means.row(0))
+            self.filtered_cov.put_matrix(t * n * n, P)
+
+    def covariances_changed(self, step: Smoothed) -> None:
+        # x_{t+1} = A x_t + w, and Cov(w, x_t | y) = -Q H.
+        self.lag.set(self.p.A @ step.V.mirror()).add(-(self.p.Q @ step.H))
+
+    def smoothed(self, t: Size, step: Smoothed) -> None:
+        n, lag, extra = self.p.n, self.lag, self.start.rows - 1
+        with when(t >= 0):
+            self.mean.put_matrix(t * n, step.states.row(0))
+            self.cov.put_matrix(t * n * n, _plus_spread(step.V, step.states))
+            if self.start.regression is not None:
+                lag = matrix(n, n).set(
+                    lag + self.later.part(1, extra).T @ step.states.part(1, extra)
+                )
+                self.later.set(step.states)
+            with when(t < self.p.T - 1):
+                self.lag_cov.put_matrix(t * n * n, lag)
+
+    def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
+        self.initial_mean.put_matrix(0, step.states.row(0))
+        self.initial_cov.put_matrix(0, _plus_spread(step.V, step.states))
+
+
+class StatisticResults(Results):
+    def __init__(self, p: Problem, start: Start, update: Update, words: Words) -> None:
+        super().__init__(p, start, update, words)
+        self.state = Equation(p.n, p.n, p.drift)
+        self.observation = Equation(p.n, p.N, p.offset, diagonal=p.variant.form != "block")
+
+    def smoothed(self, t: Size, step: Smoothed) -> None:
+        p, states = self.p, step.states
+        p.drift.read_regressors(ir.minimum(t + 1, p.T - 1))
+        p.offset.read_regressors(ir.maximum(t, 0))
+        self.state.add_gradients(step.r, states)
+        self.state.add_curvature(step.N, step.H)
+        self.update.add_to_sums(self.observation, t, states, step.V)
+        second_moment = symmetric(p.n).set(step.V + states.T @ states)
+        self.state.add_regressors(states.row(0), second_moment, p.lengths > t + 1)
+        self.observation.add_regressors(states.row(0), second_moment, (p.lengths > t) & (t >= 0))
+
+    def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
+        n, words, members = self.p.n, self.words, self.p.members
+        self.update.finish_sums(self.observation)
+        Output(words, members, 1).put(0, self.update.likelihood.degenerate.value)
+        self.state.write(words, members)
+        self.observation.write(words, members)
+        score = r.row(0)
+        for field in (score, symmetric(n).set(score.T @ score), _plus_spread(N, r, sign=-1.0)):
+            Output(words, members, field.rows * n).put_matrix(0, field)
+        for _gram_and_count in range(2):
+            Output(words, members, 1).put(0, 1.0)

@@ -1,0 +1,61 @@
+"""The running `Sums` of one equation in a kernel."""
+
+from .ir import Size, Value, select, span
+from .matrix import Matrix, matrix, symmetric, vector
+from .problem import Intercept, Output, Words
+
+
+class Equation:
+    """The regressors are the states, then the known ones. Scores are held transposed."""
+
+    def __init__(self, n: Size, size: Size, intercept: Intercept, diagonal: bool = False) -> None:
+        self.n, self.size, self.known = n, size, intercept.regressors
+        k = self.known.columns
+        self.score, self.known_score = matrix(n, size).set(0.0), matrix(k, size).set(0.0)
+        self.pull = matrix(size, n).set(0.0)  # the part of the score that the covariances give
+        self.diagonal = diagonal
+        self.outer, self.precision = (
+            (vector(size) if diagonal else symmetric(size)).set(0.0) for _ in range(2)
+        )
+        self.gram, self.cross_gram = symmetric(n).set(0.0), matrix(k, n).set(0.0)
+        self.known_gram = matrix(k, k).set(0.0)
+
+    def add_gradients(self, g: Matrix, states: Matrix) -> None:
+        """Row 0 is the posterior mean. The others are the spread that an augmented start adds."""
+        mean, spread = g.row(0), g.part(1, g.rows - 1)
+        self.score.add(states.T @ g)
+        self.known_score.add(self.known.T @ mean)
+        if self.diagonal:
+            self.outer.map(lambda total, x: total + x * x, self.outer, mean)
+            for k in span(spread.rows):
+                self.precision.map(lambda total, x: total - x * x, self.precision, spread.row(k))
+        else:
+            self.outer.add(mean.T @ mean)
+            self.precision.add(-(spread.T @ spread))
+
+    def add_curvature(self, precision: Matrix, pull: Matrix) -> None:
+        self.precision.add(precision)
+        self.pull.add(pull)
+
+    def add_regressors(self, mean: Matrix, second_moment: Matrix, counts: Value) -> None:
+        """`counts` marks the lanes for which this step is one of the equation's."""
+        self.gram.map(lambda total, x: select(counts, total + x, total), self.gram, second_moment)
+        known = vector(self.known.columns).map(lambda x: select(counts, x, 0.0), self.known)
+        self.cross_gram.add(known.T @ mean)
+        self.known_gram.add(known.T @ known)
+
+    def write(self, words: Words, members: Value) -> None:
+        n, size, last = self.n, self.size, self.known.columns - 1
+        k = n + self.known.columns
+        score = Output(words, members, size * k)
+        score.put_matrix(0, self.pull.map(lambda x, y: y - x, self.pull, self.score.T), k)
+        score.put_matrix(n, self.known_score.T, k)
+        for square in (self.outer, self.precision):
+            whole = square if self.diagonal else square.mirror()
+            Output(words, members, whole.rows * size).put_matrix(0, whole)
+        gram = Output(words, members, k * k)
+        gram.put_matrix(0, self.gram.mirror(), k)
+        gram.put_matrix(n, self.cross_gram.T, k)
+        gram.put_matrix(n * k, self.cross_gram, k)
+        gram.put_matrix(n * k + n, self.known_gram, k)
+        Output(words, members, 1).put(0, self.known_gram[last, last])

@@ -1,0 +1,224 @@
+"""Taking in a row of observations: one cell at a time for diagonal R, as a block for full R.
+
+Each form has four halves of a step. The covariance halves depend on the gaps but not on the data,
+so the driver skips them once they have settled. They keep their results in a `slot` of the tapes,
+and the mean halves keep theirs by `step`. Neither form divides by R.
+
+Durbin and Koopman (2012), Time Series Analysis by State Space Methods, sections 4.5 and 6.4.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+from .ir import Size, Value, Variable, backwards, equal, module, select, span, when
+from .likelihood import EQUAL, IMPOSSIBLE, ZERO_VARIANCE, Likelihood
+from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
+from .problem import Problem
+from .start import Start
+from .sums import Equation
+
+
+class Update(ABC):
+    """What the forms share: a row becomes `size` uncorrelated innovations."""
+
+    def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
+        self.p, self.start, self.likelihood, self.size = p, start, likelihood, size
+        self.gains = Tape(p.tape_length, size, p.n)
+        self.weights = Tape(p.tape_length, 1, size)  # 1 / variance, or 0 for a cell not used
+        self.slack = Tape(p.tape_length, 1, size)  # the squared error allowed a degenerate cell
+        self.innovations = start.tape(p.tape_length, size)
+        self.wants_sums = p.variant.job == "statistics"
+        # For the sums: u_t, its variance D_t, and R^-1 C Var(x_t | y).
+        self.u, self.pull = start.like_means(size), matrix(size, p.n)
+        self.D = symmetric(size) if p.variant.form == "block" else vector(size)
+
+    @abstractmethod
+    def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        """Turn the predicted covariance into the filtered one."""
+
+    @abstractmethod
+    def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
+        """Turn the predicted means into the filtered ones."""
+
+    @abstractmethod
+    def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
+        """Carry the curvature N back over the row. G is I - N P_filtered, and is used up."""
+
+    @abstractmethod
+    def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
+        """Carry the gradients r back over the row."""
+
+    def weigh(self, slot: Size, i: Size, variance: Value, scale: Value, seen: Value) -> Value:
+        """Record and return a cell's weight. `scale` is the size of the terms in its variance."""
+        weight = select(seen & (variance > ZERO_VARIANCE * scale), 1.0 / variance, 0.0)
+        possible = (variance >= -IMPOSSIBLE * scale) & (scale < math.inf)
+        self.weights[slot][i] = weight
+        self.slack[slot][i] = select(possible, 100 * ZERO_VARIANCE * scale, -math.inf)
+        return weight
+
+    def add_to_likelihood(self, means: Matrix, slot: Size, step: Size) -> None:
+        p, likelihood = self.p, self.likelihood
+        for i in span(self.size):
+            used = self.add_density(slot, step, i)
+            likelihood.cells.value += select(used, 1.0, 0.0)
+            degenerate = (p.seen[i] > 0) & ~used
+            with when(degenerate):
+                magnitude = Variable(
+                    abs(p.target[i]) + abs(p.offset.coefficients[p.offset.count, i])
+                )
+                for j in span(p.n):
+                    magnitude.value += abs(p.C[i, j] * means[j])
+                error, rounding = self.innovations[step][i], EQUAL * magnitude.value
+                agrees = error * error <= self.slack[slot][i] + rounding * rounding
+                likelihood.fail(degenerate & ~agrees)
+                likelihood.degenerate.value += select(degenerate, 1.0, 0.0)
+
+    def add_density(self, slot: Size, step: Size, i: Size) -> Value:
+        """Add one innovation's terms to the likelihood, and tell whether it has a density."""
+        weight, innovations = self.weights[slot][i], self.innovations[step]
+        self.likelihood.multiply(select(weight > 0, weight, 1.0))
+        if self.start.regression is None:
+            self.likelihood.deviance.value += weight * innovations[i] * innovations[i]
+        else:
+            self.likelihood.deviance.value += self.start.regression.add(
+                innovations.T.row(i), weight
+            )
+        return weight > 0
+
+    def finish_likelihood(self) -> None:
+        if self.start.regression is not None:
+            self.start.regression.finish()
+
+    def add_to_sums(self, sums: Equation, t: Size, states: Matrix, V: Matrix) -> None:
+        sums.add_gradients(self.u, states)
+        sums.add_curvature(self.D, self.pull)
+
+    def finish_sums(self, sums: Equation) -> None:  # noqa: B027 (most forms hold nothing back)
+        """Add what `add_to_sums` has held back."""
+
+
+def _zero_known_states(P: Matrix, before: Matrix) -> None:
+    """Where a state has become known exactly, the next step must not take rounding for variance."""
+    found = Variable(False, module().lanes)
+    for j in span(P.rows):
+        found.value |= P[j, j] < 0.1 * ZERO_VARIANCE * before[j]
+    with when(found.value):
+        keep = vector(P.rows)
+        keep.fill(lambda _, j: select(P[j, j] < 0.1 * ZERO_VARIANCE * before[j], 0.0, 1.0))
+        P.fill(lambda i, j: P[i, j] * keep[i] * keep[j])
+
+
+def _scale(c: Matrix, variances: Matrix, noise: Value) -> Value:
+    return abs(noise) + dot(vector(c.columns).map(lambda x: x * x, c), variances)
+
+
+class Cells(Update):
+    """Diagonal R."""
+
+    def loadings(self, slot: Size) -> Matrix:
+        return self.p.C
+
+    def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        p, before = self.p, P.diagonal()
+        for i in span(self.size):
+            self.condition(P, slot, i, p.R[i], _scale(p.C.row(i), before, p.R[i]), p.seen[i] > 0)
+        _zero_known_states(P, before)
+
+    def condition(
+        self, P: Matrix, slot: Size, i: Size, noise: Value, scale: Value, seen: Value
+    ) -> None:
+        c = self.loadings(slot).row(i)
+        cross = vector(self.p.n).set(c @ P)
+        weight = self.weigh(slot, i, dot(cross, c) + noise, scale, seen)
+        gain = vector(self.p.n).map(lambda x: x * weight, cross)
+        self.gains[slot].row(i).set(gain)
+        P.add(-(cross.T @ gain))
+
+    def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
+        self.correct(means, self.p.target, slot, step)
+
+    def correct(self, means: Matrix, target: Matrix, slot: Size, step: Size) -> None:
+        C, gains, innovations = self.loadings(slot), self.gains[slot], self.innovations[step]
+        for i in span(self.size):
+            for k in span(means.rows):
+                mean = means.row(k)
+                error = select(equal(k, 0), target[i], 0.0) - dot(C.row(i), mean)
+                innovations[k, i] = error
+                mean.map(lambda x, gain, e=error: x + gain * e, mean, gains.row(i))
+
+    def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
+        for i in backwards(self.size):
+            c, gain = self.loadings(slot).row(i), self.gains[slot].row(i)
+            x = vector(self.p.n).set(gain @ N)
+            self.D[i] = variance = self.weights[slot][i] + dot(x, gain)
+            # c'c / F + L' N L, with L = I - gain' c, is N + c'x + x'c for this x.
+            x.map(lambda x, c, d=variance: 0.5 * d * c - x, x, c)
+            for j, k in N.places(N.chunk):
+                change = c[j] * x.read(0, k, N.chunk) + x[j] * c.read(0, k, N.chunk)
+                N.write(j, k, N.read(j, k, N.chunk) + change, N.chunk)
+            if self.wants_sums:
+                self.pull.row(i).set(x.set(gain @ G))
+                G.add(-(c.T @ x))
+
+    def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
+        C, gains, innovations = self.loadings(slot), self.gains[slot], self.innovations[step]
+        for i in backwards(self.size):
+            for k in span(r.rows):
+                row = r.row(k)
+                u = innovations[k, i] * self.weights[slot][i] - dot(gains.row(i), row)
+                self.u[k, i] = u
+                row.map(lambda x, c, u=u: x + c * u, row, C.row(i))
+
+
+class Block(Update):
+    """Full R. With F = L diag(1 / weights) L', the innovations are whitened by W = L^-1."""
+
+    def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
+        super().__init__(p, start, likelihood, size)
+        self.W, self.Wt = Tape(p.tape_length, size, size), Tape(p.tape_length, size, size)
+        self.K = matrix(p.n, size)  # the gain on the innovations before whitening
+
+    def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        p, size, before = self.p, self.size, P.diagonal()
+        cross = matrix(size, p.n).set(p.C @ P)
+        F = matrix(size, size).set(p.R + cross @ p.Ct)
+        W, multipliers, weights = identity(size), vector(size), vector(size)
+        for i in span(size):
+            for j in span(i):
+                multipliers[j] = F[j, i] * weights[j]
+            earlier = multipliers.T.part(0, i).T
+            F.row(i).add(-(earlier @ F.part(0, i)))
+            W.row(i).add(-(earlier @ W.part(0, i)))
+            scale = _scale(p.C.row(i), before, p.R[i, i])
+            weights[i] = self.weigh(slot, i, F[i, i], scale, p.seen[i] > 0)
+        whitened, gains = matrix(size, p.n).set(W @ cross), self.gains[slot]
+        for i in span(size):
+            gains.row(i).map(lambda x, w=weights[i]: x * w, whitened.row(i))
+        P.add(-(whitened.T @ gains))
+        _zero_known_states(P, before)
+        self.W[slot].set(W)
+        self.Wt[slot].set(W.T)
+
+    def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
+        errors = self.start.like_means(self.size).set(-(means @ self.p.Ct))
+        errors.row(0).add(self.p.target)
+        means.add(self.innovations[step].set(errors @ self.Wt[slot]) @ self.gains[slot])
+
+    def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
+        C, W, size, n = self.p.C, self.W[slot], self.size, self.p.n
+        Kt = matrix(size, n).set(W.T @ self.gains[slot])
+        self.K.set(Kt.T)
+        KtN = matrix(size, n).set(Kt @ N)
+        weighted = matrix(size, size).map(lambda x, w: x * w, self.Wt[slot], self.weights[slot])
+        self.D.set(weighted @ W).add(KtN @ self.K)
+        X = matrix(size, n).set(KtN - self.D @ C)
+        N.add(-(C.T @ X))
+        N.add(-(KtN.T @ C))
+        if self.wants_sums:
+            self.pull.set(Kt @ G)
+
+    def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
+        weighted = self.start.like_means(self.size)
+        weighted.map(lambda x, w: x * w, self.innovations[step], self.weights[slot])
+        self.u.set(weighted @ self.W[slot]).add(-(r @ self.K))
+        r.add(self.u @ self.p.C)
