@@ -1,0 +1,28 @@
+"""Plain matrices and data in; moments, sufficient statistics, likelihood and draws out."""
+
+from pyrossm.kalman.engines import ENGINES, log_likelihood, smooth, statistics
+from pyrossm.kalman.linalg import ldl, lyapunov, root
+from pyrossm.kalman.residuals import Disturbances, Innovations, disturbances, innovations
+from pyrossm.kalman.sampling import draw_states, simulate
+from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
+
+__all__ = [
+    "ENGINES",
+    "Data",
+    "Disturbances",
+    "Innovations",
+    "Moments",
+    "Statistics",
+    "Sums",
+    "System",
+    "disturbances",
+    "draw_states",
+    "innovations",
+    "ldl",
+    "log_likelihood",
+    "lyapunov",
+    "root",
+    "simulate",
+    "smooth",
+    "statistics",
+]

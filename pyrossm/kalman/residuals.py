@@ -1,0 +1,85 @@
+"""What the filter and the smoother know about each step, for diagnostics. Torch only."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrossm.kalman.filtering import LOG_2PI, gathered, intercept, resolved, run_filter
+from pyrossm.kalman.linalg import identity, safe_sqrt, sandwich, symmetric
+from pyrossm.kalman.portable import by_shape
+from pyrossm.kalman.smoothing import Smoother, added, tidy
+from pyrossm.kalman.types import Data, System
+from pyrossm.kalman.update import condition
+
+
+class Disturbances(NamedTuple):
+    """The gradient g_t of the log-likelihood in each step's intercept, and its variance.
+
+    For noise of covariance S, E[noise | y] = S g and Var(noise | y) = S - S Var(g) S. Over any
+    observed cells of one row, y less its mean given all other cells is D^-1 u, with covariance
+    D^-1. Entries are zero at missing cells, and in the state's first row if `initial_time` is 1.
+    """
+
+    state: Tensor  # (batch, T, n): r_t, for the step into x_t
+    state_precision: Tensor  # (batch, T, n, n): N_t
+    observation: Tensor  # (batch, T, N): u_t
+    observation_precision: Tensor  # (batch, T, N, N): D_t, in full even for a diagonal R
+
+
+class Innovations(NamedTuple):
+    """Each row of y given the rows before it.
+
+    A cell is still diffuse while its prediction depends on an undetermined diffuse state.
+    """
+
+    mean: Tensor  # (batch, T, N): at missing cells too
+    cov: Tensor  # (batch, T, N, N): a variance is inf while still diffuse
+    standardised: Tensor  # (batch, T, N): also given the cells to the left, so independent N(0, 1)
+    log_density: Tensor  # (batch, T): 0 for an empty row, NaN if an observed cell is still diffuse
+
+
+def disturbances(system: System, data: Data) -> Disturbances:
+    smoother = Smoother(by_shape(system, data).run, system, gathered(data))
+    update, r = smoother.update, smoother.r
+    u = update.disturbances(smoother.innovations, smoother.r_after)
+    # D is the slope of u in its own row of y.
+    innovations, gain = update.absorb(identity(data.y))
+    D = update.disturbances(innovations, -smoother.N_after @ gain)
+    stepped = (torch.arange(r.shape[1], device=r.device) >= system.initial_time)[:, None]
+    return Disturbances(
+        state=r[..., 0] * stepped,
+        state_precision=tidy(smoother.N - added(r, r)) * stepped[..., None],
+        observation=u[..., 0],
+        observation_precision=tidy(D - added(u, u)),
+    )
+
+
+def innovations(system: System, data: Data) -> Innovations:
+    """`standardised` is NaN where a cell is missing, degenerate or still diffuse."""
+    data = gathered(data)
+    filtered = run_filter(by_shape(system, data).run, system, data)
+    delta, C, slope = filtered.so_far(skip_own_row=True), system.C, filtered.predicted[..., 1:]
+    signal = resolved(C @ filtered.predicted, delta)
+    R = torch.diag_embed(system.R) if system.R.dim() == 3 else symmetric(system.R)
+    cov = sandwich(C, filtered.predicted_cov) + R + added(signal, signal)
+    cov = tidy(cov, delta.undetermined(C @ slope, C.abs() @ slope.abs()))
+
+    # Given delta the filter's innovations are independent. A second update integrates delta out.
+    first = filtered.update
+    diffuse = delta.undetermined(filtered.innovations[..., 1:], first.design.abs() @ slope.abs())
+    used = ((first.variances != 0) & ~diffuse)[..., None]
+    errors = resolved(filtered.innovations, delta) * used
+    unit, variances = identity(slope), first.variances[..., None] * used
+    second = condition(unit, errors[..., 1:], variances, torch.ones_like(unit[0]))
+    standardised = (second.absorb(errors[..., :1])[0] * safe_sqrt(second.weights))[..., 0]
+    skipped = second.variances == 0
+    terms = second.variances.masked_fill(skipped, 1).log() + LOG_2PI + standardised.square()
+    log_density = -terms.masked_fill(skipped, 0).sum(-1) / 2
+    return Innovations(
+        mean=(signal[..., :1] + intercept(system.D, data.v, system.offset))[..., 0],
+        cov=cov,
+        standardised=standardised.masked_fill(skipped, math.nan),
+        log_density=log_density.masked_fill(diffuse.any(-1), math.nan),
+    )
