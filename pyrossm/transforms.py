@@ -86,7 +86,7 @@ class Transform:
             with np.errstate(over="ignore", invalid="ignore"):
                 steps.append(_learn(name, data, rows - check.before.dropped, check))
                 data = steps[-1].forward(data)
-            check.columns(np.isinf(data).any(axis=-2), f"`{name}` overflows. Rescale the column.")
+            check.columns(np.isinf(data).max(axis=-2), f"`{name}` overflows. Rescale the column.")
         return cls(tuple(steps)), data
 
     @property

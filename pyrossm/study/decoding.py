@@ -52,11 +52,13 @@ def unicode_encoding(raw: bytes) -> str | None:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    if raw.isascii():
+        return "utf-8"
+    # UTF-8 with a few stray bytes is damaged UTF-8: a code page would garble its good letters.
+    text = raw.decode("utf-8", "ignore")
+    stray = len(raw) - len(text.encode("utf-8"))
+    letters = len(text) - len(text.encode("ascii", "ignore"))
+    return "utf-8" if letters >= stray else None
 
 
 def decode(raw: bytes, encoding: str, name: str, error: type[PyroSSMError]) -> str:

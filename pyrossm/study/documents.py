@@ -22,7 +22,7 @@ _INFINITY = re.compile(r"[-+]?\.inf", re.IGNORECASE)
 # In double quotes YAML reads the `\n` of "data\nile.csv" as a line break. A path whose
 # backslashes are doubled, or that holds JSON's \uXXXX, is escaped on purpose and left alone.
 _QUOTED_PATH = re.compile(r"""(\bpath["']?[ \t]*:[ \t]*)"([^"\n]*)\"""")
-_LONE_BACKSLASH = re.compile(r"\\(?!u[0-9a-fA-F]{4}|/)")
+_DELIBERATE_ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|[/\\])")
 _JSON_STRING_OR_TAB = re.compile(r'("(?:[^"\\\n]|\\.)*+"?)|\t')
 
 
@@ -75,6 +75,8 @@ def read_document(path: str | Path) -> Document:
     raw = decoding.read_bytes(Path(path), limits.MAX_CONFIG_BYTES, ConfigError)
     encoding = decoding.unicode_encoding(raw) or decoding.CODE_PAGES[0]
     text = re.sub(r"\r\n?", "\n", decoding.decode(raw, encoding, name, ConfigError))
+    # Text copied from a web page has no-break spaces, which YAML takes for letters.
+    text = text.replace("\xa0", " ")
     if text.lstrip().startswith("{"):
         # JSON may be indented with tabs, which PyYAML refuses.
         text = _JSON_STRING_OR_TAB.sub(lambda match: match[1] or " ", text)
@@ -93,9 +95,9 @@ def parse_value(text: str) -> Any:
 
 def _keep_backslashes(match: re.Match[str]) -> str:
     key, path = match.groups()
-    if "\\\\" in path and "\\" not in path.replace("\\\\", ""):
+    if "\\" not in _DELIBERATE_ESCAPE.sub("", path):
         return match[0]
-    return key + '"' + _LONE_BACKSLASH.sub(r"\\\\", path) + '"'
+    return key + '"' + path.replace("\\", "\\\\") + '"'
 
 
 def _scalar(text: str) -> Any:

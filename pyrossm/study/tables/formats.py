@@ -84,7 +84,7 @@ def _rows(content: bytes, delimiter: str, strict: bool) -> Iterator[Row]:
 
 def _checked_rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
     # Strict, because a quote that is never closed would swallow the rest of the file.
-    if content.count(b'" ') > 0 and delimiter != " ":
+    if b'" ' in content and delimiter != " ":
         padding = rb'" +(?=[\r\n]|\Z|' + re.escape(delimiter.encode()) + rb")"
         content = re.sub(padding, b'"', content)
     count = 0
@@ -183,27 +183,38 @@ def _cell_text(value: object) -> str:
 def _read_parquet(raw: bytes, name: str, request: Request) -> Sheet:
     parquet = _extra("pyarrow.parquet", "parquet", name)
     file = parquet.ParquetFile(io.BytesIO(raw))
-    groups = [file.metadata.row_group(at) for at in range(file.metadata.num_row_groups)]
-    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-    limits.check(file.metadata.num_columns, limits.MAX_COLUMNS, f"{name} has {{}} columns")
-    limits.check(sum(c.num_values for c in chunks), limits.MAX_CELLS, f"{name} has {{}} cells")
-    size = sum(chunk.total_uncompressed_size for chunk in chunks)
-    limits.check(size, limits.MAX_FILE_BYTES, f"{name} unpacks to {{}} bytes")
+    _check_parquet_size(file.metadata, name)
     names = file.schema_arrow.names
+    count = file.metadata.num_rows
+    if not count or not names:
+        raise DataError(f"{name} has no rows.")
+    # pandas stores an evenly spaced index in the metadata, not as a column.
+    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    ranges = [index for index in indexes if isinstance(index, dict) and index["name"]][:1]
     header = [tidy(text) if not text.startswith("__index_level_") else "" for text in names]
     keep = request.columns(header)
     # As dictionaries, a long text that many rows repeat is held once.
     paths = [file.schema.column(at).path for at in range(file.metadata.num_columns)]
     file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=paths)
     table = file.read(columns=[names[at] for at in keep], use_threads=False)
-    count = file.metadata.num_rows
-    if not count:
-        raise DataError(f"{name} has no rows.")
     cells = {at: _parquet_column(table.column(names[at]).to_pandas()) for at in keep}
+    for index in ranges:
+        cells[len(header)] = index["start"] + index["step"] * np.arange(count)
+        header.append(tidy(str(index["name"])))
     filled = np.zeros(count, np.int64)
     for values in cells.values():
         filled += values != "" if values.dtype == object else values == values
     return Sheet(name, Names(header, "column", name), cells, np.arange(count) + 1, filled)
+
+
+def _check_parquet_size(metadata: Any, name: str) -> None:
+    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+    limits.check(metadata.num_columns, limits.MAX_COLUMNS, f"{name} has {{}} columns")
+    values = max(sum(chunk.num_values for chunk in chunks), metadata.num_rows)
+    limits.check(values, limits.MAX_CELLS, f"{name} has {{}} cells")
+    size = sum(chunk.total_uncompressed_size for chunk in chunks)
+    limits.check(size, limits.MAX_FILE_BYTES, f"{name} unpacks to {{}} bytes")
 
 
 def _parquet_column(column: pd.Series) -> np.ndarray:

@@ -9,12 +9,14 @@ import pandas as pd
 from pyrossm.errors import DataError
 from pyrossm.study import limits
 from pyrossm.study.tables import spacing
+from pyrossm.study.tables.numbers import is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import Sheet, shown
 from pyrossm.study.tables.stamps import Stamps, Unreadable, parse
 from pyrossm.study.tables.timeline import DAY, Timeline
 
 _FOOTER_ROWS = 50
+_PROSE = re.compile(r"[^\W\d_]{3}|^[-=*#`_]{3,}$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ def read_stamps(sheet: Sheet, column: int, order: str | None) -> Stamps:
     """The time of each row."""
     codes, texts = sheet.texts(column)
     try:
-        return parse(texts, order).take(codes)
+        return parse(texts, order, sheet.header.names[column]).take(codes)
     except Unreadable as fault:
         raise Unreadable(int(np.argmax(codes == fault.position)), fault.problem) from None
 
@@ -111,10 +113,12 @@ def _is_remark(sheet: Sheet, row: int, first: int, time: int | None) -> bool:
     cells = [cell for values in sheet.cells.values() if (cell := values[row]) != ""]
     if not cells:
         return time is not None or sheet.filled[row] <= 1 < len(sheet.header.names) - 1
-    if not all(isinstance(cell, str) and re.search(r"[^\W\d_]{3}", cell) for cell in cells):
+    if not all(isinstance(cell, str) and _PROSE.search(cell) for cell in cells):
         return False
     if time is None:
-        return sheet.filled[row] == 1 and (" " in cells[0] or ":" in cells[0])
+        return sheet.filled[row] == 1 < len(sheet.header.names) and (
+            " " in cells[0] or ":" in cells[0]
+        )
     try:
         parse([tidy(str(sheet.cells[first][row]))], None)
     except Unreadable as fault:
@@ -124,15 +128,18 @@ def _is_remark(sheet: Sheet, row: int, first: int, time: int | None) -> bool:
 
 def _timed_rows(sheet: Sheet, column: int) -> Sheet:
     sheet = without_footer(sheet, column)
-    empty = {
-        at: values == "" if values.dtype == object else values != values
-        for at, values in sheet.cells.items()
-    }
-    keep = ~np.logical_and.reduce(list(empty.values()))
+    untimed = is_missing(sheet.cells[column])
+    keep = ~untimed
+    for values in sheet.cells.values() if untimed.any() else ():
+        keep[untimed] |= ~is_missing(values[untimed])
     if not keep.any():
         raise DataError(f"{sheet.where(None, column)}: there are no times.")
-    if (untimed := empty[column] & keep).any():
-        raise sheet.error(int(untimed.argmax()), column, "gives no time for the row's values.")
+    if (untimed & keep).any():
+        raise sheet.error(
+            int((untimed & keep).argmax()),
+            column,
+            "gives the row no time. Add one, or remove the row.",
+        )
     return sheet.take(keep)
 
 

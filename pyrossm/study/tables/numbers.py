@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from copy import copy
 
 import numpy as np
-import pandas as pd
 
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Sheet, shown
@@ -23,6 +22,7 @@ _NOT_PLAIN = re.compile(r"[^0-9.eE+\-\n]")
 _CURRENCY = "$€£¥₹"
 _SIGNS = {"\u2212": "-", "\u2013": "-", "\ufeff": "", "\u200b": "", "\u200e": "", "\u200f": ""}
 _SPACES = dict.fromkeys("\xa0\u202f\u2009", " ") | {"\u2019": "'"}
+_FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
 _EITHER_WAY = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 
 
@@ -49,10 +49,13 @@ _ONLY_DECIMAL = {
 _AMBIGUOUS = re.compile(rf"^{_EITHER_WAY}$", re.MULTILINE)
 
 
-def missing_marks(extra: Sequence[str] = ()) -> set[str]:
-    """Every spelling of a missing value."""
+def is_missing(cells: np.ndarray, extra: Sequence[str] = ()) -> np.ndarray:
+    """Which cells are empty or hold a mark of a missing value."""
+    if cells.dtype != object:
+        return np.isnan(cells)
     cases = (str, str.lower, str.upper, str.capitalize)
-    return {case(mark.strip()) for mark in (*_MISSING, *extra) for case in cases}
+    marks = {case(mark.strip()) for mark in (*_MISSING, *extra) for case in cases}
+    return np.fromiter(map(marks.__contains__, cells), bool, len(cells))
 
 
 class NumberReader:
@@ -64,7 +67,7 @@ class NumberReader:
 
     def __init__(self, sheet: Sheet, section: DataSection, labels: Iterable[int] = ()) -> None:
         self.sheet, self.decimal = sheet, section.decimal
-        self.marks = missing_marks(section.missing)
+        self.marks = section.missing
         self.codes = [float(mark) for mark in section.missing if re.fullmatch(r"-?[0-9]+", mark)]
         skip = set(labels)
         sample = (cell for row in sheet.sample for at, cell in enumerate(row) if at not in skip)
@@ -80,7 +83,7 @@ class NumberReader:
         cells = self.sheet.cells[column]
         if cells.dtype == object:
             values = np.full(len(cells), np.nan)
-            rows = np.flatnonzero(~pd.Series(cells, dtype=object).isin(self.marks).to_numpy())
+            rows = np.flatnonzero(~is_missing(cells, self.marks))
             if len(rows):
                 values[rows] = self._parse(cells[rows], rows, column)
         else:
@@ -95,8 +98,8 @@ class NumberReader:
         if text.count("\n") >= len(cells):
             raise self._refusal(rows[["\n" in cell for cell in cells].index(True)], column)
         if cells[0].lower() in _TRUTH:
-            text = "\n".join(_TRUTH.get(cell.lower(), cell) for cell in cells)
-        plain = not _NOT_PLAIN.search(text)
+            text = "\n".join(_TRUTH.get(cell.lower(), cell) for cell in text.split("\n"))
+        plain = not (_NOT_PLAIN.search(text) or "-\n" in text or text.endswith("-"))
         text = text if plain else _plain_signs(text)
         mark = self.decimal or self._decimal_mark(text, rows, column)
         if plain and mark == ".":
@@ -166,13 +169,15 @@ class NumberReader:
 def _plain_signs(text: str) -> str:
     """The text with ASCII signs and spaces, and without the first currency symbol found."""
     if not text.isascii():
-        text = text.translate(str.maketrans(_SIGNS | _SPACES))
+        text = text.translate(str.maketrans(_SIGNS | _SPACES | _FULL_WIDTH))
     for symbol in _CURRENCY:
         if symbol in text:
             text = re.sub(rf"(?m)^([-+]?)[{symbol}] ?| ?[{symbol}]$", r"\1", text)
             break
-    # Accountants bracket negative amounts.
-    return re.sub(r"(?m)^\([$€£]?([0-9][0-9.,' ]*)\)$", r"-\1", text) if "(" in text else text
+    # Accountants write negative amounts as (12) or 12-.
+    if "(" in text or "-\n" in text or text.endswith("-"):
+        text = re.sub(r"(?m)^(?:\([$€£]?([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-)$", r"-\1\2", text)
+    return text
 
 
 def _decimal_marks(text: str) -> list[str]:

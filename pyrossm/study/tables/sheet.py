@@ -14,7 +14,9 @@ from pyrossm.study import limits
 from pyrossm.study.tables.section import tidy
 
 Row = list[str]
-_CELLS_AT_ONCE = 30_000
+# Few enough that the lists of a block are gone before the garbage collector walks the heap.
+_CELLS_AT_ONCE = 4000
+_HEAD_CELLS = 30_000
 _NUMBER_LIKE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,:/ eE+-]*")
 _WORD = re.compile(r"[^\W\d_]{2}")
 
@@ -159,7 +161,7 @@ def first_rows(rows: Iterator[Row]) -> list[Row]:
     for row in islice(rows, limits.MAX_TITLE_ROWS):
         head.append(row)
         cells += len(row)
-        if cells > _CELLS_AT_ONCE and len(head) >= 10:
+        if cells > _HEAD_CELLS and len(head) >= 10:
             break
     return head
 
@@ -172,7 +174,9 @@ def collect(name: str, rows: Iterator[Row], request: Request, delimiter: str | N
         raise DataError(f"{name} is empty: its first {limits.MAX_TITLE_ROWS} rows have no header.")
     limits.check(len(head[at]), limits.MAX_COLUMNS, f"{name} has {{}} columns")
     header = [tidy(cell) for cell in head[at]]
-    if delimiter and _has_row_names(header, head[at + 1 :]):
+    if not score and all(map(_NUMBER_LIKE.fullmatch, filter(None, header))):
+        raise DataError(f"{name} has no header: row {at + 1} holds numbers. Add a row of names.")
+    if delimiter not in (None, ",") and _has_row_names(header, head[at + 1 :]):
         header.insert(0, "")
     keep = request.columns(header)
     rows = chain(head[at + 1 :], rows)
@@ -214,7 +218,6 @@ def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
             for number, row in enumerate(rows, 1)
         )
         and any(row[-1].strip() for row in rows)
-        and len(header) > 2
     )
 
 

@@ -104,8 +104,11 @@ def _detected(
     stamps: Stamps, gaps: Callable[[np.ndarray], np.ndarray], timezone: str | None
 ) -> _Axis:
     days, clock = np.divmod(stamps.ticks, DAY)
-    if np.ptp(clock) and (gaps(days).min() == 0 or np.median(gaps(stamps.ticks)) < 20 * HOUR):
-        return _instants(stamps, timezone)
+    # Times of day are set aside only where they vary without pattern, on separate days.
+    if np.ptp(clock):
+        lapses = gaps(stamps.ticks)
+        if gaps(days).min() == 0 or not np.gcd.reduce(lapses) < 20 * HOUR <= np.median(lapses):
+            return _instants(stamps, timezone)
     apart, months = gaps(days), gaps(month_of(stamps.ticks))
     if months.min() > 0:
         axis = _months(stamps.ticks)

@@ -47,6 +47,7 @@ _NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]{0,20})?([eE][-+]?[0-9]{1,2})?"
 _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = 25_569
 _LAST_SHORT_YEAR = 2049
+_NO_DATA = "Correct it, or remove the row if it holds units or totals."
 
 Fields = tuple[int, ...]
 """A year, then a quarter, month or week, then for a date its day."""
@@ -92,13 +93,14 @@ def week_of(days: np.ndarray) -> np.ndarray:
     return (days + 10) // 7
 
 
-def parse(texts: Sequence[str], order: str | None = None) -> Stamps:
-    """The times that distinct texts spell. `order` is the `date_order` of the config."""
+def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> Stamps:
+    """The times that distinct texts spell, given the config's `date_order` and the column name."""
     if all(map(_NUMBER.fullmatch, texts)):
-        return _numbers([text.replace(",", ".") for text in texts])
+        numbers = [text.replace(",", ".") for text in texts]
+        return _spreadsheet_dates(numbers, heading) or _numbers(numbers)
     if _NUMBER.fullmatch(texts[0]):
         odd = next(at for at, text in enumerate(texts) if not _NUMBER.fullmatch(text))
-        raise Unreadable(odd, f"is not a time like the first one, `{texts[0]}`.")
+        raise Unreadable(odd, f"is not a time like the first one, `{texts[0]}`. {_NO_DATA}")
     days, clocks = zip(*((*_CLOCK.split(text, 1), "")[:2] for text in texts), strict=True)
     stamps = _each_distinct(days, lambda distinct: _calendar(distinct, order))
     if not any(clocks):
@@ -124,8 +126,8 @@ def _clocks(texts: list[str]) -> Stamps:
         if match is None or (match[5] and int(match[1]) > 12):
             raise Unreadable(at, "has no time of day like 13:30, 1:30 PM or 13:30:00+01:00.")
         hour, minute, second, fraction, half, utc, sign, hours, minutes = match.groups("")
-        hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-        seconds = 3600 * hour + 60 * int(minute or 0) + int(second or 0)
+        whole_hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+        seconds = 3600 * whole_hours + 60 * int(minute or 0) + int(second or 0)
         ticks.append(seconds * 10**6 + int(fraction.ljust(6, "0")[:6]))
         offset = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
         offsets.append(offset * 60 * 10**6 if utc or sign else None)
@@ -173,7 +175,7 @@ def _fractional_years(values: np.ndarray) -> Stamps | None:
 
 
 def _integers(values: np.ndarray) -> Stamps:
-    """Counts, unless they are all codes such as 19650131, 196501 or 19601, or spreadsheet dates."""
+    """Counts, unless they are all codes such as 19650131, 196501 or 19601."""
     low, high = values.min(), values.max()
     for scale, pattern in ((10**4, "{}-{:02}-{:02}"), (100, "{0}-{2:02}"), (10, "{0}Q{2}")):
         years, rest = np.divmod(values, scale)
@@ -186,13 +188,20 @@ def _integers(values: np.ndarray) -> Stamps:
                     raise Unreadable(fault.position, fault.problem) from None
                 continue
             return replace(stamps, notes=(f"Times such as {values[0]} are calendar codes.",))
-    if len(values) > 3 and low > 60 and high < 110_000:
-        instants = (values - _SPREADSHEET_EPOCH) * DAY
-        for shift in (0, DAY):
-            if (month_start(month_of(instants + shift)) == instants + shift).all():
-                note = f"Times such as {values[0]} are a spreadsheet's numbers for dates."
-                return Stamps("instant", instants, notes=(note,))
     return Stamps("number", values)
+
+
+def _spreadsheet_dates(texts: list[str], heading: str) -> Stamps | None:
+    """Days since 1900, if the column is called a date or they all begin or end a month."""
+    values = np.array(list(map(float, texts)))
+    if values.min() < 3000 or values.max() > 80_000:
+        return None
+    instants = np.round((values - _SPREADSHEET_EPOCH) * 86_400).astype(np.int64) * 10**6
+    monthly = any((month_start(month_of(at)) == at).all() for at in (instants, instants + DAY))
+    if (monthly and len(values) > 3) or re.search(r"(?i)(?<![a-z])(date|datum)", heading):
+        note = f"Times such as {texts[0]} are a spreadsheet's numbers for dates."
+        return Stamps("instant", instants, notes=(note,))
+    return None
 
 
 def _calendar(texts: list[str], order: str | None) -> Stamps:
@@ -201,12 +210,15 @@ def _calendar(texts: list[str], order: str | None) -> Stamps:
     for at, (other, options) in enumerate(readings):
         if not options:
             raise Unreadable(
-                at, "is not a time such as 1871, 1960Q1, 1965-01, 2024-01-31 or 2024-01-31 13:00."
+                at, f"is not a time such as 1871, 1960Q1, 1965-01 or 2024-01-31 13:00. {_NO_DATA}"
             )
         if other != unit:
             raise Unreadable(at, f"is not the same kind of time as the first one, `{texts[0]}`.")
     fields, notes = _settle([options for _, options in readings], texts, order)
     years = np.array([parts[0] for parts in fields])
+    # 1960:1 to 1960:4 and then 1961:1 is how econometrics programs write quarters.
+    if np.ptp(years) and all(re.fullmatch(r"[0-9]{4}(:0?|[-/ ])[1-4]", text) for text in texts):
+        unit, notes = "quarter", ("The times are quarters.",)
     if (short := years < 100).any():
         years[short] = _full_years(years[short])
         notes += (

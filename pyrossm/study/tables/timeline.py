@@ -50,7 +50,7 @@ class Timeline:
         """Times as text that `read_table` reads back: 1871, 1960Q1, 1965-01, 2024-01-31."""
         codes, times = index.factorize()
         if self.unit == "week":
-            times = pd.PeriodIndex(times).strftime("%G-W%V")
+            times = pd.PeriodIndex(times).to_timestamp().strftime("%G-W%V")
         return np.asarray(times.astype(str), dtype=object)[codes]
 
     def all_labels(self) -> np.ndarray:
@@ -68,8 +68,8 @@ class Timeline:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Timeline":
-        arrays = {key: np.asarray(stored[key], dtype=np.int64) for key in ("starts", "lengths")}
-        return cls(**(stored | arrays))
+        starts, lengths = (np.asarray(stored[key], np.int64) for key in ("starts", "lengths"))
+        return replace(cls(**stored), starts=starts, lengths=lengths)
 
     def _times(self, ticks: np.ndarray) -> pd.Index:
         if self.unit == "number":
