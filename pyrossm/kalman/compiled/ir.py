@@ -146,7 +146,7 @@ def spread(x: Any, width: int = 1, kind: str | None = None) -> Value:
         kind = kind or _kind(x)
         text = f"0x{struct.pack('>d', x).hex()}" if kind == REAL else str(int(x))
         return Value(text if width == 1 else f"splat ({kind} {text})", kind, width)
-    if x.width == width:
+    if x.width >= width:
         return x
     vector = type_of(x.kind, width)
     first = instruction(f"insertelement {vector} poison, {x}, i32 0", x.kind, width)

@@ -182,3 +182,4 @@ class Smoother:
             now.states.set(self.filtered_means[step] + r @ P)
             self.update.smooth_means(r, slot, step)
             self.results.smoothed(t, now)
+        self.results.pause()

@@ -30,19 +30,20 @@ class Matrix:
     row_stride: Size
     column_stride: Size = 1
     packed: bool = False  # symmetric, and only the lower triangle is stored and computed
+    transposed: bool = False
 
     @property
     def T(self) -> "Matrix":
+        strides = self.column_stride, self.row_stride
         return Matrix(
-            self.address, self.columns, self.rows, self.column_stride, self.row_stride, self.packed
+            self.address, self.columns, self.rows, *strides, self.packed, not self.transposed
         )
 
     @property
     def chunk(self) -> int:
         """The entries of a row that one instruction handles."""
-        padded = _known(self.column_stride) and not _known(self.columns, self.row_stride)
-        vector = padded and not _known(self.columns) and module().lanes == 1
-        return module().width if vector else 1
+        padded = not (self.transposed or _known(self.columns) or module().lanes > 1)
+        return module().width if padded else 1
 
     def part(self, start: Size, rows: Size) -> "Matrix":
         return replace(self, address=self._at(start, 0), rows=rows)
@@ -239,7 +240,7 @@ def _define_multiply(name: str, add: bool) -> None:
         to, onto, first, second, rows, columns, inner, row_stride, column_stride, sign = arguments
         stride = round_up(columns)
         out, base = Matrix(to, rows, columns, stride), Matrix(onto, rows, columns, stride)
-        left = Matrix(first, rows, inner, row_stride, column_stride)
+        left = Matrix(first, rows, inner, row_stride, column_stride, transposed=True)
         product = Product(left, Matrix(second, inner, columns, stride), base if add else None, sign)
         done: Size = 0
         for height in (8, 4, 2, 1):

@@ -63,14 +63,17 @@ def reserve(words: Size) -> Value:
     target = module()
     with prologue():
         address = advance(target.workspace, target.reserved)
-        target.reserved = target.reserved + round_up(words)
+        # An empty assembly statement hides the growing sum from LLVM's analysis of loops, which
+        # would otherwise take most of the compile time.
+        total = spread(target.reserved + round_up(words))
+        target.reserved = instruction(f'call i64 asm "", "=r,0"({total})', INT)
     return address
 
 
 def require_workspace(capacity: Value) -> None:
     """After the last `reserve`: return the words needed, at once, if there are fewer."""
     with prologue():
-        needed = spread(module().reserved, kind=INT)
+        needed = module().reserved
         with when(needed > capacity):
             emit(f"ret {needed}\nenough:")
 

@@ -22,12 +22,11 @@ class Smoothed(NamedTuple):
     H: Matrix  # N A P_filtered
 
 
-def _plus_spread(cov: Matrix, means: Matrix, sign: float = 1.0) -> Matrix:
+def _plus_spread(cov: Matrix, means: Matrix) -> Matrix:
     if ir.equal(means.rows, 1) is True:
         return cov
     spread = means.part(1, means.rows - 1)
-    product = spread.T @ spread
-    return symmetric(cov.rows).set(cov + product if sign > 0 else cov - product).mirror()
+    return symmetric(cov.rows).set(cov + spread.T @ spread).mirror()
 
 
 class Results:
@@ -44,6 +43,9 @@ class Results:
 
     def smoothed(self, t: Size, step: Smoothed) -> None:
         """Called once for each step, from the last."""
+
+    def pause(self) -> None:
+        """Called at the end of each segment of the backward pass."""
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         """Called with the initial step, and the gradient and curvature in m0."""
@@ -109,14 +111,16 @@ class StatisticResults(Results):
         self.state.add_regressors(states.row(0), second_moment, p.lengths > t + 1)
         self.observation.add_regressors(states.row(0), second_moment, (p.lengths > t) & (t >= 0))
 
+    def pause(self) -> None:
+        self.update.finish_sums(self.observation)
+
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         n, words, members = self.p.n, self.words, self.p.members
-        self.update.finish_sums(self.observation)
         Output(words, members, 1).put(0, self.update.likelihood.degenerate.value)
         self.state.write(words, members)
         self.observation.write(words, members)
-        score = r.row(0)
-        for field in (score, symmetric(n).set(score.T @ score), _plus_spread(N, r, sign=-1.0)):
+        score, precision = self.start.derivatives(r, N)
+        for field in (score, symmetric(n).set(score.T @ score), precision):
             Output(words, members, field.rows * n).put_matrix(0, field)
         for _gram_and_count in range(2):
             Output(words, members, 1).put(0, 1.0)

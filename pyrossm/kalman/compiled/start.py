@@ -13,7 +13,7 @@ import math
 from . import ir
 from .ir import Size, Value, Variable, maximum, select, span, when
 from .likelihood import IMPOSSIBLE, Likelihood
-from .matrix import Matrix, Tape, dot, matrix, symmetric, vector
+from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
 from .problem import Problem
 
 HUGE = 1e3  # the plain smoother loses the square of P0's ratio to the model's scale
@@ -82,10 +82,12 @@ class Start:
         n = p.n
         rest, variances = symmetric(n).set(self.P), self.P.diagonal()
         precisions, rows = vector(self.most_rows), Variable(1)
-        direction, scaled = vector(n), vector(n)
+        self.directions, self.is_split, scaled = matrix(n, n), vector(n), vector(n)
+        self.excess_precisions = vector(n)
+        self.prior_gradients = matrix(self.most_rows, n).set(0.0)
         self.P.set(0.0)
         for j in span(n):
-            diffuse = p.tensors["diffuse"][j,] > 0
+            direction, diffuse = self.directions.row(j), p.tensors["diffuse"][j,] > 0
             likelihood.fail(~(rest[j, j] >= -IMPOSSIBLE * variances[j]))
             pivot = select(rest[j, j] > NO_PIVOT * variances[j], rest[j, j], 0.0)
             inverse = select(pivot > 0, 1.0 / pivot, 0.0)
@@ -97,6 +99,7 @@ class Start:
             kept = select(split, select(weight > 0, 1.0 / weight, 1.0), pivot)
             rest.add(direction.T @ scaled.map(lambda x, d=pivot: -d * x, direction))
             self.P.add(direction.T @ scaled.map(lambda x, d=kept: d * x, direction))
+            self.is_split[j], self.excess_precisions[j] = select(split, 1.0, 0.0), 0.0
             # With n known there is a row for every state, so that all indices are constants.
             with when(isinstance(n, int) or split):
                 row = j + 1 if isinstance(n, int) else rows.value
@@ -105,11 +108,38 @@ class Start:
                 precision = select(split, kept / (pivot - kept), 1.0)
                 precisions[row] = select(diffuse, 0.0, precision)
                 likelihood.multiply(select(diffuse, 2 * math.pi * kept, precision))
+                self.excess_precisions[j] = select(split, precisions[row] / kept, 0.0)
+                self.prior_gradients[row, j] = self.excess_precisions[j] * length
                 rows.value += 1
         self.P.mirror()
         self.rows = self.most_rows if isinstance(n, int) else rows.value
         self.means = self.means.part(0, self.rows)
         return precisions
+
+    def derivatives(self, r: Matrix, N: Matrix) -> tuple[Matrix, Matrix]:
+        """The gradient and curvature of the log-likelihood in m0, from the backward pass's end.
+
+        Along a huge direction they are tiny, and r and N give them only as differences. There the
+        posterior of the coefficients gives them instead, to full relative accuracy.
+        """
+        if self.regression is None:
+            return r, N
+        n, L, split, extra = self.n, self.directions, self.is_split, self.rows - 1
+        along = self.like_means(n).set(r @ L.T)
+        prior = self.regression.resolve(self.prior_gradients.part(0, self.rows))[0]
+        along.map(lambda x, g, s: select(s > 0, g, x), along, prior, split)
+        curvature = matrix(n, n).set(matrix(n, n).set(L @ N) @ L.T)
+        curvature.fill(lambda i, j: select(split[i] + split[j] > 0, 0.0, curvature[i, j]))
+        for j in span(n):
+            curvature[j, j] += self.excess_precisions[j]
+        curvature.add(-(along.part(1, extra).T @ along.part(1, extra)))
+        inverse = identity(n)
+        for j in ir.backwards(n):
+            for k in span(n, j + 1):
+                row = inverse.row(j)
+                row.map(lambda x, z, f=L[j, k]: x - f * z, row, inverse.row(k))
+        restored = symmetric(n).set(matrix(n, n).set(inverse @ curvature) @ inverse.T).mirror()
+        return vector(n).set(along.row(0) @ inverse.T), restored
 
     def like_means(self, columns: Size) -> Matrix:
         """Scratch space with a row for each row of `means`."""
