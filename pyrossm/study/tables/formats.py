@@ -17,6 +17,7 @@ import pandas as pd
 
 from pyrossm.errors import DataError, PyroSSMError, ResourceError
 from pyrossm.study import decoding, limits
+from pyrossm.study.tables.numbers import is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import (
     Names,
@@ -191,8 +192,12 @@ def _read_parquet(raw: bytes, name: str, request: Request) -> Sheet:
     # pandas stores an evenly spaced index in the metadata, not as a column.
     indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     ranges = [index for index in indexes if isinstance(index, dict) and index["name"]][:1]
-    header = [tidy(text) if not text.startswith("__index_level_") else "" for text in names]
-    keep = request.columns(header)
+    # Columns of lists go unnamed and unread: the count of rows puts no bound on their size.
+    header = [
+        "" if field.type.num_fields or field.name.startswith("__index_level_") else tidy(field.name)
+        for field in file.schema_arrow
+    ]
+    keep = [at for at in request.columns(header) if header[at]]
     # As dictionaries, a long text that many rows repeat is held once.
     paths = [file.schema.column(at).path for at in range(file.metadata.num_columns)]
     file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=paths)
@@ -203,17 +208,17 @@ def _read_parquet(raw: bytes, name: str, request: Request) -> Sheet:
         header.append(tidy(str(index["name"])))
     filled = np.zeros(count, np.int64)
     for values in cells.values():
-        filled += values != "" if values.dtype == object else values == values
+        filled += ~is_missing(values)
     return Sheet(name, Names(header, "column", name), cells, np.arange(count) + 1, filled)
 
 
 def _check_parquet_size(metadata: Any, name: str) -> None:
+    # Only whole row groups are asked: pyarrow aborts the process on a column's damaged metadata.
     groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
-    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+    rows = max(metadata.num_rows, sum(group.num_rows for group in groups))
     limits.check(metadata.num_columns, limits.MAX_COLUMNS, f"{name} has {{}} columns")
-    values = max(sum(chunk.num_values for chunk in chunks), metadata.num_rows)
-    limits.check(values, limits.MAX_CELLS, f"{name} has {{}} cells")
-    size = sum(chunk.total_uncompressed_size for chunk in chunks)
+    limits.check(rows * metadata.num_columns, limits.MAX_CELLS, f"{name} has {{}} cells")
+    size = sum(group.total_byte_size for group in groups)
     limits.check(size, limits.MAX_FILE_BYTES, f"{name} unpacks to {{}} bytes")
 
 

@@ -113,18 +113,18 @@ class NumberReader:
         return np.array(digits.split("\n"), object).astype(np.float64)
 
     def _decimal_mark(self, text: str, rows: np.ndarray, column: int) -> str:
-        if own := _decimal_marks(text):
-            return own[0]
-        doubt = _AMBIGUOUS.search(text)
+        own = _decimal_marks(text)
+        doubt = None if own and _OTHER[own[0]] not in text else _AMBIGUOUS.search(text)
         if doubt is None:
-            return "."
-        mark = doubt[0][-4]
-        # Had thousands been marked, 1234 would have its mark too.
-        if re.search(r"^[-+]?[0-9]{4,}$", text, re.MULTILINE):
-            return mark
-        if len(self.elsewhere) == 1:
+            return own[0] if own else "."
+        mark, row = doubt[0][-4], rows[text.count("\n", 0, doubt.start())]
+        if own:
+            # A single 2,5 among many like 1.234 is more likely a slip than proof of thousands.
+            lone = len(own) == 1 and text.count(own[0]) == 1 < len(_AMBIGUOUS.findall(text))
+            return mark if lone else own[0]
+        if len(self.elsewhere) == 1 and (mark, self.sheet.delimiter) != (".", ","):
             return self.elsewhere[0]
-        return self._customary_mark(text, mark, rows[text.count("\n", 0, doubt.start())], column)
+        return self._customary_mark(text, mark, row, column)
 
     def _customary_mark(self, text: str, mark: str, row: int, column: int) -> str:
         """The decimal mark that goes with the delimiter, unless the column speaks against it."""

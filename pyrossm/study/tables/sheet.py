@@ -23,7 +23,7 @@ _WORD = re.compile(r"[^\W\d_]{2}")
 
 def name_key(name: str) -> str:
     """What remains of a name when letter case and spacing are ignored."""
-    return re.sub(r"[ _]", "", tidy(name).casefold())
+    return re.sub(r"[ _]", "", tidy(name).casefold().lstrip("#"))
 
 
 def shown(value: object) -> str:

@@ -138,6 +138,9 @@ def _clocks(texts: list[str]) -> Stamps:
 
 
 def _numbers(texts: list[str]) -> Stamps:
+    if all(re.fullmatch(r"(1\.[6-9]|2\.0)[0-9]{2}", text) for text in texts):
+        years = np.array([int(text.replace(".", "")) for text in texts])
+        return Stamps("number", years, notes=("The times are years with a thousands mark.",))
     if all(re.fullmatch(r"(1[6-9]|20)[0-9]{2}\.(0[1-9]|1[0-2]?)", text) for text in texts) and any(
         text[5] == "0" for text in texts
     ):

@@ -50,7 +50,11 @@ class Timeline:
         """Times as text that `read_table` reads back: 1871, 1960Q1, 1965-01, 2024-01-31."""
         codes, times = index.factorize()
         if self.unit == "week":
-            times = pd.PeriodIndex(times).to_timestamp().strftime("%G-W%V")
+            # An ISO week belongs to the year of its Thursday.
+            thursdays = (7 * (pd.PeriodIndex(times).asi8 - 1)).astype("datetime64[D]")
+            years = thursdays.astype("datetime64[Y]")
+            weeks = (thursdays - years).astype(np.int64) // 7 + 1
+            times = pd.Index(map("{}-W{:02}".format, years, weeks))
         return np.asarray(times.astype(str), dtype=object)[codes]
 
     def all_labels(self) -> np.ndarray:

@@ -31,6 +31,7 @@ SAVED = {
     "quoted and padded": '"t" , "débit" , "b" \n' + CLEAN.partition("\n")[2],
     "any order": "b,t,débit\n4,2002,0.1\n-2,2000,1.5\n1200.25,2001\n",
     "a row of NA": CLEAN + "NA,NA,NA\n",
+    "savetxt": "# " + CLEAN,
     "joined files": CLEAN.replace("2002", "t,débit,b\n2002"),
     "write.table": '"t" "débit" "b"\n"1" 2000 1.5 -2\n"2" 2001 NA 1200.25\n"3" 2002 0.1 4\n',
 }
@@ -121,6 +122,18 @@ def test_parquet_keeps_its_times_and_numbers(read, index):
 def test_the_index_of_a_parquet_file_is_a_column(read):
     for index in (pd.RangeIndex(2000, 2002, name="t"), pd.Index([2001, 2000], name="t")):
         assert list(read(parquet(pd.DataFrame({"y": [1.0, 2.0]}, index))).index) == [2000, 2001]
+
+
+def test_a_damaged_parquet_file_never_ends_the_process(read):
+    content = parquet(pd.DataFrame({"t": [1, 2], "y": [1.0, 2.0]}))
+    footer = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    refused = 0
+    for at in range(footer, footer + 60):
+        try:
+            read(content[:at] + b"\0" + content[at + 1 :])
+        except DataError:
+            refused += 1
+    assert refused > 0
 
 
 def test_a_missing_extra_says_what_to_install(read, monkeypatch):

@@ -23,7 +23,6 @@ def column(cells, delimiter=";"):
         (["1,125", "2,375"], ";", [1.125, 2.375]),
         (["1.125", "2.375"], "\t", [1.125, 2.375]),
         (["1.125", "0.375"], ";", [1.125, 0.375]),
-        (["1.125", "1200"], ";", [1.125, 1200]),
         (["\u22121,5E-3", "+2"], ";", [-0.0015, 2]),
         (["$1,200.50", "-$3", "($4)"], ",", [1200.5, -3, -4]),
         (["1.5-", "2"], ",", [-1.5, 2]),
@@ -68,6 +67,12 @@ def test_a_mark_that_could_be_either_is_settled_by_the_option(read, mark, delimi
         read(content)
     assert read(content, decimal=mark).y[0, 0] == 1.12
     assert read(content, decimal=".,".replace(mark, "")).y[0, 0] == 1120
+
+
+def test_one_slip_does_not_turn_decimals_into_thousands(read):
+    with pytest.raises(DataError, match="row 4.*`2,5` does not use"):
+        read(column(["1.125", "2.375", "2,5"]))
+    assert read('t,y,plots\n1,1.125,"1,2"\n', observed="y").y.item() == 1.125
 
 
 def test_another_column_settles_the_mark(read):
