@@ -150,8 +150,8 @@ def _numbers(texts: list[str]) -> Stamps:
         return _integers(np.array(list(map(int, texts))))
     exact = [Decimal(text) for text in texts]
     values = np.array(exact, dtype=np.float64)
-    if (values != np.round(values)).any() and (years := _fractional_years(values)):
-        return years
+    if (values != np.round(values)).any() and (periods := _fractional_years(values)):
+        return periods
     # Fourteen digits hide the rounding in times such as 0.30000000000000004.
     exact = [value if value == int(value) else Decimal(f"{value:.14g}") for value in exact]
     decimals = max(0, *(-int(value.normalize().as_tuple().exponent) for value in exact))
