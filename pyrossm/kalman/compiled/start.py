@@ -79,7 +79,8 @@ class Start:
 
     def _split(self, p: Problem, likelihood: Likelihood) -> Matrix:
         """Cap each term of P0's LDL' factorisation, and return the precisions of the excess."""
-        n = p.n
+        n, flags = p.n, vector(p.n).fill(lambda _, j: p.tensors["diffuse"][j,])
+        self.P.fill(lambda i, j: select(flags[i] + flags[j] > 0, 0.0, self.P[i, j]))
         rest, variances = symmetric(n).set(self.P), self.P.diagonal()
         precisions, rows = vector(self.most_rows), Variable(1)
         self.directions, self.is_split, scaled = matrix(n, n), vector(n), vector(n)
@@ -87,7 +88,7 @@ class Start:
         self.prior_gradients = matrix(self.most_rows, n).set(0.0)
         self.P.set(0.0)
         for j in span(n):
-            direction, diffuse = self.directions.row(j), p.tensors["diffuse"][j,] > 0
+            direction, diffuse = self.directions.row(j), flags[j] > 0
             likelihood.fail(~(rest[j, j] >= -IMPOSSIBLE * variances[j]))
             pivot = select(rest[j, j] > NO_PIVOT * variances[j], rest[j, j], 0.0)
             inverse = select(pivot > 0, 1.0 / pivot, 0.0)

@@ -97,19 +97,25 @@ class Update(ABC):
         """Add what `add_to_sums` has held back."""
 
 
-def _zero_known_states(P: Matrix, before: Matrix) -> None:
+def _zero_known_states(P: Matrix, scales: Matrix) -> None:
     """Where a state has become known exactly, the next step must not take rounding for variance."""
     found = Variable(False, module().lanes)
     for j in span(P.rows):
-        found.value |= P[j, j] < 0.1 * ZERO_VARIANCE * before[j]
+        found.value |= P[j, j] < ZERO_VARIANCE * scales[j]
     with when(found.value):
         keep = vector(P.rows)
-        keep.fill(lambda _, j: select(P[j, j] < 0.1 * ZERO_VARIANCE * before[j], 0.0, 1.0))
+        keep.fill(lambda _, j: select(P[j, j] < ZERO_VARIANCE * scales[j], 0.0, 1.0))
         P.fill(lambda i, j: P[i, j] * keep[i] * keep[j])
 
 
-def _scale(c: Matrix, variances: Matrix, noise: Value) -> Value:
-    return abs(noise) + dot(vector(c.columns).map(lambda x: x * x, c), variances)
+def _scale(weights: Matrix, scales: Matrix) -> Value:
+    """The size of the terms in the variance of a weighted sum, which sets its rounding error."""
+    return dot(vector(weights.columns).map(lambda x: x * x, weights), scales)
+
+
+def _inherit(scales: Matrix, gain: Matrix, scale: Value) -> None:
+    """The gain passes a cell's rounding error on to the states, and a weak cell has a large gain."""
+    scales.map(lambda total, k: total + k * k * scale, scales, gain)
 
 
 class Cells(Update):
@@ -119,20 +125,23 @@ class Cells(Update):
         return self.p.C
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
-        p, before = self.p, P.diagonal()
+        p, scales = self.p, P.diagonal()
         for i in span(self.size):
-            self.condition(P, slot, i, p.R[i], _scale(p.C.row(i), before, p.R[i]), p.seen[i] > 0)
-        _zero_known_states(P, before)
+            scale = abs(p.R[i]) + _scale(p.C.row(i), scales)
+            _inherit(scales, self.condition(P, slot, i, p.R[i], scale, p.seen[i] > 0), scale)
+        _zero_known_states(P, scales)
 
     def condition(
         self, P: Matrix, slot: Size, i: Size, noise: Value, scale: Value, seen: Value
-    ) -> None:
+    ) -> Matrix:
+        """Take one cell into P, and return its gain."""
         c = self.loadings(slot).row(i)
         cross = vector(self.p.n).set(c @ P)
         weight = self.weigh(slot, i, dot(cross, c) + noise, scale, seen)
         gain = vector(self.p.n).map(lambda x: x * weight, cross)
         self.gains[slot].row(i).set(gain)
         P.add(-(cross.T @ gain))
+        return gain
 
     def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
         self.correct(means, self.p.target, slot, step)
@@ -176,10 +185,12 @@ class Block(Update):
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, size)
         self.W, self.Wt = Tape(p.tape_length, size, size), Tape(p.tape_length, size, size)
-        self.K = matrix(p.n, size)  # the gain on the innovations before whitening
+        self.K = matrix(p.n, size)  # the gain on the innovations scales whitening
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
-        p, size, before = self.p, self.size, P.diagonal()
+        p, size, scales = self.p, self.size, P.diagonal()
+        own, whitened_scales = vector(size), vector(size)
+        own.fill(lambda _, i: abs(p.R[i, i]) + _scale(p.C.row(i), scales))
         cross = matrix(size, p.n).set(p.C @ P)
         F = matrix(size, size).set(p.R + cross @ p.Ct)
         W, multipliers, weights = identity(size), vector(size), vector(size)
@@ -189,13 +200,14 @@ class Block(Update):
             earlier = multipliers.T.part(0, i).T
             F.row(i).add(-(earlier @ F.part(0, i)))
             W.row(i).add(-(earlier @ W.part(0, i)))
-            scale = _scale(p.C.row(i), before, p.R[i, i])
+            whitened_scales[i] = scale = _scale(W.row(i), own)
             weights[i] = self.weigh(slot, i, F[i, i], scale, p.seen[i] > 0)
         whitened, gains = matrix(size, p.n).set(W @ cross), self.gains[slot]
         for i in span(size):
             gains.row(i).map(lambda x, w=weights[i]: x * w, whitened.row(i))
+            _inherit(scales, gains.row(i), whitened_scales[i])
         P.add(-(whitened.T @ gains))
-        _zero_known_states(P, before)
+        _zero_known_states(P, scales)
         self.W[slot].set(W)
         self.Wt[slot].set(W.T)
 
