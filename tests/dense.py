@@ -265,5 +265,5 @@ def assert_same(found, expected, tolerance=1e-8, path="result"):
         return
     assert found.shape == expected.shape, f"{path}: {found.shape} is not {expected.shape}"
     known = ~expected.isnan()
-    a, b = found.detach().double()[known], expected.double()[known]
+    a, b = found.detach().cpu().double()[known], expected.double()[known]
     np.testing.assert_allclose(a, b.detach(), rtol=tolerance, atol=tolerance, err_msg=path)

@@ -100,27 +100,37 @@ def _rows(system: System, data: Data) -> Rows:
     return Rows(seen, torch.where(mask, y, 0), torch.where(mask, system.C, 0), R)
 
 
-def _predicted_covariances(
-    run: Runner, first: Tensor, A: Tensor, Q: Tensor, rows: Rows, scale: Tensor, reference: Tensor
+def _trial_covariances(
+    run: Runner, first: Tensor, A: Tensor, Q: Tensor, C: Tensor, R: Tensor, reference: Tensor
 ) -> Tensor:
     """Solve the Riccati recursion from `first`. Row t of A and Q leads out of row t.
 
     Written in deviations from a positive reference, its steps exist even where C Q C' + R is
-    singular, but their sum is accurate only relative to that reference. So it supplies gains, and
-    the covariances are those of the filter with these gains: sums of semi-definite terms, with an
-    error of second order in that of the gains (Hewer's step of Newton's method).
+    singular. The price is an error in proportion to the reference, which acts as state noise.
     """
-    T, X = rows.C.shape[1], torch.diag_embed(reference)
-    unit = reference.sqrt()[..., None]
+    X, unit = torch.diag_embed(reference), reference.sqrt()[..., None]
     units = unit * unit.mT
-    update = condition(X, rows.C, rows.R, reference)
+    update = condition(X, C, R, reference)
     M = A @ update.keep
     V = sandwich(M, X) + sandwich(A, update.noise) + Q - X
     element = M * (unit.mT / unit), V / units, update.information() * units
-    trial = forwards(run, RICCATI, (first - X) / units, *element, T=T) * units + X
-    update = condition(trial, rows.C, rows.R, scale)
+    return forwards(run, RICCATI, (first - X) / units, *element, T=C.shape[1]) * units + X
+
+
+def _predicted_covariances(
+    run: Runner, first: Tensor, A: Tensor, Q: Tensor, rows: Rows, scale: Tensor, reference: Tensor
+) -> Tensor:
+    """The covariances of the filter whose gains come from the trial covariances.
+
+    They are sums of semi-definite terms, and their error is of second order in that of the gains
+    (Hewer's step of Newton's method). The trial runs in double precision where the device has it:
+    over a long series, single precision's false state noise would swamp a state that has none.
+    """
+    wide = first.dtype if first.is_mps else torch.float64
+    trial = _trial_covariances(run, *(x.to(wide) for x in (first, A, Q, rows.C, rows.R, reference)))
+    update = condition(trial.to(first.dtype), rows.C, rows.R, scale)
     M, V = A @ update.keep, sandwich(A, update.noise) + Q
-    return symmetric(forwards(run, CONGRUENCE, first, M, V, T=T))
+    return symmetric(forwards(run, CONGRUENCE, first, M, V, T=rows.C.shape[1]))
 
 
 def _density(
@@ -153,7 +163,7 @@ def run_filter(run: Runner, system: System, data: Data) -> Filtered:
     scale, reference = augmentation.natural_variances(
         system, rows.C, rows.R, data.y.masked_fill(~rows.seen, 0)[..., None]
     )
-    start = augmentation.split(system, scale)
+    start = augmentation.split(system, scale.sqrt() * reference.sqrt())
     cov, mean = start.cov, initial_columns(system, start)
     if system.initial_time == 0:
         cov, mean = sandwich(A[:, :1], cov) + Q[:, :1], A[:, :1] @ mean + drift[:, :1]

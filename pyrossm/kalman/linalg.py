@@ -38,7 +38,9 @@ def safe_sqrt(x: Tensor) -> Tensor:
 
 def with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
     """`value`, a more accurate copy of `source`, with the derivatives of `source`."""
-    return value + (source - source.detach()) if source.requires_grad else value
+    if source.requires_grad or torch.jit.is_tracing():
+        return value + (source - source.detach())
+    return value
 
 
 def under_torch_func() -> bool:
@@ -88,10 +90,16 @@ def eliminate(S: Tensor, sizes: Tensor) -> Elimination:
 def ldl(S: Tensor) -> tuple[Tensor, Tensor]:
     """Unit lower triangular L and pivots d with S = L diag(d) L', for S (..., n, n).
 
-    A pivot that is zero to rounding is exactly zero. A negative one shows that S is indefinite.
+    A pivot that is zero to rounding is exactly zero. If S is indefinite, one is negative or NaN.
     """
-    found = eliminate(symmetric(S), diagonal(S).abs())
-    return found.lower, found.pivots
+    S, sizes = symmetric(S), diagonal(S.detach()).abs()
+    lower, _, pivots, _, floors = eliminate(S, sizes)
+    if S.shape[-1] == 1:
+        return lower, pivots
+    # What has no variance left can have no covariance left either (Cauchy-Schwarz).
+    left = (S - (lower * pivots[..., None, :]) @ lower.mT).detach().square()
+    stray = (left > 4 * (sizes + floors)[..., None] * floors[..., None, :]).any(-2)
+    return lower, pivots.masked_fill(stray & (pivots == 0), math.nan)
 
 
 def root(S: Tensor) -> Tensor:

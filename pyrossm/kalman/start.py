@@ -16,6 +16,10 @@ from pyrossm.kalman import linalg
 from pyrossm.kalman.linalg import diagonal, identity, sandwich, with_gradient_of
 from pyrossm.kalman.types import System
 
+# The root of double precision: a reference that is off by this factor costs half the digits of the
+# trial covariances, which the step of Newton's method after them restores.
+TRACE = 1e-8
+
 
 class Start(NamedTuple):
     cov: Tensor  # (b, 1, n, n): the moderate part of P0
@@ -67,7 +71,7 @@ def natural_variances(system: System, C: Tensor, R: Tensor, y: Tensor) -> tuple[
     unseen = torch.where(built > 0, built, prior.masked_fill(prior == 0, 1))
     left = torch.where(information > torch.finfo(C.dtype).tiny, 1 / information, unseen)
     exact = ((spread == 0) & (C != 0)).any((1, 2, 3))[:, None, None]
-    return built + left, built + torch.where(exact, left, left * torch.finfo(C.dtype).eps ** 0.5)
+    return built + left, built + torch.where(exact, left, TRACE * left)
 
 
 def split(system: System, scale: Tensor) -> Start:
@@ -108,7 +112,7 @@ def _diagonalise(start: Start, information: Tensor) -> tuple[Tensor, Tensor]:
         row = rest.gather(-2, choice[..., None].expand(*choice.shape, 2 * n))
         pivot = left.gather(-1, choice)
         rest = rest - row[..., :n].mT / pivot.masked_fill(pivot == 0, math.inf)[..., None] * row
-        unused = unused.scatter(-1, choice, False)
+        unused = unused & (torch.arange(n, device=choice.device) != choice)
         rows.append(row[..., n:])
         pivots.append(pivot)
     return torch.cat(rows, -2), torch.cat(pivots, -1)
@@ -121,9 +125,7 @@ def posterior(start: Start, information: Tensor, score: Tensor) -> Posterior:
     the sum is taken in a basis where the curvature is diagonal and its zeros are exact.
     """
     basis, pivots = _diagonalise(start, information.detach())
-    curvature = torch.diag_embed(pivots)
-    if information.requires_grad:
-        curvature = with_gradient_of(curvature, sandwich(basis, information))
+    curvature = with_gradient_of(torch.diag_embed(pivots), sandwich(basis, information))
     score = basis @ score
     score = with_gradient_of(score.detach() * (pivots != 0)[..., None], score)
     precision = curvature + (basis * start.proper) @ basis.mT

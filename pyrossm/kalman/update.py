@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyrossm.kalman.linalg import diagonal, eliminate, identity, symmetric
+from pyrossm.kalman.linalg import diagonal, eliminate, identity, rounding, symmetric
 
 
 class Block(NamedTuple):
@@ -98,6 +98,8 @@ def condition(P: Tensor, C: Tensor, R: Tensor, scale: Tensor) -> Update:
     spread = diagonal(P.detach()).abs()[..., None]
     own = (R[..., 0] if count > 1 else diagonal(R)).detach().abs()[..., None]
     inherited = (C.detach().abs() @ torch.maximum(spread, scale[..., None]).sqrt()).square()
+    # Earlier exact cells amplify that error and nothing damps it, so it gets a wider margin.
+    inherited = inherited * (torch.finfo(P.dtype).eps ** 0.75 / rounding(P))
     sizes, spread = torch.where(own == 0, inherited, own), spread.sqrt()
 
     keep, noise, blocks, cells = identity(P), torch.zeros_like(identity(P)), [], []
