@@ -1,0 +1,53 @@
+"""Linear Gaussian state-space models in Pyro: declare one once; fit it by EM, MLE, SVI or NUTS.
+
+The names exported here are the public interface, and everything else is private. They load on
+first use, so that the command line starts without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pyrossm.errors import (
+    ConfigError,
+    DataError,
+    ModelError,
+    PyroSSMError,
+    ResourceError,
+    StorageError,
+)
+
+if TYPE_CHECKING:
+    from pyrossm.model import Matrix, PerSeries, StateSpaceModel, TimeVarying
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Matrix": "model",
+    "PerSeries": "model",
+    "StateSpaceModel": "model",
+    "TimeVarying": "model",
+}
+
+__all__ = [
+    "ConfigError",
+    "DataError",
+    "Matrix",
+    "ModelError",
+    "PerSeries",
+    "PyroSSMError",
+    "ResourceError",
+    "StateSpaceModel",
+    "StorageError",
+    "TimeVarying",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pyrossm' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"pyrossm.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

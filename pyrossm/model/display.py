@@ -1,0 +1,90 @@
+"""A model as readable matrices."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pyrossm.model.expressions import CONSTANT, format_linear
+from pyrossm.model.layout import Layout
+
+_MOST = 8
+
+
+class Table(NamedTuple):
+    """One matrix for display. An estimated cell ends in `*`, after its expression if named."""
+
+    name: str
+    note: str
+    cells: list[list[str]]
+
+
+def tables(layout: Layout, values: Tensor, most: int = _MOST) -> list[Table]:
+    """The matrices at the first member of `values`, cut to `most` rows and columns."""
+    first = values.detach().cpu().double().reshape(values.shape[:-1].numel(), layout.size)[0]
+    layout = layout.to(first.dtype, first.device)
+    system = layout.system(first)
+    return [
+        Table(name, _note(layout, name), _cells(layout, name, getattr(system, name), most))
+        for name, declared in layout.declared.items()
+        if 0 not in declared.shape
+    ]
+
+
+def _note(layout: Layout, name: str) -> str:
+    declared = layout.declared[name]
+    options = declared.options
+    notes = [options.structure] if isinstance(options.structure, str) else []
+    if declared.time_varying:
+        notes.append(f"known for each of {layout.steps} steps, the first shown")
+    if declared.batch_shape:
+        notes.append("known for each series, the first shown")
+    if options.bounds is not None:
+        notes.append("between {:g} and {:g}".format(*options.bounds))
+    for kind, size in (options.spectral_radius or {}).items():
+        notes.append(f"spectral radius {kind.replace('_', ' ')} {size:g}")
+    if name == "P0" and layout.stationary and "stationary" not in notes:
+        notes.append(f"stationary in states {', '.join(map(str, layout.stationary))}")
+    return ", ".join(notes) or ("estimated" if name in layout.estimated else "fixed")
+
+
+def _cells(layout: Layout, name: str, matrix: Tensor, most: int) -> list[list[str]]:
+    declared = layout.declared[name]
+    stored = matrix.detach().reshape(-1, *declared.stored_shape)[0]
+
+    def cell(row: int, column: int) -> str:
+        if name == "P0" and row == column and row in layout.diffuse:
+            return "diffuse"
+        if declared.diagonal_only and row != column:
+            return "0"
+        text = f"{float(stored[(row, column)[: stored.ndim]]) + 0.0:.5g}"
+        form = declared.linear(row, column) if name in layout.estimated else {}
+        names = [key for key in form if key != CONSTANT]
+        if not names:
+            return text
+        return f"{text}*" if "[" in names[0] else f"{format_linear(form)} = {text}*"
+
+    def shown(count: int) -> list[int | None]:
+        return list(range(count)) if count <= most else [*range(most - 2), None, count - 1]
+
+    if len(declared.shape) == 1:
+        return [["..." if i is None else cell(i, 0) for i in shown(declared.shape[0])]]
+    rows, columns = map(shown, declared.shape)
+    return [["..." if i is None or j is None else cell(i, j) for j in columns] for i in rows]
+
+
+def describe(title: str, layout: Layout, values: Tensor) -> str:
+    """The text of `print(model)`."""
+    counts = {"state": layout.states, "observed column": layout.observed, "parameter": layout.size}
+    sizes = ", ".join(f"{count} {word}{'s' * (count != 1)}" for word, count in counts.items())
+    lines = [f"{title}: {sizes} (marked *), initial state at time {layout.initial_time}"]
+    if values.ndim > 1:
+        lines.append(f"A batch of shape {tuple(values.shape[:-1])}; its first member is shown.")
+    for name, note, cells in tables(layout, values):
+        if note == "zero":
+            lines.append(f"{name}: zero")
+            continue
+        padded = [[text if text.endswith("*") else f"{text} " for text in row] for row in cells]
+        widths = [max(map(len, column)) for column in zip(*padded, strict=True)]
+        lines.append(f"{name}: {note}")
+        lines += ["    " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in padded]
+    return "\n".join(lines)

@@ -1,0 +1,240 @@
+"""Whether a declaration can work, and values at which it does."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.errors import ModelError, suggest
+from pyrossm.kalman import ldl
+from pyrossm.model.declaration import fit_shape
+from pyrossm.model.domains import is_semi_definite
+from pyrossm.model.expressions import as_number, format_linear
+from pyrossm.model.layout import Layout
+from pyrossm.model.literals import COVARIANCES, MATRICES, as_array
+from pyrossm.model.structures import entry_name
+
+_MARGIN = 0.02
+_ROUNDING = 1e-9
+
+
+def check_declaration(layout: Layout) -> None:
+    """Refuse what no choice of the parameters could mend."""
+    A, Q = layout.declared["A"], layout.declared["Q"]
+    for state in layout.diffuse:
+        if state in layout.declared["m0"].pattern.row:
+            raise ModelError(
+                f"m0[{state}] is estimated, but that state is diffuse in P0, so its initial mean "
+                "has no effect. Fix it at zero, or give P0 a finite variance."
+            )
+    if not layout.stationary:
+        return
+    for declared in (A, Q):
+        if declared.time_varying:
+            raise ModelError(f"P0 cannot be `stationary`: {declared.name} is time-varying.")
+    inside = np.isin(np.arange(layout.states), layout.stationary)
+    for i, j in np.argwhere(A.support() & inside[:, None] & ~inside):
+        raise ModelError(
+            f"P0 cannot be `stationary` for state {i}: through A[{i}][{j}] it depends on state "
+            f"{j}, which is not stationary."
+        )
+    exactly = (A.options.spectral_radius or {}).get("exactly", 0)
+    if exactly >= 1 and inside.all():
+        raise ModelError(f"P0 cannot be `stationary`: A's spectral radius is exactly {exactly:g}.")
+
+
+def initial_values(layout: Layout) -> tuple[Tensor, Tensor]:
+    """Values for a model that has seen no data, and the mask of those that `init` gave."""
+    neutral = neutral_values(layout)
+    inits = {name: d.options.init for name, d in layout.declared.items()}
+    targets = {name: _init(layout, name, init) for name, init in inits.items() if init is not None}
+    values, given = match(layout, targets, neutral, "the `init` of ")
+    values = make_feasible(layout, values[None], ~given)[0]
+    check_values(layout, values)
+    return values, given
+
+
+def neutral_values(layout: Layout) -> Tensor:
+    """Unit variances, half the identity for A, distinct loadings, and zero for the rest."""
+    targets = {}
+    for name in layout.estimated:
+        shape = layout.declared[name].stored_shape
+        if name in ("A", *COVARIANCES) and len(shape) == 2:
+            targets[name] = torch.eye(shape[0], dtype=torch.float64) / (2 if name == "A" else 1)
+        elif name == "C":
+            rows, columns = torch.arange(shape[0])[:, None], torch.arange(shape[1])
+            targets[name] = 1 / (1 + (rows - columns).abs().double())
+        else:
+            targets[name] = torch.full(shape, float(name == "R"), dtype=torch.float64)
+    like = layout.fixed["A"]
+    targets = {name: target.to(like) for name, target in targets.items()}
+    return layout.project(targets, like.new_zeros(layout.size))[0]
+
+
+def _init(layout: Layout, name: str, init: Any) -> Tensor:
+    declared = layout.declared[name]
+    number = as_number(init)
+    if number is None:
+        return read_matrix(layout, name, init, f"the `init` of {name}")
+    if not np.isfinite(number):
+        raise ModelError(f"The `init` of {name} is {number}: it must be finite.")
+    # A number goes to the estimated entries; in A or a covariance, to those on the diagonal.
+    terms = declared.pattern
+    on_diagonal = terms.row == terms.column
+    square = name in COVARIANCES or (name == "A" and on_diagonal.any())
+    order = np.argsort(~on_diagonal, stable=True)
+    first = order[np.unique(terms.term[order], return_index=True)[1]]
+    target = np.full(declared.stored_shape, np.nan)
+    target.flat[declared.entry[first]] = np.where(on_diagonal | (not square), number, 0)[first]
+    return torch.from_numpy(target)
+
+
+def read_matrix(layout: Layout, name: str, given: Any, what: str) -> Tensor:
+    """Numbers given for a matrix, as a target of shape (..., *stored shape)."""
+    if name not in MATRICES:
+        raise ModelError(f"There is no matrix `{name}`. {suggest(name, MATRICES)}")
+    declared, array = layout.declared[name], as_array(given)
+    if array is None or not array.isfinite().all():
+        raise ModelError(f"{what[0].upper()}{what[1:]} must hold finite numbers only.")
+    array, rank = array.detach().cpu(), len(declared.shape)
+    if array.ndim <= rank or array.shape[-rank:] != declared.shape:
+        array = fit_shape(name, array, declared.shape)
+    if not declared.diagonal_only:
+        return array
+    variances = array.diagonal(dim1=-2, dim2=-1)
+    if array.count_nonzero() > variances.count_nonzero():
+        raise ModelError(f"{name} is declared diagonal, but {what} is not.")
+    return variances
+
+
+def match(
+    layout: Layout, targets: Mapping[str, Tensor], values: Tensor, source: str
+) -> tuple[Tensor, Tensor]:
+    """The values that give exactly these matrices, or an error naming the entry that cannot be."""
+    values, moved = layout.project(targets, values)
+    for name, target in targets.items():
+        declared = layout.declared[name]
+        if declared.time_varying or declared.batch_shape or (name == "P0" and layout.stationary):
+            raise ModelError(f"{name} is not estimated, so it cannot be given a value.")
+        found = layout.matrix(name, values).squeeze(-len(declared.stored_shape) - 1)
+        slack = _ROUNDING * target.nan_to_num(0).abs().max()
+        for at in ((found - target).abs() > slack + 1e-6 * target.abs()).nonzero()[:1].tolist():
+            at = at[-len(declared.stored_shape) :]
+            row, column = at[0], at[-1] if len(declared.shape) == 2 else 0
+            raise ModelError(
+                f"{entry_name(name, declared.shape, row, column)} is declared as "
+                f"`{format_linear(declared.linear(row, column))}`, which {source}{name} breaks."
+            )
+    return values, moved
+
+
+def make_feasible(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+    """Bring guessed values (batch, size) inside every constraint, as far as `movable` allows.
+
+    They end a little inside their bounds, since a start on an edge may never leave it.
+    """
+    lower, upper = layout.lower.to(values), layout.upper.to(values)
+    width = upper - lower
+    for edge, sign in ((lower, 1), (upper, -1)):
+        reach = torch.maximum(edge.abs(), (values - edge).abs())
+        room = torch.minimum(_MARGIN * width, torch.where(reach > 0, reach / 10, 1))
+        values = torch.where(movable & (sign * (values - edge) <= 0), edge + sign * room, values)
+    if layout.walls or layout.stationary:
+        values = _towards_safety(layout, values, movable)
+    if layout.walls:
+        values, _ = layout.walls.retract(values, movable.expand_as(values).to(values))
+    return values
+
+
+def _towards_safety(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+    """Shrink A and the off-diagonal covariances until the model is stable and definite."""
+    lower, upper = layout.lower.to(values), layout.upper.to(values)
+    shrinking = torch.zeros(layout.size, dtype=torch.bool, device=values.device)
+    growing = shrinking.clone()
+    for name in {name for name, _ in layout.patterned}:
+        terms = layout.terms[name]
+        shrinking[terms.parameter[terms.row != terms.column]] = True
+        growing[terms.parameter[terms.row == terms.column]] = True
+    in_A = torch.zeros_like(shrinking).index_fill(0, layout.terms["A"].parameter, True)
+    for _ in range(60):
+        unstable, singular = _unstable(layout, values), _singular(layout, values)
+        if not (unstable | singular).any():
+            break
+        factor = torch.where(unstable[:, None] & in_A, 0.8, torch.ones_like(values))
+        factor = torch.where(singular[:, None] & shrinking, 0.7, factor)
+        factor = torch.where(singular[:, None] & growing, 1.3, factor)
+        values = torch.where(movable, (values * factor).clamp(lower, upper), values)
+    if layout.stationary and (unstable := _unstable(layout, values)).any():
+        inner = layout.walls.within(1 - _MARGIN, layout.stationary)
+        values = torch.where(
+            unstable[:, None], inner.retract(values, movable.to(values))[0], values
+        )
+    return values
+
+
+def _unstable(layout: Layout, values: Tensor) -> Tensor:
+    if not layout.stationary or "A" not in layout.estimated:
+        return values.new_zeros(len(values), dtype=torch.bool)
+    A = layout.matrix("A", values)[:, 0]
+    return ~layout.on_stationary_block(A, torch.eye(layout.states).to(A)).isfinite().all((1, 2))
+
+
+def _singular(layout: Layout, values: Tensor) -> Tensor:
+    out = values.new_zeros(len(values), dtype=torch.bool)
+    for name, rows in layout.patterned:
+        if len(rows) > 1:
+            block = layout.matrix(name, values)[:, 0][:, rows][:, :, rows]
+            out |= ~(ldl(block)[1] >= 0).all(1)
+    return out
+
+
+def check_values(layout: Layout, values: Tensor) -> None:
+    """Raise a ModelError that names the first constraint which `values` (..., size) break."""
+    values = values.detach().reshape(values.shape[:-1].numel(), layout.size)
+    outside = ~((values >= layout.lower) & (values <= layout.upper) & values.isfinite())
+    for member, k in outside.nonzero()[:1].tolist():
+        raise ModelError(
+            f"`{layout.names[k]}` is {values[member, k]:g}, but must lie between "
+            f"{layout.lower[k]:g} and {layout.upper[k]:g}."
+        )
+    for name in COVARIANCES:
+        _check_covariance(layout, name, values)
+    if layout.stationary or layout.declared["A"].options.spectral_radius:
+        _check_eigenvalues(layout, layout.matrix("A", values).detach())
+    if layout.walls and not layout.walls.hold(values).all():
+        names = " and ".join(sorted({limit.matrix for limit in layout.limits})) or "Q or R"
+        raise ModelError(f"No values were found that keep the entries of {names} within bounds.")
+
+
+def _check_covariance(layout: Layout, name: str, values: Tensor) -> None:
+    declared, matrix = layout.declared[name], layout.matrix(name, values).detach()
+    variances = matrix if declared.diagonal_only else matrix.diagonal(dim1=-2, dim2=-1)
+    for at in (variances < 0).nonzero()[:1].tolist():
+        raise ModelError(
+            f"{name}[{at[-1]}][{at[-1]}] is {variances[tuple(at)]:g}: a variance cannot be negative."
+        )
+    if not declared.diagonal_only and not is_semi_definite(matrix, _ROUNDING).all():
+        raise ModelError(
+            f"{name} is not positive semi-definite: its covariances are too large for its variances."
+        )
+
+
+def _check_eigenvalues(layout: Layout, A: Tensor) -> None:
+    radius = torch.linalg.eigvals(A).abs().amax(-1)
+    for kind, size in (layout.declared["A"].options.spectral_radius or {}).items():
+        gap = (radius - size).abs() if kind == "exactly" else radius - size
+        if gap.max() > 1e-7 * size:
+            raise ModelError(
+                f"A has spectral radius {radius.flatten()[gap.argmax()]:.8g}, but it must be "
+                f"{kind.replace('_', ' ')} {size:g}."
+            )
+    if layout.stationary:
+        at = list(layout.stationary)
+        radius = torch.linalg.eigvals(A[..., at, :][..., at]).abs().max()
+        if radius >= 1 - 1e-12:
+            raise ModelError(
+                f"P0 is `stationary`, but A has an eigenvalue of modulus {radius:.6g} there, so no "
+                "stationary distribution exists. Use `diffuse` for the states with a unit root."
+            )

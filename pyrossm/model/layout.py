@@ -1,0 +1,228 @@
+"""The whole declaration as one linear map from a vector of parameters to the matrices."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.errors import ModelError
+from pyrossm.kalman import System, lyapunov
+from pyrossm.model.declaration import Declared, declare
+from pyrossm.model.grouping import group_parameters
+from pyrossm.model.literals import MATRICES
+from pyrossm.model.walls import Walls
+
+
+class Terms(NamedTuple):
+    """The estimated part of a matrix: `weight * values[parameter]` is added to each entry."""
+
+    row: Tensor
+    column: Tensor
+    entry: Tensor  # the position in the flattened stored matrix
+    parameter: Tensor
+    weight: Tensor
+
+
+def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[str, tuple[int, ...]]:
+    shapes = [(n, n), (n, state_inputs), (n,), (n, n), (N, n), (N, obs_inputs), (N,), (N, N)]
+    return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
+
+
+class Layout:
+    """Every matrix as `fixed + design @ values`. It never changes, so models share it.
+
+    `values` always has shape (..., size), with parameters on their natural scale in the order of
+    `names`.
+    """
+
+    def __init__(
+        self, shapes: dict[str, tuple[int, ...]], literals: Mapping[str, Any], initial_time: int
+    ) -> None:
+        self.shapes, self.initial_time = shapes, initial_time
+        self.observed, self.states = shapes["C"]
+        self.state_inputs, self.obs_inputs = shapes["B"][1], shapes["D"][1]
+        self.declared = {name: declare(name, literals[name], shapes[name]) for name in MATRICES}
+        self.diffuse = self.declared["P0"].start.get("diffuse", ())
+        self.stationary = self.declared["P0"].start.get("stationary", ())
+        self.estimated = [name for name in MATRICES if self.declared[name].pattern.names]
+        self.steps = self._steps()
+        self.batch_shape = self._batch_shape()
+
+        seen: dict[str, int] = {}
+        ids = {name: _parameter_ids(declared, seen) for name, declared in self.declared.items()}
+        names = list(seen)
+        grouping = group_parameters(self.declared, ids, names)
+        self.groups, self.limits = grouping.groups, grouping.limits
+        self.patterned = grouping.patterned
+        self.names = [names[k] for k in grouping.order]
+        self.size = len(names)
+        position = np.argsort(grouping.order)
+        self.reading_order: list[int] = position.tolist()  # matrix by matrix, row by row
+        self.terms = {name: _terms(d, position[ids[name]]) for name, d in self.declared.items()}
+        self.fixed = {name: declared.fixed for name, declared in self.declared.items()}
+        nothing = torch.zeros(0, dtype=torch.float64)
+        self.lower = torch.cat([nothing, *(group.domain.lower for group in self.groups)])
+        self.upper = torch.cat([nothing, *(group.domain.upper for group in self.groups)])
+        self.walls = Walls(self)
+        self._converted: dict[tuple[torch.dtype, torch.device], Layout] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Layout":
+        return self
+
+    def _steps(self) -> int | None:
+        """The number of time steps that the time-varying matrices cover, if there are any."""
+        found = {
+            name: declared.fixed.shape[-1 - len(declared.stored_shape)]
+            for name, declared in self.declared.items()
+            if declared.time_varying
+        }
+        if len(set(found.values())) > 1:
+            lengths = ", ".join(f"{name} has {steps}" for name, steps in found.items())
+            raise ModelError(f"The time-varying matrices differ in their time steps: {lengths}.")
+        return next(iter(found.values()), None)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        found = {name: d.batch_shape for name, d in self.declared.items() if d.batch_shape}
+        if len(set(found.values())) > 1:
+            shapes = ", ".join(f"{name} has {shape}" for name, shape in found.items())
+            raise ModelError(f"The per-series matrices differ in their batch shapes: {shapes}.")
+        return next(iter(found.values()), ())
+
+    def to(self, dtype: torch.dtype, device: torch.device) -> "Layout":
+        """This layout with its tensors converted, always from the float64 originals."""
+        if (dtype, device) not in self._converted:
+            other = copy.copy(self)
+            other.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
+            other.terms = {
+                name: Terms._make(part.to(device) for part in terms)._replace(
+                    weight=torch.from_numpy(self.declared[name].pattern.weight).to(device, dtype)
+                )
+                for name, terms in self.terms.items()
+            }
+            other.walls = Walls(other)
+            self._converted[dtype, device] = other
+        return self._converted[dtype, device]
+
+    def natural(self, coordinates: Tensor) -> Tensor:
+        """The values at the given coordinates; see `domains`."""
+        parts = [group.domain.natural(coordinates[..., group.at]) for group in self.groups]
+        return torch.cat(parts, -1) if parts else coordinates
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        parts = [group.domain.coordinates(values[..., group.at]) for group in self.groups]
+        return torch.cat(parts, -1) if parts else values
+
+    def matrix(self, name: str, values: Tensor) -> Tensor:
+        """One matrix as stored, (*batch, t, *shape), without any stationary block."""
+        fixed = self.fixed[name]
+        if name not in self.estimated:
+            return fixed
+        terms, batch = self.terms[name], values.shape[:-1] or (1,)
+        each = (values.index_select(-1, terms.parameter) * terms.weight).reshape(*batch, -1)
+        flat = fixed.reshape(-1).expand(*batch, -1).index_add(-1, terms.entry, each)
+        return flat.reshape(*batch, *fixed.shape[1:])
+
+    def system(self, values: Tensor, series: Tensor | None = None) -> System:
+        """The matrices at `values`, each with its batch dimensions or a single one of size 1.
+
+        `series` is for a flat batch of values: which series' known matrices each member uses.
+        """
+        parts = {name: self.matrix(name, values) for name in MATRICES}
+        if series is not None and self.batch_shape:
+            for name, declared in self.declared.items():
+                if declared.batch_shape:
+                    parts[name] = parts[name].flatten(0, len(self.batch_shape) - 1)[series]
+        m0, P0 = parts.pop("m0")[..., 0, :], parts.pop("P0")[..., 0, :, :]
+        if self.stationary:
+            P0 = P0 + self.on_stationary_block(parts["A"][..., 0, :, :], parts["Q"][..., 0, :, :])
+        return System(**parts, m0=m0, P0=P0, initial_time=self.initial_time, diffuse=self.diffuse)
+
+    def on_stationary_block(self, A: Tensor, Q: Tensor) -> Tensor:
+        """The solution of P = A P A' + Q on the stationary states, and zero elsewhere."""
+        if len(self.stationary) < self.states:
+            inside = A.new_tensor([k in self.stationary for k in range(self.states)])
+            A, Q = A * inside * inside[:, None], Q * inside * inside[:, None]
+        return lyapunov(*torch.broadcast_tensors(A, Q))
+
+    def matrices(self, values: Tensor) -> dict[str, Tensor]:
+        """The matrices as users see them: (*batch, *shape), or (*batch, T, *shape) if timed.
+
+        B and D are left out when there are no inputs. A diffuse state's row of P0 is zero.
+        """
+        system = self.system(values)
+        batch = torch.broadcast_shapes(values.shape[:-1], self.batch_shape)
+        out = {}
+        for name, declared in self.declared.items():
+            if 0 in declared.shape:
+                continue
+            value = getattr(system, name)
+            value = torch.diag_embed(value) if declared.diagonal_only else value
+            rank = len(declared.shape) + declared.time_varying
+            if not declared.time_varying and name not in ("m0", "P0"):
+                value = value.squeeze(-rank - 1)
+            shape = value.shape[-rank:]
+            value = value.expand(*batch, *shape) if batch else value.reshape(shape)
+            shared = name not in self.estimated and not declared.diagonal_only
+            out[name] = value.clone() if shared else value
+        return out
+
+    def parameters_of(self, name: str) -> Tensor:
+        """The positions in `values` of the parameters that the matrix `name` uses."""
+        return self.terms[name].parameter.unique()
+
+    def project(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
+        """The values whose matrices are nearest to `targets` by least squares, bounds aside.
+
+        A target has shape (..., *stored shape), with NaN for an entry that is left open. Returns
+        the values, which stay as given where no target speaks, and the mask of those that moved.
+        """
+        targets = {name: target for name, target in targets.items() if name in self.estimated}
+        ranks = {name: len(self.declared[name].stored_shape) for name in targets}
+        batch = torch.broadcast_shapes(
+            values.shape[:-1], *(target.shape[: -ranks[name]] for name, target in targets.items())
+        )
+        values = values.expand(*batch, self.size)
+        rows = [
+            self._equations(name, t.flatten(-ranks[name]), batch) for name, t in targets.items()
+        ]
+        if not rows:
+            return values, torch.zeros_like(values, dtype=torch.bool)
+        parameter, weight, wanted = (torch.cat(parts, -1) for parts in zip(*rows, strict=True))
+        reach = torch.zeros_like(values).index_add(-1, parameter, weight.square())
+        entries = [self.terms[name].entry for name in targets]
+        if all(len(entry.unique()) == len(entry) for entry in entries):
+            pull = torch.zeros_like(values).index_add(-1, parameter, weight * wanted)
+            return torch.where(reach > 0, pull / reach, values), reach > 0
+        shifts = np.cumsum([0, *(math.prod(self.declared[name].stored_shape) for name in targets)])
+        slot = torch.cat([e + k for e, k in zip(entries, shifts, strict=False)])
+        slot = slot.unique(return_inverse=True)[1]
+        design = values.new_zeros(*batch, int(slot.max()) + 1, self.size)
+        design[..., slot, parameter] = weight
+        goal = values.new_zeros(design.shape[:-1])
+        goal[..., slot] = wanted
+        miss = goal[..., None] - design @ values[..., None]
+        return values + (torch.linalg.pinv(design) @ miss)[..., 0], reach > 0
+
+    def _equations(
+        self, name: str, target: Tensor, batch: torch.Size
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        terms = self.terms[name]
+        wanted = (target - self.fixed[name].reshape(-1))[..., terms.entry].expand(*batch, -1)
+        open_ = wanted.isnan()
+        return terms.parameter, terms.weight * ~open_, wanted.masked_fill(open_, 0)
+
+
+def _parameter_ids(declared: Declared, seen: dict[str, int]) -> np.ndarray:
+    """The parameter behind each term, numbering new names as they appear."""
+    local = [seen.setdefault(name, len(seen)) for name in declared.pattern.names]
+    return np.array(local, int)[declared.pattern.term]
+
+
+def _terms(declared: Declared, parameter: np.ndarray) -> Terms:
+    pattern = declared.pattern
+    parts = (pattern.row, pattern.column, declared.entry, parameter, pattern.weight)
+    return Terms._make(torch.from_numpy(np.ascontiguousarray(part)) for part in parts)

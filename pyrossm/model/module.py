@@ -1,0 +1,309 @@
+"""The model: one declaration that is smoothed, simulated, fitted and run as a Pyro program."""
+
+import copy
+import itertools
+import math
+import weakref
+from typing import Any, NamedTuple, Self
+
+import pyro
+import torch
+from pyro.nn import PyroModule, PyroParam, pyro_method
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.errors import DataError, ModelError, suggest
+from pyrossm.kalman import Moments
+from pyrossm.model import memory
+from pyrossm.model.display import describe
+from pyrossm.model.distributions import Emission, Marginal, PathPrior
+from pyrossm.model.feasibility import (
+    check_declaration,
+    check_values,
+    initial_values,
+    match,
+    read_matrix,
+)
+from pyrossm.model.layout import Layout, matrix_shapes
+from pyrossm.model.literals import MATRICES, to_literal
+from pyrossm.model.observations import Observations, broadcast, flat_system, observe, read_inputs
+from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
+
+_SERIAL = itertools.count()
+
+
+class Simulation(NamedTuple):
+    y: Tensor  # (..., T, N)
+    states: Tensor  # (..., T, n)
+
+
+class StateSpaceModel(PyroModule):
+    """A linear Gaussian state-space model.
+
+        x_t = A x_{t-1} + B u_t + drift  + w_t      w_t ~ N(0, Q)
+        y_t = C x_t     + D v_t + offset + e_t      e_t ~ N(0, R)      t = 1..T
+        x_s ~ N(m0, P0) at s = initial_time
+
+    Each matrix takes a structure such as `"diagonal"`, a number, an array, a list of entries such
+    as `[["a", 0], [0, "1 - a"]]`, or a `Matrix` with options. `model.A` and its like give the
+    current values; assigning to one is checked against its declaration.
+
+    Args:
+        states, observed, state_inputs, obs_inputs: the sizes of x, y, u and v.
+        A, C: `identity` unless given.
+        Q, R: `diagonal` unless given.
+        B, D: `free` when there are inputs.
+        drift, offset, P0: `zero` unless given.
+        m0: `free` when P0 is left out too, otherwise `zero`.
+        initial_time: 0 or 1.
+        name: a prefix for the Pyro sample sites, for a program that holds several models.
+    """
+
+    def __init__(
+        self,
+        states: int,
+        observed: int,
+        state_inputs: int = 0,
+        obs_inputs: int = 0,
+        *,
+        initial_time: int = 0,
+        dtype: Any = torch.float64,
+        device: Any = "cpu",
+        name: str = "",
+        **matrices: Any,
+    ) -> None:
+        super().__init__()
+        sizes = (
+            whole_number("states", states, 1, ModelError),
+            whole_number("observed", observed, 1, ModelError),
+            whole_number("state_inputs", state_inputs, 0, ModelError),
+            whole_number("obs_inputs", obs_inputs, 0, ModelError),
+        )
+        if isinstance(initial_time, bool) or initial_time not in (0, 1):
+            raise ModelError(f"`initial_time` is {initial_time!r:.40}: it must be 0 or 1.")
+        entries = sizes[0] * sum(sizes) + sizes[1] * sizes[3]
+        memory.require(400.0 * entries, torch.device("cpu"), "This model", "Check its sizes.")
+        literals = _with_defaults(matrices, *sizes[2:])
+        self._master = Layout(matrix_shapes(*sizes), literals, int(initial_time))
+        self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
+        self.initial_time, self.name = int(initial_time), name
+        check_declaration(self._master)
+        values, self._declared_init = initial_values(self._master)
+        self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
+        for group in self._master.groups:
+            parameter = PyroParam(values[group.at].detach(), group.domain, event_dim=1)
+            setattr(self, f"{group.name}_free", parameter)
+        self._take_own_name()
+        self.to(as_device(device), as_dtype(dtype))
+        self.register_buffer("_untouched", self._values().detach(), persistent=False)
+
+    # ---- what users call
+
+    def matrices(self) -> dict[str, Tensor]:
+        """The current matrices by name, fixed entries included."""
+        return self._layout.matrices(self._values())
+
+    def smooth(self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto") -> Moments:
+        """The states given the data: smoothed, filtered and lag-one moments, and log-likelihood.
+
+        y has shape (..., T, N), with NaN for a missing cell. Every result has the same leading
+        dimensions, and is differentiable in the parameters.
+        """
+        layout, values, data = self._layout, self._values(), self._observe(y, u, v)
+        batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape)
+        numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
+        advice = "Smooth fewer series at a time; `log_likelihood` and `fit` keep no moments."
+        memory.require(numbers * values.element_size(), values.device, "Smoothing", advice)
+        system = flat_system(layout, layout.system(values), batch)
+        moments = kalman.smooth(system, data.flat(batch), engine)
+        if not batch and moments.log_likelihood.is_cpu and moments.log_likelihood.isinf():
+            raise DataError(IMPOSSIBLE)
+        return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
+
+    def log_likelihood(
+        self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto"
+    ) -> Tensor:
+        """The log density of the observed cells, with shape (...), differentiable."""
+        data = self._observe(y, u, v)
+        return Marginal(self._layout, self._values(), data, engine).log_prob(data.y)
+
+    def simulate(
+        self,
+        steps: int | None = None,
+        u: Any = None,
+        v: Any = None,
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> Simulation:
+        """Draw y and the states. `draws` adds a leading dimension; diffuse states start at m0."""
+        shape = () if draws is None else (whole_number("draws", draws, 1),)
+        data = self._unobserved(steps, u, v)
+        with torch.no_grad():
+            marginal = Marginal(self._layout, self._values(), data)
+            numbers = math.prod(shape + marginal.batch_shape) * data.steps
+            size = 32.0 * numbers * (self.states + self.observed)
+            memory.require(size, self._like.device, "Simulating", "Draw fewer steps or series.")
+            path, y = marginal._simulate(shape, seeded(seed, self._like.device))
+        return Simulation(y, path[..., 1 - self.initial_time :, :])
+
+    def forward(
+        self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None
+    ) -> Tensor:
+        """The Pyro program: a latent site `states`, and `y`, which is drawn if it is not given."""
+        data = self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
+        layout, values = self._layout, self._values()
+        rank = self._batch_rank(data)
+        path = pyro.sample(self._site("states"), PathPrior(layout, values, data).to_event(rank))
+        emission = Emission(layout, values, data, path).to_event(rank)
+        return pyro.sample(self._site("y"), emission, obs=None if y is None else data.y)
+
+    def __repr__(self) -> str:
+        return describe(type(self).__name__, self._master, self._values())
+
+    def __getattr__(self, name: str) -> Any:
+        if name in MATRICES and name in (matrices := self.matrices()):
+            return matrices[name]
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in MATRICES:
+            target = read_matrix(self._master, name, value, f"the value for {name}")
+            current = self._values().detach().cpu().double()
+            self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)
+        elif name in self.__dict__.get("_pyro_params", ()) and isinstance(value, Tensor):
+            group = next(g for g in self._master.groups if f"{g.name}_free" == name)
+            values = self._values().detach().clone()
+            values[..., group.at] = value
+            self._assign(values, True)
+        else:
+            super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._take_own_name()
+
+    # ---- what the other layers call
+
+    @property
+    def _layout(self) -> Layout:
+        """The layout, in this model's dtype and on its device."""
+        return self._master.to(self._like.dtype, self._like.device)
+
+    def _values(self) -> Tensor:
+        """All parameters, (..., size), in the layout's order."""
+        parts = [getattr(self, f"{group.name}_free") for group in self._master.groups]
+        if not parts:
+            return self._like
+        values = torch.cat(parts, -1)
+        if self._master.walls:
+            # An optimiser that moves the Pyro parameters knows their boxes but not the walls.
+            flat = values.detach().reshape(-1, values.shape[-1])
+            walls = self._master.to(torch.float64, flat.device).walls
+            if not walls.hold(flat.double()).all():
+                inside = walls.retract(flat.double(), torch.ones_like(flat).double())[0]
+                values = values + (inside.to(flat) - flat).reshape(values.shape)
+        return values
+
+    def _assign(self, values: Tensor, check: bool = False) -> None:
+        """Set all parameters in place."""
+        if check:
+            check_values(self._master, values.cpu().double())
+        for group in self._master.groups:
+            coordinates = group.domain.coordinates(values.detach()[..., group.at])
+            parameter = getattr(self, f"{group.name}_free_unconstrained")
+            parameter.data, parameter.grad = coordinates.to(self._like).contiguous(), None
+
+    def _with_values(self, values: Tensor) -> Self:
+        """A copy of this model at `values`, which may have batch dimensions."""
+        other = copy.deepcopy(self)
+        other._pyro_context = type(self._pyro_context)()
+        other._assign(values)
+        return other
+
+    def _given(self) -> Tensor:
+        """The mask of the parameters that hold a user's or a fit's value, and no placeholder."""
+        moved = ~torch.isclose(self._values().detach(), self._untouched, rtol=1e-6, atol=0)
+        return moved | self._declared_init.to(moved.device)
+
+    def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
+        return observe(self._layout, self._like, y, u, v)
+
+    def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
+        """Data with inputs and a length, and no observed cell."""
+        inputs = [x for x in (u, v) if x is not None]
+        if steps is None and inputs:
+            shape = torch.as_tensor(getattr(inputs[0], "shape", (len(inputs[0]),)))
+            steps = int(shape[-2] if len(shape) > 1 else shape[0])
+        steps = whole_number("steps", self._master.steps if steps is None else steps, 1)
+        y = self._like.new_full((), math.nan).expand(steps, self.observed)
+        return self._observe(Observations(y, *read_inputs(self._layout, self._like, steps, u, v)))
+
+    def _batch_rank(self, data: Observations) -> int:
+        """How many batch dimensions the model and the data bring into a Pyro program."""
+        own = self._parameters[next(iter(self._parameters))].ndim - 1 if self._parameters else 0
+        return max(own, len(self._master.batch_shape), len(data.batch_shape))
+
+    def _site(self, name: str) -> str:
+        return f"{self.name}.{name}" if self.name else name
+
+    @pyro_method
+    def _tracked_values(self) -> Tensor:
+        """`_values`, read as `pyro.param` statements."""
+        return self._values()
+
+    def _declaration(self) -> dict[str, Any]:
+        """Keyword arguments for `StateSpaceModel` that declare this model again."""
+        sizes = ("states", "observed", "state_inputs", "obs_inputs", "initial_time")
+        declared = (d for d in self._master.declared.values() if 0 not in d.shape)
+        return {key: getattr(self, key) for key in sizes} | {
+            d.name: to_literal(d.options) for d in declared
+        }
+
+    # ---- what a family overrides
+
+    def _prepare(self, data: Observations) -> tuple[Self, Observations]:
+        """The model and data to fit, for a family whose declaration depends on the data."""
+        return self, data
+
+    def _guess(self, data: Observations) -> dict[str, Tensor]:
+        """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""
+        return {}
+
+    def _take_own_name(self) -> None:
+        """Pyro shares parameters between modules of one name, so no two models may have one."""
+        self._pyro_name = f"{self.name or 'ssm'}_{next(_SERIAL)}"
+        names = [f"{self._pyro_name}.{key}" for key in self._pyro_params]
+        weakref.finalize(self, _forget, names).atexit = False
+
+
+IMPOSSIBLE = (
+    "These data have no density under this model. Either a cell differs from a value that the "
+    "model predicts with zero variance (look at the zeros in R, Q and P0), or the data do not "
+    "determine a diffuse state, or A makes the variances overflow."
+)
+
+
+def _forget(names: list[str]) -> None:
+    store = pyro.get_param_store()
+    for name in names:
+        if name in store:
+            del store[name]
+
+
+def _with_defaults(matrices: dict[str, Any], state_inputs: int, obs_inputs: int) -> dict[str, Any]:
+    for key in matrices:
+        if key not in MATRICES:
+            choices = [*MATRICES, "state_inputs", "obs_inputs", "initial_time", "dtype", "device"]
+            raise ModelError(f"A model has no matrix or option `{key}`. {suggest(key, choices)}")
+    given = {key: literal for key, literal in matrices.items() if literal is not None}
+    defaults = {
+        "A": "identity",
+        "B": "free" if state_inputs else "zero",
+        "Q": "diagonal",
+        "C": "identity",
+        "D": "free" if obs_inputs else "zero",
+        "R": "diagonal",
+        "m0": "zero" if "P0" in given else "free",
+    }
+    return dict.fromkeys(MATRICES, "zero") | defaults | given

@@ -1,0 +1,42 @@
+"""Checks on the plain arguments that users pass to functions."""
+
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from pyrossm.errors import ConfigError, PyroSSMError, ResourceError
+
+
+def whole_number(name: str, value: Any, least: int, error: type[PyroSSMError] = ConfigError) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise error(f"`{name}` is {value!r:.40}: it must be a whole number, at least {least}.")
+    return int(value)
+
+
+def as_dtype(dtype: Any) -> torch.dtype:
+    """A torch dtype from itself, its name or its numpy twin."""
+    name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+    if name not in ("float32", "float64"):
+        raise ConfigError(f"`dtype` is {dtype!r:.40}: it must be float64 or float32.")
+    return getattr(torch, name)
+
+
+def as_device(device: Any) -> torch.device:
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ConfigError(f"`device` is {device!r:.40}: give cpu, cuda or cuda:N.") from None
+    try:
+        return torch.empty(0, device=chosen).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise ResourceError(
+            f"The device `{chosen}` is not available to this build of torch. Use `cpu`."
+        ) from None
+
+
+def seeded(seed: Any, device: torch.device) -> torch.Generator | None:
+    """A generator of its own for `seed`, or None for torch's global one."""
+    if seed is None:
+        return None
+    return torch.Generator(device).manual_seed(whole_number("seed", seed, 0) % 2**63)

@@ -1,0 +1,149 @@
+"""The limits on parameters that no box expresses.
+
+They are a spectral radius of A, a patterned covariance staying semi-definite, and bounds on an
+entry that depends on several names. Each is a unit-free function of the parameters that must not
+be positive, and must be zero for an exact radius.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from pyrossm.model.grouping import isolated_states
+
+if TYPE_CHECKING:
+    from pyrossm.model.layout import Layout
+
+TOUCHING = 1e-9
+"""A wall this close counts as reached."""
+
+_INSIDE = 1e-14
+_ROUNDS = 40
+
+
+class Walls:
+    """The walls of one layout. Values have shape (batch, parameters) throughout."""
+
+    def __init__(self, layout: "Layout") -> None:
+        self.layout = layout
+        A = layout.declared["A"]
+        radius = A.options.spectral_radius or {}
+        self.exact = "exactly" in radius
+        self.radius = next(iter(radius.values()), None) if A.pattern.names else None
+        # The eigenvalue of an isolated state is its own entry, which is boxed already.
+        self.cyclic = [] if self.radius is None else (~isolated_states(A)).nonzero()[0].tolist()
+
+    def within(self, radius: float, states: tuple[int, ...]) -> "Walls":
+        """These walls, with the eigenvalues of `states` held to at most `radius` instead."""
+        other = copy.copy(self)
+        other.radius, other.exact, other.cyclic = radius, False, list(states)
+        return other
+
+    def __bool__(self) -> bool:
+        on_A = self.radius is not None and (self.exact or bool(self.cyclic))
+        return on_A or bool(self.layout.limits or self.layout.patterned)
+
+    def measure(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """How far beyond each wall the values are, (batch, walls), and the gradients of that."""
+        beyond, slopes = zip(*self._each(values.nan_to_num(0, 0, 0)), strict=True)
+        return torch.cat(beyond, 1), torch.cat(slopes, 1)
+
+    def held(self, beyond: Tensor) -> Tensor:
+        """Which walls must be touched: the largest eigenvalue's, for an exact radius."""
+        out = torch.zeros_like(beyond, dtype=torch.bool)
+        if self.exact:
+            eigenvalues = beyond[:, : self.layout.states]
+            out.scatter_(1, eigenvalues.argmax(1, keepdim=True), True)
+        return out
+
+    def hold(self, values: Tensor) -> Tensor:
+        """Whether each member respects every wall, to rounding."""
+        beyond, _ = self.measure(values)
+        return (torch.where(self.held(beyond), beyond.abs(), beyond) <= TOUCHING).all(1)
+
+    def retract(
+        self, values: Tensor, mobility: Tensor, keep: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Move the values back behind the walls by Newton steps, and say where that worked.
+
+        `mobility` weighs how freely each parameter moves. The walls marked in `keep`, in the order
+        of `measure`, are touched exactly.
+        """
+        lower, upper = self.layout.lower.to(values), self.layout.upper.to(values)
+        for _ in range(_ROUNDS):
+            beyond, slopes = self.measure(values)
+            tight = self.held(beyond) if keep is None else self.held(beyond) | keep
+            wrong = (beyond > 0) | (tight & (beyond < -100 * _INSIDE))
+            pending = wrong.any(1)
+            if not pending.any():
+                break
+            tight = (tight | (beyond > -TOUCHING)) & pending[:, None]
+            slopes, gap = slopes * tight[..., None], (beyond + _INSIDE) * tight
+            step = -mobility * (multipliers(slopes, mobility, gap)[:, None] @ slopes)[:, 0]
+            blocked = ((values <= lower) & (step < 0)) | ((values >= upper) & (step > 0))
+            mobility = mobility * ~blocked
+            values = (values + step).clamp(lower, upper)
+        return values, ~pending | self.hold(values)
+
+    def _each(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        layout = self.layout
+        if self.radius is not None and (self.exact or self.cyclic):
+            yield self._moduli(values, self.radius)
+        for name, rows in layout.patterned:
+            at = torch.as_tensor(rows, device=values.device)
+            whole = layout.matrix(name, values)[:, 0]
+            block = whole[:, at][:, :, at]
+            variances = block.diagonal(dim1=-2, dim2=-1).abs()
+            size = torch.where(variances > 0, variances, variances.amax(1, keepdim=True))
+            size = torch.where(size > 0, size, 1).rsqrt()
+            eigenvalues, vectors = torch.linalg.eigh(block * size[..., None] * size[:, None])
+            directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
+            directions[..., at] = (vectors * size[..., None]).mT
+            yield -eigenvalues, -self._bilinear(name, directions, directions)
+        for name, entry, lower, upper in layout.limits:
+            terms = layout.terms[name]
+            slope = values.new_zeros(layout.size).index_add(
+                0, terms.parameter, terms.weight.to(values) * (terms.entry == entry)
+            )
+            found = layout.matrix(name, values).flatten(1)[:, entry : entry + 1]
+            for sign, bound in ((-1, lower), (1, upper)):
+                if abs(bound) < torch.inf:
+                    size = (values.abs() @ slope.abs())[:, None] + abs(bound)
+                    size = torch.where(size > 0, size, 1)
+                    yield sign * (found - bound) / size, (sign * slope / size)[:, None]
+
+    def _moduli(self, values: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+        """The moduli of A's eigenvalues, largest first. An eigenvalue moves by left' dA right."""
+        A = self.layout.matrix("A", values)[:, 0]
+        eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * self.exact
+        right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
+        left = right.clone()
+        if self.cyclic:
+            at = torch.tensor(self.cyclic, device=A.device)
+            eigenvalues[:, at], vectors = torch.linalg.eig(A[:, at][:, :, at].double())
+            right[:, at[:, None], at] = vectors.mT
+            left[:, at[:, None], at] = torch.linalg.inv_ex(vectors).inverse.nan_to_num(0, 0, 0)
+        phase = torch.where(eigenvalues == 0, 1, eigenvalues.sgn().conj())
+        slopes = self._bilinear("A", left * phase[..., None], right).real
+        moduli, order = eigenvalues.abs().sort(dim=1, descending=True, stable=True)
+        slopes = slopes.take_along_dim(order[..., None], 1)
+        return (moduli / radius - 1).to(values), (slopes / radius).to(values)
+
+    def _bilinear(self, name: str, left: Tensor, right: Tensor) -> Tensor:
+        """The gradient in the parameters of left' M right, for each row of `left` and `right`."""
+        terms = self.layout.terms[name]
+        each = left[..., terms.row] * right[..., terms.column] * terms.weight.to(left)
+        return each.new_zeros(*each.shape[:2], self.layout.size).index_add(2, terms.parameter, each)
+
+
+def multipliers(slopes: Tensor, mobility: Tensor, target: Tensor) -> Tensor:
+    """Solve (slopes diag(mobility) slopes') x = target, where walls may coincide or be zero."""
+    gram = (slopes * mobility[:, None]) @ slopes.mT
+    size = gram.diagonal(dim1=-2, dim2=-1)
+    size = torch.where(size > 0, size, 1).rsqrt()
+    scaled = (gram * size[..., None] * size[:, None]).nan_to_num(0, 0, 0)
+    inverse = torch.linalg.pinv(scaled, rtol=1e-12, hermitian=True)
+    return size * (inverse @ (size * target)[..., None])[..., 0]
