@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman import start as augmentation
-from pyrossm.kalman.linalg import diagonal, sandwich, symmetric
+from pyrossm.kalman.linalg import diagonal, identity, sandwich, symmetric
 from pyrossm.kalman.recursions import AFFINE, CONGRUENCE, RICCATI, Runner, forwards
 from pyrossm.kalman.start import Posterior, Start
 from pyrossm.kalman.types import Data, System
@@ -34,12 +34,14 @@ def gathered(data: Data) -> Data:
     return Data(y.expand(data.index.shape[0], -1, -1), u, v, lengths)
 
 
+def times(M: Tensor, x: Tensor) -> Tensor:
+    """M (b, t, d, k) times vectors (b, T, k)."""
+    return x @ M[:, 0].mT if M.shape[1] == 1 else (M @ x[..., None])[..., 0]
+
+
 def intercept(M: Tensor, inputs: Tensor, constant: Tensor) -> Tensor:
-    """B u + drift or D v + offset, as columns (b, t, d, 1)."""
-    if M.shape[-1] == 0:
-        return constant[..., None]
-    effect = inputs @ M[:, 0].mT if M.shape[1] == 1 else (M @ inputs[..., None])[..., 0]
-    return (effect + constant)[..., None]
+    """B u + drift or D v + offset, of shape (b, t, d)."""
+    return times(M, inputs) + constant if M.shape[-1] else constant
 
 
 def ahead(x: Tensor) -> Tensor:
@@ -92,12 +94,24 @@ def resolved(x: Tensor, delta: Posterior) -> Tensor:
 def _rows(system: System, data: Data) -> Rows:
     seen = ~data.y.isnan()
     mask = seen[..., None]
-    y = torch.where(mask, data.y[..., None], 0) - intercept(system.D, data.v, system.offset)
+    y = (torch.where(seen, data.y, 0) - intercept(system.D, data.v, system.offset))[..., None]
     if system.R.dim() == 3:
         R = torch.where(mask, system.R[..., None], 0)
     else:
         R = torch.where(mask & mask.mT, symmetric(system.R), 0)
     return Rows(seen, torch.where(mask, y, 0), torch.where(mask, system.C, 0), R)
+
+
+def _random(first: Tensor, A: Tensor, Q: Tensor) -> Tensor:
+    """1 for the states (b, 1, n) that any variance reaches, and 0 for those known exactly.
+
+    The latter need a reference of zero, or an explosive one would grow a variance from rounding.
+    """
+    links = ((A != 0).any(1, keepdim=True) + identity(A)).clamp(max=1)
+    for _ in range((int(A.shape[-1]) - 1).bit_length()):
+        links = (links @ links).clamp(max=1)
+    sources = (diagonal(first) != 0) | (diagonal(Q) != 0).any(1, keepdim=True)
+    return (links * sources[..., None, :]).amax(-1)
 
 
 def _trial_covariances(
@@ -108,7 +122,7 @@ def _trial_covariances(
     Written in deviations from a positive reference, its steps exist even where C Q C' + R is
     singular. The price is an error in proportion to the reference, which acts as state noise.
     """
-    X, unit = torch.diag_embed(reference), reference.sqrt()[..., None]
+    X, unit = torch.diag_embed(reference * _random(first, A, Q)), reference.sqrt()[..., None]
     units = unit * unit.mT
     update = condition(X, C, R, reference)
     M = A @ update.keep
@@ -159,7 +173,7 @@ def run_filter(run: Runner, system: System, data: Data) -> Filtered:
     """`data` has no `index`."""
     rows, (T, n) = _rows(system, data), (data.y.shape[1], system.m0.shape[1])
     A, Q = system.A, symmetric(system.Q)
-    drift = pad(intercept(system.B, data.u, system.drift), (0, n))
+    drift = pad(intercept(system.B, data.u, system.drift)[..., None], (0, n))
     scale, reference = augmentation.natural_variances(
         system, rows.C, rows.R, data.y.masked_fill(~rows.seen, 0)[..., None]
     )

@@ -48,7 +48,7 @@ class WithGradients:
 
 def _recorded(system: System, data: Data) -> bool:
     """Whether autograd or the tracer is watching. A trace would freeze a bare call's result."""
-    if torch.is_grad_enabled() and any(x.requires_grad for x in system[:MATRICES] + data[:3]):
+    if torch.is_grad_enabled() and any(x.requires_grad for x in system[:10] + data[:3]):
         return True
     return torch.jit.is_tracing()
 
@@ -62,15 +62,13 @@ def _save(ctx: Any, fields: Sequence[Any]) -> None:
     ctx.settings = fields[MATRICES:FIELDS]
 
 
-def _needed(ctx: Any) -> list[bool]:
-    """For each field, whether it needs a gradient."""
-    needed = list(ctx.needs_input_grad[1:])
-    return needed + [False] * (FIELDS + len(Data._fields) - len(needed))
-
-
 def _recompute(ctx: Any, method: str, gradients: Sequence[Tensor | None]) -> tuple[Any, ...]:
     """The backward pass of a torch engine, on the saved problem."""
-    saved, needed, higher_order = ctx.saved_tensors, _needed(ctx), torch.is_grad_enabled()
+    saved, needed, higher_order = (
+        ctx.saved_tensors,
+        ctx.needs_input_grad[1:],
+        torch.is_grad_enabled(),
+    )
     fields = [*saved[:MATRICES], *ctx.settings, *saved[MATRICES:]]
     with torch.enable_grad():
         # Fresh views make the derivatives partial, even if one matrix was computed from another.
@@ -125,7 +123,7 @@ class _LogLikelihood(torch.autograd.Function):
     def forward(ctx: Any, module: Any, *fields: Any) -> Tensor:
         _save(ctx, fields)
         system, data = _problem(fields)
-        wanted = [field for field, need in enumerate(_needed(ctx)) if need]
+        wanted = [field for field, need in enumerate(ctx.needs_input_grad[1:]) if need]
         ctx.slopes = None
         if not wanted or any(i >= MATRICES or (i < 8 and fields[i].shape[1] > 1) for i in wanted):
             return module.log_likelihood(system, data)

@@ -13,7 +13,7 @@ from pyrossm.kalman.smoothing import Smoother
 from pyrossm.kalman.types import Data, Moments, Statistics, System
 
 # From this many covariance entries a step, the work of a step outweighs the cost of issuing it.
-WIDE_ON_CPU, WIDE_ELSEWHERE = 2**12, 2**20
+WIDE_ON_CPU, WIDE_ELSEWHERE = 2**11, 2**20
 
 
 class TorchEngine(NamedTuple):

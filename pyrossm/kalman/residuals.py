@@ -78,7 +78,7 @@ def innovations(system: System, data: Data) -> Innovations:
     terms = second.variances.masked_fill(skipped, 1).log() + LOG_2PI + standardised.square()
     log_density = -terms.masked_fill(skipped, 0).sum(-1) / 2
     return Innovations(
-        mean=(signal[..., :1] + intercept(system.D, data.v, system.offset))[..., 0],
+        mean=signal[..., 0] + intercept(system.D, data.v, system.offset),
         cov=cov,
         standardised=standardised.masked_fill(skipped, math.nan),
         log_density=log_density.masked_fill(diffuse.any(-1), math.nan),

@@ -53,8 +53,7 @@ def test_derivatives_of_the_moments(engine):
 SINGULAR = ["singular", "known_start", "wide_holed", "no_state_noise", "diffuse_exact_cells"]
 ON_THE_BOUNDARY = {case: random_problem(**CASES[case]) for case in SINGULAR} | {
     "smooth_trend": problem(
-        noise(9),
-        **{"A": [[1, 1], [0, 1]], "Q": np.diag([0, 1]), "C": [[1, 0]], "R": [0], "P0": np.eye(2)},
+        noise(9), A=[[1, 1], [0, 1]], Q=np.diag([0, 1]), C=[[1, 0]], R=[0], P0=np.eye(2)
     )
 }
 

@@ -9,7 +9,13 @@ import pytest
 import torch
 
 from pyrossm import kalman
-from tests.dense import assert_same, dense_moments, dense_statistics, random_problem
+from tests.dense import (
+    assert_same,
+    dense_log_likelihood,
+    dense_moments,
+    dense_statistics,
+    random_problem,
+)
 from tests.kalman.problems import convert, noise, problem
 
 pytestmark = pytest.mark.parametrize("engine", ["sequential", "scan", "compiled"])
@@ -201,3 +207,10 @@ def test_a_huge_initial_variance_matches_high_precision(variance, engine):
     initial = kalman.statistics(system, data, engine).initial
     assert_same(variance * initial.score[0, :, 0], mean[0])
     assert_same(variance * initial.precision[0], torch.eye(5) - cov[0] / variance)
+
+
+def test_an_explosive_state_that_is_known_exactly_stays_known(engine):
+    y, known = noise(200), np.diag([0, 1])
+    both = problem(y, A=np.diag([1.5, 0.5]), Q=known, C=[[1, 1]], R=[1], P0=known)
+    expected = dense_log_likelihood(*problem(y, **LEVEL | {"A": [[0.5]]}))
+    assert_same(kalman.log_likelihood(*both, engine), expected)

@@ -117,7 +117,7 @@ def test_single_precision_is_usable_on_a_long_series(engine, T):
         errors, precision = (a.outer - a.precision) - (b.outer - b.precision), b.precision
         if errors.dim() == 3:
             errors, precision = (x.diagonal(dim1=1, dim2=2) for x in (errors, precision))
-        assert (errors.abs() < 0.1 * precision * (2 / T) ** 0.5)[precision < 1e3 * T].all()
+        assert (errors.abs() < 0.1 * precision * (2 / T) ** 0.5).all()
     a, b = found.observation, expected.observation
     spread = (b.precision[..., None] * b.gram.diagonal(dim1=1, dim2=2)[:, None] / T).sqrt()
     assert ((a.score - b.score).abs() < 0.1 * spread).all()

@@ -6,6 +6,7 @@ import torch
 
 from pyrossm import kalman
 from tests.dense import CASES, Joint, random_problem
+from tests.kalman.problems import noise, problem
 
 DRAWS = 5000
 
@@ -54,3 +55,22 @@ def test_draws_are_reparameterised():
 
     inputs = system.A.clone().requires_grad_(), system.Q.clone().requires_grad_()
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("initial_time", [0, 1])
+def test_an_explosive_model_is_drawn_as_accurately_as_a_stable_one(initial_time):
+    """Left alone, the simulated path would reach 1e47. The posterior's precision is tridiagonal."""
+    T, a = 40, 15.0
+    y = noise(T)
+    y[[5, 20]] = torch.nan
+    first = 1 + a**2 * (1 - initial_time)
+    system, data = problem(y, A=[[a]], Q=[[1]], C=[[1]], R=[1], P0=[[1]], initial_time=initial_time)
+    many = data._replace(index=torch.zeros(DRAWS, dtype=torch.long))
+    draws = kalman.draw_states(system, many, generator=seeded())[1][..., 0].numpy()
+
+    steps = np.eye(T) - a * np.eye(T, k=-1)
+    steps[0] /= first**0.5
+    cov = np.linalg.inv(steps.T @ steps + np.diag(~y.isnan().numpy()))
+    white = np.linalg.solve(np.linalg.cholesky(cov), (draws - cov @ y.nan_to_num().numpy()).T)
+    assert np.abs(white.mean(1)).max() < 5 / DRAWS**0.5
+    assert np.abs(np.cov(white) - np.eye(T)).max() < 5 * (2 / DRAWS) ** 0.5
