@@ -5,6 +5,7 @@ import math
 from .ir import INT, REAL, Number, Value, Variable, module, select, spread
 
 ZERO_VARIANCE = 1e-14  # a variance this far below the terms that it came from is rounding
+BUILD_UP = 100.0  # how much rounding may grow over the steps that pin down a state without noise
 IMPOSSIBLE = 1e-8  # a variance this far below zero, relative to those terms, is not rounding
 EQUAL = 1e-11  # the relative distance within which a cell equals its exact prediction
 

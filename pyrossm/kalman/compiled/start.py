@@ -11,10 +11,11 @@ de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 import math
 
 from . import ir
-from .ir import Size, Value, Variable, maximum, select, span, when
+from .ir import Size, Value, Variable, select, span, when
 from .likelihood import IMPOSSIBLE, Likelihood
 from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
 from .problem import Problem
+from .scales import Scales
 
 HUGE = 1e3  # the plain smoother loses the square of P0's ratio to the model's scale
 SPLIT = 10.0  # the ratio from which an augmented start moves variance out of P
@@ -22,48 +23,12 @@ NO_PIVOT = 1e-15  # a pivot of P0 this far below its diagonal entry is rounding
 NO_INFORMATION = 1e-22  # a squared regressor this small, in the model's own scale, is rounding
 
 
-def _spread_along(gains: Matrix, x: Matrix) -> None:
-    """Raise each entry of x to the most that reaches it, where `gains[i, j]` leads from i to j."""
-    for _ in span(x.columns - 1):
-        for i in span(x.columns):
-            x.map(lambda own, gain, source=x[i]: maximum(gain * source, own), x, gains.row(i))
-
-
-def information(p: Problem) -> Matrix:
-    """The most that one cell can say about each state: a precision, in that state's own units.
-
-    Noise reaches a cell, and a state shows in it, along any path through A. So the answer is right
-    in order of magnitude even if some of Q, R and C are zero. Leaves the matrices read.
-    """
-    n = p.n
-    gains, noise = matrix(n, n).set(0.0), vector(n).set(0.0)
-    first = select(p.transition_varies, p.first + 1, 0)
-    stop = select(p.transition_varies, p.T, 1)
-    for t in span(stop, first):
-        p.read_transition(t)
-        share = 1.0 / (stop - first).cast("sitofp", ir.REAL)
-        gains.map(lambda total, a, share=share: total + share * a * a, gains, p.A)
-        for i in span(n):
-            noise[i] += share * p.Q[i, i]
-            gains[i, i] = 0.0
-    _spread_along(matrix(n, n).set(gains.T), noise)
-    result, squares = vector(n).set(0.0), vector(n)
-    for t in span(select(p.observation_varies, p.T, 1)):
-        p.read_observation(t)
-        for i in span(p.N):
-            squares.map(lambda c: c * c, p.C.row(i))
-            variance = p.noise_variance(i) + dot(squares, noise)
-            weight = select(variance > 0, 1.0 / variance, 0.0)
-            result.map(lambda best, c2, w=weight: maximum(c2 * w, best), result, squares)
-    _spread_along(gains, result)
-    return result
-
-
 class Start:
     """The filter's first `means` and `P`. Row 0 of `means` is the mean, and the others are M."""
 
     def __init__(self, p: Problem, likelihood: Likelihood) -> None:
-        self.n, self.information = p.n, information(p)
+        self.n, self.scales = p.n, Scales(p)
+        self.information = self.scales.information
         self.P = symmetric(p.n).fill(lambda i, j: p.tensors["P0"][i, j])
         with ir.prologue():
             self.most_rows: Size = p.n + 1 if p.variant.augmented else 1
@@ -76,6 +41,7 @@ class Start:
         else:
             for j in span(p.n):
                 likelihood.refuse(self.P[j, j] * self.information[j] > HUGE)
+        self.rounding = self.scales.lasting(self.P.diagonal())
 
     def _split(self, p: Problem, likelihood: Likelihood) -> Matrix:
         """Cap each term of P0's LDL' factorisation, and return the precisions of the excess."""

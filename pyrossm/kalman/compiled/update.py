@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 
 from .ir import Size, Value, Variable, backwards, equal, module, select, span, when
-from .likelihood import EQUAL, IMPOSSIBLE, ZERO_VARIANCE, Likelihood
+from .likelihood import BUILD_UP, EQUAL, IMPOSSIBLE, ZERO_VARIANCE, Likelihood
 from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
 from .problem import Problem
 from .start import Start
@@ -47,6 +47,14 @@ class Update(ABC):
     @abstractmethod
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
         """Carry the gradients r back over the row."""
+
+    def lasting_scale(self, i: Size) -> Value:
+        """What an exact cell adds to its scale: earlier ones may have left only rounding in P."""
+        result, exact = Variable(0.0, module().lanes), self.p.noise_variance(i).equals(0.0)
+        with when(exact):
+            scale = BUILD_UP * _scale(self.p.C.row(i), self.start.rounding)
+            result.value = select(exact, scale, 0.0)
+        return result.value
 
     def weigh(self, slot: Size, i: Size, variance: Value, scale: Value, seen: Value) -> Value:
         """Record and return a cell's weight. `scale` is the size of the terms in its variance."""
@@ -128,7 +136,8 @@ class Cells(Update):
         p, scales = self.p, P.diagonal()
         for i in span(self.size):
             scale = abs(p.R[i]) + _scale(p.C.row(i), scales)
-            _inherit(scales, self.condition(P, slot, i, p.R[i], scale, p.seen[i] > 0), scale)
+            gain = self.condition(P, slot, i, p.R[i], scale + self.lasting_scale(i), p.seen[i] > 0)
+            _inherit(scales, gain, scale)
         _zero_known_states(P, scales)
 
     def condition(
@@ -201,7 +210,7 @@ class Block(Update):
             F.row(i).add(-(earlier @ F.part(0, i)))
             W.row(i).add(-(earlier @ W.part(0, i)))
             whitened_scales[i] = scale = _scale(W.row(i), own)
-            weights[i] = self.weigh(slot, i, F[i, i], scale, p.seen[i] > 0)
+            weights[i] = self.weigh(slot, i, F[i, i], scale + self.lasting_scale(i), p.seen[i] > 0)
         whitened, gains = matrix(size, p.n).set(W @ cross), self.gains[slot]
         for i in span(size):
             gains.row(i).map(lambda x, w=weights[i]: x * w, whitened.row(i))
