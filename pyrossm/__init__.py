@@ -17,11 +17,17 @@ from pyrossm.errors import (
 )
 
 if TYPE_CHECKING:
+    from pyrossm.analysis.fitting import fit
+    from pyrossm.analysis.result import Fit
+    from pyrossm.inference import EMGuide
     from pyrossm.model import Matrix, PerSeries, StateSpaceModel, TimeVarying
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "EMGuide": "inference",
+    "Fit": "analysis.result",
+    "fit": "analysis.fitting",
     "Matrix": "model",
     "PerSeries": "model",
     "StateSpaceModel": "model",
@@ -31,6 +37,8 @@ _HOMES = {
 __all__ = [
     "ConfigError",
     "DataError",
+    "EMGuide",
+    "Fit",
     "Matrix",
     "ModelError",
     "PerSeries",
@@ -39,6 +47,7 @@ __all__ = [
     "StateSpaceModel",
     "StorageError",
     "TimeVarying",
+    "fit",
 ]
 
 

@@ -262,9 +262,9 @@ class StateSpaceModel(PyroModule):
 
     # ---- what a family overrides
 
-    def _prepare(self, data: Observations) -> tuple[Self, Observations]:
+    def _prepare(self, y: Any, u: Any, v: Any) -> tuple["StateSpaceModel", Observations]:
         """The model and data to fit, for a family whose declaration depends on the data."""
-        return self, data
+        return self, self._observe(y, u, v)
 
     def _guess(self, data: Observations) -> dict[str, Tensor]:
         """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""

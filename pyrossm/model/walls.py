@@ -82,7 +82,7 @@ class Walls:
                 break
             tight = (tight | (beyond > -TOUCHING)) & pending[:, None]
             slopes, gap = slopes * tight[..., None], (beyond + _INSIDE) * tight
-            step = -mobility * (multipliers(slopes, mobility, gap)[:, None] @ slopes)[:, 0]
+            step = -(gap[:, None] @ normal_map(slopes, mobility))[:, 0]
             blocked = ((values <= lower) & (step < 0)) | ((values >= upper) & (step > 0))
             mobility = mobility * ~blocked
             values = (values + step).clamp(lower, upper)
@@ -139,11 +139,12 @@ class Walls:
         return each.new_zeros(*each.shape[:2], self.layout.size).index_add(2, terms.parameter, each)
 
 
-def multipliers(slopes: Tensor, mobility: Tensor, target: Tensor) -> Tensor:
-    """Solve (slopes diag(mobility) slopes') x = target, where walls may coincide or be zero."""
-    gram = (slopes * mobility[:, None]) @ slopes.mT
+def normal_map(slopes: Tensor, mobility: Tensor) -> Tensor:
+    """(J D J')⁺ J D for slopes J and diagonal mobility D. Walls may coincide or be zero."""
+    slopes = slopes.nan_to_num(0, 0, 0)
+    weighted = slopes * mobility[:, None]
+    gram = weighted @ slopes.mT
     size = gram.diagonal(dim1=-2, dim2=-1)
-    size = torch.where(size > 0, size, 1).rsqrt()
-    scaled = (gram * size[..., None] * size[:, None]).nan_to_num(0, 0, 0)
-    inverse = torch.linalg.pinv(scaled, rtol=1e-12, hermitian=True)
-    return size * (inverse @ (size * target)[..., None])[..., 0]
+    size = torch.where(size > 0, size, 1).rsqrt()[..., None]
+    scaled = (gram * size * size.mT).nan_to_num(0, 0, 0)
+    return size * (torch.linalg.pinv(scaled, rtol=1e-12, hermitian=True) @ (size * weighted))

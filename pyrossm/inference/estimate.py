@@ -1,0 +1,121 @@
+"""What every fitting method returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.observations import Observations
+
+MESSAGES = {
+    "converged": "The fit converged.",
+    "max_iter": "The fit stopped at `max_iter` before it converged. Raise `max_iter`, or fit "
+    "`fit.model` again to carry on.",
+    "stalled": "No higher point was found, although the gradient is not zero. The maximum may lie "
+    "on a corner of the constraints, or rounding may hide it. Try more `starts`.",
+    "descended": "An EM step lowered the likelihood, which only rounding can cause, so the fit "
+    "stopped before that step. Look for a variance near zero, or use float64.",
+    "unbounded": "The likelihood is unbounded and has no maximum: the model can fit {columns} "
+    "exactly while a variance shrinks to zero. Look for a column that is constant or repeats "
+    "another, or give R a lower bound.",
+    "no_density": IMPOSSIBLE,
+    "empty_column": "y has no observed cell in {columns}, so some parameters have no data.",
+}
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Estimate:
+    """For a single or a pooled fit, numbers and words are plain Python values. For a batch of
+    independent fits each field has the batch's dimensions in front.
+
+    Attributes:
+        model: a copy of the model at the estimates.
+        status: why the fit stopped; `message` says it in words.
+        history: the log-likelihood after each iteration. In a batch, a fit that stopped early
+            repeats its last value.
+        n_obs: the number of observed cells.
+        passes: the smoother passes made by all starts together.
+        steps: how many steps of each kind led to the estimate.
+        maxima: the log-likelihoods of the distinct maxima met, highest first; -inf pads a batch.
+        warnings: what else the user should know, in plain words.
+    """
+
+    model: StateSpaceModel
+    data: Observations
+    method: str
+    pool: bool
+    log_likelihood: Any
+    status: Any
+    iterations: Any
+    history: Tensor
+    n_obs: Any
+    passes: Any
+    steps: dict[str, Any]
+    maxima: Tensor
+    warnings: list[str] = field(default_factory=list)
+    _on_boundary: Tensor  # (..., parameters)
+    _culprits: Tensor  # (..., N): the columns that the status is about
+
+    @cached_property
+    def params(self) -> dict[str, Tensor]:
+        """The estimated matrices by name, fixed entries included."""
+        with torch.no_grad():
+            return {name: x.contiguous() for name, x in self.model.matrices().items()}
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._on_boundary.shape[:-1]
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters in the declaration."""
+        return self.model._master.size
+
+    @property
+    def converged(self) -> Any:
+        done = self.status == "converged"
+        return torch.from_numpy(done).to(self.history.device) if self.batch_shape else done
+
+    @property
+    def boundary(self) -> Any:
+        """The names of the parameters whose estimate lies on the edge of what is allowed."""
+        layout = self.model._master
+        return self._each(
+            lambda at: [layout.names[k] for k in layout.reading_order if self._on_boundary[at][k]]
+        )
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with what to try."""
+        status, culprits = np.asarray(self.status), self._culprits.cpu().numpy()
+
+        def words(at: tuple[int, ...]) -> str:
+            columns = ", ".join(self.data.column(k) for k in np.flatnonzero(culprits[at])[:6])
+            return MESSAGES[str(status[at])].replace("{columns}", columns or "the data")
+
+        return self._each(words)
+
+    def _each(self, function: Any) -> Any:
+        out = np.empty(self.batch_shape, object)
+        for at in np.ndindex(*self.batch_shape):
+            out[at] = function(at)
+        return out if self.batch_shape else out[()]
+
+    def __repr__(self) -> str:
+        head = f"{type(self).__name__} by {self.method}"
+        if self.batch_shape:
+            words, counts = np.unique(self.status, return_counts=True)
+            tally = ", ".join(f"{count} {word}" for word, count in zip(words, counts, strict=True))
+            return f"{head}, a batch of shape {tuple(self.batch_shape)}: {tally}"
+        lines = [
+            f"{head}: {self.status} after {self.iterations} iterations, "
+            f"log-likelihood {self.log_likelihood:.4f}",
+            *([] if self.converged else [self.message]),
+            *([f"On the boundary: {', '.join(self.boundary)}"] if self.boundary else []),
+            *self.warnings,
+        ]
+        return "\n".join([*lines, repr(self.model)])

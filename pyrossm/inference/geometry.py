@@ -1,0 +1,125 @@
+"""The shape of a surface around a point: gradient, approximate curvature, and what blocks a move.
+
+The curvature is the complete-data information with each noise precision S⁻¹ replaced by the mean
+precision of the smoothed disturbance. It costs nothing beyond the E-step and has no unit of
+measure, so a step along it resembles an EM step, but one that still moves where a noise is zero.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.normal import Curvature
+from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.roots import BlockRoots, Local, VarianceRoots, root_groups, roots
+from pyrossm.model.walls import TOUCHING, normal_map
+
+
+class Terrain:
+    """The parts that are the same at every point."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface, self.layout = surface, surface.layout
+        self.plain = surface.regressions.plain
+        self.roots = root_groups(self.layout)
+        like = self.layout.fixed["A"]
+        self.low = torch.cat([group.domain.low for group in self.layout.groups]).to(like)
+        self.high = torch.cat([group.domain.high for group in self.layout.groups]).to(like)
+        self.boxed = bool(self.low.isfinite().any() or self.high.isfinite().any())
+        self.walls = self.layout.walls or None
+
+    def inside(self, coordinates: Tensor, mobility: Tensor, touch: Tensor) -> tuple[Tensor, Tensor]:
+        """Coordinates brought within the box and the walls, and where that worked."""
+        if self.boxed:
+            coordinates = coordinates.clamp(self.low, self.high)
+        if self.walls is None:
+            return coordinates, torch.ones_like(coordinates[:, 0], dtype=torch.bool)
+        values, worked = self.walls.retract(self.layout.natural(coordinates), mobility, touch)
+        return torch.cat([values[:, : self.plain], coordinates[:, self.plain :]], 1), worked
+
+
+class Geometry:
+    """At one point. `gradient` is in coordinates, without the parts that constraints absorb."""
+
+    def __init__(self, terrain: Terrain, point: Point, frozen: Tensor | None = None) -> None:
+        self.terrain, self.point = terrain, point
+        x, score = point.coordinates, point.score
+        parts = [domain.pullback(x[:, at], score[:, at]) for at, domain in terrain.roots]
+        gradient = torch.cat([score[:, : terrain.plain], *parts], 1)
+        if terrain.boxed:
+            pressed = ((x <= terrain.low) & (gradient < 0)) | ((x >= terrain.high) & (gradient > 0))
+            frozen = pressed if frozen is None else frozen | pressed
+        self.frozen = frozen
+        self.mobility, self.touch = x[:, :0], x[:, :0].bool()
+        if terrain.walls is not None:
+            self._meet_walls(gradient)
+        self.gradient = self.along(gradient[..., None])[..., 0]
+
+    @cached_property
+    def curvature(self) -> Curvature | None:
+        """In the plain parameters."""
+        regressions, statistics = self.terrain.surface.regressions, self.point.statistics
+        sides = []
+        for regression in regressions.with_coefficients:
+            sums = regression.sums(statistics)
+            sides.append((sums.precision, sums.gram / sums.count.clamp(min=1)[:, None, None]))
+        for regression in regressions.patterned:
+            sums = regression.sums(statistics)
+            count = sums.count.clamp(min=1).view(-1, *[1] * (sums.precision.ndim - 1))
+            sides.append((sums.precision, sums.precision / (2 * count)))
+        return None if regressions.normal is None else regressions.normal.curvature(sides)
+
+    @cached_property
+    def roots(self) -> list[VarianceRoots | BlockRoots]:
+        regressions, point = self.terrain.surface.regressions, self.point
+        if not self.terrain.roots:
+            return []
+        freedom = regressions.freedom(point.statistics).clamp(min=1)
+        whole = (point.coordinates, point.score, regressions.precision(point.statistics), freedom)
+        return [roots(d, Local(*(x[:, at] for x in whole))) for at, d in self.terrain.roots]
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        """The inverse curvature times vectors (batch, size, k)."""
+        plain, parts = self.terrain.plain, []
+        if self.curvature is not None:
+            frozen = None if self.frozen is None else self.frozen[:, :plain]
+            parts.append(self.curvature.solve(vectors[:, :plain], frozen))
+        for (at, _), group in zip(self.terrain.roots, self.roots, strict=True):
+            parts.append(group.solve(vectors[:, at]))
+        return torch.cat(parts, 1)
+
+    def _meet_walls(self, gradient: Tensor) -> None:
+        """Find the walls that the gradient presses on: touched, with a positive multiplier."""
+        walls, plain = self.terrain.layout.walls, self.terrain.plain
+        self.mobility = torch.zeros_like(gradient)
+        if self.curvature is not None:
+            diagonal = self.curvature.diagonal()
+            self.mobility[:, :plain] = torch.where(diagonal > 0, 1 / diagonal, 0).nan_to_num(0, 0)
+        if self.frozen is not None:
+            self.mobility *= ~self.frozen
+        beyond, slopes = walls.measure(self.point.values)
+        held, touch = walls.held(beyond), beyond > -TOUCHING
+        self._face(slopes, touch)
+        self._face(slopes, touch & (held | ((self._normal @ gradient[..., None])[..., 0] >= 0)))
+
+    def _face(self, slopes: Tensor, touch: Tensor) -> None:
+        """Take these walls as touched. `_normal` times a gradient gives their multipliers."""
+        self.touch, self.slopes = touch, slopes * touch[..., None]
+        self._normal = normal_map(self.slopes, self.mobility)
+
+    def along(self, gradients: Tensor) -> Tensor:
+        """Gradients (batch, size, k) without what the bounds and the walls push back."""
+        if self.terrain.walls is not None:
+            gradients = gradients - self.slopes.mT @ (self._normal @ gradients)
+        return (
+            gradients if self.frozen is None else gradients.masked_fill(self.frozen[..., None], 0)
+        )
+
+    def tangent(self, steps: Tensor) -> Tensor:
+        """Steps (batch, size, k) turned along the bounds and the walls; the transpose of `along`."""
+        if self.frozen is not None:
+            steps = steps.masked_fill(self.frozen[..., None], 0)
+        if self.terrain.walls is not None:
+            steps = steps - self._normal.mT @ (self.slopes @ steps)
+        return steps

@@ -1,0 +1,58 @@
+"""EM as a Pyro guide."""
+
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrossm.errors import DataError, ModelError
+from pyrossm.inference.mstep import m_step
+from pyrossm.inference.objective import Likelihood
+from pyrossm.model.distributions import PathPosterior
+from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+
+
+class EMGuide:
+    """The exact posterior of a model's states, as a guide.
+
+    The ELBO of the model and this guide equals the log-likelihood on every draw. `step` maximises
+    it over the parameters in closed form, and a Pyro optimiser can do so by gradients.
+    """
+
+    def __init__(self, model: StateSpaceModel, *, engine: str = "auto") -> None:
+        if not isinstance(model, StateSpaceModel):
+            raise ModelError(f"EMGuide needs a StateSpaceModel, not a {type(model).__name__}.")
+        self.model, self.engine = model, engine
+
+    def __call__(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
+        """Draw the site `states`: a path that begins with x_0 if `initial_time` is 0."""
+        model = self.model
+        data = model._observe(y, u, v)
+        posterior = PathPosterior(model._layout, model._tracked_values(), data, self.engine)
+        return pyro.sample(model._site("states"), posterior.to_event(model._batch_rank(data)))
+
+    @torch.no_grad()
+    def step(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
+        """One E-step and M-step, updating the model. Returns the log-likelihood before it.
+
+        A batch of series shares the parameters, unless the model holds a set for each.
+        """
+        model = self.model
+        values = model._values().double()
+        batch = values.shape[:-1]
+        data = model._observe(y, u, v)
+        likelihood = Likelihood(model._master, data, not batch, self.engine, batch=batch)
+        values = values.expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
+        point = likelihood.at_values(values, torch.arange(len(values), device=values.device))
+        if not point.height.isfinite().all():
+            raise DataError(IMPOSSIBLE)
+        if model._master.size:
+            updated = m_step(likelihood, point)
+            if not likelihood.layout.coordinates(updated).isfinite().all():
+                raise DataError(
+                    "The M-step broke down because a covariance has collapsed, as it does when a "
+                    "column repeats another. The model is unchanged; `fit` names the cause."
+                )
+            model._assign(updated.view(*likelihood.shape, -1))
+        return point.height.view(likelihood.shape).to(data.y)

@@ -1,0 +1,70 @@
+"""The record of a batch of climbs: where each member is, how it got there, and why it stopped."""
+
+from collections.abc import Callable
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.objective import Point
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_ITER = 2
+    STALLED = 3
+    DESCENDED = 4
+    UNBOUNDED = 5
+    NO_DENSITY = 6
+    EMPTY_COLUMN = 7
+    DROPPED = 8  # a start that was given up; never the status of a fit
+
+
+STEPS = ("em", "direct", "quasi_newton", "boundary")
+"""The kinds of step: EM; for what EM cannot move; quasi-Newton; onto or off a zero variance."""
+
+Watch = Callable[[Tensor, Point, Tensor], Tensor]
+"""From members, their points and their predicted gains to a status for each."""
+
+
+class Ledger:
+    """Methods take `members`, positions in this ledger, and one row of each argument for each."""
+
+    def __init__(self, start: Point) -> None:
+        self.problem = start.problem
+        self.coordinates, self.height = start.coordinates.clone(), start.height.clone()
+        self.members = torch.arange(len(self.height), device=self.height.device)
+        self.status = torch.where(start.height.isfinite(), Status.RUNNING, Status.NO_DENSITY)
+        self.iterations = torch.zeros_like(self.members)
+        self.passes = torch.ones_like(self.members)
+        self.steps = self.members.new_zeros(len(self.members), len(STEPS))
+        self._history = self.height.new_zeros(len(self.members), 16)
+        self._longest = 0
+
+    def running(self) -> Tensor:
+        return self.members[self.status == Status.RUNNING]
+
+    def move(self, members: Tensor, point: Point, moved: Tensor, kind: str) -> None:
+        """Count a pass for all of `members`, and an iteration for those that `moved`."""
+        self.passes[members] += 1
+        coordinates, height = point.coordinates, point.height
+        if not moved.all():
+            members, coordinates, height = members[moved], coordinates[moved], height[moved]
+        self._longest += 1
+        if self._longest > self._history.shape[1]:
+            self._history = self._history.repeat(1, 2)
+        done = self.iterations[members]
+        self._history[members, done] = self.height[members] = height
+        self.coordinates[members], self.iterations[members] = coordinates, done + 1
+        self.count(members, kind)
+
+    def count(self, members: Tensor, kind: str) -> None:
+        self.steps[:, STEPS.index(kind)][members] += 1
+
+    def history(self, members: Tensor) -> Tensor:
+        """The heights after each iteration. A member that stopped early repeats its last."""
+        iterations = self.iterations[members, None]
+        steps = torch.arange(int(iterations.max()), device=members.device)
+        recorded = self._history[members, : len(steps)]
+        return torch.where(steps < iterations, recorded, self.height[members, None])

@@ -1,0 +1,110 @@
+"""The M-step: the constrained maximum of the expected log-likelihood."""
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.ascent import climb
+from pyrossm.inference.expectation import Expectation, Residuals, analyse, times
+from pyrossm.inference.geometry import Terrain
+from pyrossm.inference.ledger import Ledger
+from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.regressions import Regressions
+from pyrossm.inference.trees import take
+from pyrossm.model.grouping import block_labels
+
+_EXACT_ROUNDS = 200
+_EXACT_GAIN = 1e-15
+
+
+def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
+    """The values (batch, size) after an M-step from the E-step at `point`.
+
+    Where the maximum takes several rounds, `exact=False` stops after the first ones. Every round
+    raises the expectation, so the likelihood still cannot fall.
+    """
+    expectation, layout = Expectation(surface, point), surface.layout
+    closed = not (layout.walls or layout.stationary or surface.regressions.patterned)
+    if closed and surface.penalty is None:
+        return _closed_form(expectation, _EXACT_ROUNDS if exact else 1)
+    problems = torch.arange(len(point.values), device=point.values.device)
+    start = expectation.evaluate(point.coordinates, problems)
+    ledger = Ledger(start)
+    members, rounds = ledger.running(), _EXACT_ROUNDS if exact else 2
+    terrain, stuck = Terrain(expectation), expectation.stuck()
+    climb(terrain, ledger, members, take(start, members), _EXACT_GAIN, rounds, frozen=stuck)
+    return layout.natural(ledger.coordinates)
+
+
+def _closed_form(expectation: Expectation, rounds: int) -> Tensor:
+    """Generalised least squares for the coefficients, then the covariances from the residuals.
+
+    One round is the joint maximum unless the least-squares solution depends on the covariances.
+    """
+    regressions, layout = expectation.regressions, expectation.layout
+    values, residuals = expectation.origin, dict(expectation.residuals)
+    covariances = dict(expectation.covariances)
+    for _ in range(rounds if _weights_matter(regressions) else 1):
+        step, gain = _least_squares(regressions, values, residuals, covariances)
+        for regression in regressions.with_coefficients:
+            change = regressions.spread(regression, step)
+            residuals[regression.field] = residuals[regression.field].moved(change)
+        values = _covariances(regressions, values + step, residuals)
+        if not (gain > _EXACT_GAIN).any():
+            break
+        for regression in regressions.with_noise:
+            covariances[regression.field] = layout.matrix(regression.noise, values)[:, 0]
+    return values
+
+
+def _weights_matter(regressions: Regressions) -> bool:
+    """Whether a row's coefficients are shared with, or correlated to, a row that is unlike it."""
+    layout = regressions.layout
+    terms = [r.coefficients for r in regressions.with_coefficients]
+    if not terms or not regressions.with_noise:
+        return False
+    shared = sum(len(t.parameter) for t in terms) > regressions.plain
+    correlated = (block_labels(layout.declared[r.noise]) for r in regressions.with_noise)
+    return shared or any(len(set(label)) < len(label) for label in correlated)
+
+
+def _least_squares(
+    regressions: Regressions,
+    values: Tensor,
+    residuals: dict[str, Residuals],
+    covariances: dict[str, Tensor],
+) -> tuple[Tensor, Tensor]:
+    """The step (batch, size) in the coefficients, within their bounds, and its slope."""
+    step = torch.zeros_like(values)
+    if regressions.normal is None:
+        return step, step[:, 0]
+    gradient, silent, sides = torch.zeros_like(values), torch.zeros_like(values), []
+    for regression in regressions.with_coefficients:
+        terms, sums = regression.coefficients, residuals[regression.field]
+        noise = analyse(covariances[regression.field])
+        regressions.collect(terms, times(noise.inverse, sums.cross), gradient)
+        silent.index_add_(1, terms.parameter, noise.silent[:, terms.row].to(values))
+        sides.append((noise.inverse, sums.gram))
+    plain, layout = slice(regressions.plain), regressions.layout
+    lower, upper = (
+        (bound.to(values) - values).masked_fill(silent > 0, 0)[:, plain]
+        for bound in (layout.lower, layout.upper)
+    )
+    step[:, plain] = regressions.normal.curvature(sides).maximise(gradient[:, plain], lower, upper)
+    return step, torch.linalg.vecdot(step, gradient)
+
+
+def _covariances(
+    regressions: Regressions, values: Tensor, residuals: dict[str, Residuals]
+) -> Tensor:
+    """Each covariance parameter is the mean of the residual products that it governs.
+
+    The expectation is unimodal in a lone variance, so its bounded maximum is the nearest point.
+    """
+    layout, total = regressions.layout, torch.zeros_like(values)
+    for regression in regressions.with_noise:
+        squares = residuals[regression.field].squares
+        regressions.collect(layout.terms[regression.noise], squares, total, regression.dual)
+    counts = torch.stack([residuals[r.field].count for r in regressions.all], 1)
+    freedom = counts @ regressions.multiplicity
+    values = torch.where(freedom > 0, total / freedom, values)
+    return values.clamp(layout.lower.to(values), layout.upper.to(values))

@@ -1,0 +1,31 @@
+"""Row operations on nested named tuples of tensors whose first dimension is the batch."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+
+
+def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
+    if isinstance(tree, Tensor):
+        return function(tree, *others)  # type: ignore[return-value]
+    return type(tree)(*(each(function, *parts) for parts in zip(tree, *others, strict=True)))  # type: ignore[call-overload]
+
+
+def take(tree: Tree, rows: Tensor) -> Tree:
+    """The members at the positions `rows`."""
+    return each(lambda x: x.index_select(0, rows), tree)
+
+
+def choose(mask: Tensor, tree: Tree, other: Tree) -> Tree:
+    """The members of `tree` where `mask` holds, and those of `other` elsewhere."""
+    if mask.all():
+        return tree
+    return each(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), tree, other)
+
+
+def where_true(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
