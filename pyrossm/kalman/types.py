@@ -40,7 +40,8 @@ class Data(NamedTuple):
     u: Tensor  # (s, T, state inputs)
     v: Tensor  # (s, T, observation inputs)
     lengths: Tensor | None = None  # (s,) int64; later rows are padding: y is NaN, u and v are 0
-    index: Tensor | None = None  # (batch,) int64: the series that each member of the batch reads
+    # (batch,) int64: the series that each member of the batch reads
+    index: Tensor | None = None  # type: ignore[assignment]
 
 
 class Moments(NamedTuple):
@@ -83,7 +84,7 @@ class Sums(NamedTuple):
     outer: Tensor  # (batch, d, d): sum of g_t g_t'
     precision: Tensor  # (batch, d, d): sum of Var(g_t), Durbin and Koopman's N_t or D_t
     gram: Tensor  # (batch, k, k): sum of E[z_t z_t' | y]
-    count: Tensor  # (batch,) floating point: the number of steps
+    count: Tensor  # type: ignore[assignment]  # (batch,) floating point: the number of steps
 
 
 class Statistics(NamedTuple):
