@@ -1,8 +1,8 @@
 """The compiled engine: machine code for CPU tensors, computed in float64, without autograd.
 
-`kernel`, `start`, `update`, `collapsed`, `sums` and `results` hold the mathematics. They are written
-with `ir`, `memory` and `matrix`, which turn Python into LLVM. `jit` compiles and caches a variant,
-and `launch` chooses one and runs it.
+`kernel`, `start`, `update`, `collapsed`, `sums` and `results` hold the mathematics. They are
+written with `ir`, `memory` and `matrix`, which turn Python into LLVM, and read their arguments
+through `problem`. `jit` compiles and caches a variant, and `launch` chooses one and runs it.
 """
 
 from torch import Tensor

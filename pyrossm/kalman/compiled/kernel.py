@@ -17,7 +17,7 @@ from .start import Start
 from .update import Block, Cells
 
 SETTLED = 4e-15  # a covariance that moves less than this in a step, relatively, has stopped
-FORMS = {"cells": Cells, "block": Block, "collapsed": Collapsed}
+FORMS: dict[str, type[Cells | Block]] = {"cells": Cells, "block": Block, "collapsed": Collapsed}
 JOBS = {"log_likelihood": Results, "smooth": MomentResults, "statistics": StatisticResults}
 
 

@@ -14,9 +14,10 @@ from ..types import Data, System
 from .jit import kernel, vector_width
 from .problem import Form, Job, Variant
 
-MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_UNROLLED_CELLS = 4
-THREAD_WORK = 3e6  # multiplications that repay starting a thread
+MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
+MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
+CACHE_WORDS = 1 << 17
 
 
 class Shortcuts(NamedTuple):
@@ -26,6 +27,7 @@ class Shortcuts(NamedTuple):
     collapse: bool = True
     settle: bool = True
     tape_words: int = 1 << 23  # for each thread
+    thread_from: float = 4e-4  # seconds of work that repay starting a thread
 
 
 class Workspace(NamedTuple):
@@ -45,32 +47,45 @@ def batch_size(system: System, data: Data) -> int:
 
 
 def choose(
-    job: Job, system: System, data: Data, members: int, shortcuts: Shortcuts, general: int
+    job: Job,
+    system: System,
+    data: Data,
+    members: int,
+    shortcuts: Shortcuts,
+    refusal: Variant | None,
 ) -> Variant:
-    """The fastest variant. `general` counts the variants that have refused these members."""
-    _, T, N = data.y.shape
-    n = system.A.shape[2]
+    """The fastest variant, or the next more general one after a variant has refused the members."""
+    (_, T, N), n = data.y.shape, system.A.shape[2]
     large = members * T * max(1, N // 16) >= shortcuts.specialise_from
+    augmented = bool(system.diffuse) or (refusal is not None and refusal.form != "collapsed")
     form: Form = "block" if system.R.dim() == 4 else "cells"
     wide = form == "cells" and 2 * n + 2 < N and system.C.shape[1] == system.R.shape[1] == 1
-    if wide and large and shortcuts.collapse and not system.diffuse:
-        form, general = ("collapsed", 0) if general == 0 else (form, general - 1)
-    augmented = bool(system.diffuse) or general > 0
+    if wide and large and shortcuts.collapse and not augmented and refusal is None:
+        form = "collapsed"
     if not large or n > MOST_UNROLLED_STATES:
         return Variant(job, form, augmented)
-    few = members < (3 if N <= MOST_UNROLLED_CELLS else vector_width() // 2 + 2)
-    lanes = 1 if few or (form == "block" and N > 16) else vector_width()
+    lanes = vector_width() if members > 2 and MOST_CELLS_IN_LANES[form] >= N else 1
     inputs = data.u.shape[2] + data.v.shape[2] > 0
     return Variant(job, form, augmented, lanes, n, N if N <= MOST_UNROLLED_CELLS else None, inputs)
 
 
 def _segment(variant: Variant, T: int, n: int, N: int, tape_words: int) -> int:
-    """The steps that the tapes hold: all that fit, and no fewer than there are checkpoints."""
+    """The steps that the tapes hold: the whole series, or else few enough to stay in the cache."""
     cells = n if variant.form == "collapsed" else N
     row, long_row = (n, cells) if variant.states else (n + 7, cells + 7)
-    step = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
-    step += (n + 1 if variant.augmented else 1) * (row + long_row)
-    return min(T + 1, max(tape_words // (step * variant.lanes), math.isqrt(T) + 1))
+    words = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
+    words += (n + 1 if variant.augmented else 1) * (row + long_row)
+    if variant.lanes > 1:  # lanes filter a second time sooner than they read a long tape
+        words, tape_words = words * variant.lanes, tape_words // 4
+    if (T + 1) * words <= tape_words:
+        return T + 1
+    return max(min(tape_words, CACHE_WORDS) // words, math.isqrt(T) + 1)
+
+
+def _seconds(variant: Variant, T: int, n: int, N: int) -> float:
+    """Roughly how long one group of lanes takes."""
+    step = 30 + n**3 + 2 * n * N + (N**3 // 2 if variant.form == "block" else 0)
+    return 1e-9 * T * step * (2.5 if variant.lanes > 1 else 1)
 
 
 @lru_cache(maxsize=64)
@@ -100,10 +115,10 @@ def _call(variant: Variant, words: list[int]) -> bool:
     return status < 0
 
 
-def _share_out(variant: Variant, members: int, work: int, words: list[int]) -> bool:
-    """Give whole groups of lanes to as many threads as torch may use and the work repays."""
+def _share_out(variant: Variant, members: int, repaid: float, words: list[int]) -> bool:
+    """Give whole groups of lanes to as many threads as torch may use and the work has `repaid`."""
     groups = -(-members // variant.lanes)
-    threads = min(groups, int(groups * work / THREAD_WORK), torch.get_num_threads())
+    threads = min(groups, int(repaid), torch.get_num_threads())
     if threads <= 1:
         return _call(variant, [0, members, *words])
     edges = [min(groups * i // threads * variant.lanes, members) for i in range(threads + 1)]
@@ -126,14 +141,15 @@ def run(
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
     described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
-    members, count, general = None, batch, 0
+    members, count, variant = None, batch, None
     while count:
-        variant = choose(job, system, data, count, shortcuts, general)
+        variant = choose(job, system, data, count, shortcuts, refusal=variant)
         segment = _segment(variant, T, n, N, shortcuts.tape_words)
         words = [system.initial_time, segment, shortcuts.settle, *described]
         words += _describe([members]) + addresses
-        if not _share_out(variant, count, T * (40 + 6 * n * n * n + 6 * n * N), words):
+        seconds = count / variant.lanes * _seconds(variant, T, n, N)
+        if not _share_out(variant, count, seconds / shortcuts.thread_from, words):
             break
         members = outputs[0].isnan().nonzero()[:, 0]
-        count, general = len(members), general + 1
+        count = len(members)
     return outputs if dtype is torch.float64 else [x.to(dtype) for x in outputs]

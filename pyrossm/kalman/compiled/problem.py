@@ -1,4 +1,4 @@
-"""A kernel's view of its arguments: which variant it is, and the tensors that it reads and writes."""
+"""A kernel's view of its arguments: its variant, and the tensors that it reads and writes."""
 
 from typing import Literal, NamedTuple
 
@@ -102,7 +102,9 @@ class Output:
 class Intercept:
     """The known part of an equation: [u_t, 1] @ [B drift]', or [v_t, 1] @ [D offset]'."""
 
-    def __init__(self, effect: Input, constant: Input, inputs: Input, size: Size, some: bool):
+    def __init__(
+        self, effect: Input, constant: Input, inputs: Input, size: Size, some: bool
+    ) -> None:
         self.effect, self.constant, self.inputs = effect, constant, inputs
         with ir.prologue():
             self.count: Size = inputs.shape[2] if some else 0

@@ -147,7 +147,7 @@ class Regression:
             # Entries 1..j are spent, so whole rows can be rotated with vector instructions.
             chunk = x.chunk
             for k in span(rows, step=chunk):
-                if not isinstance(k, int) or not 0 < k <= j:  # type: ignore[operator]
+                if not isinstance(k, int) or not 0 < k <= j:
                     old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
                     x.write(0, k, new - pivot * old, chunk)
                     self.factor.write(j, k, cosine * old + sine * new, chunk)

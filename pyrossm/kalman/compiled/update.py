@@ -122,7 +122,7 @@ def _scale(weights: Matrix, scales: Matrix) -> Value:
 
 
 def _inherit(scales: Matrix, gain: Matrix, scale: Value) -> None:
-    """The gain passes a cell's rounding error on to the states, and a weak cell has a large gain."""
+    """The gain passes a cell's rounding error on to the states. A weak cell's gain is large."""
     scales.map(lambda total, k: total + k * k * scale, scales, gain)
 
 
