@@ -17,22 +17,31 @@ from pyrossm.errors import (
 )
 
 if TYPE_CHECKING:
+    from pyrossm import families
+    from pyrossm.analysis import plots as plot
     from pyrossm.analysis.fitting import fit
     from pyrossm.analysis.result import Fit
     from pyrossm.inference import EMGuide
     from pyrossm.model import Matrix, PerSeries, StateSpaceModel, TimeVarying
+    from pyrossm.study.runner import run
+    from pyrossm.study.storage import load, save
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "EMGuide": "inference",
     "Fit": "analysis.result",
-    "fit": "analysis.fitting",
     "Matrix": "model",
     "PerSeries": "model",
     "StateSpaceModel": "model",
     "TimeVarying": "model",
+    "fit": "analysis.fitting",
+    "load": "study.storage",
+    "run": "study.runner",
+    "save": "study.storage",
 }
+
+_MODULES = {"families": "families", "plot": "analysis.plots"}
 
 __all__ = [
     "ConfigError",
@@ -47,11 +56,18 @@ __all__ = [
     "StateSpaceModel",
     "StorageError",
     "TimeVarying",
+    "families",
     "fit",
+    "load",
+    "plot",
+    "run",
+    "save",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"pyrossm.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module 'pyrossm' has no attribute {name!r}")
     globals()[name] = value = getattr(import_module(f"pyrossm.{_HOMES[name]}"), name)

@@ -5,28 +5,31 @@ the remembered steps learn what it misses. Every round is one pass for each memb
 member is taking a new step or shortening one, so no member waits for another's line search.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from pyrossm.inference.geometry import Geometry, Terrain
 from pyrossm.inference.ledger import Ledger, Status, Watch
 from pyrossm.inference.objective import Point
-from pyrossm.inference.trees import choose, take, where_true
+from pyrossm.inference.secants import Secants
+from pyrossm.inference.trees import choose
 
-MEMORY = 50
 _SUFFICIENT = 1e-4
 _RETRIES = 14
 _CLOSE_ENOUGH = 1e-4
 """A member that can find no higher point has converged if its predicted gain is below this."""
 
 
-class _Heading(NamedTuple):
+class Heading(NamedTuple):
     """An accepted point and the direction to search from it."""
 
     coordinates: Tensor
     height: Tensor
+    rounding: Tensor
     degenerate: Tensor
     gradient: Tensor
     direction: Tensor
@@ -35,150 +38,112 @@ class _Heading(NamedTuple):
     touch: Tensor
 
 
-class _State(NamedTuple):
+class Climbers(NamedTuple):
+    """The members that are still climbing."""
+
     members: Tensor
-    heading: _Heading
+    heading: Heading
     length: Tensor  # of the next trial step; 0 to start afresh from the accepted point
     failures: Tensor
     fresh: Tensor  # whether the direction owes nothing to memory
-    steps: Tensor  # (batch, memory, size), oldest first
-    changes: Tensor  # the fall in the gradient over each of those steps
+    secants: Secants
 
 
-def climb(
-    terrain: Terrain,
-    ledger: Ledger,
-    members: Tensor,
-    start: Point,
-    tol: float,
-    max_iter: int,
-    watch: Watch | None = None,
-    frozen: Tensor | None = None,
-) -> None:
-    """Raise `members` from `start` until each has a status. `frozen` has a row for each ledger member.
+@dataclass
+class Ascent:
+    """A member converges when the gain that the quadratic model still predicts is below `tol`."""
 
-    A member converges when the gain that the quadratic model still predicts is below `tol`.
-    """
-    surface = terrain.surface
-    nothing = start.coordinates[:, None][:, :0]
-    geometry = Geometry(terrain, start, None if frozen is None else frozen[members])
-    heading, ones = _heading(geometry, nothing, nothing), torch.ones_like(start.height)
-    state = _State(members, heading, ones, 0 * members, ones.bool(), nothing, nothing)
-    status = _verdict(ledger, state, tol, max_iter)
-    while True:
-        if status.any():
-            ledger.status[state.members] = status
-            state = take(state, where_true(status == Status.RUNNING))
-            if not len(state.members):
-                return
-        old = state.heading
-        trial = old.coordinates + state.length[:, None] * old.direction
-        trial, inside = terrain.inside(trial, old.mobility, old.touch)
-        point = surface.evaluate(trial, ledger.problem[state.members])
-        geometry = Geometry(terrain, point, None if frozen is None else frozen[state.members])
-        state, moved, stuck = _advance(state, geometry, inside, surface.rounding(point))
-        ledger.move(state.members, point, moved, "quasi_newton")
-        status = _verdict(ledger, state, tol, max_iter)
+    terrain: Terrain
+    ledger: Ledger
+    tol: float
+    max_iter: int
+    watch: Watch | None = None
+    frozen: Tensor | None = None  # (ledger members, size): coordinates that must not move
+
+    def run(self, members: Tensor, start: Point) -> None:
+        """Raise `members` from `start` until each has a status in the ledger."""
+        climbers = self.begin(members, start)
+        while len(climbers.members):
+            climbers = self.step(climbers)
+
+    def begin(self, members: Tensor, start: Point) -> Climbers:
+        secants, ones = Secants.empty(start.coordinates), torch.ones_like(start.height)
+        heading = _heading(self._geometry(members, start), secants)
+        climbers = Climbers(members, heading, ones, 0 * members, ones.bool(), secants)
+        return self.ledger.retire(climbers, self._verdict(climbers))
+
+    def step(self, climbers: Climbers) -> Climbers:
+        """One pass for every climber. Returns those that go on."""
+        members, old = climbers.members, climbers.heading
+        trial = old.coordinates + climbers.length[:, None] * old.direction
+        trial, inside = self.terrain.inside(trial, old.mobility, old.touch)
+        point = self.terrain.surface.evaluate(trial, self.ledger.problem[members])
+        climbers, moved, stuck = _advance(climbers, self._geometry(members, point), inside)
+        self.ledger.move(members, point, moved, "quasi_newton")
+        status, gain = self._verdict(climbers), climbers.heading.gain
         if stuck.any():
-            close = state.heading.gain < _CLOSE_ENOUGH + 10 * surface.rounding(point).nan_to_num(
-                0, 0
-            )
+            close = gain < _CLOSE_ENOUGH + 10 * old.rounding
             status = torch.where(
                 stuck, torch.where(close, Status.CONVERGED, Status.STALLED), status
             )
-        if watch is not None:
-            seen = watch(state.members, point, state.heading.gain)
-            status = torch.where(
-                moved & (seen != Status.RUNNING) & (status != Status.CONVERGED), seen, status
-            )
+        if self.watch is not None:
+            seen = self.watch(members, point, gain)
+            heeded = moved & (seen != Status.RUNNING) & (status != Status.CONVERGED)
+            status = torch.where(heeded, seen, status)
+        return self.ledger.retire(climbers, status)
 
+    def _geometry(self, members: Tensor, point: Point) -> Geometry:
+        return Geometry(self.terrain, point, None if self.frozen is None else self.frozen[members])
 
-def _verdict(ledger: Ledger, state: _State, tol: float, max_iter: int) -> Tensor:
-    capped = (ledger.iterations[state.members] >= max_iter) * Status.MAX_ITER
-    return torch.where(state.heading.gain <= tol, Status.CONVERGED, capped)
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b)
+    def _verdict(self, climbers: Climbers) -> Tensor:
+        capped = (self.ledger.iterations[climbers.members] >= self.max_iter) * Status.MAX_ITER
+        return torch.where(climbers.heading.gain <= self.tol, Status.CONVERGED, capped)
 
 
 def _advance(
-    state: _State, geometry: Geometry, inside: Tensor, rounding: Tensor
-) -> tuple[_State, Tensor, Tensor]:
-    """Judge the trial points. Returns the new state, who moved, and who can go no further."""
-    old, point = state.heading, geometry.point
+    climbers: Climbers, geometry: Geometry, inside: Tensor
+) -> tuple[Climbers, Tensor, Tensor]:
+    """Judge the trial points. Returns the climbers, who moved, and who can go no further."""
+    old, point, length = climbers.heading, geometry.point, climbers.length
     step = point.coordinates - old.coordinates
-    before, after = _dot(step, old.gradient), _dot(step, geometry.gradient)
+    before, after = vecdot(step, old.gradient), vecdot(step, geometry.gradient)
     rise = point.height - old.height
     valid = inside & point.height.isfinite() & (point.statistics.degenerate == old.degenerate)
-    # Where rounding hides the rise, the mean slope along the step still measures it.
-    enough = rise >= _SUFFICIENT * before
-    hidden = (before < 10 * rounding) & (rise >= -rounding) & (after.abs() < 0.9 * before)
-    moved = valid & (before > 0) & (enough | hidden)
-    restarted = state.length == 0
+    # Where rounding hides the rise, the slopes at the two ends of the step still show it.
+    hidden = (before < 10 * old.rounding) & (rise >= -old.rounding) & (after.abs() < 0.9 * before)
+    moved = valid & (before > 0) & ((rise >= _SUFFICIENT * before) | hidden)
+    restarted = length == 0
+    arrived = moved | restarted
 
-    curved = (moved & (before - after > 1e-10 * before))[:, None]
-    steps = _remember(state.steps, torch.where(curved, step, 0), restarted)
-    changes = _remember(
-        state.changes, torch.where(curved, old.gradient - geometry.gradient, 0), restarted
-    )
-    heading = choose(moved | restarted, _heading(geometry, steps, changes), old)
+    curved = moved & (before - after > 1e-10 * before)
+    pair = (torch.where(curved[:, None], x, 0) for x in (step, old.gradient - geometry.gradient))
+    secants = climbers.secants.remember(*pair, forget=restarted)
+    heading = choose(arrived, _heading(geometry, secants), old)
 
-    # After a step along which the slope did not fall, stride further; after a failed one, go to
+    # After a step along which the slope did not fall, stride further. After a failed one, go to
     # the top of the parabola through what is known.
-    stride = torch.where(moved & ~curved[:, 0], (3 * state.length).clamp(min=1), 1)
+    stride = torch.where(moved & ~curved, (3 * length).clamp(min=1), 1)
     shrink = torch.where(valid, before / (2 * (before - rise)), 0.25).nan_to_num(0.25)
-    length = torch.where(moved | restarted, stride, state.length * shrink.clamp(0.1, 0.5))
-    failures = torch.where(moved | restarted, 0, state.failures + 1)
-    exhausted = (failures > _RETRIES) | (
-        (failures > 2) & (length * old.gain < 1e-3 * rounding.nan_to_num(0, 0))
-    )
-    fresh = restarted | (state.fresh & ~moved)
-    state = _State(
-        state.members, heading, length.masked_fill(exhausted, 0), failures, fresh, steps, changes
-    )
-    return state, moved, exhausted & fresh
+    length = torch.where(arrived, stride, length * shrink.clamp(0.1, 0.5))
+    failures = torch.where(arrived, 0, climbers.failures + 1)
+    futile = (failures > 2) & (length * old.gain < 1e-3 * old.rounding)
+    exhausted = futile | (failures > _RETRIES)
+    fresh = restarted | (climbers.fresh & ~moved)
+    length = length.masked_fill(exhausted, 0)
+    climbers = Climbers(climbers.members, heading, length, failures, fresh, secants)
+    return climbers, moved, exhausted & fresh
 
 
-def _remember(rows: Tensor, newest: Tensor, forget: Tensor) -> Tensor:
-    kept = min(MEMORY, 3 * rows.shape[2]) - 1
-    rows = torch.cat([rows[:, -kept:], newest[:, None]], 1)
-    return rows.masked_fill(forget[:, None, None], 0) if forget.any() else rows
-
-
-def _heading(geometry: Geometry, steps: Tensor, changes: Tensor) -> _Heading:
-    """The two-loop recursion, each loop written as one triangular solve."""
-    point, gradient = geometry.point, geometry.gradient[..., None]
-    if not steps.shape[1]:
-        direction = geometry.tangent(geometry.solve(gradient))
-    else:
-        steps, changes = geometry.tangent(steps.mT).mT, geometry.along(changes.mT).mT
-        products = steps @ changes.mT
-        curvatures = products.diagonal(dim1=1, dim2=2)
-        usable = (curvatures > 0)[..., None]
-        if geometry.frozen is not None or geometry.terrain.walls is not None:
-            steps, changes, products = (
-                steps * usable,
-                changes * usable,
-                products * usable * usable.mT,
-            )
-        curvatures = torch.where(usable, curvatures[..., None], 1)
-        products.diagonal(dim1=1, dim2=2).copy_(curvatures[..., 0])
-        first = torch.linalg.solve_triangular(products, steps @ gradient, upper=True)
-        inner = geometry.tangent(geometry.solve(gradient - changes.mT @ first))
-        second = curvatures * first - changes @ inner
-        direction = inner + steps.mT @ torch.linalg.solve_triangular(
-            products.mT, second, upper=False
-        )
-    direction = direction[..., 0]
-    gain = (_dot(direction, geometry.gradient) / 2).abs().nan_to_num(torch.inf)
-    return _Heading(
+def _heading(geometry: Geometry, secants: Secants) -> Heading:
+    point, direction = geometry.point, secants.direction(geometry)
+    return Heading(
         point.coordinates,
         point.height,
+        geometry.terrain.surface.rounding(point),
         point.statistics.degenerate,
         geometry.gradient,
         direction,
-        gain,
+        (vecdot(direction, geometry.gradient) / 2).abs().nan_to_num(torch.inf),
         geometry.mobility,
         geometry.touch,
     )

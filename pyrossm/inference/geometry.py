@@ -50,11 +50,11 @@ class Geometry:
         if terrain.boxed:
             pressed = ((x <= terrain.low) & (gradient < 0)) | ((x >= terrain.high) & (gradient > 0))
             frozen = pressed if frozen is None else frozen | pressed
-        self.frozen = frozen
+        self.frozen = frozen if frozen is not None and frozen.any() else None
         self.mobility, self.touch = x[:, :0], x[:, :0].bool()
         if terrain.walls is not None:
             self._meet_walls(gradient)
-        self.gradient = self.along(gradient[..., None])[..., 0]
+        self.gradient = self.along(gradient[:, None])[:, 0]
 
     @cached_property
     def curvature(self) -> Curvature | None:
@@ -79,15 +79,20 @@ class Geometry:
         whole = (point.coordinates, point.score, regressions.precision(point.statistics), freedom)
         return [roots(d, Local(*(x[:, at] for x in whole))) for at, d in self.terrain.roots]
 
-    def solve(self, vectors: Tensor) -> Tensor:
-        """The inverse curvature times vectors (batch, size, k)."""
+    @property
+    def blocked(self) -> bool:
+        """Whether a bound or a wall restricts the moves of any member."""
+        return self.frozen is not None or bool(self.touch.any())
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """The step (batch, size) that the curvature gives for a gradient from `along`."""
         plain, parts = self.terrain.plain, []
         if self.curvature is not None:
             frozen = None if self.frozen is None else self.frozen[:, :plain]
-            parts.append(self.curvature.solve(vectors[:, :plain], frozen))
+            parts.append(self.curvature.solve(gradient[:, :plain], frozen))
         for (at, _), group in zip(self.terrain.roots, self.roots, strict=True):
-            parts.append(group.solve(vectors[:, at]))
-        return torch.cat(parts, 1)
+            parts.append(group.solve(gradient[:, at]))
+        return self.tangent(torch.cat(parts, 1)[:, None])[:, 0]
 
     def _meet_walls(self, gradient: Tensor) -> None:
         """Find the walls that the gradient presses on: touched, with a positive multiplier."""
@@ -109,17 +114,15 @@ class Geometry:
         self._normal = normal_map(self.slopes, self.mobility)
 
     def along(self, gradients: Tensor) -> Tensor:
-        """Gradients (batch, size, k) without what the bounds and the walls push back."""
+        """Gradients (batch, k, size) without what the bounds and the walls push back."""
         if self.terrain.walls is not None:
-            gradients = gradients - self.slopes.mT @ (self._normal @ gradients)
-        return (
-            gradients if self.frozen is None else gradients.masked_fill(self.frozen[..., None], 0)
-        )
+            gradients = gradients - gradients @ self._normal.mT @ self.slopes
+        return gradients if self.frozen is None else gradients.masked_fill(self.frozen[:, None], 0)
 
     def tangent(self, steps: Tensor) -> Tensor:
-        """Steps (batch, size, k) turned along the bounds and the walls; the transpose of `along`."""
+        """Steps (batch, k, size) turned along the bounds and walls: the transpose of `along`."""
         if self.frozen is not None:
-            steps = steps.masked_fill(self.frozen[..., None], 0)
+            steps = steps.masked_fill(self.frozen[:, None], 0)
         if self.terrain.walls is not None:
-            steps = steps - self._normal.mT @ (self.slopes @ steps)
+            steps = steps - steps @ self.slopes.mT @ self._normal
         return steps

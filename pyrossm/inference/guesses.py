@@ -64,7 +64,7 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
         targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)
         targets["C"][..., loose] = loadings
         persistence[..., loose], shock[:, loose] = factors.persistence, 1
-        if N > len(loose):
+        if len(loose) < N:
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2
             )

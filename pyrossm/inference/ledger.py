@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.objective import Point
+from pyrossm.inference.trees import Tree, take, where_true
 
 
 class Status(IntEnum):
@@ -40,10 +41,22 @@ class Ledger:
         self.passes = torch.ones_like(self.members)
         self.steps = self.members.new_zeros(len(self.members), len(STEPS))
         self._history = self.height.new_zeros(len(self.members), 16)
-        self._longest = 0
+
+    def state(self) -> dict[str, Tensor]:
+        return dict(vars(self))
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        vars(self).update({key: state[key].to(old.device) for key, old in vars(self).items()})
 
     def running(self) -> Tensor:
         return self.members[self.status == Status.RUNNING]
+
+    def retire(self, active: Tree, status: Tensor) -> Tree:
+        """Note the status of `active.members`, and return those that are still running."""
+        if not status.any():
+            return active
+        self.status[active.members] = status  # type: ignore[attr-defined]
+        return take(active, where_true(status == Status.RUNNING))
 
     def move(self, members: Tensor, point: Point, moved: Tensor, kind: str) -> None:
         """Count a pass for all of `members`, and an iteration for those that `moved`."""
@@ -51,10 +64,9 @@ class Ledger:
         coordinates, height = point.coordinates, point.height
         if not moved.all():
             members, coordinates, height = members[moved], coordinates[moved], height[moved]
-        self._longest += 1
-        if self._longest > self._history.shape[1]:
-            self._history = self._history.repeat(1, 2)
         done = self.iterations[members]
+        if (done == self._history.shape[1]).any():
+            self._history = self._history.repeat(1, 2)
         self._history[members, done] = self.height[members] = height
         self.coordinates[members], self.iterations[members] = coordinates, done + 1
         self.count(members, kind)

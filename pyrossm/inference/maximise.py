@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError
-from pyrossm.inference.ascent import MEMORY
+from pyrossm.inference.checkpoint import Checkpoint
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.ledger import STEPS, Ledger, Status
 from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.progress import Update, progress_bar
 from pyrossm.inference.search import Outcome, Search
+from pyrossm.inference.secants import capacity
 from pyrossm.inference.settings import Options, Settings, resolve
 from pyrossm.model import memory
 from pyrossm.model.feasibility import make_feasible
@@ -35,7 +36,9 @@ def maximise(
     cells = _observed_cells(likelihood)
     hopeless, warnings = _empty_columns(likelihood, data, cells == 0)
     with progress_bar(options.method.upper(), options.progress) as update:
-        outcome = _search(likelihood, settings, _preset(model, data, likelihood), update)
+        outcome = _search(
+            likelihood, settings, _preset(model, data, likelihood), update, options.checkpoint
+        )
     status = outcome.status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
         raise DataError(IMPOSSIBLE)
@@ -134,7 +137,11 @@ def _preset(
 
 
 def _search(
-    likelihood: Likelihood, settings: Settings, preset: tuple[Tensor, Tensor], update: Update
+    likelihood: Likelihood,
+    settings: Settings,
+    preset: tuple[Tensor, Tensor],
+    update: Update,
+    checkpoint: Checkpoint | None,
 ) -> Outcome:
     count, device = len(likelihood.series), likelihood.series.device
     if not likelihood.layout.size:
@@ -150,7 +157,14 @@ def _search(
             update(lambda: _progress(ledger, done, size, count))
 
         part = preset[0][problems], preset[1][problems]
-        outcomes.append(Search(likelihood, settings, problems, part, report).run())
+        key = f"chunk{done}to{done + len(problems)}"
+        if checkpoint is not None and (saved := checkpoint.load(key)) is not None:
+            outcome = Outcome(**{name: x.to(device) for name, x in saved.items()})
+        else:
+            outcome = Search(likelihood, settings, problems, part, report).run(checkpoint)
+            if checkpoint is not None and chunks > 1:
+                checkpoint.save(key, outcome._asdict())
+        outcomes.append(outcome)
         done += len(problems)
     longest = max(outcome.history.shape[1] for outcome in outcomes)
     padded = [
@@ -167,8 +181,8 @@ def _search(
 def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
     layout, normal = likelihood.layout, likelihood.regressions.normal
     size, (_, steps, columns) = layout.size, likelihood.data.y.shape
-    remembered = min(MEMORY, 3 * size)
-    numbers = 6 * remembered * (size + remembered) + 60 * size + 400
+    remembered = capacity(size)
+    numbers = 4 * remembered * (size + remembered) + 60 * size + 400
     if normal is not None:
         numbers += 3 * len(normal.target) + 4 * sum(normal.cells) + 3 * size * min(size, 48)
     rows = min(steps, 20_000) * likelihood.series.shape[1]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyrossm.inference.ascent import climb
+from pyrossm.inference.ascent import Ascent
 from pyrossm.inference.expectation import Expectation, Residuals, analyse, times
 from pyrossm.inference.geometry import Terrain
 from pyrossm.inference.ledger import Ledger
@@ -30,8 +30,8 @@ def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
     start = expectation.evaluate(point.coordinates, problems)
     ledger = Ledger(start)
     members, rounds = ledger.running(), _EXACT_ROUNDS if exact else 2
-    terrain, stuck = Terrain(expectation), expectation.stuck()
-    climb(terrain, ledger, members, take(start, members), _EXACT_GAIN, rounds, frozen=stuck)
+    ascent = Ascent(Terrain(expectation), ledger, _EXACT_GAIN, rounds, frozen=expectation.stuck())
+    ascent.run(members, take(start, members))
     return layout.natural(ledger.coordinates)
 
 

@@ -107,8 +107,8 @@ class NormalEquations:
         return Curvature(self, [x.reshape(-1, *at.shape, at.shape[1]) for x, at in pieces])
 
     def split(self, vectors: Tensor, fill: float = 0) -> list[Tensor]:
-        """(batch, size, ...) as (batch, pieces, width, ...) for each bucket."""
-        padded = pad(vectors, (0, 0) * (vectors.ndim - 2) + (0, 1), value=fill)
+        """(batch, size) as (batch, pieces, width) for each bucket."""
+        padded = pad(vectors, (0, 1), value=fill)
         return [padded.index_select(1, at.flatten()).unflatten(1, at.shape) for at in self.buckets]
 
     def join(self, parts: list[Tensor]) -> Tensor:
@@ -124,11 +124,11 @@ class Curvature(NamedTuple):
     def diagonal(self) -> Tensor:
         return self.equations.join([H.diagonal(dim1=-2, dim2=-1) for H in self.pieces])
 
-    def solve(self, vectors: Tensor, frozen: Tensor | None) -> Tensor:
-        """H⁻¹ vectors for vectors (batch, size, k), with the `frozen` parameters left out."""
+    def solve(self, gradient: Tensor, frozen: Tensor | None) -> Tensor:
+        """H⁻¹ gradient for a gradient (batch, size), with the `frozen` parameters left out."""
         split = self.equations.split
         masks = [None] * len(self.pieces) if frozen is None else split(frozen, True)
-        parts = zip(self.pieces, split(vectors), masks, strict=True)
+        parts = zip(self.pieces, split(gradient), masks, strict=True)
         return self.equations.join([_solve(H, rhs, mask) for H, rhs, mask in parts])
 
     def maximise(self, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -141,10 +141,10 @@ class Curvature(NamedTuple):
 def _solve(H: Tensor, rhs: Tensor, frozen: Tensor | None) -> Tensor:
     diagonal = H.diagonal(dim1=-2, dim2=-1)
     moving = diagonal > 0 if frozen is None else (diagonal > 0) & ~frozen
-    scale = torch.where(moving, diagonal.rsqrt(), 0)[..., None]
+    scale = torch.where(moving, diagonal.rsqrt(), 0)
     if H.shape[-1] == 1:
         return rhs * scale.square()
-    unit = H * scale * scale.mT
+    unit = H * scale[..., None] * scale[..., None, :]
     # Collinear regressors make H singular. Damping shortens a step, and moves no fixed point.
     damping = torch.full_like(diagonal[..., :1], 50 * torch.finfo(H.dtype).eps)
     for _ in range(9):
@@ -153,7 +153,7 @@ def _solve(H: Tensor, rhs: Tensor, frozen: Tensor | None) -> Tensor:
         if not failed.any():
             break
         damping = torch.where(failed[..., None] > 0, 100 * damping, damping)
-    return scale * torch.cholesky_solve(scale * rhs, factor)
+    return scale * torch.cholesky_solve((scale * rhs)[..., None], factor)[..., 0]
 
 
 def _in_box(H: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -163,7 +163,7 @@ def _in_box(H: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor
     held = fixed | ((lower == 0) & (slope < 0)) | ((upper == 0) & (slope > 0))
     size = H.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(H.dtype).tiny).rsqrt()
     for _ in range(4 * H.shape[-1] + 4):
-        move = _solve(H, slope[..., None], held)[..., 0]
+        move = _solve(H, slope, held)
         edge = torch.where(move > 0, upper, lower)
         room = torch.where(move != 0, (edge - step) / move, torch.inf)
         share = room.amin(-1, keepdim=True).clamp(0, 1)

@@ -41,10 +41,10 @@ class VarianceRoots:
             self.score, self.precision = self.score @ basis.T, self.precision @ basis.T
             self.freedom = self.freedom[:, :1] * basis[:, 0]
 
-    def solve(self, vectors: Tensor) -> Tensor:
-        """The inverse curvature times vectors (batch, group size, k)."""
+    def solve(self, gradient: Tensor) -> Tensor:
+        """The inverse curvature times a gradient (batch, group size)."""
         curvature = 2 * ((self.root * self.precision).square() / self.freedom + self.score.abs())
-        return vectors * torch.where(curvature > 0, 1 / curvature, 0)[..., None]
+        return torch.where(curvature > 0, gradient / curvature, 0)
 
     def snapped(self) -> Tensor:
         """The coordinates with the negligible and shrinking ones at zero."""
@@ -76,14 +76,12 @@ class BlockRoots:
         self.score = self.whiten @ domain.gradient_matrix(local.score) @ self.whiten.mT
         self.shares = (self.root * (precision @ self.root)).sum(1)
 
-    def solve(self, vectors: Tensor) -> Tensor:
-        unit = torch.eye(self.domain.size).to(vectors)
+    def solve(self, gradient: Tensor) -> Tensor:
+        unit = torch.eye(self.domain.size).to(gradient)
         curvature = self.shares[:, None] / self.freedom * (1 + unit)
         curvature = curvature + 2 * self.score.norm(dim=2, keepdim=True)
-        whiten = self.whiten[:, None]
-        white = (whiten @ self.domain.triangle(vectors.mT)).tril()
-        white = white * torch.where(curvature > 0, 1 / curvature, 0)[:, None]
-        return self.domain.pack(whiten.mT @ white).mT
+        white = (self.whiten @ self.domain.triangle(gradient)).tril()
+        return self.domain.pack(self.whiten.mT @ torch.where(curvature > 0, white / curvature, 0))
 
     def snapped(self) -> Tensor:
         sizes = self.root.square() * self.precision.diagonal(dim1=-2, dim2=-1)[..., None]

@@ -1,32 +1,34 @@
 """The search for the highest maximum of some problems, with all their starts as one batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyrossm.inference.ascent import climb
-from pyrossm.inference.boundary import Collapse, on_boundary, settle
-from pyrossm.inference.em import OPENING, open_with_em, textbook_em
+from pyrossm.inference.ascent import Ascent
+from pyrossm.inference.boundary import on_boundary, settle
+from pyrossm.inference.checkpoint import Checkpoint
+from pyrossm.inference.collapse import Collapse
+from pyrossm.inference.em import OPENING, TextbookEM, open_with_em
 from pyrossm.inference.geometry import Terrain
 from pyrossm.inference.ledger import Ledger, Status
 from pyrossm.inference.objective import Likelihood, Point
 from pyrossm.inference.settings import Settings
 from pyrossm.inference.starts import starting_point
 from pyrossm.inference.summaries import summarise
-from pyrossm.inference.trees import take, where_true
+from pyrossm.inference.trees import leaves, rebuild, take, where_true
 
 DISTINCT = 1e-3
 """Maxima closer than this in log-likelihood count as one."""
 
-_OPTIMISM = 300
-"""A start is given up when even this many times its predicted gain leaves it behind."""
+_OPTIMISM, _BEHIND = 300, 3.0
+"""A start is given up when this many times its predicted gain leaves it this far behind."""
 
-_BEHIND = 3.0
+_NEARLY_THERE = 0.03
+"""A start sets the pace once its predicted gain is below this, which a collapsing one's never is."""
+
 _SETTLING_ROUNDS = 4
-
-Report = Callable[[Ledger], None]
 
 
 class Outcome(NamedTuple):
@@ -45,13 +47,15 @@ class Outcome(NamedTuple):
 
 
 class Search:
+    """The ledger holds `settings.starts` consecutive members for each problem."""
+
     def __init__(
         self,
         likelihood: Likelihood,
         settings: Settings,
         problems: Tensor,
         preset: tuple[Tensor, Tensor],
-        report: Report,
+        report: Callable[[Ledger], None],
     ) -> None:
         self.likelihood, self.settings, self.report = likelihood, settings, report
         self.terrain, self.starts = Terrain(likelihood), settings.starts
@@ -62,50 +66,56 @@ class Search:
         self.ledger = Ledger(self.start)
         typical = summary.typical.repeat_interleave(self.starts, 0)
         self.collapse = Collapse(likelihood, self.start, typical)
-        self.collapsed = torch.zeros_like(typical, dtype=torch.bool)
-        self.wholesale = torch.zeros_like(typical[:, 0], dtype=torch.bool)
+        self.pace = torch.full_like(self.start.height, -torch.inf)
+        self.limits = self.terrain, self.ledger, settings.tol, settings.max_iter, self._watch
 
-    def run(self) -> Outcome:
+    def run(self, checkpoint: Checkpoint | None) -> Outcome:
         ledger, settings = self.ledger, self.settings
         members = ledger.running()
-        point = take(self.start, members)
-        limits = settings.tol, settings.max_iter, self._watch
-        if len(members) and settings.textbook:
-            textbook_em(self.terrain, ledger, members, point, *limits)
-        elif len(members):
-            if settings.method == "em":
+        if len(members):
+            point = take(self.start, members)
+            if settings.method == "em" and not settings.textbook:
                 rounds = min(OPENING, settings.max_iter)
                 point = open_with_em(self.terrain, ledger, members, point, rounds)
-            climb(self.terrain, ledger, members, point, *limits)
-        self._finish(members)
+            method: Any = (TextbookEM if settings.textbook else Ascent)(*self.limits)
+            active = self._resume(checkpoint, method.begin(members, point))
+            while len(active.members):
+                active = method.step(active)
+                if checkpoint is not None and checkpoint.due():
+                    checkpoint.save("climb", self._state(active))
+            self._finish(members)
         return self._outcome()
 
-    def _watch(self, members: Tensor, point: Point, gain: Tensor) -> Tensor:
-        """Stop the members that are collapsing, and those that cannot catch up."""
-        self.report(self.ledger)
-        status = self._collapsing(members, point, self.collapse.certain) * Status.UNBOUNDED
-        if self.starts > 1:
-            ledger = self.ledger
-            finished = ledger.height.masked_fill(ledger.status != Status.CONVERGED, -torch.inf)
-            best = finished.view(-1, self.starts).amax(1)[members // self.starts]
-            hopeless = point.height + _OPTIMISM * gain < best - _BEHIND
-            same = (gain < DISTINCT / _OPTIMISM) & (
-                (point.height + gain - best).abs() < DISTINCT / 100
-            )
-            status = status.masked_fill(
-                (hopeless | same) & (status == Status.RUNNING), Status.DROPPED
-            )
-        return status
+    def _state(self, active: Any) -> dict[str, Tensor]:
+        own = leaves((self.pace, self.collapse.columns, self.collapse.wholesale, active))
+        state = self.ledger.state() | {str(k): x for k, x in enumerate(own)}
+        return {key: x.clone(memory_format=torch.contiguous_format) for key, x in state.items()}
 
-    def _collapsing(self, members: Tensor, point: Point, threshold: float) -> Tensor:
-        sharpness = self.collapse.sharpness(members, point)
-        found = (sharpness > threshold).any(1) & point.height.isfinite()
-        if found.any():
-            self.collapsed[members[found]] = sharpness[found] > self.collapse.likely
-            rows = point.statistics.observation.count
-            few = (rows / 10).clamp(min=self.likelihood.layout.states + 1.5)
-            self.wholesale[members[found]] = (self.collapse.exact_cells(point) > few)[found]
-        return found
+    def _resume(self, checkpoint: Checkpoint | None, active: Any) -> Any:
+        """The climb where a checkpoint left it, if that is of these problems."""
+        state = None if checkpoint is None else checkpoint.load("climb")
+        if state is None or not state["problem"].equal(self.ledger.problem.cpu()):
+            return active
+        self.ledger.restore(state)
+        own = [state[str(k)].to(self.pace.device) for k in range(3 + len(leaves(active)))]
+        self.pace, self.collapse.columns, self.collapse.wholesale = own[:3]
+        return rebuild(active, own[3:])
+
+    def _watch(self, members: Tensor, point: Point, gain: Tensor) -> Tensor:
+        """Stop the members that are collapsing, cannot catch up, or trail another to its top."""
+        self.report(self.ledger)
+        status = self.collapse.certain(members, point) * Status.UNBOUNDED
+        if self.starts == 1:
+            return status
+        height = self.ledger.height[members]
+        self.pace[members] = torch.where(gain < _NEARLY_THERE, height, -torch.inf)
+        pace = self.pace.masked_fill(self.ledger.status > Status.CONVERGED, -torch.inf)
+        ahead = pace.view(-1, self.starts).amax(1)[members // self.starts] - height
+        hopeless = ahead > _OPTIMISM * gain + _BEHIND
+        trailing = (ahead > 0) & (ahead < DISTINCT) & (_OPTIMISM * gain < DISTINCT)
+        return status.masked_fill(
+            (hopeless | trailing) & (status == Status.RUNNING), Status.DROPPED
+        )
 
     def _finish(self, members: Tensor) -> None:
         """Look again at where each climb ended: is it collapsing, or next to a zero variance?"""
@@ -117,10 +127,8 @@ class Search:
                 return
             point = self.likelihood.evaluate(ledger.coordinates[members], ledger.problem[members])
             ledger.passes[members] += 1
-            pressed = self.collapse.exact_cells(point).abs() > 0.25
-            unsure = where_true((ledger.status[members] != Status.CONVERGED) | pressed)
-            found = self._collapsing(members[unsure], take(point, unsure), self.collapse.likely)
-            ledger.status[members[unsure[found]]] = Status.UNBOUNDED
+            found = self.collapse.likely(members, point, ledger.status[members] == Status.CONVERGED)
+            ledger.status[members[found]] = Status.UNBOUNDED
             status = ledger.status[members]
             ended = (status == Status.CONVERGED) | (status == Status.STALLED)
             chosen = where_true(ended & (ledger.iterations[members] < settings.max_iter))
@@ -129,38 +137,32 @@ class Search:
             point, changed = settle(self.terrain, ledger, members[chosen], take(point, chosen))
             members, point = members[chosen][changed], take(point, where_true(changed))
             if len(members):
-                ledger.status[members] = Status.RUNNING
-                passes = ledger.passes[members]
-                climb(
-                    self.terrain,
-                    ledger,
-                    members,
-                    point,
-                    settings.tol,
-                    settings.max_iter,
-                    self._watch,
-                )
+                ledger.status[members], passes = Status.RUNNING, ledger.passes[members]
+                Ascent(*self.limits).run(members, point)
                 members = members[ledger.passes[members] > passes]
 
-    def _outcome(self) -> Outcome:
-        ledger, layout = self.ledger, self.likelihood.layout
+    def _best(self) -> Tensor:
+        """The member to report for each problem."""
+        ledger = self.ledger
         status, height = (x.view(-1, self.starts) for x in (ledger.status, ledger.height))
         converged, unbounded = status == Status.CONVERGED, status == Status.UNBOUNDED
         # A start that fits a few cells exactly is an artefact, and any true maximum is preferred.
         # One that fits a whole column shows that the model does not suit the data.
-        wholesale = self.wholesale.view(-1, self.starts) & unbounded
-        rank = torch.where(unbounded, torch.where(converged.any(1, keepdim=True), 0, 2), 1)
-        rank = rank.masked_fill(wholesale, 2).masked_fill(status == Status.DROPPED, -1)
-        merit = (height + DISTINCT * converged).masked_fill(
-            rank < rank.amax(1, keepdim=True), -torch.inf
-        )
-        # Of starts that reach one maximum take the earliest, so that rounding decides nothing.
+        artefact = converged.any(1, keepdim=True) & ~self.collapse.wholesale.view_as(status)
+        rank = torch.where(unbounded, torch.where(artefact, 0, 2), 1)
+        rank = rank.masked_fill(status == Status.DROPPED, -1)
+        merit = height + DISTINCT * converged
+        merit = merit.masked_fill(rank < rank.amax(1, keepdim=True), -torch.inf)
         tied = merit >= merit.amax(1, keepdim=True) - max(100 * self.settings.tol, 1e-9)
-        best = tied.int().argmax(1) + ledger.members[:: self.starts]
+        return tied.int().argmax(1) + ledger.members[:: self.starts]
 
-        maxima = height.masked_fill(~converged, -torch.inf).sort(1, descending=True).values
+    def _outcome(self) -> Outcome:
+        ledger, best = self.ledger, self._best()
+        maxima = ledger.height.masked_fill(ledger.status != Status.CONVERGED, -torch.inf)
+        maxima = maxima.view(-1, self.starts).sort(1, descending=True).values
         repeated = maxima[:, :-1] - maxima[:, 1:] < max(DISTINCT, 100 * self.settings.tol)
         maxima[:, 1:] = maxima[:, 1:].masked_fill(repeated, -torch.inf)
+        collapsed = self.collapse.columns & (ledger.status == Status.UNBOUNDED)[:, None]
         return Outcome(
             ledger.coordinates[best],
             ledger.height[best],
@@ -170,6 +172,6 @@ class Search:
             ledger.passes.view(-1, self.starts).sum(1),
             ledger.steps[best],
             maxima.sort(1, descending=True).values,
-            on_boundary(layout, ledger.coordinates[best]),
-            (self.collapsed.view(*status.shape, -1) & unbounded[..., None]).any(1),
+            on_boundary(self.likelihood.layout, ledger.coordinates[best]),
+            collapsed.unflatten(0, (-1, self.starts)).any(1),
         )

@@ -27,5 +27,15 @@ def choose(mask: Tensor, tree: Tree, other: Tree) -> Tree:
     return each(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), tree, other)
 
 
+def leaves(tree: Any) -> list[Tensor]:
+    return [tree] if isinstance(tree, Tensor) else [x for part in tree for x in leaves(part)]
+
+
+def rebuild(like: Tree, tensors: list[Tensor]) -> Tree:
+    """A tree shaped as `like`, and on its device, from the `leaves` of another."""
+    remaining = iter(tensors)
+    return each(lambda x: next(remaining).to(x.device), like)
+
+
 def where_true(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]

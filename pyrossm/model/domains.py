@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
 
-from pyrossm.kalman.linalg import root
+from pyrossm.kalman.linalg import ldl, root
 
 
 class Domain(constraints.Constraint):
@@ -39,6 +39,10 @@ class Domain(constraints.Constraint):
     def check(self, value: Tensor) -> Tensor:
         inside = (value >= self.lower.to(value)) & (value <= self.upper.to(value))
         return (inside & value.isfinite()).all(-1)
+
+    def on_edge(self, values: Tensor) -> Tensor:
+        """Which of the values lie on the edge of the set."""
+        return (values <= self.lower.to(values)) | (values >= self.upper.to(values))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.lower)})"
@@ -93,7 +97,9 @@ class Equicorrelated(Domain):
         return values @ values.new_tensor([[1, 1], [self.size - 1, -1]])
 
     def natural(self, coordinates: Tensor) -> Tensor:
-        return coordinates.square() @ self.basis(coordinates)
+        along, across = coordinates.square().unbind(-1)
+        covariance = (along - across) / self.size
+        return torch.stack([across + covariance, covariance], -1)
 
     def coordinates(self, values: Tensor) -> Tensor:
         eigenvalues = self.eigenvalues(values)
@@ -101,6 +107,9 @@ class Equicorrelated(Domain):
 
     def pullback(self, coordinates: Tensor, gradient: Tensor) -> Tensor:
         return 2 * coordinates * (gradient @ self.basis(gradient).mT)
+
+    def on_edge(self, values: Tensor) -> Tensor:
+        return (self.coordinates(values) == 0).any(-1, keepdim=True).expand_as(values)
 
     def check(self, value: Tensor) -> Tensor:
         return (self.eigenvalues(value) >= -_rounding(value, self.size)).all(-1)
@@ -147,6 +156,10 @@ class SemiDefinite(Domain):
 
     def pullback(self, coordinates: Tensor, gradient: Tensor) -> Tensor:
         return self.pack(2 * self.gradient_matrix(gradient) @ self.triangle(coordinates))
+
+    def on_edge(self, values: Tensor) -> Tensor:
+        singular = (ldl(self.matrix(values))[1] <= 0).any(-1, keepdim=True)
+        return singular.expand_as(values)
 
     def check(self, value: Tensor) -> Tensor:
         return is_semi_definite(self.matrix(value))
