@@ -50,9 +50,7 @@ def read_table(
     panel = section.group is not None
     one = slice(None) if panel else 0
     timeline = layout.timeline
-    transform, y = Transform.fit(
-        section.transform, original[one], timeline.lengths[one], variables.locate
-    )
+    transform, y = Transform.fit(section.transform, original[one], variables.locate)
     if dropped := transform.dropped:
         starts, lengths = timeline.starts + dropped * timeline.step, timeline.lengths - dropped
         timeline = replace(timeline, starts=starts, lengths=lengths)

@@ -1,0 +1,3 @@
+from pyrossm.cli import main
+
+main()

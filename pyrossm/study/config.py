@@ -1,0 +1,146 @@
+"""The sections of a config, their keys and their defaults."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from pyrossm.study.tables.section import DataSection, Texts
+
+Criterion = Literal["aic", "aicc", "bic", "evidence", "loo", "lfo"]
+
+
+def _whole(value: Any) -> Any:
+    """YAML reads 1e4 as a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _shorthand(key: str) -> BeforeValidator:
+    """Lets `section: 12` stand for `section: {key: 12}`, and `false` for no section."""
+
+    def expand(value: Any) -> Any:
+        if value is None or value is False:
+            return None
+        return value if isinstance(value, dict) else {key: value}
+
+    return BeforeValidator(expand)
+
+
+def _information(value: Any) -> Any:
+    return "observed" if value is True else False if value in (None, "none") else value
+
+
+Count = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Positive = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Declaration = Annotated[Any, WithJsonSchema({"$comment": "matrix"})]
+
+
+def _key(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default=default, description=description, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class ModelSection(Section):
+    """x_t = A x_{t-1} + B u_t + drift + N(0, Q), and y_t = C x_t + D v_t + offset + N(0, R)."""
+
+    states: Positive = Field(description="The number of states.")
+    A: Declaration = _key(None, "The transition matrix. Default: identity.")
+    B: Declaration = _key(None, "The effect of the state inputs. Default: free.")
+    drift: Declaration = _key(None, "The constant of the state equation. Default: zero.")
+    Q: Declaration = _key(None, "The covariance of the state noise. Default: diagonal.")
+    C: Declaration = _key(None, "The loadings of the series on the states. Default: identity.")
+    D: Declaration = _key(None, "The effect of the observation inputs. Default: free.")
+    offset: Declaration = _key(None, "The constant of the observation equation. Default: zero.")
+    R: Declaration = _key(None, "The covariance of the observation noise. Default: diagonal.")
+    m0: Declaration = _key(None, "The first state's mean. Default: free without P0, else zero.")
+    P0: Declaration = _key(None, "Its covariance, `stationary` or `diffuse`. Default: zero.")
+    initial_time: Annotated[int, Field(ge=0, le=1)] = _key(0, "The time of the first state.")
+
+
+class FamilySection(Section):
+    """A ready-made model and its options."""
+
+    model_config = ConfigDict(extra="allow")
+
+    family: str = Field(description="The name of the family.")
+
+
+class FitSection(Section):
+    """How to estimate the parameters."""
+
+    method: Literal["em", "mle", "map", "svi", "nuts"] = _key("em", "The fitting method.")
+    seed: Count = _key(0, "The seed of every random choice.")
+    max_iter: Count | None = _key(None, "The most iterations for each start.")
+    tol: float | None = _key(None, "Stop when the predicted gain is less than this.", ge=0)
+    accelerate: bool = _key(True, "False gives textbook EM.")
+    starts: Positive | None = _key(None, "How many starting points to try.")
+    pool: bool = _key(False, "Let the groups of a panel share one set of parameters.")
+    draws: Positive | None = _key(None, "Posterior draws: in all for svi, in each chain for nuts.")
+    warmup: Count | None = _key(None, "Warm-up iterations in each chain of nuts.")
+    chains: Positive | None = _key(None, "The number of chains of nuts.")
+    guide: Literal["full_rank", "mean_field"] | None = _key(None, "The guide of svi.")
+    engine: Literal["auto", "compiled", "sequential", "scan"] = _key("auto", "The smoother.")
+    device: str = _key("cpu", "cpu, cuda or cuda:N.")
+    dtype: Literal["float64", "float32"] = _key("float64", "The precision of the fit.")
+    memory_gb: float | None = _key(None, "The working memory to which a panel is cut.", gt=0)
+
+
+class ForecastSection(Section):
+    """Forecasts beyond the last row."""
+
+    horizon: Positive = Field(description="How many steps to forecast.")
+    inputs: str | None = _key(None, "A file with the future inputs, relative to the config.")
+
+
+class BootstrapSection(Section):
+    """Standard errors and intervals from refits to resampled data."""
+
+    replicates: Positive = Field(description="How many data sets to refit.")
+    kind: Literal["parametric", "innovations"] = _key("parametric", "How to make them.")
+
+
+class BacktestSection(Section):
+    """Forecasts from earlier origins, scored against what followed."""
+
+    horizon: Positive = Field(description="How many steps to forecast from each origin.")
+    holdout: Positive | None = _key(None, "How many of the last rows to forecast.")
+
+
+class AnalysisSection(Section):
+    """What to compute after the fit."""
+
+    standard_errors: Annotated[
+        Literal["observed", "complete", False], BeforeValidator(_information)
+    ] = _key("observed", "The information behind the standard errors, or false for none.")
+    level: float = _key(0.95, "The probability of every interval.", gt=0, lt=1)
+    evidence: bool = _key(False, "Estimate the log marginal likelihood.")
+    forecast: Annotated[ForecastSection | None, _shorthand("horizon")] = _key(
+        None, "Forecast this many steps."
+    )
+    bootstrap: Annotated[BootstrapSection | None, _shorthand("replicates")] = _key(
+        None, "Bootstrap with this many replicates."
+    )
+    backtest: Annotated[BacktestSection | None, _shorthand("horizon")] = _key(
+        None, "Score forecasts of this many steps from earlier origins."
+    )
+    profile: Texts = _key([], "The parameters that get profile-likelihood intervals.")
+    rank_by: Criterion = _key("aicc", "The criterion that ranks the runs of a sweep.")
+
+
+class Config(Section):
+    """One run."""
+
+    data: DataSection
+    model: ModelSection
+    fit: FitSection = FitSection()
+    analysis: AnalysisSection = AnalysisSection()
+
+    def resolved(self) -> dict[str, Any]:
+        """Every key that has a value, defaults included."""
+        return self.model_dump(exclude_none=True)
+
+
+class FamilyConfig(Config):
+    model: FamilySection  # type: ignore[assignment]

@@ -1,0 +1,174 @@
+"""An output folder: who may write to it, what in it is finished, and what may be replaced.
+
+A run is finished when its `result.json` exists. That file is written last and removed first, so
+a folder never pairs it with the files of another run.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from pyrossm.errors import StorageError
+from pyrossm.study.formats import (
+    PARTIAL,
+    NewerFormat,
+    plain,
+    read_json,
+    reporting,
+    staged,
+    write_atomically,
+)
+from pyrossm.study.plan import RUN_NAME, Plan, Run
+
+RESULT, STUDY, FIT, ERROR = "result.json", "study.json", "fit.safetensors", "error.txt"
+_TABLES = "estimates states fitted groups forecast bootstrap backtest profile summary"
+FILES = (
+    *(RESULT, STUDY, FIT, ERROR, "summary.txt", "fit.png", "report.html", "posterior.nc"),
+    *(f"{name}.csv" for name in _TABLES.split()),
+)
+"""Every name that a run or a sweep may write. Nothing else in a folder is ever touched."""
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._private = path / ".pyrossm"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The operating system holds the lock, so it ends with the process, however that ends."""
+        lock = FileLock(self._private / "lock", timeout=0)
+        with reporting("write to the folder", self.path):
+            self._private.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise StorageError(
+                    f"Another pyrossm command is writing to {self.path}. Wait for it to end, or "
+                    "choose another folder."
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def claim(self, plan: Plan, overwrite: bool) -> None:
+        """Refuse a folder that holds anything which this plan would replace or leave stale."""
+        runs = {run.name: run for run in plan.runs}
+        conflicts = {name: self._conflict(name, runs.get(name), plan) for name in self._names()}
+        conflicts = {name: reason for name, reason in conflicts.items() if reason}
+        if conflicts and not overwrite:
+            raise StorageError(
+                f"{self.path} already holds {next(iter(conflicts.values()))}. Choose another "
+                "folder, or pass --overwrite (overwrite=True) to replace it."
+            )
+        with reporting("write to the folder", self.path):
+            (self._private / "claimed").touch()
+            for name in self._names():
+                for partial in (self.path / name).glob(f".????????????{PARTIAL}"):
+                    partial.unlink()
+                # A single run's old result stays until its successor is ready.
+                if name not in runs:
+                    self.clear(name, keep=() if name in conflicts or name else _SWEEP_FILES)
+
+    def finished(self, run: Run) -> dict[str, Any] | None:
+        """The run's result, if all its files are there."""
+        result = self._result(run.name)
+        if result is None or result["fingerprint"] != run.fingerprint:
+            return None
+        whole = all((self.path / run.name / name).is_file() for name in result["files"])
+        return result if whole else None
+
+    def commit(self, name: str, files: Mapping[str, bytes]) -> None:
+        """Replace the files of a run. The last of them marks the rest as complete."""
+        for file in files.keys() - FILES:
+            raise StorageError(f"`{file}` is not a file of a run.")
+        with staged(self.path / name, files), reporting("write to the folder", self.path / name):
+            self.clear(name)
+
+    def clear(self, name: str, keep: tuple[str, ...] = ()) -> None:
+        for file in FILES:
+            if file not in keep:
+                (self.path / name / file).unlink(missing_ok=True)
+        if name:
+            with suppress(OSError):
+                (self.path / name).rmdir()
+
+    def checkpoints(self, fingerprint: str) -> dict[str, bytes]:
+        with reporting("read the checkpoints in", self.path):
+            files = self._checkpoints(fingerprint).glob("*.safetensors")
+            return {file.stem: file.read_bytes() for file in files}
+
+    def keep_checkpoint(self, fingerprint: str, key: str, state: bytes) -> None:
+        write_atomically(self._checkpoints(fingerprint) / f"{Path(key).name}.safetensors", state)
+
+    def drop_checkpoints(self, fingerprint: str = "") -> None:
+        """Those of one run, or all."""
+        shutil.rmtree(self._checkpoints(fingerprint), ignore_errors=True)
+
+    def _checkpoints(self, fingerprint: str) -> Path:
+        return self._private / "checkpoints" / fingerprint[:32]
+
+    def _names(self) -> list[str]:
+        """The folder itself, and the folders in it that are named like the runs of a sweep."""
+        with reporting("read", self.path), os.scandir(self.path) as entries:
+            folders = [entry.name for entry in entries if entry.is_dir(follow_symlinks=False)]
+        return ["", *sorted(filter(RUN_NAME.fullmatch, folders))]
+
+    def _result(self, name: str) -> dict[str, Any] | None:
+        try:
+            result = read_json(self.path / name / RESULT, "result")
+        except NewerFormat:
+            raise
+        except StorageError:
+            return None
+        shapes = {"fingerprint": str, "files": list, "config": dict, "data": dict}
+        return (
+            result if all(isinstance(result.get(k), kind) for k, kind in shapes.items()) else None
+        )
+
+    def _conflict(self, name: str, run: Run | None, plan: Plan) -> str | None:
+        """What stands in the way at `name`, if anything."""
+        result, here = self._result(name), self.path / name
+        if result is not None:
+            if run is None:
+                return f"the run {name}, from another config or other data" if name else "a run"
+            return None if result["fingerprint"] == run.fingerprint else _changes(result, run)
+        if name:
+            return None
+        if (here / STUDY).exists() and _is_study(here / STUDY):
+            return None if plan.swept else "a sweep"
+        foreign = [file for file in FILES if (here / file).exists()]
+        if foreign and not (self._private / "claimed").exists():
+            return f"a file {foreign[0]} that pyrossm did not write"
+        return None
+
+
+_SWEEP_FILES = (STUDY, "summary.csv", "summary.txt", "report.html")
+
+
+def _is_study(path: Path) -> bool:
+    try:
+        return "runs" in read_json(path, "study")
+    except NewerFormat:
+        raise
+    except StorageError:
+        return False
+
+
+def _changes(result: dict[str, Any], run: Run) -> str:
+    def flat(config: dict[str, Any]) -> dict[str, Any]:
+        sections = {name: keys for name, keys in config.items() if isinstance(keys, dict)}
+        return {f"{name}.{k}": v for name, keys in sections.items() for k, v in keys.items()}
+
+    old, new = flat(result["config"]), flat(plain(run.config.resolved()) if run.config else {})
+    ignored = ("data.path", "fit.device", "fit.memory_gb")
+    keys = [f"`{k}`" for k in old | new if old.get(k) != new.get(k) and k not in ignored]
+    if keys:
+        return f"the result of another config ({', '.join(keys[:5])} changed)"
+    return "the result for other data (the file changed)"
