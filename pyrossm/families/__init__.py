@@ -1,0 +1,51 @@
+"""Ready-made models. Each is a `StateSpaceModel` with its own starting values.
+
+Any matrix can be declared beside a family's options. A distribution, or a mapping without
+`structure` such as `Q={"prior": "HalfNormal(1)"}`, keeps the family's structure.
+"""
+
+from pyrossm.families.brand_equity import BrandEquity, brand_effects
+from pyrossm.families.dates import calendar
+from pyrossm.families.dynamic_factors import DynamicFactors
+from pyrossm.families.exponential_smoothing import ExponentialSmoothing, smoothing_matrix
+from pyrossm.families.extinction import extinction_risk
+from pyrossm.families.factors import choose_factors, loadings
+from pyrossm.families.latent_factors import LatentFactors
+from pyrossm.families.population_growth import PopulationGrowth
+from pyrossm.families.registry import FAMILIES, build, quantities
+from pyrossm.families.registry import describe as describe
+from pyrossm.families.registry import options as options
+from pyrossm.families.registry import restore as restore
+from pyrossm.families.structural import (
+    Structural,
+    autoregression,
+    components,
+    level,
+    regression,
+    season,
+    trend,
+)
+
+__all__ = [
+    "FAMILIES",
+    "BrandEquity",
+    "DynamicFactors",
+    "ExponentialSmoothing",
+    "LatentFactors",
+    "PopulationGrowth",
+    "Structural",
+    "autoregression",
+    "brand_effects",
+    "build",
+    "calendar",
+    "choose_factors",
+    "components",
+    "extinction_risk",
+    "level",
+    "loadings",
+    "quantities",
+    "regression",
+    "season",
+    "smoothing_matrix",
+    "trend",
+]

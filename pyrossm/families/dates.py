@@ -1,0 +1,110 @@
+"""Calendar regressors, and the families that make them from the dates of y."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.errors import DataError, ModelError, suggest
+from pyrossm.families.base import Family
+from pyrossm.model.observations import Observations
+from pyrossm.model.options import whole_number
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_DAYS = ["tue", "wed", "thu", "fri", "sat", "sun"]
+_MONTHS = ["feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+
+# The attribute of the dates, and the values of it that each dummy marks.
+EFFECTS: dict[str, tuple[str, dict[str, list[int]]]] = {
+    "weekday": ("dayofweek", {day: [k] for k, day in enumerate(_DAYS, 1)}),
+    "workday": ("dayofweek", {day: [k] for k, day in enumerate(_DAYS[:4], 1)}),
+    "weekend": ("dayofweek", {"weekend": [5, 6]}),
+    "month": ("month", {month: [k] for k, month in enumerate(_MONTHS, 2)}),
+    "quarter": ("quarter", {f"q{k}": [k] for k in range(2, 5)}),
+    "hour": ("hour", {f"hour{k}": [k] for k in range(1, 24)}),
+}
+
+
+def calendar(dates: Any, effects: str | list[str]) -> "DataFrame":
+    """Dummy regressors for a pandas index of dates, relative to Monday, January or midnight.
+
+    Args:
+        effects: one or more of `weekday`, `workday` (for data without weekends), `weekend`,
+            `month`, `quarter` and `hour`.
+    """
+    import pandas as pd
+
+    if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) or dates.hasnans:
+        raise DataError(
+            "Calendar effects need a date for every row of y: give y a DatetimeIndex or a "
+            "PeriodIndex, or in a config a `time` column of dates."
+        )
+    columns = {
+        name: np.isin(getattr(dates, EFFECTS[effect][0]), marked).astype(float)
+        for effect in _effects(effects)
+        for name, marked in EFFECTS[effect][1].items()
+    }
+    return pd.DataFrame(columns, dates)
+
+
+def _effects(given: Any) -> list[str]:
+    effects = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    for effect in effects:
+        if not isinstance(effect, str) or effect not in EFFECTS:
+            raise ModelError(
+                f"There is no calendar effect `{effect!s:.40}`. {suggest(effect, EFFECTS)}"
+            )
+    fields = [EFFECTS[effect][0].replace("quarter", "month") for effect in effects]
+    if len(set(fields)) < len(fields):
+        raise ModelError(f"The calendar effects {', '.join(effects)} overlap: leave one out.")
+    return effects
+
+
+class Dated(Family):
+    """A family with the option `calendar`, whose regressors follow the user's columns of v."""
+
+    def __init__(
+        self, options: dict[str, Any], declared: dict[str, Any], overrides: dict[str, Any]
+    ) -> None:
+        effects = _effects(options["calendar"])
+        own = sum(len(EFFECTS[effect][1]) for effect in effects)
+        inputs = own + whole_number("obs_inputs", options["obs_inputs"], 0, ModelError)
+        super().__init__(
+            options | {"calendar": effects}, declared | {"obs_inputs": inputs}, overrides
+        )
+        self._own_inputs = own
+
+    def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
+        given = y.v if isinstance(y, Observations) else v
+        if not self._own_inputs or _width(given) == self.obs_inputs:
+            return super()._observe(y, u, v)
+        data = self._observe_loosely(y, u, v, obs_inputs=self.obs_inputs - self._own_inputs)
+        listed = isinstance(y, list | tuple) and all(hasattr(item, "iloc") for item in y)
+        dummies = self._dummies([item.index for item in y] if listed else data.index, data)
+        batch = torch.broadcast_shapes(data.v.shape[:-2], dummies.shape[:-2])
+        parts = [x.expand(*batch, *x.shape[-2:]) for x in (data.v, dummies)]
+        return replace(data, v=torch.cat(parts, -1))
+
+    def _dummies(self, index: Any, data: Observations) -> Tensor:
+        """(T, own inputs) for one index, or (series, T, own inputs) for a list of them."""
+        listed = isinstance(index, list | tuple)
+        out = np.zeros((len(index) if listed else 1, data.steps, self._own_inputs))
+        for rows, dates in zip(out, index if listed else [index], strict=True):
+            found = calendar(dates, self._options["calendar"]).to_numpy()[: data.steps]
+            rows[: len(found)] = found
+        dummies = torch.from_numpy(out if listed else out[0]).to(data.y)
+        if data.lengths is None:
+            return dummies
+        real = torch.arange(data.steps, device=dummies.device) < data.lengths[..., None]
+        return dummies * real[..., None]
+
+
+def _width(v: Any) -> int:
+    if isinstance(v, list | tuple) and v and np.ndim(v[0]) > 1:
+        v = v[0]
+    shape = getattr(v, "shape", ())
+    return shape[-1] if len(shape) > 1 else len(shape)

@@ -1,0 +1,164 @@
+"""Quasi-extinction: the first passage of a drifting random walk through a threshold.
+
+The formulas are those of a Brownian motion, the "diffusion approximation" of log abundance.
+"""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from pyrossm import kalman
+from pyrossm.errors import ConfigError, ModelError
+from pyrossm.families.tables import are_constant, column_names, has_random_walks, require_fit, table
+from pyrossm.inference.estimate import Estimate
+from pyrossm.model.observations import flat_system
+from pyrossm.model.options import seeded, whole_number
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_BISECTIONS = 60
+
+
+def is_diffusion(fit: Estimate) -> bool:
+    return has_random_walks(fit) and are_constant(fit, "drift", "Q") and not fit.model.state_inputs
+
+
+def extinction_risk(
+    fit: Estimate,
+    horizons: Sequence[float] = (10, 25, 50, 100),
+    *,
+    decline: float | None = None,
+    threshold: float | None = None,
+    level: float = 0.95,
+    replicates: int = 1000,
+    seed: int | None = 0,
+) -> "DataFrame":
+    """The probability of, and the time to, quasi-extinction, for states that are log abundances.
+
+    The rows give the probability of falling to the threshold within each of `horizons` steps and
+    ever, and the median and mean number of steps that it takes, given that it happens. Intervals
+    come from a parametric bootstrap, or from the draws of a posterior. Unlike the delta method,
+    those still work when a variance is estimated as zero.
+
+    Args:
+        decline: the share of its present size that the population must lose; 0.9 by default.
+        threshold: instead of `decline`, the count that it must fall to. The intervals then include
+            the uncertainty of its present size.
+    """
+    import pandas as pd
+
+    require_fit(fit, "extinction_risk")
+    if not is_diffusion(fit):
+        raise ModelError(
+            "`extinction_risk` needs random-walk states with a constant drift and Q, and no state "
+            "inputs. For other models, count the simulated forecast paths that cross the threshold."
+        )
+    steps = [
+        _between("horizons", h, 0, math.inf) for h in torch.as_tensor(horizons).view(-1).tolist()
+    ]
+    tail = (1 - _between("level", level, 0, 1)) / 2
+    if decline is not None and threshold is not None:
+        raise ConfigError("Give `decline` or `threshold`, not both.")
+    if threshold is not None:
+        _between("threshold", threshold, 0, math.inf)
+    loss = -math.log1p(-_between("decline", 0.9 if decline is None else decline, 0, 1))
+
+    values, usable = _plausible_values(fit, whole_number("replicates", replicates, 2), seed)
+    matrices = fit.model._master.matrices(values)
+    distance = (
+        values.new_tensor(loss)
+        if threshold is None
+        else _present_size(fit, values, seed) - math.log(threshold)
+    )
+    risk = first_passage(distance, matrices["drift"], matrices["Q"].diagonal(0, -2, -1), steps)
+    usable = usable.reshape(*usable.shape, *[1] * (risk.ndim - usable.ndim))
+    drawn = risk[1:].masked_fill(~usable, torch.nan)
+    ends = [drawn.nanquantile(tail, 0, interpolation="lower")]
+    ends.append(drawn.nanquantile(1 - tail, 0, interpolation="higher"))
+    rows = [f"probability within {h:g}" for h in steps]
+    rows += ["probability ever", "median time", "mean time"]
+    index = pd.MultiIndex.from_product([_names(fit), rows], names=["population", "quantity"])
+    index = index.droplevel(0) if fit.model.states == 1 else index
+    cells = torch.stack([risk[0], *ends], -1).flatten(-3, -2)
+    return table(cells, index, ["estimate", "lower", "upper"])
+
+
+def _between(name: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limit = f" and below {high:g}" if high < math.inf else ""
+        raise ConfigError(f"`{name}` has {value!r:.40}: give a number above {low:g}{limit}.")
+    return float(value)
+
+
+def _names(fit: Estimate) -> list[str]:
+    model = fit.model
+    same = column_names(fit) if model.states == model.observed else None
+    return model._state_names or same or [f"x[{k}]" for k in range(model.states)]
+
+
+def _plausible_values(fit: Estimate, count: int, seed: int | None) -> tuple[Tensor, Tensor]:
+    """The estimate followed by `count` draws, (1 + count, *batch, size), and which draws hold."""
+    from pyrossm.analysis.uncertainty import bootstrap
+
+    estimate = fit.model._values().detach().cpu().double()
+    if (posterior := getattr(fit, "posterior", None)) is not None:
+        draws = posterior.thinned(count).to(estimate)
+    else:
+        found = bootstrap(fit, count, seed=seed)
+        order = [found.names.index(name) for name in fit.model._master.names]
+        draws = found.values[..., order].to(estimate)
+    usable = draws.isfinite().all(-1)
+    values = torch.cat([estimate[None], torch.where(usable[..., None], draws, estimate)])
+    # The series of a pooled fit share their parameters, but not their first or last states.
+    shared = [1] * (len(fit.data.batch_shape) + 1 - estimate.ndim)
+    return values.view(1 + count, *shared, *estimate.shape), usable
+
+
+def _present_size(fit: Estimate, values: Tensor, seed: int | None) -> Tensor:
+    """The last state: its mean under the first of `values`, and a draw under each other."""
+    layout, data = fit.model._master, fit.data.to(values)
+    batch = torch.broadcast_shapes(values.shape[:-1], data.batch_shape)
+    flat = data.flat(batch)
+    moments = kalman.smooth(flat_system(layout, layout.system(values), batch), flat)
+    at = torch.arange(batch.numel()), -1 if flat.lengths is None else flat.lengths - 1
+    mean, variance = moments.mean[at], moments.cov[at].diagonal(0, -2, -1).clamp(min=0)
+    noise = torch.randn(mean.shape, generator=seeded(seed, mean.device), dtype=mean.dtype)
+    noise[: batch[1:].numel()] = 0
+    return (mean + noise * variance.sqrt()).view(*batch, -1)
+
+
+def first_passage(distance: Tensor, drift: Tensor, Q: Tensor, horizons: list[float]) -> Tensor:
+    """In the last dimension: the probability by each horizon and ever, the median and mean time."""
+    distance, drift, Q = (x[..., None] for x in torch.broadcast_tensors(distance, drift, Q))
+    within = _crossed(distance, drift, Q, drift.new_tensor(horizons))
+    ever = torch.where(drift < 0, 1, (-2 * drift * distance / Q).exp().nan_to_num(0))
+    # Given that it crosses, a rising walk does so as if its drift had the other sign.
+    mean = distance / drift.abs()
+    high = torch.minimum(mean, 3 * distance.square() / Q).log()
+    low = high - 10
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        early = _crossed(distance, -drift.abs(), Q, middle.exp()) < 0.5
+        low, high = torch.where(early, middle, low), torch.where(early, high, middle)
+    already = distance <= 0
+    chances = torch.cat([within, ever], -1).masked_fill(already, 1)
+    return torch.cat([chances, torch.cat([high.exp(), mean], -1).masked_fill(already, 0)], -1)
+
+
+def _crossed(distance: Tensor, drift: Tensor, Q: Tensor, time: Tensor) -> Tensor:
+    """The inverse Gaussian distribution function."""
+    spread = (Q * time).sqrt()
+    direct, mirrored = (-distance - drift * time) / spread, (drift * time - distance) / spread
+    # exp(-2 drift distance / Q) overflows as Q vanishes, so it is folded into the normal's tail.
+    folded = torch.special.erfcx(-mirrored / math.sqrt(2)) / 2 * (-direct.square() / 2).exp()
+    reflected = torch.where(
+        mirrored < 0, folded, (log_ndtr(mirrored) - 2 * drift * distance / Q).exp()
+    )
+    certain = (distance + drift * time <= 0).to(Q)
+    return torch.where(Q > 0, (log_ndtr(direct).exp() + reflected).clamp(max=1), certain)

@@ -1,0 +1,77 @@
+"""The families by name: building one from a config, storing it, and its own quantities."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from pyrossm.errors import ModelError, suggest
+from pyrossm.families.base import SIZES, Family
+from pyrossm.families.brand_equity import BrandEquity
+from pyrossm.families.dynamic_factors import DynamicFactors
+from pyrossm.families.exponential_smoothing import ExponentialSmoothing
+from pyrossm.families.latent_factors import LatentFactors
+from pyrossm.families.population_growth import PopulationGrowth
+from pyrossm.families.structural import Structural
+from pyrossm.families.tables import require_fit
+from pyrossm.inference.estimate import Estimate
+from pyrossm.model.literals import MATRICES
+from pyrossm.model.module import StateSpaceModel
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FAMILIES: dict[str, type[Family]] = {
+    family.family: family
+    for family in (
+        LatentFactors,
+        BrandEquity,
+        ExponentialSmoothing,
+        DynamicFactors,
+        PopulationGrowth,
+        Structural,
+    )
+}
+
+
+def _named(name: Any) -> Any:
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ModelError(f"There is no family `{name!s:.60}`. {suggest(name, FAMILIES)}")
+    return FAMILIES[name]
+
+
+def options(name: str) -> list[str]:
+    """The keys that may stand beside `family:` in a config."""
+    return _named(name)._option_names()
+
+
+def build(
+    name: str, options: Mapping[str, Any], observed: int, state_inputs: int, obs_inputs: int
+) -> StateSpaceModel:
+    """The family `name` for data with these numbers of columns."""
+    family = _named(name)
+    family._check_keys(options, tuple(family._option_names()))
+    given = {key: value for key, value in options.items() if value is not None}
+    return family(observed=observed, state_inputs=state_inputs, obs_inputs=obs_inputs, **given)
+
+
+def describe(model: StateSpaceModel) -> dict[str, Any] | None:
+    """What `restore` needs beside the model's declaration, or None for a plain model."""
+    if not isinstance(model, Family):
+        return None
+    return {"name": model.family, "options": model._options, "replaced": sorted(model._replaced)}
+
+
+def restore(description: Mapping[str, Any], declaration: Mapping[str, Any]) -> StateSpaceModel:
+    """The family that `describe` and `_declaration` were taken from, with the same layout."""
+    own = {key: value for key, value in description["options"].items() if key not in SIZES}
+    sizes = (description["options"][key] for key in SIZES)
+    model: Any = build(description["name"], own, *sizes)
+    StateSpaceModel.__init__(model, **declaration)
+    model._replaced = set(description["replaced"])
+    model._overrides = {k: declaration[k] for k in MATRICES if k in model._replaced}
+    return model
+
+
+def quantities(fit: Estimate) -> dict[str, "DataFrame"]:
+    """The tables of a family's own quantities by title; none for a plain model."""
+    require_fit(fit, "quantities")
+    return fit.model._quantities(fit) if isinstance(fit.model, Family) else {}
