@@ -1,0 +1,113 @@
+"""Which combinations of the parameters the data can tell apart.
+
+A direction that leaves the distribution of y unchanged is orthogonal to the score of every data
+set, at a maximum or not. So the scores of a few simulated data sets reveal the null space of the
+Fisher information to rounding error, where a Hessian would blur it with the optimiser's tolerance.
+The first rows of a series identify nearly all that the whole does, and cost far less.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit, pieces
+from pyrossm.inference.estimate import Estimate
+from pyrossm.model import memory
+
+FLAT = 1e-8
+"""A direction is not identified if the scores along it are this small, in the parameters' units."""
+
+INVOLVED = 1e-6
+"""A quantity is not identified if it moves this much along such a direction."""
+
+_DOUBTFUL = 1e-4
+_SPARE = 6
+
+
+class Identification(NamedTuple):
+    """Directions are in `units`: a step d changes the parameters by `units * d`."""
+
+    units: Tensor  # (problems, size)
+    root: Tensor  # (problems, size, size): root' root has the null space of the information
+    flat: Tensor  # (problems, size, size): orthonormal columns that span it, or are zero
+    count: Tensor  # (problems,): the number of identified parameters
+
+    @property
+    def unidentified(self) -> Tensor:
+        """(problems, size)."""
+        return self.flat.norm(dim=2) > INVOLVED
+
+
+@once_per_fit
+def identify(fit: Estimate) -> Identification:
+    problems = Problems(fit)
+    size, device = problems.layout.size, problems.values.device
+    need = 32.0 * (len(problems.all) + 3) * size**2
+    memory.require(need, device, "The information matrix", "Fit fewer series at a time.")
+    generator = Generator(device).manual_seed(0)
+    parts = [_identify(problems, rows, generator) for rows in pieces(problems.all, 12 * size**2)]
+    return joined(parts)
+
+
+def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identification:
+    layout, values = problems.layout, problems.values[rows]
+    if not layout.size:
+        nothing = values[..., None][..., :0]
+        return Identification(values, nothing, nothing, torch.zeros_like(rows))
+    units = problems.units(problems.likelihood.statistics(values, rows)[0])
+    # An exact spectral radius removes a direction, which is then neither flat nor counted.
+    fixed = values.new_zeros(len(rows), 1, layout.size)
+    if layout.walls and layout.walls.exact:
+        beyond, slopes = layout.walls.measure(values)
+        fixed = (slopes * layout.walls.held(beyond)[..., None]).sum(1, keepdim=True)
+        fixed = unit_rows(fixed * units[:, None])
+    short = min(problems.steps, 2 * layout.states + layout.state_inputs + layout.obs_inputs + 8)
+    scores = _scores(problems, rows, units, layout.size + _SPARE, short, generator)
+    strength, directions = spectrum(torch.cat([fixed, scores], 1))
+
+    open_ = (strength[:, -1] < _DOUBTFUL) & ~problems.failed[rows] & (short < problems.steps)
+    pending, count = open_.nonzero()[:, 0], _SPARE
+    while len(pending):
+        scores = _scores(problems, rows[pending], units[pending], count, problems.steps, generator)
+        before = (strength[pending] > FLAT).sum(1)
+        root = strength[pending, :, None] * directions[pending].mT
+        strength[pending], directions[pending] = spectrum(torch.cat([root, scores], 1))
+        # While nearly every new score adds to the rank, there may be more to find.
+        pending = pending[(strength[pending] > FLAT).sum(1) - before > count - 3]
+        count *= 2
+    return Identification(
+        units,
+        strength[..., None] * directions.mT,
+        directions * (strength <= FLAT)[:, None],
+        (strength > FLAT).sum(1) - fixed.any(2).sum(1),
+    )
+
+
+def _scores(
+    problems: Problems, rows: Tensor, units: Tensor, count: int, steps: int, generator: Generator
+) -> Tensor:
+    """(rows, count, size), scaled so that a well determined direction has strength near one."""
+    found = []
+    for members in pieces(rows.repeat_interleave(count), problems.numbers(steps)):
+        part = problems.simulated(members, generator, steps)
+        each = torch.arange(len(members)).to(members)
+        statistics, score = part.statistics(problems.values[members], each)
+        valid = (statistics.log_likelihood + score.sum(1)).isfinite()
+        found.append(torch.where(valid[:, None], score, 0))
+    scores = torch.cat(found).unflatten(0, (-1, count)) * units[:, None]
+    scores = scores * math.sqrt(problems.steps / steps)
+    typical = scores.square().mean(2, keepdim=True).sqrt().clamp(min=1)
+    return scores / typical / math.sqrt(count)
+
+
+def unit_rows(matrix: Tensor) -> Tensor:
+    """Rows of length one; those that are zero or not finite become zero."""
+    return (matrix / matrix.norm(dim=-1, keepdim=True)).nan_to_num(0, 0, 0)
+
+
+def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The singular values of a tall matrix, largest first, and its right vectors as columns."""
+    _, strength, vectors = torch.linalg.svd(matrix, full_matrices=False)
+    return strength, vectors.mT

@@ -1,0 +1,168 @@
+"""The covariance of the estimates, from the curvature of the log-likelihood.
+
+The Hessian is the derivative of the exact gradient, by central differences at two steps and
+Richardson's extrapolation, all as one batch. The steps follow the directions found in
+`identification`, so they have no unit of measure and collinear parameters lose no digits.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.face import Face
+from pyrossm.analysis.uncertainty.identification import FLAT, identify, spectrum
+from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit, pieces
+from pyrossm.errors import ConfigError, ModelError, suggest
+from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.expectation import Expectation
+from pyrossm.inference.objective import Point, Surface
+
+KINDS = ("observed", "complete")
+
+_STEP, _SHRINK, _ROUNDS = 3e-3, 8, 7
+_SMOOTH = 1e-4
+"""If the two steps agree this well, the extrapolation's error is about the square of it."""
+
+_UNRELIABLE = 0.03
+_SHARE = 0.1
+"""A quantity gets no standard error if doubtful directions would add this share to it."""
+
+
+class Spread(NamedTuple):
+    """The covariance of the estimates is `factor factor'`. Directions are columns, or zero."""
+
+    values: Tensor  # (problems, size)
+    units: Tensor  # (problems, size)
+    factor: Tensor  # (problems, size, size)
+    doubtful: Tensor  # (problems, size, 2 size): where the curvature is not that of a maximum
+    flat: Tensor  # (problems, size, size): not identified, one unit long
+    boundary: Tensor  # (problems, size)
+    unidentified: Tensor  # (problems, size)
+    noiseless: Tensor  # (problems, size): the complete-data information is infinite
+    failed: Tensor  # (problems,)
+
+    @property
+    def unsettled(self) -> Tensor:
+        return is_unsettled(self.doubtful.norm(dim=2), self.factor.norm(dim=2))
+
+    @property
+    def errors(self) -> Tensor:
+        """The standard errors (problems, size), NaN where a number would mislead."""
+        void = self.boundary | self.unidentified | self.noiseless | self.unsettled
+        return self.factor.norm(dim=2).masked_fill(void | self.failed[:, None], torch.nan)
+
+
+def is_unsettled(doubtful: Tensor, error: Tensor) -> Tensor:
+    return doubtful > _SHARE * error
+
+
+def spread(fit: Estimate, information: str) -> Spread:
+    if not isinstance(information, str) or information not in KINDS:
+        raise ConfigError(f"There is no information `{information}`. {suggest(information, KINDS)}")
+    if getattr(fit, "posterior", None) is not None:
+        raise ModelError(
+            f"A fit by {fit.method} has posterior standard deviations in place of standard "
+            "errors: see `fit.posterior.sd` and `fit.summary()`."
+        )
+    return _spread(fit, information)
+
+
+@once_per_fit
+def _spread(fit: Estimate, information: str) -> Spread:
+    problems, known = Problems(fit), identify(fit)
+    size, parts = problems.layout.size, []
+    for rows in pieces(problems.all, 40 * size**2):
+        values, units, failed = problems.values[rows], known.units[rows], problems.failed[rows]
+        flat, unidentified = known.flat[rows] * units[..., None], known.unidentified[rows]
+        none = torch.zeros_like(unidentified)
+        if not size:
+            parts.append(Spread(values, units, flat, flat, flat, none, none, none, failed))
+            continue
+        statistics, score = problems.likelihood.statistics(values, rows)
+        surface: Surface = problems.likelihood
+        root, noiseless, problem = known.root[rows], none, rows
+        if information == "complete":
+            point = Point(rows, values, values, statistics.log_likelihood, score, statistics)
+            surface = expectation = Expectation(surface, point)
+            noiseless, problem = expectation.stuck(), rows - rows[0]
+            root = torch.diag_embed(torch.ones_like(values))
+        held = noiseless | failed[:, None]
+        face = Face(problems.likelihood, values, score.nan_to_num(0, 0, 0), units, held)
+        factor, doubtful = _invert(*_curvature(surface, problem, face, _steps(face, root)))
+        boundary = face.boundary | fit._on_boundary.reshape(-1, size)[rows]
+        parts.append(
+            Spread(values, units, factor, doubtful, flat, boundary, unidentified, noiseless, failed)
+        )
+    return joined(parts)
+
+
+def _steps(face: Face, root: Tensor) -> Tensor:
+    """Rows (batch, size, size) that span the identified part of the face, or are zero."""
+    tangent = face.tangent()
+    strength, directions = spectrum(root @ tangent)
+    length = torch.where(strength > FLAT, (0.03 / strength).clamp(min=1), 0)
+    return (tangent @ directions * length[:, None]).mT * face.units[:, None]
+
+
+def _curvature(
+    surface: Surface, problem: Tensor, face: Face, steps: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus the Hessian between the steps, the steps, and each one's relative error."""
+    slopes = torch.zeros_like(steps)
+    error = torch.where(steps.any(2), torch.inf, 0).to(steps)
+    pending, length = steps.any(2).nonzero(), _STEP
+    for _ in range(_ROUNDS):
+        again = []
+        for pairs in pieces(pending, 40 * steps.shape[2] + surface.layout.observed**2 * 40):
+            member, k = pairs.T
+            fine, coarse = _differences(surface, problem, face, member, length * steps[member, k])
+            # Both are judged between the steps, where every direction counts alike.
+            both = steps.new_zeros(2, *steps.shape)
+            both[:, member, k] = torch.stack([fine, fine - coarse])
+            size, gap = (both @ steps.mT).norm(dim=3)[:, member, k]
+            found = (gap / size).nan_to_num(torch.inf, torch.inf)
+            better = found < error[member, k]
+            at = member[better], k[better]
+            slopes[at], error[at] = ((4 * fine - coarse) / (3 * length))[better], found[better]
+            # A shorter step helps until rounding error takes over.
+            again.append(pairs[(found > _SMOOTH) & (better | (error[member, k] > _UNRELIABLE))])
+        pending, length = torch.cat([pending[:0], *again]), length / _SHRINK
+        if not len(pending):
+            break
+    hessian = slopes @ steps.mT
+    # Each entry is measured twice, once along each of its two steps.
+    weight = (1 / error.clamp(min=_SMOOTH).square())[..., None]
+    hessian = ((weight * hessian + (weight * hessian).mT) / (weight + weight.mT)).nan_to_num(0)
+    return -sum((block.curvature(steps) for block in face.blocks), hessian), steps, error
+
+
+def _differences(
+    surface: Surface, problem: Tensor, face: Face, member: Tensor, step: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The change in the gradient over one `step`, by central differences of one and of two."""
+    multiples = step.new_tensor([1, -1, 2, -2])
+    values = face.along(multiples[:, None] * step[:, None], member).flatten(0, 1)
+    each = member.repeat_interleave(4)
+    gradient = face.lagrangian(values, surface.statistics(values, problem[each]), each)
+    if surface.penalty is not None:
+        gradient = gradient + surface.penalty(values, problem[each])[1]
+    up, down, far_up, far_down = gradient.unflatten(0, (-1, 4)).unbind(1)
+    return (up - down) / 2, (far_up - far_down) / 4
+
+
+def _invert(curvature: Tensor, steps: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor of the inverse in the parameters, and the directions left out of it."""
+    size = curvature.diagonal(dim1=1, dim2=2).abs()
+    scale = torch.where(size > 0, size.rsqrt(), 1)
+    usable = steps.any(2) & (error < _UNRELIABLE)
+    unit = curvature * (scale * usable)[..., None] * (scale * usable)[:, None]
+    eigenvalues, vectors = torch.linalg.eigh(unit + torch.diag_embed((~usable).to(unit)))
+    lengths = eigenvalues.abs().clamp(min=1e-10).rsqrt()[:, None]
+    columns, concave = (
+        (steps * (scale * usable)[..., None]).mT @ vectors * lengths,
+        eigenvalues > 1e-10,
+    )
+    unmeasured = (steps * (scale * ~usable)[..., None]).mT
+    doubtful = torch.cat([columns * ~concave[:, None], unmeasured], 2)
+    return columns * concave[:, None], doubtful

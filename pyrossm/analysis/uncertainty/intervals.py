@@ -1,0 +1,236 @@
+"""Standard errors and intervals for parameters, matrices and any function of them."""
+
+import math
+from numbers import Real
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.identification import INVOLVED
+from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
+from pyrossm.analysis.uncertainty.problems import estimates, pieces
+from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
+from pyrossm.errors import ConfigError
+from pyrossm.inference.estimate import Estimate
+from pyrossm.model.grouping import isolated_states
+from pyrossm.model.layout import Layout
+from pyrossm.model.literals import COVARIANCES
+
+_STEP = 1e-4
+_LONGEST = 3.0
+"""Next to a bound the log scale explodes, so an arm is at most this many symmetric arms long."""
+
+
+class Interval(NamedTuple):
+    """Each field has the batch's dimensions, then those of the function's result."""
+
+    estimate: Tensor
+    standard_error: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def check_level(level: Any) -> float:
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ConfigError(f"`level` is {level!r:.40}: it must lie between 0 and 1, such as 0.95.")
+    return float(level)
+
+
+def critical(level: float) -> float:
+    """The half-width of a standard normal interval."""
+    return -NormalDist().inv_cdf((1 - check_level(level)) / 2)
+
+
+def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, Tensor]:
+    """The standard error of every entry of `params`, with 0 for a fixed one.
+
+    An entry is NaN if it depends on a parameter that is on a boundary or is not identified;
+    `summary().warnings` names those.
+
+    Args:
+        information: `observed` is minus the Hessian of the log-likelihood. `complete` is that of
+            EM's expected log-likelihood, as if the states were seen, which understates the errors.
+    """
+    found, out = spread(fit, information), {}
+    layout = fit.model._master.to(torch.float64, found.values.device)
+    for name, value in fit.params.items():
+        errors = _entry_errors(layout, name, found).view(*fit.batch_shape, *layout.shapes[name])
+        if name == "P0" and layout.stationary and {"A", "Q"} & set(layout.estimated):
+            tied = delta(fit, quantity(layout, lambda p: p["P0"], fit.pool), found)[1]
+            inside = torch.tensor([k in layout.stationary for k in range(layout.states)])
+            errors = torch.where((inside & inside[:, None]).to(tied.device), tied, errors)
+        elif layout.declared[name].time_varying:
+            errors = errors.new_zeros(())
+        out[name] = errors.to(value).expand_as(value).contiguous()
+    return out
+
+
+def _entry_errors(layout: Layout, name: str, found: Spread) -> Tensor:
+    """(problems, *shape), for entries that are linear in the parameters."""
+    terms, declared = layout.terms[name], layout.declared[name]
+    entries, slot = terms.entry.unique(return_inverse=True)
+
+    def moves(directions: Tensor) -> Tensor:
+        each = directions[:, terms.parameter] * terms.weight[:, None]
+        return each.new_zeros(len(each), len(entries), each.shape[2]).index_add_(1, slot, each)
+
+    error = moves(found.factor).norm(dim=2)
+    size = moves(torch.diag_embed(found.units))
+    edge = (size * (found.boundary | found.noiseless)[:, None]).any(2)
+    flat = moves(found.flat).norm(dim=2) > INVOLVED * size.norm(dim=2)
+    unsettled = is_unsettled(moves(found.doubtful).norm(dim=2), error)
+    error = error.masked_fill(edge | flat | unsettled | found.failed[:, None], torch.nan)
+    out = error.new_zeros(len(error), math.prod(declared.stored_shape)).index_copy(
+        1, entries, error
+    )
+    out = out.view(len(error), *declared.stored_shape)
+    return torch.diag_embed(out) if declared.diagonal_only else out
+
+
+def slopes(
+    fit: Estimate, function: Quantity, values: Tensor, directions: Tensor, inward: bool = False
+) -> Tensor:
+    """The length of the function's gradient among directions (problems, size, k).
+
+    Differences serve any function, differentiable by torch or not. A change within rounding error
+    counts as none. With `inward`, a side on which the function is not defined is ignored.
+    """
+    shape = (*fit.batch_shape, values.shape[1])
+    centre = function(values.view(1, *shape))[0]
+    total = torch.zeros_like(centre)
+    steps = _STEP * directions[..., directions.any(1).any(0)].permute(2, 0, 1)
+    for part in pieces(steps, 8 * centre.numel()) if len(steps) else ():
+        up, down = (function((values + sign * part).reshape(-1, *shape)) for sign in (1, -1))
+        if inward:
+            change = torch.fmax((up - centre).abs(), (down - centre).abs())
+        else:
+            change = (up - down).abs() / 2
+        total += change.masked_fill(change <= 16 * 2.0**-52 * centre.abs(), 0).square().sum(0)
+    return total.sqrt() / _STEP
+
+
+def delta(fit: Estimate, function: Quantity, found: Spread) -> tuple[Tensor, Tensor]:
+    """A quantity's estimate and its standard error by the delta method."""
+    values = found.values
+    estimate = function(values.view(1, *fit.batch_shape, values.shape[1]))[0]
+    error = slopes(fit, function, values, found.factor)
+    edges = torch.diag_embed(found.units * (found.boundary | found.noiseless))
+    leaning = slopes(fit, function, values, edges, True) + slopes(fit, function, values, found.flat)
+    void = ~(leaning <= INVOLVED * error) | ~estimate.isfinite()
+    void |= is_unsettled(slopes(fit, function, values, found.doubtful), error)
+    failed = found.failed.view((*fit.batch_shape, *[1] * (error.ndim - len(fit.batch_shape))))
+    return estimate, error.masked_fill(void | failed, torch.nan)
+
+
+def within(estimate: Tensor, arm: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The interval that is symmetric in log(x - low) - log(high - x), for a half-width `arm`."""
+    below, above = 1 / (estimate - low), 1 / (high - estimate)
+    slope = below + above
+    growth = torch.expm1((slope * arm).clamp(max=700))
+
+    def reach(ahead: Tensor) -> Tensor:
+        bent = torch.where(slope > 0, growth / (slope + ahead * growth), arm)
+        return torch.where(slope.isfinite(), bent, arm).minimum(_LONGEST * arm)
+
+    return (estimate - reach(below)).maximum(low), (estimate + reach(above)).minimum(high)
+
+
+def limits(layout: Layout) -> tuple[Tensor, Tensor]:
+    """The parameters' bounds (size,), with those implied by stationarity or by fixed variances."""
+    lower, upper = layout.lower.numpy().copy(), layout.upper.numpy().copy()
+    for name in {"A", *COVARIANCES} & set(layout.estimated):
+        declared = layout.declared[name]
+        terms, entry = declared.pattern, declared.entry
+        fixed = declared.fixed.detach().cpu().reshape(-1).numpy()
+        if name == "A":
+            own = np.isin(terms.row, layout.stationary) & isolated_states(declared)[terms.row]
+            reach = np.where(own & (terms.row == terms.column), 1.0, np.inf)
+        elif declared.diagonal_only:
+            continue
+        else:
+            variances = fixed.reshape(declared.shape).diagonal().copy()
+            variances[terms.row[terms.row == terms.column]] = np.nan
+            reach = np.sqrt(variances[terms.row] * variances[terms.column])
+        alone = (np.bincount(entry)[entry] == 1) & np.isfinite(reach)
+        ends = ((np.stack([-reach, reach]) - fixed[entry]) / terms.weight)[:, alone]
+        parameter = layout.terms[name].parameter.cpu().numpy()[alone]
+        np.maximum.at(lower, parameter, ends.min(0))
+        np.minimum.at(upper, parameter, ends.max(0))
+    return torch.from_numpy(lower), torch.from_numpy(upper)
+
+
+def quantiles(draws: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
+    """Along the first dimension, leaving out NaN. Draws may be infinite."""
+    ordered, last = draws.sort(0).values, ((~draws.isnan()).sum(0, keepdim=True) - 1).clamp(min=0)
+    out = []
+    for probability in probabilities:
+        at = last.to(draws) * probability
+        low, high = (ordered.gather(0, k.long()) for k in (at.floor(), at.ceil()))
+        between = low + at.frac() * (high - low)
+        out.append(torch.where(low.isinf(), low, torch.where(high.isinf(), high, between))[0])
+    return out
+
+
+def percentile(estimate: Tensor, draws: Tensor, level: float) -> Interval:
+    """The standard deviation and the central interval of draws, leaving out NaN."""
+    tail, count = (1 - check_level(level)) / 2, (~draws.isnan()).sum(0)
+    squares = (
+        (draws - draws.nanmean(0)).square().nansum(0).masked_fill(draws.isinf().any(0), math.inf)
+    )
+    error = torch.where(count > 1, (squares / (count - 1)).sqrt(), torch.nan)
+    return Interval(estimate, error, *quantiles(draws, (tail, 1 - tail)))
+
+
+def interval(
+    fit: Estimate,
+    function: Function,
+    level: float = 0.95,
+    information: str = "observed",
+    bounds: tuple[float, float] | None = None,
+) -> Interval:
+    """The estimate, standard error and interval of any function of the parameters.
+
+    The error is the delta method's, and NaN where the function depends on a parameter that is on
+    a boundary or on a combination that is not identified. For a fit with a posterior the fields
+    are the function's posterior mean, standard deviation and central interval.
+
+    Args:
+        function: takes a dictionary like one fit's `params` and returns numbers, such as
+            `lambda p: p["B"] / (1 - p["A"])`; or the name of a parameter.
+        bounds: the range of the function, such as `(0, inf)`, which the interval then respects.
+    """
+    values, arm = estimates(fit), critical(level)
+    layout = fit.model._master.to(torch.float64, values.device)
+    evaluate = quantity(layout, function, fit.pool)
+    low, high = _bounds(fit.model._master, function, bounds).to(values)
+    with torch.no_grad():
+        if (draws := posterior_draws(fit, information)) is not None:
+            results = evaluate(draws)
+            found = percentile(results.mean(0), results, level)
+            return Interval._make(x.masked_fill(results.isnan().any(0), torch.nan) for x in found)
+        estimate, error = delta(fit, evaluate, spread(fit, information))
+    for outside in estimate[(estimate < low) | (estimate > high)][:1]:
+        raise ConfigError(f"The function is {outside:g} at the estimates, outside its `bounds`.")
+    return Interval(estimate, error, *within(estimate, arm * error, low, high))
+
+
+def posterior_draws(fit: Estimate, information: str) -> Tensor | None:
+    """(draws, *batch, size), or None for a fit without a posterior."""
+    posterior = getattr(fit, "posterior", None)
+    if posterior is not None and information != "observed":
+        raise ConfigError(f"`information` does not apply to a fit by {fit.method}: leave it out.")
+    return None if posterior is None else posterior.values.flatten(0, 1).to(fit.data.y.device)
+
+
+def _bounds(layout: Layout, function: Function, bounds: Any) -> Tensor:
+    if bounds is None:
+        if isinstance(function, str):
+            return torch.stack(limits(layout))[:, position(layout, function)]
+        bounds = -math.inf, math.inf
+    pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not pair or not all(isinstance(x, Real) for x in bounds) or not bounds[0] < bounds[1]:
+        raise ConfigError(f"`bounds` is {bounds!r:.40}: give two numbers, the lower one first.")
+    return torch.tensor(bounds, dtype=torch.float64)

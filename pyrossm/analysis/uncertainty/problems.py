@@ -1,0 +1,195 @@
+"""A fit as a flat batch of problems, which can be repeated, cut short, simulated and refitted.
+
+Everything here is in float64, whatever the fit's precision.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from pyrossm import kalman
+from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.maximise import _search
+from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
+from pyrossm.inference.progress import Update
+from pyrossm.inference.search import Outcome
+from pyrossm.inference.settings import MAX_ITER, TOLERANCES, Settings
+from pyrossm.inference.trees import each
+from pyrossm.kalman import Data, Statistics, System
+from pyrossm.model.layout import Layout
+
+NO_ESTIMATE = ("unbounded", "no_density", "empty_column")
+"""The statuses of a fit whose values estimate nothing."""
+
+_WORKSPACE = BUDGET / 4
+
+Result = TypeVar("Result")
+
+
+def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Remember `function(fit, *arguments)` for as long as the fit lives."""
+    results: WeakKeyDictionary[Estimate, dict[tuple[Any, ...], Result]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(fit: Estimate, *arguments: Any) -> Result:
+        known = results.setdefault(fit, {})
+        if arguments not in known:
+            with torch.no_grad():
+                known[arguments] = function(fit, *arguments)
+        return known[arguments]
+
+    return remembered
+
+
+def pieces(rows: Tensor, numbers: float) -> Iterator[Tensor]:
+    """`rows` in pieces that fit in the workspace, if each needs this many `numbers`."""
+    return iter(rows.split(max(1, int(_WORKSPACE / 8 / max(numbers, 1)))))
+
+
+def joined(parts: list[Result]) -> Result:
+    """Tensors, or named tuples of them, one after another."""
+    return parts[0] if len(parts) == 1 else each(lambda *xs: torch.cat(xs), *parts)
+
+
+def plain(x: Tensor, batch: torch.Size) -> Any:
+    """One number for each problem, as the fields of a fit are: a tensor only for a batch."""
+    return x.view(batch) if batch else x.item()
+
+
+def estimates(fit: Estimate) -> Tensor:
+    """The parameters (problems, size). Single precision may have rounded one off its bound."""
+    layout, own = fit.model._master, fit.model._values().detach()
+    own = own.expand(*fit.batch_shape, layout.size).reshape(fit.batch_shape.numel(), layout.size)
+    values = own.double()
+    for bound in (layout.lower, layout.upper):
+        near = (own - bound.to(own)).abs() < 4 * torch.finfo(own.dtype).eps * own.abs()
+        values = torch.where(near, bound.to(values), values)
+    return values
+
+
+class Problems:
+    """A problem is one series, or all of them when pooled. `members` name problems, with repeats."""
+
+    def __init__(self, fit: Estimate) -> None:
+        self.shape, self.values = fit.batch_shape, estimates(fit)
+        data = fit.data.to(self.values)
+        self.likelihood = Likelihood(
+            fit.model._master, data, fit.pool, "auto", _WORKSPACE, self.shape
+        )
+        self.layout: Layout = self.likelihood.layout
+        self.steps, self.copies = data.steps, self.likelihood.series.shape[1]
+        self.all = torch.arange(len(self.values), device=self.values.device)
+        failed = np.isin(np.asarray(fit.status).reshape(-1), NO_ESTIMATE)
+        self.failed = torch.from_numpy(failed).to(self.values.device)
+
+    def numbers(self, steps: int | None = None) -> int:
+        """About how many numbers it takes to simulate one member."""
+        width = self.layout.states + self.layout.observed
+        return 8 * self.copies * ((steps or self.steps) + width) * width
+
+    def units(self, statistics: Statistics) -> Tensor:
+        """About the standard error of each parameter if all the others were known."""
+        regressions = self.likelihood.regressions
+        information = statistics.log_likelihood.new_zeros(
+            len(statistics.log_likelihood), self.layout.size
+        )
+        for regression in regressions.all:
+            sums = regression.sums(statistics)
+            precision = sums.precision
+            precision = precision if precision.ndim == 2 else precision.diagonal(dim1=1, dim2=2)
+            sides = (
+                (regression.coefficients, sums.gram.diagonal(dim1=1, dim2=2)),
+                (self.layout.terms[regression.noise], precision / 2),
+            )
+            for terms, right in sides:
+                products = precision[:, terms.row] * right[:, terms.column] * terms.weight.square()
+                information.index_add_(
+                    1, terms.parameter, products / sums.count.clamp(min=1)[:, None]
+                )
+        return torch.where((information > 0) & information.isfinite(), information.rsqrt(), 1)
+
+    def cut(self, members: Tensor, steps: int | None = None) -> Likelihood:
+        """A likelihood with a problem for each member, on the first `steps` rows of its data."""
+        whole, other = self.likelihood, copy.copy(self.likelihood)
+        series = whole.series[members].flatten()
+        y, u, v = (_rows(x[:, :steps], series).contiguous() for x in whole.data[:3])
+        lengths = whole.data.lengths
+        if lengths is not None:
+            lengths = _rows(lengths, series).clamp(max=y.shape[1])
+        other.data, other.known = Data(y, u, v, lengths), whole.known[series]
+        other.series = torch.arange(len(series)).to(series).view(len(members), -1)
+        other.shape = torch.Size([len(members)])
+        if steps is not None and self.layout.steps is not None:
+            other.layout = copy.copy(self.layout)
+            other.layout.fixed = {
+                name: self.layout.fixed[name].narrow(-1 - len(d.stored_shape), 0, steps)
+                if d.time_varying
+                else self.layout.fixed[name]
+                for name, d in self.layout.declared.items()
+            }
+        return other
+
+    def system(self, part: Likelihood, values: Tensor) -> tuple[System, Data]:
+        """For an engine: every series of a `cut`, at its member's row of `values`."""
+        own = part.known if self.layout.batch_shape else None
+        if own is None and (values == values[:1]).all():
+            values = values[:1]
+        else:
+            values = values.repeat_interleave(self.copies, 0)
+        y = part.data.y.expand(part.series.numel(), -1, -1)
+        return part.layout.system(values, own), part.data._replace(y=y)
+
+    def simulated(
+        self, members: Tensor, generator: Generator | None, steps: int | None = None
+    ) -> Likelihood:
+        """A `cut` whose observed cells are drawn from the fitted model."""
+        part = self.cut(members, steps)
+        system, data = self.system(part, self.values[members])
+        if self.layout.diffuse:
+            at, m0 = list(self.layout.diffuse), system.m0.expand(len(data.y), -1).clone()
+            m0[:, at] = self._first_states[members].flatten(0, 1)[:, at]
+            system = system._replace(m0=m0)
+        y = kalman.simulate(system, data.u, data.v, generator, len(data.y))[2]
+        part.data = data._replace(y=y.masked_fill(data.y.isnan(), math.nan).contiguous())
+        return part
+
+    @cached_property
+    def _first_states(self) -> Tensor:
+        """(problems, series, n). A diffuse state has no mean, so it starts at its estimate."""
+        found = [
+            kalman.smooth(*self.system(self.cut(rows), self.values[rows])).initial_mean
+            for rows in pieces(self.all, self.numbers() * self.layout.states)
+        ]
+        return torch.cat(found).unflatten(0, (-1, self.copies))
+
+    def inside(self, values: Tensor, units: Tensor) -> Tensor:
+        """A start near `values`, off any zero variance, where a root's gradient would vanish."""
+        for group in self.layout.groups:
+            if group.at.start >= self.likelihood.regressions.plain:
+                own = values[:, group.at]
+                variance = group.domain.lower.to(values) == 0
+                room = (group.domain.upper.to(values) - own) / 2
+                values = values.clone()
+                values[:, group.at] = own + variance * (units[:, group.at] / 20).minimum(room)
+        return values
+
+
+def _rows(x: Tensor, series: Tensor) -> Tensor:
+    return x if len(x) == 1 else x[series]
+
+
+def refit(
+    part: Likelihood, start: Tensor, update: Update, penalty: Penalty | None = None
+) -> Outcome:
+    """Climb from `start` (members, size) on every problem of a `cut`, as one batch."""
+    part.penalty = penalty
+    settings = Settings("mle", False, MAX_ITER, TOLERANCES[torch.float64], 1, 0, BUDGET)
+    given = torch.ones_like(start, dtype=torch.bool)
+    return _search(part, settings, (start, given), update, None)

@@ -1,0 +1,96 @@
+"""Users' functions of the parameters, evaluated at many points at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.problems import pieces
+from pyrossm.errors import ConfigError, suggest
+from pyrossm.model.layout import Layout
+
+Function = Callable[[dict[str, Tensor]], Any] | str
+"""From matrices laid out like one fit's `params` to numbers; or the name of a parameter."""
+
+Quantity = Callable[[Tensor], Tensor]
+"""From values (points, *batch, size) to results (points, *batch, ...)."""
+
+
+def position(layout: Layout, name: Any) -> int:
+    """Where a parameter is among the values. An entry that is just one parameter names it too."""
+    if not layout.size:
+        raise ConfigError("This model has no estimated parameter.")
+    if isinstance(name, str):
+        if name in layout.names:
+            return layout.names.index(name)
+        if name in layout.estimated and len(own := layout.parameters_of(name)) == 1:
+            terms = layout.terms[name]
+            if (terms.weight == 1).all() and not layout.fixed[name].flatten()[terms.entry].any():
+                return int(own)
+    names = [layout.names[k] for k in layout.reading_order]
+    raise ConfigError(f"This model has no parameter `{name}`. {suggest(name, names)}")
+
+
+def quantity(layout: Layout, function: Function, pool: bool) -> Quantity:
+    if isinstance(function, str):
+        k = position(layout, function)
+        return lambda values: values[..., k]
+    if not callable(function):
+        raise ConfigError(
+            f"`function` is {function!r:.40}: give a parameter's name, or a function of a "
+            'dictionary like `fit.params`, such as lambda p: p["Q"].sqrt().'
+        )
+    numbers = sum(
+        int(np.prod(d.shape)) * (layout.steps or 1 if d.time_varying else 1)
+        for d in layout.declared.values()
+    )
+
+    def evaluate(values: Tensor) -> Tensor:
+        each = 4 * numbers * values.shape[1:-1].numel() * int(np.prod(layout.batch_shape))
+        found = [
+            _apply(function, matrices(layout, x, pool), x.ndim - 1) for x in pieces(values, each)
+        ]
+        return torch.cat(found).to(values.device)
+
+    return evaluate
+
+
+def matrices(layout: Layout, values: Tensor, pool: bool) -> dict[str, Tensor]:
+    """Like `params` for each of `values`: pooled series' known matrices keep their dimensions."""
+    room = (1,) * len(layout.batch_shape) if pool else ()
+    return layout.matrices(values.reshape(*values.shape[:-1], *room, layout.size))
+
+
+def _apply(function: Callable[..., Any], params: dict[str, Tensor], rank: int) -> Tensor:
+    lead = params["A"].shape[:rank]
+    flat = {name: x.flatten(0, rank - 1) for name, x in params.items()}
+
+    def one(member: dict[str, Tensor]) -> Tensor:
+        result = function(member)
+        try:
+            return _as_tensor(result)
+        except (TypeError, ValueError) as error:
+            raise ConfigError(
+                f"`function` returned {result!r:.40}: it must return a number or a tensor."
+            ) from error
+
+    try:
+        found = torch.vmap(one)(flat)
+    except RuntimeError:
+        # It branches on values or leaves torch. A real fault is raised again by the loop.
+        found = torch.stack([one({k: x[i] for k, x in flat.items()}) for i in range(lead.numel())])
+    return found.reshape((*lead, *found.shape[1:]))
+
+
+def _as_tensor(result: Any) -> Tensor:
+    if isinstance(result, list | tuple) and result:
+        return torch.stack([_as_tensor(item) for item in result])
+    if isinstance(result, Tensor) and result.is_complex():
+        raise TypeError("complex")
+    return (
+        result.double()
+        if isinstance(result, Tensor)
+        else torch.as_tensor(result, dtype=torch.float64)
+    )

@@ -1,0 +1,275 @@
+"""A fit as a table: estimates, errors, intervals, criteria and what the reader should know."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.counting import criteria
+from pyrossm.analysis.uncertainty.information import Spread, spread
+from pyrossm.analysis.uncertainty.intervals import (
+    critical,
+    delta,
+    limits,
+    percentile,
+    posterior_draws,
+    quantiles,
+    within,
+)
+from pyrossm.analysis.uncertainty.problems import Problems
+from pyrossm.inference.estimate import Estimate
+from pyrossm.model.layout import Layout
+from pyrossm.model.literals import COVARIANCES
+
+NOTES = {
+    "no estimate": "The fit found no maximum, so there is no standard error for {}.",
+    "not identified": "Not identified: {}. Other values fit equally well, so these have no "
+    "standard error, and the criteria count only what is identified.",
+    "on boundary": "On the boundary: {}. The normal approximation fails there, so these have no "
+    "standard error, and the others' assume that they stay there. `profile` gives an interval.",
+    "no noise": "The complete-data information is infinite for {}, acting in a row without noise.",
+    "not at a maximum": "The likelihood does not curve down as at a maximum in {}, so these have "
+    "no standard error. Fit with more `starts` or a smaller `tol`, or simplify the model.",
+    "near boundary": "Close to a bound, where the interval is rough and `profile` is better: {}.",
+}
+
+_MOST_NAMES, _MOST_ROWS = 40, 300
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Print it, or read its parts.
+
+    Attributes:
+        columns: the table as plain arrays, with a row for each parameter of each series.
+        level: of the intervals.
+        criteria: as from `fit.criteria()`.
+        warnings: in plain words. Every missing standard error is explained here.
+    """
+
+    columns: Columns
+    level: float
+    criteria: dict[str, Any]
+    warnings: list[str]
+    _heading: list[str]
+    _correlations: Columns
+
+    @property
+    def table(self) -> Any:
+        """The parameters as a pandas DataFrame, indexed by name, and first by series in a batch."""
+        return _frame(self.columns)
+
+    @property
+    def correlations(self) -> Any:
+        """The same for the correlations that the estimated covariances imply."""
+        return _frame(self._correlations)
+
+    def __repr__(self) -> str:
+        tables = [_text(self.columns), _text(self._correlations)]
+        parts = ["\n".join(self._heading), *tables, "\n".join(self.warnings)]
+        return "\n\n".join(part for part in parts if part)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def _frame(columns: Columns) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(columns).set_index([k for k in ("series", "parameter") if k in columns])
+
+
+def _text(columns: Columns) -> str:
+    count = len(columns["parameter"])
+    shown = count if "series" not in columns or count <= _MOST_ROWS else _MOST_ROWS // 10
+    cells = []
+    for name, column in columns.items():
+        if column.dtype.kind == "f":
+            form = {"ess": ".0f", "r_hat": ".3f"}.get(name, "#.5g")
+            words = ["-" if np.isnan(x) else format(x, form).rstrip(".") for x in column[:shown]]
+        else:
+            words = [str(x) for x in column[:shown]]
+        if any(words):
+            pad = str.rjust if column.dtype.kind == "f" else str.ljust
+            width = max(map(len, [name, *words]))
+            cells.append([pad(word, width) for word in (name.replace("_", " "), *words)])
+    lines = ["  ".join(row).rstrip() for row in zip(*cells, strict=True)]
+    return "\n".join(lines + [f"... {count - shown:,} more rows are in `table`"] * (shown < count))
+
+
+def tabulate(shape: torch.Size, names: list[str], order: list[int], **fields: Any) -> Columns:
+    """Long columns from fields of shape (..., len(names)), with the names in the given order."""
+    count = shape.numel()
+    out = {"series": np.arange(count).repeat(len(order))} if shape else {}
+    out["parameter"] = np.tile(np.array(names, object)[order], count)
+    for key, field in fields.items():
+        array = field.cpu().numpy() if isinstance(field, Tensor) else field
+        out[key] = array.reshape(count, len(names))[:, order].reshape(-1)
+    return out
+
+
+def annotate(
+    layout: Layout, masks: dict[str, Tensor], batched: bool
+) -> tuple[np.ndarray, list[str]]:
+    """Each parameter's note (problems, size), the first that applies, and a warning for each kind."""
+    notes = np.full(next(iter(masks.values())).shape, "", object)
+    warnings = []
+    for note, given in masks.items():
+        mask = given.cpu().numpy() & (notes == "")
+        notes[mask], counts = note, mask.sum(0)
+        names = [
+            layout.names[k] + (f" (in {counts[k]:,} of {len(mask):,} fits)" if batched else "")
+            for k in layout.reading_order
+            if counts[k]
+        ]
+        if names:
+            warnings.append(NOTES[note].format(_listed(names)))
+    return notes, warnings
+
+
+def _listed(names: list[str]) -> str:
+    """All the names, or for a long list how many entries of each matrix."""
+    if len(names) <= _MOST_NAMES:
+        return ", ".join(names)
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(name.partition("[")[0], []).append(name)
+    return ", ".join(
+        f"{len(own)} entries of {matrix} (marked in the table)" if len(own) > 6 else ", ".join(own)
+        for matrix, own in groups.items()
+    )
+
+
+class Correlations:
+    """One for each distinct estimated covariance between two noises."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.entries: dict[str, list[tuple[int, int]]] = {}
+        for name in COVARIANCES:
+            declared, distinct = layout.declared[name], {}
+            cells = zip(
+                declared.pattern.row.tolist(), declared.pattern.column.tolist(), strict=True
+            )
+            for i, j in sorted({(i, j) for i, j in cells if i > j}):
+                forms = [str(declared.linear(*at)) for at in ((i, j), (i, i), (j, j))]
+                distinct.setdefault(tuple(forms), (i, j))
+            self.entries[name] = list(distinct.values())
+        self.names = [f"corr({k}[{i}][{j}])" for k, own in self.entries.items() for i, j in own]
+
+    def __call__(self, values: Tensor) -> Tensor:
+        parts = [values[..., :0]]
+        for name, entries in self.entries.items():
+            if entries:
+                S, (i, j) = (
+                    self.layout.matrix(name, values)[..., 0, :, :],
+                    zip(*entries, strict=True),
+                )
+                parts.append(S[..., i, j] / (S[..., i, i] * S[..., j, j]).sqrt())
+        return torch.cat(parts, -1).clamp(-1, 1)
+
+    def tabulate(self, shape: torch.Size, **fields: Any) -> Columns:
+        return tabulate(shape, self.names, list(range(len(self.names))), **fields)
+
+
+def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -> Summary:
+    """Estimates, standard errors, intervals that respect the constraints, criteria and warnings.
+
+    A parameter that is on a boundary or is not identified is named, and gets no standard error.
+    For a fit with a posterior the table holds its means, deviations, quantiles, R-hat, effective
+    sample sizes and the priors. `information` is as for `standard_errors`.
+    """
+    arm, layout = critical(level), Problems(fit).layout
+    with torch.no_grad():
+        if (draws := posterior_draws(fit, information)) is not None:
+            return _of_posterior(fit, layout, draws, level)
+        found = spread(fit, information)
+        low, high = (x.to(found.values) for x in limits(fit.model._master))
+        errors = found.errors
+        lower, upper = within(found.values, arm * errors, low, high)
+        gap = torch.minimum(found.values - low, high - found.values)
+        notes, warnings = annotate(layout, _reasons(found, gap < errors), bool(fit.batch_shape))
+        fields = {
+            "estimate": found.values,
+            "standard_error": errors,
+            "lower": lower,
+            "upper": upper,
+        }
+        columns = tabulate(
+            fit.batch_shape, layout.names, layout.reading_order, **fields, note=notes
+        )
+        correlations = Correlations(layout)
+        estimate, error = delta(fit, correlations, found)
+        one = torch.ones_like(estimate)
+        implied = estimate, error, *within(estimate, arm * error, -one, one)
+    if layout.stationary and (notes != "").any():
+        tied = torch.cat([layout.parameters_of(name) for name in "AQ"])
+        if errors[:, tied].isnan().any():
+            warnings.append("The stationary P0 has no standard error where it depends on these.")
+    if information == "complete":
+        warnings.append("Complete-data errors treat the states as seen, and so are too small.")
+    source = f"{level:.4g} intervals" if level > 0.9999 else f"{100 * level:g}% intervals"
+    how = f"Standard errors and {source} from the {information} information"
+    table = correlations.tabulate(fit.batch_shape, **dict(zip(fields, implied, strict=True)))
+    return assemble(fit, columns, table, level, how, warnings)
+
+
+def _reasons(found: Spread, near: Tensor) -> dict[str, Tensor]:
+    failed = found.failed[:, None].expand_as(near)
+    masks = failed, found.unidentified, found.boundary, found.noiseless, found.unsettled, near
+    return dict(zip(NOTES, masks, strict=True))
+
+
+def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summary:
+    def describe(x: Tensor) -> dict[str, Tensor]:
+        mean, sd, lower, upper = percentile(x.mean(0), x, level)
+        median = quantiles(x, (0.5,))[0]
+        return {"estimate": mean, "sd": sd, "lower": lower, "median": median, "upper": upper}
+
+    priors = np.tile(np.array(_priors(layout, fit.priors), object), fit.batch_shape.numel())
+    checks = {"r_hat": fit.posterior.r_hat, "ess": fit.posterior.ess, "prior": priors}
+    columns = tabulate(
+        fit.batch_shape, layout.names, layout.reading_order, **describe(draws), **checks
+    )
+    correlations = Correlations(layout)
+    table = correlations.tabulate(fit.batch_shape, **describe(correlations(draws)))
+    how = f"Posterior means and central {100 * level:g}% intervals from {len(draws):,} draws"
+    return assemble(fit, columns, table, level, how, [])
+
+
+def _priors(layout: Layout, priors: dict[str, str]) -> list[str]:
+    """Each parameter's own prior, or else that of its covariance block."""
+    out = [priors.get(name, "") for name in layout.names]
+    for group in layout.groups:
+        shared = priors.get(group.name, priors.get(group.matrix, ""))
+        out[group.at] = [own or shared for own in out[group.at]]
+    return out
+
+
+def assemble(
+    fit: Estimate, columns: Columns, correlations: Columns, level: float, how: str, own: list[str]
+) -> Summary:
+    """A summary with the heading and the warnings that belong to the fit itself."""
+    found, statuses = criteria(fit), np.asarray(fit.status).reshape(-1)
+    if fit.batch_shape:
+        heading, count = [repr(fit).splitlines()[0]], int((statuses != "converged").sum())
+        state = [f"{count:,} of the fits did not converge: see `status`."] * (count > 0)
+    else:
+        state = [] if fit.converged else [fit.message]
+        diffuse = f", {found['n_diffuse']} diffuse" if found["n_diffuse"] else ""
+        heading = [
+            f"Fit by {fit.method}: {fit.status} after {fit.iterations} iterations",
+            f"Observed cells {fit.n_obs:,}   Parameters {fit.n_params} "
+            f"({found['n_identified']} identified{diffuse})",
+            f"Log-likelihood {fit.log_likelihood:.4f}   AIC {found['aic']:.2f}   "
+            f"AICc {found['aicc']:.2f}   BIC {found['bic']:.2f}",
+        ]
+    if fit.method not in ("em", "mle"):
+        state.append("The criteria use the log-likelihood at these estimates, not its maximum.")
+    warnings = [*state, *fit.warnings, *own]
+    return Summary(columns, float(level), found, warnings, [*heading, how], correlations)
