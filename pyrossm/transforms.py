@@ -29,11 +29,7 @@ def canonical(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """One transform and what it learnt, each of shape (N,) or (G, N).
-
-    `centre` and `standardise` keep `mean` and `sd`. `difference` keeps the `last` value observed
-    and the `gap`, the number of missing rows that follow it.
-    """
+    """One transform. `centre` and `standardise` learn `mean` and `sd`, of shape (..., N)."""
 
     name: str
     learnt: dict[str, np.ndarray] = field(default_factory=dict)
@@ -54,11 +50,6 @@ class _Step:
             return np.exp(values)
         return values * self.row("sd") + self.row("mean")
 
-    def accumulate(self, changes: np.ndarray, overlap: int) -> np.ndarray:
-        """Levels from differences whose first `overlap` rows lie inside the sample."""
-        after_last = np.arange(changes.shape[-2])[:, None] >= overlap - self.row("gap")
-        return self.row("last") + np.cumsum(np.where(after_last, changes, 0.0), axis=-2)
-
 
 @dataclass(frozen=True, eq=False)
 class Transform:
@@ -71,20 +62,15 @@ class Transform:
         cls,
         names: Sequence[str],
         y: ArrayLike,
-        lengths: ArrayLike | None = None,
         locate: Locate | None = None,
     ) -> tuple["Transform", np.ndarray]:
-        """The transform fitted to y, and y transformed: one row shorter for each difference.
-
-        `lengths` (G,) counts the rows of each group that are not padding.
-        """
+        """The transform fitted to y, and y transformed: one row shorter for each difference."""
         data = np.asarray(y, dtype=np.float64)
-        rows = np.asarray(data.shape[-2] if lengths is None else lengths)
         steps: list[_Step] = []
         for name in map(canonical, names):
             check = _Check(locate or _position, cls(tuple(steps)))
             with np.errstate(over="ignore", invalid="ignore"):
-                steps.append(_learn(name, data, rows - check.before.dropped, check))
+                steps.append(_learn(name, data, check))
                 data = steps[-1].forward(data)
             check.columns(np.isinf(data).max(axis=-2), f"`{name}` overflows. Rescale the column.")
         return cls(tuple(steps)), data
@@ -100,18 +86,37 @@ class Transform:
 
     @property
     def pointwise(self) -> bool:
-        """Whether each value maps back alone, by an increasing function.
-
-        Then `invert` takes a quantile to the same quantile on the original scale. Otherwise
-        intervals come from simulated paths, through `invert_future`.
-        """
+        """Whether each value maps back alone, by an increasing function that keeps quantiles."""
         return not self.dropped
 
-    @property
-    def overlap(self) -> int:
-        """How many of the last in-sample rows `invert_future` needs to bridge trailing gaps."""
-        gaps = [step.learnt["gap"].max() for step in self.steps if step.name == "difference"]
-        return int(max(gaps, default=0))
+    def apply(self, y: ArrayLike, locate: Locate | None = None) -> np.ndarray:
+        """Transform other data with what was learnt."""
+        data = np.asarray(y, dtype=np.float64)
+        for position, step in enumerate(self.steps):
+            if step.name == "log":
+                _Check(locate or _position, Transform(self.steps[:position])).positive(data)
+            data = step.forward(data)
+        return data
+
+    def linear_form(self) -> tuple[int, np.ndarray, np.ndarray]:
+        """`logs`, `sd` and `mean` that sum the steps up.
+
+        The data, logged `logs` times and differenced `dropped` times, equal `transformed * sd +
+        mean`. `sd` and `mean` broadcast against (..., T, N).
+        """
+        logs, sd, mean = 0, np.ones((1, 1)), np.zeros((1, 1))
+        for position, step in enumerate(self.steps):
+            if step.name == "log":
+                if logs < position:
+                    raise ConfigError(
+                        "The log of a difference cannot be undone exactly. Pass scale='model'."
+                    )
+                logs += 1
+            elif step.name == "difference":
+                mean = np.zeros_like(mean)
+            else:
+                sd, mean = sd * step.row("sd"), mean + sd * step.row("mean")
+        return logs, sd, mean
 
     def invert(self, values: ArrayLike, original: ArrayLike | None = None) -> np.ndarray:
         """In-sample values (..., T, N) on the original scale.
@@ -133,30 +138,6 @@ class Transform:
             else:
                 result = step.backward(result)
         return result
-
-    def invert_future(self, paths: ArrayLike, recent: ArrayLike | None = None) -> np.ndarray:
-        """Paths (..., horizon, N) that follow the sample, on the original scale.
-
-        When a differenced series ends in a gap, its level at the end of the sample is unknown.
-        `recent` (..., overlap, N) then holds the last rows of the transformed sample, drawn
-        jointly with `paths`, so that the uncertainty of the gap reaches the result.
-        """
-        result, overlap = np.asarray(paths, dtype=np.float64), self.overlap
-        if overlap:
-            bridge = np.asarray([] if recent is None else recent, dtype=np.float64)
-            if bridge.ndim < 2 or bridge.shape[-2] < overlap:
-                raise DataError(
-                    f"A differenced series ends in {overlap} missing rows, so its last level is "
-                    "unknown. Pass draws of those rows as `recent`, or end the data earlier."
-                )
-            shape = (*result.shape[:-2], overlap, result.shape[-1])
-            result = np.concatenate([np.broadcast_to(bridge[..., -overlap:, :], shape), result], -2)
-        for step in reversed(self.steps):
-            if step.name == "difference":
-                result = step.accumulate(result, overlap)
-            else:
-                result = step.backward(result)
-        return result[..., overlap:, :]
 
     def select(self, group: int) -> "Transform":
         """The transform of one group of a panel."""
@@ -202,7 +183,7 @@ class _Check:
 
     def columns(self, bad: np.ndarray, problem: str) -> None:
         if bad.any():
-            group, column = np.argwhere(np.atleast_2d(bad))[0]
+            group, column = np.argwhere(bad.reshape(-1, bad.shape[-1]))[0]
             raise DataError(f"{self.locate(group, None, column)}: {problem}")
 
     def positive(self, y: np.ndarray) -> None:
@@ -217,7 +198,7 @@ class _Check:
             )
 
 
-def _learn(name: str, y: np.ndarray, lengths: np.ndarray, check: _Check) -> _Step:
+def _learn(name: str, y: np.ndarray, check: _Check) -> _Step:
     if name == "log":
         check.positive(y)
         return _Step(name)
@@ -225,9 +206,7 @@ def _learn(name: str, y: np.ndarray, lengths: np.ndarray, check: _Check) -> _Ste
     if name == "difference":
         pairs = (seen[..., 1:, :] & seen[..., :-1, :]).any(axis=-2)
         check.columns(~pairs, "`difference` needs two values in a row, and there are none.")
-        last = y.shape[-2] - 1 - np.argmax(seen[..., ::-1, :], axis=-2)
-        level = np.take_along_axis(y, last[..., None, :], axis=-2)[..., 0, :]
-        return _Step(name, {"last": level, "gap": lengths[..., None] - 1 - last})
+        return _Step(name)
     check.columns(~seen.any(axis=-2), f"there are no values to {name}.")
     mean = np.nanmean(y, axis=-2)
     sd = np.ones_like(mean)

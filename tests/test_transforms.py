@@ -28,32 +28,31 @@ def test_in_sample_values_map_back(names):
     assert_allclose(transform.invert(np.stack([z, z]), Y)[1], Y[transform.dropped :])
 
 
-@pytest.mark.parametrize("names", [["log"], ["log", "difference"], ["difference", "difference"]])
-@pytest.mark.parametrize("gap", [0, 2])
-def test_the_true_future_maps_back_to_the_true_values(names, gap):
-    _, whole = Transform.fit(names, Y)
-    sample = Y[:9].copy()
-    sample[9 - gap :, 0] = np.nan
-    transform, _ = Transform.fit(names, sample)
+@pytest.mark.parametrize("names", LISTS)
+def test_a_stored_transform_applies_what_it_learnt(names):
+    transform, z = Transform.fit(names, Y[:9])
     stored = Transform.from_dict(json.loads(json.dumps(transform.to_dict(), allow_nan=False)))
-    assert stored.overlap == (0 if stored.pointwise else gap)
-    paths = np.stack([whole[-3:]] * 4)
-    assert_allclose(stored.invert_future(paths, recent=whole[:-3])[3], Y[9:])
+    assert_allclose(stored.apply(Y)[:-3], z)
 
 
-def test_a_trailing_gap_is_not_passed_over():
-    transform, _ = Transform.fit(["difference"], [[1.0], [2.0], [np.nan]])
-    with pytest.raises(DataError, match="last level is unknown"):
-        transform.invert_future([[1.0]])
+@pytest.mark.parametrize("names", LISTS)
+def test_the_linear_form_sums_the_steps_up(names):
+    transform, z = Transform.fit(names, Y)
+    logs, sd, mean = transform.linear_form()
+    expected = np.diff(np.log(Y) if "log" in names else Y, names.count("difference"), axis=0)
+    assert logs == names.count("log")
+    assert_allclose(z * sd + mean, expected)
 
 
-def test_the_padding_of_a_panel_is_no_gap():
-    panel = np.stack([Y, 3 * Y])
-    panel[1, 8:] = np.nan
-    transform, _ = Transform.fit(["difference", "centre"], panel, lengths=[12, 8])
-    expected = 3 * (Y[7] + (Y[7] - Y[0]) / 7)
-    assert_allclose(transform.invert_future(np.zeros((2, 1, 2)))[1, 0], expected)
-    assert_allclose(transform.select(1).invert_future(np.zeros((1, 2)))[0], expected)
+def test_new_data_must_be_positive_for_a_log():
+    with pytest.raises(DataError, match="row 1.*cannot take the log of -2"):
+        Transform.fit(["log"], Y)[0].apply([[1.0, 1.0], [1.0, -2.0]])
+
+
+def test_each_group_of_a_panel_is_transformed_alone():
+    transform, z = Transform.fit(["standardise"], np.stack([Y, 3 * Y]))
+    assert_allclose(z[0], z[1])
+    assert_allclose(transform.select(1).invert(z[1]), 3 * Y)
 
 
 def test_an_unknown_name_gets_the_nearest():

@@ -1,0 +1,106 @@
+"""Bands over time: the states, the signal with the data, and forecasts."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyrossm.analysis.plots.panels import Grid, Member, Panel, dots, line, ribbon
+from pyrossm.analysis.prediction.bands import Band
+from pyrossm.analysis.prediction.forecasting import Forecast
+from pyrossm.analysis.prediction.smoothing import smooth
+from pyrossm.analysis.prediction.transformed import untransformed
+from pyrossm.errors import ConfigError
+from pyrossm.model.options import whole_number
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+
+def states(
+    fit: "Fit",
+    ax: Any = None,
+    *,
+    names: Any = None,
+    series: int | str = 0,
+    level: float = 0.95,
+    draws: Any = None,
+) -> Any:
+    """Each smoothed state with its band. `level` and `draws` are as in `Fit.smooth`."""
+    band = smooth(expect(fit, "data", "a fit"), level=level, draws=draws).states
+    member = Member(band._labels, series)
+    grid = Grid(ax, band._labels, names)
+    for panel in grid:
+        key = _band(panel, band, member, "smoothed state")
+    member.format(grid)
+    return grid.finish(member.title, key=key)
+
+
+def fit(
+    fit: "Fit",
+    ax: Any = None,
+    *,
+    names: Any = None,
+    series: int | str = 0,
+    level: float = 0.95,
+    scale: str | None = None,
+    draws: Any = None,
+) -> Any:
+    """The data and the smoothed signal with its band, on the original scale unless differenced."""
+    if scale is None:
+        scale = "original" if expect(fit, "data", "a fit").transform.pointwise else "model"
+    band = smooth(fit, level=level, scale=scale, draws=draws).signal
+    member = Member(band._labels, series)
+    y = member((untransformed(fit) if scale == "original" else fit.data).y)
+    grid = Grid(ax, band._labels, names)
+    for panel in grid:
+        key = [(dots(panel.ax, member.x, y[:, panel.column], panel.ink), "data")]
+        key += _band(panel, band, member, "signal")
+    member.format(grid)
+    return grid.finish(member.title, ", ".join(fit.transform.names) * (scale == "model"), key)
+
+
+def forecast(
+    forecast: Forecast,
+    ax: Any = None,
+    *,
+    names: Any = None,
+    series: int | str = 0,
+    history: int | None = None,
+) -> Any:
+    """A result of `Fit.forecast` after the last `history` rows, by default four horizons or 50."""
+    ensemble = expect(forecast, "paths", "the result of `fit.forecast(horizon)`")._ensemble
+    future, horizon = Member(forecast._labels, series), forecast._labels.rows
+    history = max(4 * horizon, 50) if history is None else whole_number("history", history, 0)
+    end = int(forecast._origins[future.series])
+    rows = slice(max(end - history, 0), end)
+    past = Member(ensemble.labels, series, rows)
+    if ensemble.labels.index is None or past.words is not None:
+        past = Member(replace(ensemble.labels, index=None), series, rows)
+        future.x = np.arange(end, end + horizon)
+    y, grid = past(ensemble.shown.y), Grid(ax, forecast._labels, names)
+    for panel in grid:
+        own = y[:, panel.column]
+        line(panel.ax, past.x, own, color=panel.ink, linewidth=0.6, alpha=0.6)
+        key = [(dots(panel.ax, past.x, own, panel.ink), "data")] if history else []
+        key += _band(panel, forecast, future, "forecast")
+    past.format(grid)
+    return grid.finish(past.title, key=key)
+
+
+def _band(panel: Panel, band: Band, member: Member, word: str) -> list[tuple[Any, str]]:
+    centre = "median" if band._logs else "mean"
+    middle, low, high = (
+        member(band._tensor(k))[:, panel.column] for k in (centre, "lower", "upper")
+    )
+    return [
+        (line(panel.ax, member.x, middle, color=panel.colour), word),
+        (ribbon(panel.ax, member.x, low, high, panel.colour), f"{100 * band.level:g}% interval"),
+    ]
+
+
+def expect(given: Any, attribute: str, what: str) -> Any:
+    """`given`, if it has the attribute that marks what a plot draws."""
+    if not hasattr(given, attribute) or not type(given).__module__.startswith("pyrossm"):
+        raise ConfigError(f"This plot draws {what}, not a {type(given).__name__}.")
+    return given

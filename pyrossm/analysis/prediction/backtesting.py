@@ -1,0 +1,263 @@
+"""Forecasts from a rolling origin, scored against what then happened."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.prediction.bands import FIELDS, Band, probability
+from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
+from pyrossm.analysis.prediction.forecasting import carried, futures, working
+from pyrossm.analysis.prediction.labels import Labels, lengths_of
+from pyrossm.analysis.prediction.transformed import locator, untransformed
+from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.kalman import Data, System
+from pyrossm.model import memory
+from pyrossm.model.observations import Observations
+from pyrossm.model.options import whole_number
+from pyrossm.transforms import Transform
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+REFITS = ("once", "always", "never")
+
+
+@dataclass(eq=False, repr=False)
+class Backtest:
+    """`forecasts` and `actual` are (..., origins, horizon, N), or indexed by origin and horizon.
+
+    Attributes:
+        origins: the time, or the number, of the first row of each forecast.
+    """
+
+    forecasts: Band
+    origins: Any
+    warnings: list[str]
+    _actual: Tensor
+
+    @property
+    def actual(self) -> Any:
+        return self.forecasts._labels(self._actual)
+
+    def to_frame(self) -> Any:
+        """A table with a row for each forecast of a cell that was observed."""
+        band = self.forecasts
+        columns = {"actual": self._actual, **{key: band._tensor(key) for key in FIELDS}}
+        table = band._labels.long(columns | {"log_score": band._log_density(self._actual)})
+        return table[table["actual"].notna()].reset_index(drop=True)
+
+    def scores(self, by: str | Sequence[str] | None = "horizon") -> Any:
+        """A table of scores for each `horizon`, `name`, `origin` or `series`, or a list of those.
+
+        None gives one row for all cells. `mae` is the error of the median and `rmse` that of the
+        mean. `log_score` is the mean log density of a cell, so higher is better, and `coverage` is
+        the share of cells inside their interval.
+        """
+        cells = self.to_frame()
+        keys = [by] if isinstance(by, str) else list(by or ())
+        choices = list(cells.columns[: cells.columns.get_loc("actual")])
+        for key in keys:
+            if key not in choices:
+                raise ConfigError(f"Scores cannot be grouped by `{key}`. {suggest(key, choices)}")
+        actual = cells["actual"]
+        inside = (cells["lower"] <= actual) & (actual <= cells["upper"])
+        terms = cells[[]].assign(
+            mae=(actual - cells["median"]).abs(),
+            rmse=(actual - cells["mean"]) ** 2,
+            log_score=cells["log_score"],
+            coverage=inside.astype(float).where(cells["mean"].notna()),
+        )
+        by_what = [cells[key] for key in keys] or np.full(len(cells), "all")
+        groups, failed = (x.groupby(by_what, sort=False) for x in (terms, terms.isna()))
+        table = groups.mean().mask(failed.any())
+        table = table.assign(rmse=table["rmse"] ** 0.5, count=groups.size())
+        return table if "name" in keys else table.sort_index()
+
+    def __repr__(self) -> str:
+        head = (
+            f"Backtest from {len(self.origins)} origins, {100 * self.forecasts.level:g}% intervals"
+        )
+        return "\n".join([head, repr(self.scores()), *self.warnings])
+
+
+def backtest(
+    fit: "Fit",
+    horizon: int = 1,
+    *,
+    start: Any = None,
+    step: int = 1,
+    refit: str | int = "once",
+    level: float = 0.95,
+    scale: str = "original",
+    draws: Any = None,
+    **options: Any,
+) -> Backtest:
+    """Forecast `horizon` rows from every `step`-th row, using only the rows before it.
+
+    A refit starts afresh and learns the transform again, so nothing leaks from the later rows.
+    Inputs and time-varying matrices are taken as known in advance.
+
+    Args:
+        start: the first row to forecast: a time of the index, a row's number if there is no index,
+            or a negative number that counts from the end. By default the last fifth is forecast.
+        refit: `once`, to the rows before `start`; `always`, at every origin; a number k, at every
+            k-th origin; or `never`, which keeps this fit's estimates whatever rows they have seen.
+        level, scale, draws: as in `forecast`.
+        options: for the refits, as in `pyrossm.fit`.
+    """
+    horizon, level = whole_number("horizon", horizon, 1), probability("level", level)
+    batch, data = batch_of(fit), fit.data
+    origins = _origins(data, start, horizon, whole_number("step", step, 1))
+    every = _origins_per_fit(refit, len(origins), options, draws)
+    table = origins[
+        torch.arange(math.ceil(len(origins) / every) * every).clamp(max=len(origins) - 1)
+    ]
+    table = table.view(-1, every)
+    parts, statuses = [], Counter[str]()
+    for group in table.split(1 if fit.pool else len(table)):
+        held = fit if refit == "never" else _refitted(fit, group[:, 0], options)
+        if held is not fit:
+            statuses.update(np.ravel(held.status).tolist())
+        ensemble = Ensemble(held, draws, scale)
+        parts.append(_forecasts(ensemble, group, horizon, batch))
+    rows = (origins[:, None] + torch.arange(horizon, device=origins.device)).flatten()
+    beyond = (rows >= lengths_of(data, batch)[..., None])[..., None]
+    mean, variance, actual = (
+        torch.cat(x, -2)[..., : len(rows), :].masked_fill(beyond, math.nan)
+        for x in zip(*parts, strict=True)
+    )
+    labels, times = _labels(data, batch, origins, horizon)
+    band = Band(mean, variance, labels, level, ensemble.logs)
+    if actual.isnan().all():
+        raise DataError("No cell from `start` on is observed, so there is nothing to score.")
+    return Backtest(band, times, _warnings(statuses, refit), actual[0])
+
+
+def _origins(data: Observations, start: Any, horizon: int, step: int) -> Tensor:
+    index, last = None if isinstance(data.index, list) else data.index, data.steps - horizon
+    counted = isinstance(start, int | np.integer) and not isinstance(start, bool)
+    if start is None:
+        first = min(data.steps - data.steps // 5, last)
+    elif counted and (index is None or index.dtype.kind not in "iuf" or start not in index):
+        first = start + data.steps * (start < 0)
+        if index is not None and start > data.steps:
+            first = _row_of(index, start if index.dtype.kind in "iuf" else str(start))
+    elif index is None:
+        raise ConfigError(f"`start` is {start!r:.40}, but the data have no index: give a row.")
+    else:
+        first = _row_of(index, start)
+    if not 1 <= first <= last:
+        raise ConfigError(
+            f"The backtest would start at row {first} of {data.steps}, but needs a row before "
+            f"that and {horizon} from there on. Change `start` or `horizon`."
+        )
+    return torch.arange(first, last + 1, step, device=data.y.device)
+
+
+def _row_of(index: Any, time: Any) -> int:
+    try:
+        return int(index.get_slice_bound(time, "left"))
+    except (KeyError, TypeError, ValueError):
+        raise ConfigError(
+            f"`start` is {time!r:.40}, which is no time from {index[0]} to {index[-1]}."
+        ) from None
+
+
+def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any) -> int:
+    if not isinstance(refit, str):
+        if isinstance(refit, bool):
+            raise ConfigError(f"`refit` is {refit}. Give a number, or one of: {', '.join(REFITS)}.")
+    elif refit not in REFITS:
+        raise ConfigError(f"`refit` is `{refit}`. {suggest(refit, REFITS)}")
+    if refit == "never" and options:
+        raise ConfigError(f"`{next(iter(options))}` is for the refits, but `refit` is `never`.")
+    if refit != "never" and hasattr(draws, "values"):
+        raise ConfigError("A bootstrap has seen all the rows, so it goes with refit='never' only.")
+    for name in ("transform", "pool", "u", "v"):
+        if name in options:
+            raise ConfigError(f"A backtest takes `{name}` from the fit: leave it out.")
+    if isinstance(refit, str):
+        return 1 if refit == "always" else count
+    return min(whole_number("refit", refit, 1), count)
+
+
+def _refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
+    """Fits that hold all the data, but were estimated from the rows before each cut."""
+    from pyrossm.analysis import fitting
+
+    batch, data, model = batch_of(fit), replace(fit.data, index=None), fit.model
+    size = 48.0 * len(cuts) * math.prod(batch) * data.steps
+    size *= model.observed + model.state_inputs + model.obs_inputs
+    memory.require(size, cuts.device, "This backtest", "Refit less often, or raise `step`.")
+    cuts = cuts.view(-1, *(1,) * len(batch)) if len(cuts) > 1 else cuts[0]
+    lengths = torch.minimum(lengths_of(data, batch), cuts)
+    transform, original = fit.transform, None
+    if transform.steps:
+        original = untransformed(fit)
+        known = _before(original.y, lengths + transform.dropped, math.nan).cpu()
+        transform = Transform.fit(transform.names, known, locator(original))[0]
+        data = replace(data, y=torch.from_numpy(transform.apply(original.y.cpu())).to(data.y))
+    steps = model._master.steps or int(lengths.max())
+    y, u, v = (
+        _before(x, lengths, fill)[..., :steps, :]
+        for x, fill in ((data.y, math.nan), (data.u, 0), (data.v, 0))
+    )
+    past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
+    options = {"method": fit.method, "pool": fit.pool} | options
+    found = fitting.fit(model._with_values(model._untouched), past, **options)
+    model, data = found.model._extend(data)
+    return replace(found, model=model, data=data, transform=transform, original=original)
+
+
+def _before(x: Tensor, lengths: Tensor, fill: float) -> Tensor:
+    rows = torch.arange(x.shape[-2], device=x.device)
+    return torch.where((rows < lengths[..., None])[..., None], x.detach(), fill)
+
+
+def _forecasts(
+    ensemble: Ensemble, origins: Tensor, horizon: int, batch: tuple[int, ...]
+) -> list[Tensor]:
+    """Means, variances and actual values, (draws, *batch, rows, N), for origins (fits, k)."""
+    (fits, each), count = origins.shape, math.prod(batch)
+    origins = origins + ensemble.dropped
+
+    def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
+        found = carried(futures(system, data, origins[series // count], horizon, ensemble))[2:]
+        return [x.reshape(len(series), each * horizon, -1) for x in found]
+
+    answers = ensemble.ask(question, "This backtest", working(ensemble, each * horizon))
+    y = ensemble.shown.y.detach()
+    y = y.expand(*ensemble.batch, -1, -1).reshape(fits, count, *y.shape[-2:])
+    rows = (origins[..., None] + torch.arange(horizon, device=y.device)).view(fits, 1, -1, 1)
+    answers.append(y.take_along_dim(rows, 2)[None])
+    shape = (fits, *batch, each * horizon, y.shape[-1])
+    return [x.reshape(len(x), *shape).movedim(1, -3).flatten(-3, -2) for x in answers]
+
+
+def _labels(
+    data: Observations, batch: tuple[int, ...], origins: Tensor, horizon: int
+) -> tuple[Labels, Any]:
+    import pandas as pd
+
+    labels, rows = Labels.of(data, batch), origins.cpu().numpy()
+    dated = data.index is not None and not isinstance(data.index, list)
+    times = (data.index[rows] if dated else pd.Index(rows)).to_flat_index().rename("origin")
+    index = pd.MultiIndex.from_product([times, pd.RangeIndex(1, horizon + 1, name="horizon")])
+    labels = replace(labels, rows=len(index), index=index, lengths=None, grid=(len(rows), horizon))
+    return labels, times if labels.pandas else origins
+
+
+def _warnings(statuses: Counter[str], refit: str | int) -> list[str]:
+    if refit == "never":
+        return [
+            "The estimates were held. If they were fitted to the rows that are forecast here, the "
+            "scores are too good."
+        ]
+    failed = ", ".join(f"{count} {word}" for word, count in statuses.items() if word != "converged")
+    return [f"Of {statuses.total()} refits, some did not converge: {failed}."] if failed else []

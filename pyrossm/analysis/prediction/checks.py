@@ -1,0 +1,196 @@
+"""Tests of the innovations, and flags for outliers and breaks."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from pyrossm.analysis.prediction.bands import probability
+from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.prediction.noise import residuals
+from pyrossm.errors import ConfigError
+from pyrossm.model.options import whole_number
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+FEWEST = 8
+"""The number of innovations below which a column is not tested."""
+_FINDINGS = {
+    "autocorrelation": "are autocorrelated",
+    "normality": "are not normal",
+    "changing_variance": "change in variance",
+}
+_NAMED = 5
+
+
+@dataclass(eq=False, repr=False)
+class Diagnostics:
+    """
+    Attributes:
+        tests: a table of the `statistic`, `p_value` and `count` of each test of each column.
+        flags: a table of the outliers and breaks, strongest first.
+        messages: the findings in words; empty if there are none.
+    """
+
+    tests: Any
+    flags: Any
+    messages: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self.tests), *(self.messages or ["Nothing stands out."])])
+
+
+def diagnostics(fit: "Fit", *, lags: int | None = None, level: float = 0.95) -> Diagnostics:
+    """Test each column's standardised innovations, and flag outliers and breaks.
+
+    The tests are Ljung and Box's for autocorrelation, Jarque and Bera's for normality, and the
+    ratio of the last third's variance to the first third's. Flags and messages allow for how many
+    cells or columns were looked at, so a right model raises each kind in about 1 - `level` of fits.
+
+    Args:
+        lags: of the autocorrelations; by default 10, or a fifth of the rows if that is less.
+    """
+    import pandas as pd
+
+    alpha, found = 1 - probability("level", level), residuals(fit)
+    labels, states = found._ensemble.labels, found._ensemble.state_labels
+    if lags is not None and whole_number("lags", lags, 1) >= labels.rows:
+        raise ConfigError(f"`lags` is {lags}, but the data have only {labels.rows} rows.")
+    tests = _tests(_columns(found._tensor("innovations")), labels, lags)
+    kinds = (("outlier", "observation", labels), ("break", "state", states))
+    flags = pd.concat([_flags(kind, found._tensor(key), own, alpha) for kind, key, own in kinds])
+    flags = flags.sort_values("statistic", key=lambda x: -x.abs(), ignore_index=True)
+    return Diagnostics(tests, flags, _messages(tests, flags, alpha))
+
+
+def _columns(values: Tensor) -> np.ndarray:
+    """(..., T, N) as one row for each column of each series."""
+    return values.mT.reshape(-1, values.shape[-2]).double().cpu().numpy()
+
+
+def _tests(z: np.ndarray, labels: Labels, lags: int | None) -> Any:
+    import pandas as pd
+
+    count = np.isfinite(z).sum(1)
+    each = np.clip(count // 5, 1, 10) if lags is None else np.full(len(z), lags)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = np.array([_ljung_box(z, each), _jarque_bera(z), _variance_ratio(z)])
+    found[:, :, count < FEWEST] = np.nan
+    levels = {"series": labels.series_names()} if labels.batch else {}
+    levels |= {"name": labels.names, "test": tuple(_FINDINGS)}  # type: ignore[dict-item]
+    statistic, p_value = found.transpose(1, 2, 0).reshape(2, -1)
+    return pd.DataFrame(
+        {"statistic": statistic, "p_value": p_value, "count": count.repeat(len(_FINDINGS))},
+        pd.MultiIndex.from_product(levels.values(), names=list(levels)),
+    )
+
+
+def _centred(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row less its mean, with zeros in its gaps, and its number of values."""
+    seen = np.isfinite(z)
+    count = seen.sum(1)
+    return np.where(seen, z - (np.nansum(z, 1) / np.maximum(count, 1))[:, None], 0), count
+
+
+def autocorrelations(z: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """For rows with gaps: the autocorrelations (rows, lags), and their variances for white noise.
+
+    Values are paired by their distance in time, so a gap is not closed up.
+    """
+    (x, n), seen = _centred(z), np.isfinite(z)
+    sums = np.stack([np.einsum("it,it->i", x[:, k:], x[:, :-k]) for k in range(1, lags + 1)], 1)
+    pairs = np.stack([(seen[:, k:] & seen[:, :-k]).sum(1) for k in range(1, lags + 1)], 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return sums / (x * x).sum(1, keepdims=True), pairs / (n * (n + 2.0))[:, None]
+
+
+def _ljung_box(z: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import chdtrc
+
+    r, variance = autocorrelations(z, lags.max())
+    used = (np.arange(lags.max()) < lags[:, None]) & (variance > 0)
+    statistic = np.where(used.any(1), np.where(used, r * r / variance, 0).sum(1), np.nan)
+    return statistic, chdtrc(used.sum(1), statistic)
+
+
+def _jarque_bera(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x, n = _centred(z)
+    second, third, fourth = ((x**k).sum(1) / n for k in (2, 3, 4))
+    statistic = n / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
+    return statistic, np.exp(-statistic / 2)
+
+
+def _variance_ratio(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Durbin and Koopman's H, section 2.12.1, against an F distribution on both sides."""
+    from scipy.special import fdtr, fdtrc
+
+    rank, squares = np.isfinite(z).cumsum(1), np.nan_to_num(z) ** 2
+    h = np.round(rank[:, -1] / 3)
+    early, late = rank <= h[:, None], rank > (rank[:, -1] - h)[:, None]
+    statistic = (squares * late).sum(1) / (squares * early).sum(1)
+    return statistic, 2 * np.minimum(fdtr(h, h, statistic), fdtrc(h, h, statistic))
+
+
+def _flags(kind: str, statistics: Tensor, labels: Labels, alpha: float) -> Any:
+    """The cells whose p value, times the number of cells in their series, is below `alpha`.
+
+    One break also raises the statistics of the rows around it, so only the peaks are flagged.
+    """
+    import pandas as pd
+    from scipy.special import ndtr
+
+    t = statistics.reshape(-1, *statistics.shape[-2:]).double().cpu().numpy()
+    p_value = 2 * ndtr(-abs(t)) * np.isfinite(t).sum((1, 2), keepdims=True)
+    flagged = p_value < alpha
+    series, row, column = np.nonzero(flagged)
+    if kind == "break" and len(row):
+        order = np.lexsort((row, column, series))
+        series, row, column = series[order], row[order], column[order]
+        own = t[series, row, column]
+        same = (np.diff(series) == 0) & (np.diff(column) == 0) & (np.diff(row) == 1)
+        run = np.concatenate([[0], np.cumsum(~same | (own[1:] * own[:-1] < 0))])
+        peaks = pd.Series(abs(own)).groupby(run).idxmax().to_numpy()
+        series, row, column = series[peaks], row[peaks], column[peaks]
+    starts = np.concatenate([[0], labels.each_length().cumsum()])
+    where = labels.row_index()[starts[series] + row]
+    table = {"series": labels.series_names()[series]} if labels.batch else {}
+    return pd.DataFrame(
+        table
+        | {
+            "time": where.droplevel(0) if labels.batch else where,
+            "kind": kind,
+            "name": np.array(labels.names, object)[column],
+            "statistic": t[series, row, column],
+            "p_value": p_value[series, row, column],
+        }
+    )
+
+
+def _messages(tests: Any, flags: Any, alpha: float) -> list[str]:
+    def named(row: Any) -> str:
+        return f"`{row['name']}`" + (f" of series {row['series']}" if "series" in row else "")
+
+    def listed(rows: Any, words: Any) -> str:
+        more = f", and {len(rows) - _NAMED} more" if len(rows) > _NAMED else ""
+        return ", ".join(map(words, rows.head(_NAMED).to_dict("records"))) + more
+
+    def flag(row: Any) -> str:
+        time = str(row["time"]).removesuffix(" 00:00:00")
+        return f"{named(row)} at {time} (t = {row['statistic']:.1f})"
+
+    out, tests = [], tests.reset_index()
+    for test, finding in _FINDINGS.items():
+        rows = tests[tests["test"] == test].dropna().sort_values("p_value")
+        rows = rows[rows["p_value"] * len(rows) < alpha]
+        if len(rows):
+            where = listed(rows, lambda row: f"{named(row)} (p = {row['p_value']:.2g})")
+            out.append(f"The innovations {finding} in {where}.")
+    for kind in ("outlier", "break"):
+        if len(rows := flags[flags["kind"] == kind]):
+            out.append(f"Possible {kind}{'s' * (len(rows) > 1)}: {listed(rows, flag)}.")
+    few = tests[(tests["count"] < FEWEST) & (tests["test"] == "normality")]
+    if len(few):
+        out.append(f"Fewer than {FEWEST} innovations, too few to test: {listed(few, named)}.")
+    return out

@@ -1,0 +1,166 @@
+"""Every pair of a parameter draw and a series, as problems for the engines, on the chosen scale."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.prediction.transformed import integrated, rescaled, untransformed
+from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.kalman import Data, Moments, System
+from pyrossm.kalman.filtering import gathered, intercept, times
+from pyrossm.model import memory
+from pyrossm.model.module import IMPOSSIBLE
+from pyrossm.model.observations import broadcast
+from pyrossm.model.options import whole_number
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+SCALES = ("original", "model")
+_NUMBERS_AT_ONCE = 1 << 25
+_DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
+
+Question = Callable[[System, Data, Tensor], Sequence[Tensor]]
+"""From some problems, and the series (members,) of each, to results of shape (members, ...)."""
+
+
+def batch_of(fit: "Fit") -> tuple[int, ...]:
+    """The shape of the batch of series, pooled or not."""
+    return tuple(broadcast(fit.batch_shape, fit.model._master.batch_shape, fit.data.batch_shape))
+
+
+def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
+    """The values (draws, ..., size) to average over, which broadcast against `batch`."""
+    values = _draws(fit, draws)
+    shared = (1,) * (len(batch) + 2 - values.ndim)
+    return values.reshape(len(values), *shared, *values.shape[1:])
+
+
+def _draws(fit: "Fit", draws: Any) -> Tensor:
+    model, posterior = fit.model, getattr(fit, "posterior", None)
+    estimates = model._values().detach()
+    if isinstance(values := getattr(draws, "values", None), Tensor):
+        if values.shape[1:] != estimates.shape:
+            raise ConfigError("`draws` is not a bootstrap of this fit.")
+        complete = values[values.flatten(1).isfinite().all(1)]
+        if not len(complete):
+            raise ConfigError("`draws` has no replicate whose refit succeeded for every series.")
+        return complete.to(estimates)
+    if draws is None and posterior is not None:
+        work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
+        draws = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
+    if draws is None or not whole_number("draws", draws, 0):
+        return estimates[None]
+    if posterior is None:
+        raise ConfigError(
+            f"`draws` is {draws}, but a fit by `{fit.method}` has no posterior to draw from. Pass "
+            "`draws=fit.bootstrap()`, or fit by `nuts` or `svi`."
+        )
+    return posterior.thinned(min(draws, posterior.values.shape[:2].numel())).to(estimates)
+
+
+class Ensemble:
+    """On the original scale the problems are those of the logged data, if there was a log.
+
+    Attributes:
+        shown: the data on the chosen scale.
+        logs: how many times the problems' y is the log of `shown.y`.
+        dropped: how many more rows the problems have than the model.
+    """
+
+    def __init__(self, fit: "Fit", draws: Any = 0, scale: str = "model") -> None:
+        if not isinstance(scale, str) or scale not in SCALES:
+            raise ConfigError(f"There is no scale `{scale}`. {suggest(scale, SCALES)}")
+        self.model, self.batch = fit.model, batch_of(fit)
+        self.values = parameter_draws(fit, draws, self.batch)
+        self.data, self.shown = fit.data.flat(self.batch), fit.data
+        self.logs, self.dropped, self.scaling = 0, 0, None
+        if scale == "original" and fit.transform.steps:
+            self.logs, *parts = fit.transform.linear_form()
+            self.shown, self.dropped = untransformed(fit), fit.transform.dropped
+            shape = (*self.batch, 1, self.model.observed)
+            self.scaling = [torch.tensor(x).to(self.values).expand(shape) for x in parts]
+        self.labels = Labels.of(self.shown, self.batch)
+        self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
+
+    @torch.no_grad()
+    def ask(self, question: Question, job: str, extra: float = 0) -> list[Tensor]:
+        """The answers, each (draws, *batch, ...). A problem needs `extra` more working numbers."""
+        N, device = self.model.observed, self.values.device
+        n = self.model.states + self.dropped * N
+        each = self.labels.rows * (n * (3 * n + 2) * (3 if self.dropped else 1) + N * (2 * n + 4))
+        advice = (
+            "Use fewer rows, series or `draws`" + ", or scale='model'" * bool(self.dropped) + "."
+        )
+        memory.require(8.0 * (each + extra), device, job, advice)
+        count = len(self.values) * math.prod(self.batch)
+        answers: list[Tensor] = []
+        size = max(1, int(_NUMBERS_AT_ONCE / (each + extra)))
+        for members in torch.arange(count, device=device).split(size):
+            parts = question(*self._problems(members))
+            if not answers:
+                kept = sum(x[0].numel() for x in parts)
+                memory.require(24.0 * count * kept, device, job, advice)
+                answers = [x.new_empty(count, *x.shape[1:]) for x in parts]
+            for answer, part in zip(answers, parts, strict=True):
+                answer[int(members[0]) : int(members[-1]) + 1] = part
+        return [x.view(len(self.values), *self.batch, *x.shape[1:]) for x in answers]
+
+    def _problems(self, members: Tensor) -> tuple[System, Data, Tensor]:
+        layout, count = self.model._layout, math.prod(self.batch)
+        series = members % count
+
+        def picked(x: Tensor, rank: int) -> Tensor:
+            rest = x.shape[x.ndim - rank :]
+            return x.expand((*self.batch, *rest)).reshape(count, *rest)[series]
+
+        values = self.values.expand(-1, *self.batch, -1).reshape(
+            len(self.values) * count, layout.size
+        )
+        known = torch.arange(math.prod(layout.batch_shape), device=members.device)
+        system = layout.system(values[members], picked(known.view(layout.batch_shape), 0))
+        data = gathered(self.data._replace(index=series))
+        if self.scaling is None:
+            return system, data, series
+        system, y = rescaled(system, *(picked(x, 2) for x in self.scaling)), picked(self.shown.y, 2)
+        for _ in range(self.logs):
+            y = y.log()
+        if self.dropped:
+            return *integrated(system, data, y), series
+        return system, data._replace(y=y), series
+
+
+def failures(log_likelihood: Tensor, alone: bool) -> Tensor:
+    """Which problems have no density. In a batch they give NaN; a series `alone` is refused."""
+    failed = log_likelihood.isinf()
+    if alone and failed.any():
+        raise DataError(IMPOSSIBLE)
+    return failed
+
+
+def smoothed(system: System, data: Data, alone: bool) -> Moments:
+    moments = kalman.smooth(system, data)
+    failed = failures(moments.log_likelihood, alone)
+    if failed.any():
+        return Moments._make(x.index_fill(0, failed.nonzero()[:, 0], math.nan) for x in moments)
+    return moments
+
+
+def signal(system: System, v: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance (b, T, N) of C x + D v + offset."""
+    return times(system.C, mean) + intercept(system.D, v, system.offset), spread(system.C, cov)
+
+
+def spread(M: Tensor, cov: Tensor) -> Tensor:
+    """The diagonal of M cov M', which only rounding can take below zero."""
+    return ((M @ cov) * M).sum(-1).clamp(min=0)
+
+
+def variances(S: Tensor) -> Tensor:
+    """The diagonal (b, t, d) of a covariance that may already be held as one."""
+    return S if S.ndim == 3 else S.diagonal(dim1=-2, dim2=-1)

@@ -1,0 +1,181 @@
+"""Forecasts: the filtered state at an origin, carried forward by the model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.analysis.prediction.bands import Band, probability
+from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, smoothed, variances
+from pyrossm.analysis.prediction.labels import Labels, each_index, lengths_of
+from pyrossm.analysis.prediction.transformed import read_rows
+from pyrossm.analysis.prediction.updating import extended, times_ahead
+from pyrossm.errors import ConfigError, DataError, ModelError
+from pyrossm.kalman import Data, System
+from pyrossm.kalman.filtering import intercept
+from pyrossm.model import memory
+from pyrossm.model.options import seeded, whole_number
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+
+class Future(NamedTuple):
+    """The rows after some origins, as problems that start from the filtered state."""
+
+    system: System
+    u: Tensor
+    v: Tensor
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Forecast(Band):
+    """A `Band` of the future y, observation noise included. `states` is that of the states."""
+
+    states: Band
+    _ensemble: Ensemble
+    _origins: Tensor  # (series, 1)
+
+    def paths(self, count: int = 1000, *, seed: int | None = 0) -> Tensor:
+        """Joint draws (count, ..., horizon, N), for totals, extremes and the like."""
+        count, horizon = whole_number("count", count, 1), self._labels.rows
+        each = math.ceil(count / len(self._means))
+        generator = seeded(seed, self._means.device)
+
+        def question(system: System, data: Data, series: Tensor) -> tuple[Tensor]:
+            future = futures(system, data, self._origins[series], horizon, self._ensemble)
+            parts = (*future.system[:10], future.u, future.v)
+            *matrices, u, v = (x if len(x) == 1 else x.repeat_interleave(each, 0) for x in parts)
+            system = future.system._make((*matrices, 0, ()))
+            y = kalman.simulate(system, u, v, generator, len(series) * each)[2]
+            return (y.unflatten(0, (-1, each)),)
+
+        [y] = self._ensemble.ask(question, "Drawing paths", each * working(self._ensemble, horizon))
+        y = y.movedim(-3, 0).flatten(0, 1)
+        return self._unlogged(y[torch.arange(count) * len(y) // count])
+
+
+def forecast(
+    fit: "Fit",
+    horizon: int,
+    u: Any = None,
+    v: Any = None,
+    *,
+    matrices: Mapping[str, Any] | None = None,
+    index: Any = None,
+    level: float = 0.95,
+    scale: str = "original",
+    draws: Any = None,
+) -> Forecast:
+    """The `horizon` rows that follow each series' last one.
+
+    Args:
+        u, v: the future inputs, `horizon` rows of each. The first row of u drives the first step.
+        matrices: the future values of each time-varying matrix, by name.
+        index: the future times, if the data's index is not evenly spaced.
+        scale: `original` undoes the fit's transform; `model` keeps it.
+        draws: how many posterior draws to average over, or a bootstrap of this fit. By default a
+            posterior is used if there is one; 0 takes the estimates as known.
+    """
+    horizon, level = whole_number("horizon", horizon, 1), probability("level", level)
+    size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
+    memory.require(size, fit.data.y.device, "This forecast", "Shorten `horizon`.")
+    empty = fit.data.y.new_full((horizon, fit.model.observed), math.nan)
+    new = read_rows(fit.model, empty, u, v, first=False)
+    times = _times(fit, index, (u, v), horizon)
+    ensemble = Ensemble(extended(fit, replace(new, index=times), matrices), draws, scale)
+    origins = lengths_of(fit.data, ensemble.batch).reshape(-1, 1) + ensemble.dropped
+
+    def question(system: System, data: Data, series: Tensor) -> tuple[Tensor, ...]:
+        return carried(futures(system, data, origins[series], horizon, ensemble))
+
+    x, x_variance, y, y_variance = ensemble.ask(question, "Forecasting", working(ensemble, horizon))
+    if times is None and ensemble.labels.pandas:
+        import pandas as pd
+
+        times = pd.RangeIndex(1, horizon + 1, name="step")
+    labels, n = Labels.of(fit.data, ensemble.batch), fit.model.states
+    labels = replace(labels, rows=horizon, pandas=times is not None, index=times, lengths=None)
+    states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
+    return Forecast(
+        y,
+        y_variance,
+        labels,
+        level,
+        ensemble.logs,
+        states=states,
+        _ensemble=ensemble,
+        _origins=origins,
+    )
+
+
+def _times(fit: "Fit", index: Any, inputs: tuple[Any, Any], horizon: int) -> Any:
+    if index is None:
+        return times_ahead(fit.data.index, inputs, horizon)
+    import pandas as pd
+
+    def checked(times: Any) -> Any:
+        if not pd.api.types.is_list_like(times) or len(times) != horizon:
+            raise ConfigError(f"`index` must hold {horizon} times, one for each step.")
+        return pd.Index(times)
+
+    if not isinstance(index, list) or not index or not isinstance(index[0], pd.Index):
+        return checked(index)
+    if len(index) != math.prod(batch_of(fit)):
+        raise ConfigError(f"`index` is a list of {len(index)}, but needs one for each series.")
+    return each_index(checked, index)
+
+
+def working(ensemble: Ensemble, rows: int) -> float:
+    """How many numbers one problem needs for so many forecast rows."""
+    N = ensemble.model.observed
+    n = ensemble.model.states + ensemble.dropped * N
+    return 6.0 * rows * n * (n + N)
+
+
+def futures(
+    system: System, data: Data, origins: Tensor, horizon: int, ensemble: Ensemble
+) -> Future:
+    """For each member, the `horizon` rows from each of its `origins` (members, k) on.
+
+    Rows past the end of the data repeat the last one.
+    """
+    moments = smoothed(system, data, not ensemble.batch)
+    member = torch.arange(len(origins), device=origins.device).repeat_interleave(origins.shape[1])
+    first = origins.flatten()
+    rows = (first[:, None] + torch.arange(horizon, device=first.device)).clamp(
+        max=data.y.shape[1] - 1
+    )
+
+    def window(x: Tensor) -> Tensor:
+        if x.shape[1] == 1:
+            return x if len(x) == 1 else x[member]
+        return x[member[:, None] % len(x), rows]
+
+    m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
+    if P0.isinf().any():
+        row = int(first[P0.isinf().flatten(1).any(1)].max()) - ensemble.dropped
+        raise DataError(f"The first {row} rows do not determine the diffuse states. Start later.")
+    u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
+    return Future(System._make((*map(window, system[:8]), m0, P0, 0, ())), u, v)
+
+
+def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The means and variances (b, horizon, ...) of the states, then those of y."""
+    system, horizon = future.system, future.u.shape[1]
+    parts = system.A, intercept(system.B, future.u, system.drift)[..., None], system.Q
+    steps = (x.expand(-1, horizon, -1, -1).unbind(1) for x in parts)
+    means, covs = [system.m0[..., None]], [system.P0]
+    for A, push, Q in zip(*steps, strict=True):
+        means.append(A @ means[-1] + push)
+        covs.append(A @ covs[-1] @ A.mT + Q)
+    mean, cov = torch.stack(means[1:], 1)[..., 0], torch.stack(covs[1:], 1)
+    started = system.P0.isfinite().flatten(1).all(1)
+    if not (cov[started].isfinite().all() and mean[started].isfinite().all()):
+        raise ModelError("The forecast overflows, because A is explosive. Shorten `horizon`.")
+    y, y_variance = signal(system, future.v, mean, cov)
+    return mean, variances(cov).clamp(min=0), y, y_variance + variances(system.R)

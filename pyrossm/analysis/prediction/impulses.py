@@ -1,0 +1,119 @@
+"""How the states and the signal respond to one shock or one pulse of an input."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.analysis.prediction.bands import Band, Path, probability
+from pyrossm.analysis.prediction.ensemble import parameter_draws
+from pyrossm.analysis.prediction.labels import Labels, pick
+from pyrossm.errors import ConfigError, ModelError
+from pyrossm.model import memory
+from pyrossm.model.observations import broadcast
+from pyrossm.model.options import whole_number
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+
+@torch.no_grad()
+def impulse_response(
+    fit: "Fit",
+    horizon: int = 20,
+    *,
+    shock: Any = None,
+    u: Any = None,
+    v: Any = None,
+    orthogonal: bool = False,
+    cumulative: bool = False,
+    start: int = 0,
+    level: float = 0.95,
+    draws: Any = None,
+) -> Path:
+    """The change in the states and the signal, on the model's scale, at steps 0 to `horizon`.
+
+    Args:
+        shock, u, v: what is raised at step 0: the state noise or an input. Give one of them, as
+            the number of an entry to raise by 1, or as a vector. The default is `shock=0`.
+        orthogonal: measure the shock in standard deviations, through the Cholesky factor of Q.
+        cumulative: sum over the steps, which gives the response to a lasting change.
+        start: the row of step 0, which matters if matrices vary with time.
+        draws: as in `forecast`. The responses have intervals only if there are draws.
+    """
+    horizon, level = whole_number("horizon", horizon, 0), probability("level", level)
+    layout, start = fit.model._layout, whole_number("start", start, 0)
+    if layout.steps is not None and start + horizon >= layout.steps:
+        raise ConfigError(
+            f"The time-varying matrices end at row {layout.steps - 1}, before `start` + `horizon`."
+        )
+    batch = tuple(broadcast(fit.batch_shape, layout.batch_shape))
+    values = parameter_draws(fit, draws, batch)
+    lead = (len(values), *batch)
+    size = 32.0 * math.prod(lead) * horizon * (layout.states + layout.observed)
+    memory.require(size, values.device, "This response", "Shorten `horizon`.")
+    system = layout.system(values)
+    labels = replace(Labels.of(fit.data, batch), rows=horizon + 1, lengths=None)
+    source, impulse = _impulse(fit, labels, {"shock": shock, "u": u, "v": v}, orthogonal)
+
+    def at(M: Tensor, step: int) -> Tensor:
+        return M[..., start + step if M.shape[-3] > 1 else 0, :, :]
+
+    x = values.new_zeros(*lead, layout.states, 1)
+    if source == "u":
+        x += at(system.B, 0) @ impulse
+    elif source == "shock":
+        x += kalman.root(at(system.Q, 0)) @ impulse if orthogonal else impulse
+    path = [x]
+    for step in range(1, horizon + 1):
+        path.append(at(system.A, step) @ path[-1])
+    signal = [at(system.C, step) @ x for step, x in enumerate(path)]
+    if source == "v":
+        signal[0] += at(system.D, 0) @ impulse
+
+    import pandas as pd
+
+    labels = replace(labels, index=pd.RangeIndex(horizon + 1, name="step"))
+
+    def band(columns: list[Tensor], labels: Labels) -> Band:
+        means = torch.cat(columns, -1).mT
+        means = means.cumsum(-2) if cumulative else means
+        return Band(means, torch.zeros_like(means) if len(means) > 1 else None, labels, level)
+
+    return Path(band(path, labels.for_states(fit.model)), band(signal, labels))
+
+
+def _impulse(
+    fit: "Fit", labels: Labels, choices: dict[str, Any], orthogonal: bool
+) -> tuple[str, Tensor]:
+    """Which of the shock, u and v is raised, and by what column vector."""
+    given = {key: value for key, value in choices.items() if value is not None} or {"shock": 0}
+    if len(given) > 1:
+        raise ConfigError(f"Give one of `shock`, `u` and `v`, not {' and '.join(given)}.")
+    [(source, value)], model = given.items(), fit.model
+    if orthogonal and source != "shock":
+        raise ConfigError(f"`orthogonal` is for a shock, not for the input `{source}`.")
+    width = {"shock": model.states, "u": model.state_inputs, "v": model.obs_inputs}[source]
+    if not width:
+        raise ModelError(f"The model has no input `{source}` to respond to.")
+    vector = model._like.new_zeros(width, 1)
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        states = labels.for_states(model)
+        vector[
+            states.position(value, source) if source == "shock" else pick(value, width, source)
+        ] = 1
+        return source, vector
+    try:
+        vector += (
+            torch.tensor([float(x) for x in value], dtype=torch.float64).view(width, 1).to(vector)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        vector += math.nan
+    if not vector.isfinite().all():
+        raise ConfigError(
+            f"`{source}` must be the number of an entry, or a list of {width} numbers."
+        )
+    return source, vector

@@ -1,0 +1,80 @@
+"""Inside the sample: the states, the signal, and the cells that are missing."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.prediction.bands import Band, Path, probability
+from pyrossm.analysis.prediction.ensemble import Ensemble, signal, smoothed, spread, variances
+from pyrossm.errors import ConfigError
+from pyrossm.kalman import Data, System
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+
+def smooth(fit: "Fit", *, level: float = 0.95, scale: str = "model", draws: Any = None) -> Path:
+    """The states and the signal (y without its noise) given all the data, with bands.
+
+    Args:
+        scale: `original` undoes the fit's transform in the signal.
+        draws: how many posterior draws to average over, or a bootstrap of this fit. By default a
+            posterior is used if there is one; 0 takes the estimates as known.
+    """
+    level, ensemble = probability("level", level), Ensemble(fit, draws, scale)
+    if ensemble.dropped:
+        raise ConfigError(
+            "The signal of differenced data has no level on the original scale. Use "
+            "scale='model', or `impute` for the levels inside gaps."
+        )
+
+    def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
+        mean, cov = smoothed(system, data, not ensemble.batch)[:2]
+        return mean, variances(cov), *signal(system, data.v, mean, cov)
+
+    x, x_variance, y, y_variance = ensemble.ask(question, "Smoothing")
+    return Path(
+        Band(x, x_variance, ensemble.state_labels, level),
+        Band(y, y_variance, ensemble.labels, level, ensemble.logs),
+    )
+
+
+def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: Any = None) -> Band:
+    """The data with each missing cell filled in, given all the observed cells.
+
+    An interval includes the observation noise. An observed cell keeps its value, with an `sd` of
+    zero. `scale` and `draws` are as in `forecast`.
+    """
+    level, ensemble = probability("level", level), Ensemble(fit, draws, scale)
+
+    def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
+        x, cov = smoothed(system, data, not ensemble.batch)[:2]
+        mean, variance = signal(system, data.v, x, cov)
+        variance, seen = variance + variances(system.R), ~data.y.isnan()
+        if system.R.ndim == 4:
+            at = (seen.any(-1) & ~seen.all(-1)).nonzero(as_tuple=True)
+            C, R = (M.expand(*seen.shape[:2], -1, -1)[at] for M in (system.C, system.R))
+            gain = _noise_regression(R, seen[at])
+            errors = (data.y - mean)[at].masked_fill(~seen[at], 0)
+            mean[at] += (gain @ errors[..., None])[..., 0]
+            left = (R - gain @ R).diagonal(dim1=-2, dim2=-1).clamp(min=0)
+            variance[at] = spread(C - gain @ C, cov[at]) + left
+        return data.y.where(seen, mean), variance.masked_fill(seen, 0)
+
+    full = not fit.model._master.declared["R"].diagonal_only
+    extra = 6 * full * fit.data.steps * fit.model.observed**2
+    mean, variance = ensemble.ask(question, "Imputing", extra)
+    return Band(mean, variance, ensemble.labels, level, ensemble.logs, ensemble.shown.y.detach())
+
+
+def _noise_regression(R: Tensor, seen: Tensor) -> Tensor:
+    """The coefficients (rows, N, N) of each cell's noise on that of its row's observed cells.
+
+    They are solved for in correlations, so that a singular R is told apart in any units.
+    """
+    sd = R.diagonal(dim1=-2, dim2=-1).sqrt()
+    weight = (1 / sd).where(seen & (sd > 0), 0)[:, None, :]
+    correlation = (R * weight * weight.mT).nan_to_num(0)
+    inverse = torch.linalg.pinv(correlation, rtol=torch.finfo(R.dtype).eps ** 0.8, hermitian=True)
+    return (R * weight) @ inverse * weight
