@@ -15,6 +15,7 @@ import torch
 from torch import Generator, Tensor
 
 from pyrossm import kalman
+from pyrossm.errors import ModelError
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.maximise import _search
 from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
@@ -183,6 +184,21 @@ class Problems:
 
 def _rows(x: Tensor, series: Tensor) -> Tensor:
     return x if len(x) == 1 else x[series]
+
+
+def refittable(fit: Estimate, what: str) -> Problems:
+    """The problems of a fit that is a maximum of the likelihood, or an error about `what`."""
+    problems = Problems(fit)
+    if fit.method not in ("em", "mle"):
+        raise ModelError(
+            f"{what} needs a fit by `em` or `mle`, and this one is by `{fit.method}`. "
+            "`summary` and `interval` give its intervals."
+        )
+    if not fit.batch_shape and problems.failed.all():
+        raise ModelError(f"{what} needs a maximum, and this fit has none. {fit.message}")
+    if not problems.layout.size:
+        raise ModelError(f"{what} needs an estimated parameter, and this model has none.")
+    return problems
 
 
 def refit(

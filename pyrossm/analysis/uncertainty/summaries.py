@@ -34,6 +34,8 @@ NOTES = {
     "not at a maximum": "The likelihood does not curve down as at a maximum in {}, so these have "
     "no standard error. Fit with more `starts` or a smaller `tol`, or simplify the model.",
     "near boundary": "Close to a bound, where the interval is rough and `profile` is better: {}.",
+    "estimate on boundary": "On the boundary: {}. The bootstrap is not consistent there, so its "
+    "spread for these is only a description. `profile` gives an interval.",
 }
 
 _MOST_NAMES, _MOST_ROWS = 40, 300
@@ -222,7 +224,7 @@ def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -
 def _reasons(found: Spread, near: Tensor) -> dict[str, Tensor]:
     failed = found.failed[:, None].expand_as(near)
     masks = failed, found.unidentified, found.boundary, found.noiseless, found.unsettled, near
-    return dict(zip(NOTES, masks, strict=True))
+    return dict(zip(NOTES, masks, strict=False))
 
 
 def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summary:

@@ -1,0 +1,247 @@
+"""Parametric and innovations bootstraps, with the replicates refitted as one batch."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from pyrossm import kalman
+from pyrossm.analysis.uncertainty.counting import diffuse_count
+from pyrossm.analysis.uncertainty.identification import INVOLVED, identify
+from pyrossm.analysis.uncertainty.intervals import Interval, check_level, percentile, slopes
+from pyrossm.analysis.uncertainty.problems import Problems, pieces, plain, refit, refittable
+from pyrossm.analysis.uncertainty.quantities import Function, Quantity, matrices, quantity
+from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
+from pyrossm.analysis.uncertainty.signs import aligned
+from pyrossm.analysis.uncertainty.summaries import (
+    Correlations,
+    Summary,
+    annotate,
+    assemble,
+    tabulate,
+)
+from pyrossm.errors import ConfigError, suggest
+from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.ledger import Status
+from pyrossm.inference.objective import Likelihood
+from pyrossm.inference.progress import progress_bar
+from pyrossm.model import memory
+from pyrossm.model.options import seeded, whole_number
+
+KINDS = ("parametric", "innovations")
+
+
+class StateErrors(NamedTuple):
+    """The smoothed states, with a dimension in front for each of the data's."""
+
+    mean: Tensor  # (..., T, n)
+    cov: Tensor  # (..., T, n, n): if the estimates were the true parameters
+    mse: Tensor  # (..., T, n, n): `cov` plus what the parameters' uncertainty adds
+
+
+class Bootstrap:
+    """The estimates from many simulated data sets. Made by `fit.bootstrap`.
+
+    Attributes:
+        names: the parameters, in the order of the last dimension of `estimate` and `values`.
+        estimate: the fit's own values, (*batch, parameters).
+        values: (replicates, *batch, parameters), NaN where a replicate failed.
+        status, converged: of each replicate, (replicates, *batch).
+        failures: how many did not converge. Every statistic leaves them out, and `warnings` says so.
+    """
+
+    def __init__(
+        self, fit: Estimate, problems: Problems, kind: str, values: Tensor, status: Tensor
+    ) -> None:
+        """`values` (replicates, problems, size) are in the layout's order."""
+        self._fit, self._problems, self.kind, self.replicates = fit, problems, kind, len(values)
+        layout, shape = problems.layout, (len(values), *problems.shape)
+        self.converged = (status == Status.CONVERGED).view(shape)
+        self.status = np.array([s.name.lower() for s in Status])[status.view(shape).cpu().numpy()]
+        self.failures = plain((status != Status.CONVERGED).sum(0), problems.shape)
+        self._centre = problems.values.view(*problems.shape, -1)
+        # A failed replicate holds the estimates, so that any function can be evaluated there.
+        self._values = values.view(*shape, -1).where(self.converged[..., None], self._centre)
+        self.names = [layout.names[k] for k in layout.reading_order]
+        self.estimate = self._centre[..., layout.reading_order]
+        self.values = self._masked(self._values[..., layout.reading_order])
+        self.warnings = self._warnings()
+
+    def _masked(self, results: Tensor) -> Tensor:
+        room = (1,) * (results.ndim - self.converged.ndim)
+        return results.where(self.converged.view(*self.converged.shape, *room), torch.nan)
+
+    def _warnings(self) -> list[str]:
+        words, counts = np.unique(self.status[self.status != "converged"], return_counts=True)
+        tally = ", ".join(f"{count:,} {word}" for word, count in zip(words, counts, strict=True))
+        text = (
+            f"{counts.sum():,} of {self.status.size:,} replicates failed ({tally}) and are left "
+            "out, which may understate the uncertainty."
+        )
+        return [text] if len(words) else []
+
+    @cached_property
+    def params(self) -> dict[str, Tensor]:
+        """The replicates' matrices, each with the replicates in front of the fit's own shape."""
+        found = matrices(self._problems.layout, self._values, self._fit.pool)
+        return {name: self._masked(x) for name, x in found.items()}
+
+    @torch.no_grad()
+    def _interval(self, function: Quantity, level: float) -> Interval:
+        fit, values, known = self._fit, self._problems.values, identify(self._fit)
+        results = function(self._values)
+        found = percentile(function(self._centre[None])[0], self._masked(results), level)
+        flat = slopes(fit, function, values, known.flat * known.units[..., None])
+        void = (flat > INVOLVED * found.standard_error) | results.isnan().any(0)
+        return Interval(found.estimate, *(x.masked_fill(void, torch.nan) for x in found[1:]))
+
+    def interval(self, function: Function, level: float = 0.95) -> Interval:
+        """The standard deviation and percentile interval of a function, as for `fit.interval`.
+
+        They are NaN where the function is not identified, or is NaN in some replicate.
+        """
+        return self._interval(quantity(self._problems.layout, function, self._fit.pool), level)
+
+    def standard_errors(self) -> dict[str, Tensor]:
+        """The replicates' standard deviations in the layout of `params`; NaN if not identified."""
+        layout, out = self._problems.layout, {}
+        for name, value in self._fit.params.items():
+            out[name] = torch.zeros_like(value)
+            if name in layout.estimated or (name == "P0" and layout.stationary):
+                error = self.interval(lambda p, name=name: p[name]).standard_error  # type: ignore[misc]
+                out[name] += error.to(value)
+        return out
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The fit's summary, with the bootstrap's standard errors and percentile intervals."""
+        fit, layout, shape = self._fit, self._problems.layout, self._problems.shape
+        masks = {
+            "no estimate": (~self.converged).all(0).view(-1, 1).expand(-1, layout.size),
+            "not identified": identify(fit).unidentified,
+            "estimate on boundary": fit._on_boundary.reshape(-1, layout.size),
+        }
+        notes, warnings = annotate(layout, masks, bool(shape))
+        fields = self._interval(lambda values: values, level)._asdict()
+        columns = tabulate(shape, layout.names, layout.reading_order, **fields, note=notes)
+        correlations = Correlations(layout)
+        table = correlations.tabulate(shape, **self._interval(correlations, level)._asdict())
+        how = (
+            f"Standard errors and {100 * check_level(level):g}% percentile intervals from "
+            f"{self.replicates:,} {self.kind} bootstrap replicates"
+        )
+        return assemble(fit, columns, table, level, how, self.warnings + warnings)
+
+    @torch.no_grad()
+    def aic(self) -> Any:
+        """Cavanaugh and Shumway's AICb, on the scale of `criteria()["aic"]`.
+
+        Its penalty is twice the mean deviance that the replicates' estimates lose on the real data.
+        """
+        problems = self._problems
+        values = torch.cat([self._centre[None], self._values]).flatten(0, -2)
+        members = problems.all.repeat(self.replicates + 1)
+        heights = [
+            problems.likelihood.statistics(values[at], members[at])[0].log_likelihood
+            for at in pieces(torch.arange(len(members)).to(members), problems.numbers(1))
+        ]
+        deviances = -2 * torch.cat(heights).view(-1, *problems.shape)
+        loss = self._masked(deviances[1:] - deviances[0]).nanmean(0)
+        return plain(deviances[0] + 2 * loss + 2 * diffuse_count(problems), problems.shape)
+
+    @torch.no_grad()
+    def states(self) -> StateErrors:
+        """The smoothed states, and their mean squared error with parameter uncertainty.
+
+        That adds to `cov` the mean square by which the smoothed states of the real data move when
+        a replicate's estimates replace the fit's.
+        """
+        problems, n = self._problems, self._problems.layout.states
+        size = 48.0 * problems.likelihood.series.numel() * problems.steps * n * n
+        memory.require(size, problems.all.device, "Smoothing", "Fit fewer series at a time.")
+        own = kalman.smooth(*problems.system(problems.cut(problems.all), problems.values))
+        mean, cov = (x.unflatten(0, (-1, problems.copies)) for x in own[:2])
+        converged, total = self.converged.view(self.replicates, -1), torch.zeros_like(cov)
+        values = self._values.view(*converged.shape, -1)
+        for pairs in pieces(converged.nonzero(), problems.numbers() * n):
+            replicate, member = pairs.T
+            other = kalman.smooth(*problems.system(problems.cut(member), values[replicate, member]))
+            shift = other.mean.unflatten(0, (-1, problems.copies)) - mean[member]
+            total.index_add_(0, member, shift[..., None] * shift[..., None, :])
+        mse = cov + total / converged.sum(0).view(-1, 1, 1, 1, 1)
+        shape = problems.likelihood.series_shape
+        return StateErrors(*(x.reshape(*shape, *x.shape[2:]) for x in (mean, cov, mse)))
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+
+@torch.no_grad()
+def bootstrap(
+    fit: Estimate,
+    replicates: int = 200,
+    kind: str = "parametric",
+    seed: int | None = 0,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Simulate data sets like the real one and refit them all, starting from the estimates.
+
+    Replicates keep the inputs, the gaps and the lengths of the series. The signs of factors are
+    aligned with the fit's.
+
+    Args:
+        kind: `parametric` draws Gaussian noise. `innovations` resamples the fit's standardised
+            innovations, and so keeps their skewness and tails.
+        progress: whether to show a bar; by default, only on a terminal.
+    """
+    replicates = whole_number("replicates", replicates, 2)
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ConfigError(f"There is no bootstrap `{kind}`. {suggest(kind, KINDS)}")
+    problems = refittable(fit, "A bootstrap")
+    (count, size), device = problems.values.shape, problems.values.device
+    memory.require(48.0 * replicates * count * size, device, "This bootstrap", "Use fewer.")
+    units = identify(fit).units
+    start = problems.inside(problems.values, units)
+    values = problems.values.repeat(replicates, 1, 1)
+    # A fit without a maximum passes its status on to its replicates.
+    own = [Status[str(word).upper()] for word in np.asarray(fit.status).flat]
+    status = torch.tensor(own, device=device).repeat(replicates, 1)
+    done, total = 0, replicates * int((~problems.failed).sum())
+    with progress_bar("Bootstrap", progress) as update:
+        for numbers, rows, part in _data_sets(problems, replicates, kind, seeded(seed, device)):
+            share, at = len(part.series), (numbers[:, None], rows)
+
+            def report(state: Any, done: int = done, share: int = share) -> None:
+                update(lambda: ((done + share * state()[0]) / total, f"{total:,} replicates"))
+
+            outcome = refit(part, start[rows].repeat(len(numbers), 1), report)
+            values[at] = problems.layout.natural(outcome.coordinates).view(len(numbers), -1, size)
+            status[at], done = outcome.status.view(len(numbers), -1), done + share
+    values = aligned(problems.layout, values, problems.values, units)
+    return Bootstrap(fit, problems, kind, values, status)
+
+
+def _data_sets(
+    problems: Problems, replicates: int, kind: str, generator: Generator | None
+) -> Iterator[tuple[Tensor, Tensor, Likelihood]]:
+    """Some replicates' numbers, some problems, and a likelihood with a problem for each pair."""
+    layout, each = problems.layout, problems.numbers()
+    form = each * (layout.states + layout.observed) if kind == "innovations" else each
+    advice = "Use the `parametric` bootstrap, or fewer series."
+    memory.require(8.0 * form, problems.all.device, "This bootstrap", advice)
+    alive = problems.all[~problems.failed]
+    for rows in pieces(alive, form) if len(alive) else ():
+        if kind == "innovations":
+            real = InnovationsForm(*problems.system(problems.cut(rows), problems.values[rows]))
+            pooled = real.standardised.reshape(len(rows), -1, layout.observed)
+        for numbers in pieces(torch.arange(replicates).to(rows), each * len(rows)):
+            members = rows.repeat(len(numbers))
+            if kind == "parametric":
+                part = problems.simulated(members, generator)
+            else:
+                drawn = resample(pooled, len(numbers), generator).view(len(numbers), *real.y.shape)
+                part = problems.cut(members)
+                part.data = part.data._replace(y=real.data(drawn).flatten(0, 1).contiguous())
+            yield numbers, rows, part

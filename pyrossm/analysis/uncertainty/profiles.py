@@ -1,0 +1,229 @@
+"""The profile likelihood of a parameter, and the interval that it gives.
+
+The parameter is not fixed but pulled by a stiff spring, a quadratic penalty. Wherever the fit
+comes to rest, it is the maximum among all points with that value of the parameter: an exact point
+of the profile. So any parameter can be profiled, a covariance or one behind a wall too, with
+every constraint in force and all points climbed as one batch.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.information import spread
+from pyrossm.analysis.uncertainty.intervals import critical, limits
+from pyrossm.analysis.uncertainty.problems import Problems, joined, pieces, plain, refit, refittable
+from pyrossm.analysis.uncertainty.quantities import position
+from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.ledger import Status
+from pyrossm.inference.trees import each
+
+_OUTWARD, _INWARD, _POINTS = 12, 6, 4
+_STIFFNESS = 10
+"""The spring's scale is this many times shorter than the distance to its anchor."""
+
+_ACCURACY = 1e-3
+_HIGHER = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """In a batch every field has the batch's dimensions in front, and NaN pads the curves.
+
+    Attributes:
+        lower, upper: where the curve falls to `cutoff`, or else the parameter's limit.
+        values, log_likelihood: the curve, in increasing order of the parameter.
+        maximum: the fit's log-likelihood.
+    """
+
+    parameter: str
+    estimate: Any
+    lower: Any
+    upper: Any
+    level: float
+    values: Tensor
+    log_likelihood: Tensor
+    maximum: Any
+    cutoff: Any
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        head = f"{100 * self.level:g}% profile-likelihood interval for {self.parameter}"
+        if self.values.ndim > 1:
+            head += f", a batch of shape {tuple(self.values.shape[:-1])}"
+        else:
+            head += f" = {self.estimate:.5g}: from {self.lower:.5g} to {self.upper:.5g}"
+        return "\n".join([head, *self.warnings])
+
+
+class _Points(NamedTuple):
+    """Of each arm: (arms, points, ...), with NaN where nothing was found."""
+
+    reach: Tensor  # from the estimate to the spring's anchor
+    values: Tensor  # of all parameters
+    height: Tensor
+
+
+class _Arms:
+    """Arm 2p leads down from the estimate of problem p, and arm 2p + 1 leads up."""
+
+    def __init__(self, problems: Problems, k: int, units: Tensor, bounds: Tensor) -> None:
+        self.problems, self.k, self.units = problems, k, units
+        self.problem = problems.all.repeat_interleave(2)
+        values = problems.values[self.problem]
+        self.side = values.new_tensor([-1, 1]).repeat(len(problems.all))
+        self.origin, self.edge = values[:, k], bounds.to(values).repeat(len(problems.all))
+        top = problems.likelihood.statistics(problems.values, problems.all)[0].log_likelihood
+        self.top = top[self.problem]
+        self.points = _Points(torch.zeros_like(values[:, :1]), values[:, None], self.top[:, None])
+        self.troubled = torch.zeros_like(self.top, dtype=torch.bool)
+
+    @property
+    def travel(self) -> Tensor:
+        return (self.points.values[..., self.k] - self.origin[:, None]) * self.side[:, None]
+
+    @property
+    def drop(self) -> Tensor:
+        """The root of the likelihood-ratio statistic, which is nearly linear in the parameter."""
+        return (2 * (self.top[:, None] - self.points.height)).clamp(min=0).sqrt()
+
+    def add(self, arms: Tensor, reach: Tensor, start: Tensor) -> None:
+        """Find points at `reach` (arms, points), starting from each arm's point number `start`."""
+        problems, count = self.problems, reach.shape[1]
+        pairs = torch.stack([x.repeat_interleave(count) for x in (arms, start)], 1)
+        chunks = pieces(torch.arange(len(pairs)).to(pairs), problems.numbers() / 4)
+        found = joined([self._climb(*pairs[at].T, reach.flatten()[at]) for at in chunks])
+
+        def appended(old: Tensor, new: Tensor) -> Tensor:
+            block = old.new_full((len(old), count, *old.shape[2:]), torch.nan)
+            return torch.cat([old, block.index_copy(0, arms, new.unflatten(0, (-1, count)))], 1)
+
+        self.points = each(appended, self.points, found)
+
+    def _climb(self, arm: Tensor, start: Tensor, reach: Tensor) -> _Points:
+        problems, k, problem = self.problems, self.k, self.problem[arm]
+        anchor = self.origin[arm] + self.side[arm] * reach
+        # Beyond a bound the spring's scale stops growing, so that its pull does not slacken.
+        scale = reach.minimum((self.edge - self.origin).abs()[arm]) / _STIFFNESS
+
+        def spring(values: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
+            stretch, slope = (values[:, k] - anchor[member]) / scale[member], 0 * values
+            slope[:, k] = -stretch / scale[member]
+            return -stretch.square() / 2, slope
+
+        first = problems.inside(self.points.values[arm, start], self.units[problem])
+        outcome = refit(problems.cut(problem), first, lambda state: None, spring)
+        values = problems.layout.natural(outcome.coordinates)
+        height = problems.likelihood.statistics(values, problem)[0].log_likelihood
+        stopped = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITER)
+        usable = stopped | (outcome.status == Status.CONVERGED)
+        self.troubled[arm[outcome.status != Status.CONVERGED]] = True
+        return _Points(
+            reach, values.masked_fill(~usable[:, None], torch.nan), height.where(usable, torch.nan)
+        )
+
+    def bracket(self, goal: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The last point inside the interval, the first beyond it, and whether there is one."""
+        reach, drop = self.points.reach, self.drop
+        nearest, outer = reach.where(drop >= goal, torch.inf).min(1)
+        inner = reach.where((drop < goal) & (reach < nearest[:, None]), -1).argmax(1)
+        return inner, outer, nearest.isfinite()
+
+    def crossing(self, x: Tensor, goal: float) -> Tensor:
+        """x (arms, points) where the drop reaches `goal`, by linear interpolation."""
+        ends = torch.stack(self.bracket(goal)[:2], 1)
+        (near, far), (low, high) = x.gather(1, ends).T, self.drop.gather(1, ends).T
+        return near + (far - near) * (goal - low) / (high - low)
+
+    def extend(self, first: Tensor, goal: float) -> Tensor:
+        """Walk outwards to a little past the cutoff. Returns the arms that never came to an end."""
+        open_ = (self.origin != self.edge) & ~self.problems.failed[self.problem]
+        shares = torch.arange(1, _POINTS + 1).to(first) / _POINTS
+        done, ahead = torch.zeros_like(first), first
+        for _ in range(_OUTWARD):
+            if not len(arms := open_.nonzero()[:, 0]):
+                break
+            before, last = self.travel.nan_to_num(-1).max(1)
+            self.add(arms, (done[:, None] + (ahead - done)[:, None] * shares)[arms], last[arms])
+            travel, drop = self.travel.nan_to_num(-1).amax(1), self.drop.nan_to_num(0).amax(1)
+            moving = (travel > (1 + 1e-6) * before) & (travel < (self.edge - self.origin).abs())
+            open_ &= moving & (drop < 1.15 * goal)
+            done, ahead = ahead, ahead * (1.4 * goal / drop).clamp(1.3, 5)
+        return open_
+
+    def refine(self, goal: float) -> None:
+        """Close in on the cutoff from both sides."""
+        for _ in range(_INWARD):
+            inner, outer, crossed = self.bracket(goal)
+            ends = torch.stack([inner, outer], 1)
+            miss = (self.drop.gather(1, ends) - goal).abs().amin(1)
+            if not len(arms := (crossed & (miss > _ACCURACY)).nonzero()[:, 0]):
+                return
+            reach, guess = self.points.reach.gather(1, ends), self.crossing(self.points.reach, goal)
+            beside = guess[:, None].lerp(reach, 0.2)
+            self.add(arms, torch.cat([beside, guess[:, None]], 1)[arms], inner[arms])
+
+
+@torch.no_grad()
+def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
+    """The interval of values that a likelihood-ratio test would not reject, and the curve.
+
+    It needs no normal approximation, so it also serves a parameter on or near a boundary.
+
+    Args:
+        parameter: a name as in `summary()`, such as `"Q[0][0]"`.
+    """
+    goal, problems = critical(level), refittable(fit, "A profile likelihood")
+    k, found, shape = position(problems.layout, parameter), spread(fit, "observed"), problems.shape
+    name = problems.layout.names[k]
+    arms = _Arms(problems, k, found.units, torch.stack(limits(fit.model._master))[:, k])
+    error = found.errors[:, k]
+    first = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
+    endless = arms.extend(0.8 * first[arms.problem], goal)
+    arms.refine(goal)
+
+    crossed, reached = arms.bracket(goal)[2], arms.travel.nan_to_num(0).amax(1)
+    ends = arms.origin + arms.side * arms.crossing(arms.travel, goal).where(crossed, reached)
+    at_edge = ~crossed & (endless | (reached >= (1 - 1e-6) * (arms.edge - arms.origin).abs()))
+    ends = arms.edge.where(at_edge, ends)
+    lost = ~crossed & ~at_edge & arms.troubled
+    ends = ends.masked_fill(lost | problems.failed[arms.problem], torch.nan)
+    remarks = {
+        f"The profile of {name} does not fall to the cutoff on one side, so the interval ends "
+        "at the parameter's limit there": ~crossed & ~lost & (reached > 0),
+        "Some points of the profile did not converge, so the interval may be too short": (
+            arms.troubled & ~lost
+        ),
+        "The profile could not be followed to one end of the interval, which is NaN": ends.isnan(),
+        "The profile rises above the fit, which is therefore not the highest maximum: fit with "
+        "more `starts`": (arms.points.height > arms.top[:, None] + _HIGHER).any(1),
+    }
+    values, heights = _curve(arms)
+    return Profile(
+        name,
+        *(plain(x.contiguous(), shape) for x in (arms.origin[::2], ends[::2], ends[1::2])),
+        float(level),  # type: ignore[call-arg]
+        values.view(*shape, -1),
+        heights.view(*shape, -1),
+        plain(arms.top[::2].contiguous(), shape),
+        plain(arms.top[::2] - goal**2 / 2, shape),
+        [
+            f"{text} (in {count:,} of {shape.numel():,} fits)." if shape else f"{text}."
+            for text, mask in remarks.items()
+            if (count := int(mask.view(-1, 2).any(1).sum()))
+        ],
+    )
+
+
+def _curve(arms: _Arms) -> tuple[Tensor, Tensor]:
+    """Both arms of each problem in order, each value once."""
+    values = arms.points.values[..., arms.k].reshape(len(arms.top) // 2, -1)
+    values, order = values.sort(1)
+    heights = arms.points.height.reshape_as(values).gather(1, order)
+    values[:, 1:] = values[:, 1:].masked_fill(values.diff() == 0, torch.nan)
+    values, order = values.sort(1)
+    heights = heights.gather(1, order).masked_fill(values.isnan(), torch.nan)
+    longest = int((~values.isnan()).sum(1).max())
+    return values[:, :longest].contiguous(), heights[:, :longest].contiguous()
