@@ -9,7 +9,7 @@ from pyrossm.analysis import prediction
 from pyrossm.analysis.plots.panels import ALERT, MOST_POINTS, Grid, Member, Panel, dots
 from pyrossm.analysis.plots.paths import expect
 from pyrossm.analysis.prediction.bands import probability
-from pyrossm.analysis.prediction.checks import autocorrelations
+from pyrossm.analysis.prediction.checks import autocorrelations, usual_threshold
 from pyrossm.errors import ConfigError, suggest
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def residuals(
     labels = found._ensemble.state_labels if kind == "state" else found._ensemble.labels
     member = Member(labels, series)
     z, grid = member(found._tensor(kind)), Grid(ax, labels, names, view != "normality")
-    limit, extreme = (-NormalDist().inv_cdf(tail / k) for k in (1, max(np.isfinite(z).sum(), 1)))
+    limit, extreme = -NormalDist().inv_cdf(tail), usual_threshold(np.isfinite(z).sum())
     for panel in grid:
         if view == "time":
             _over_time(panel, member.x, z[:, panel.column], limit, extreme)

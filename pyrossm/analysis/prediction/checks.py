@@ -1,6 +1,8 @@
 """Tests of the innovations, and flags for outliers and breaks."""
 
 from dataclasses import dataclass
+from numbers import Real
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,15 +44,20 @@ class Diagnostics:
         return "\n".join([repr(self.tests), *(self.messages or ["Nothing stands out."])])
 
 
-def diagnostics(fit: "Fit", *, lags: int | None = None, level: float = 0.95) -> Diagnostics:
+def diagnostics(
+    fit: "Fit", *, lags: int | None = None, level: float = 0.95, threshold: float | None = None
+) -> Diagnostics:
     """Test each column's standardised innovations, and flag outliers and breaks.
 
     The tests are Ljung and Box's for autocorrelation, Jarque and Bera's for normality, and the
-    ratio of the last third's variance to the first third's. Flags and messages allow for how many
-    cells or columns were looked at, so a right model raises each kind in about 1 - `level` of fits.
+    ratio of the last third's variance to the first third's.
 
     Args:
         lags: of the autocorrelations; by default 10, or a fifth of the rows if that is less.
+        level: a test is reported in `messages` if it fails at this level, allowing for how many
+            columns were tested.
+        threshold: the t statistic beyond which a cell or a step is flagged. By default it is 3,
+            raised for long series so that a right model gets about 0.3 flags of each kind.
     """
     import pandas as pd
 
@@ -58,9 +65,13 @@ def diagnostics(fit: "Fit", *, lags: int | None = None, level: float = 0.95) -> 
     labels, states = found._ensemble.labels, found._ensemble.state_labels
     if lags is not None and whole_number("lags", lags, 1) >= labels.rows:
         raise ConfigError(f"`lags` is {lags}, but the data have only {labels.rows} rows.")
+    if threshold is not None and not (isinstance(threshold, Real) and float(threshold) > 0):
+        raise ConfigError(f"`threshold` is {threshold!r:.40}: it must be a number above zero.")
     tests = _tests(_columns(found._tensor("innovations")), labels, lags)
     kinds = (("outlier", "observation", labels), ("break", "state", states))
-    flags = pd.concat([_flags(kind, found._tensor(key), own, alpha) for kind, key, own in kinds])
+    flags = pd.concat(
+        [_flags(kind, found._tensor(key), own, threshold) for kind, key, own in kinds]
+    )
     flags = flags.sort_values("statistic", key=lambda x: -x.abs(), ignore_index=True)
     return Diagnostics(tests, flags, _messages(tests, flags, alpha))
 
@@ -133,26 +144,35 @@ def _variance_ratio(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return statistic, 2 * np.minimum(fdtr(h, h, statistic), fdtrc(h, h, statistic))
 
 
-def _flags(kind: str, statistics: Tensor, labels: Labels, alpha: float) -> Any:
-    """The cells whose p value, times the number of cells in their series, is below `alpha`.
+def usual_threshold(cells: int) -> float:
+    """3, or more where chance alone would take over 0.3 of so many cells beyond it."""
+    return max(3.0, -NormalDist().inv_cdf(0.15 / max(cells, 1)))
 
-    One break also raises the statistics of the rows around it, so only the peaks are flagged.
+
+def _peaks(t: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The series, row and column of the peak of each stretch of large statistics of one sign.
+
+    One break also raises the statistics of the rows around it.
     """
+    series, column, row = np.nonzero((abs(t) > threshold / 2).swapaxes(1, 2))
+    own = t[series, row, column]
+    joined = (np.diff(series) == 0) & (np.diff(column) == 0) & (np.diff(row) == 1)
+    first = np.append(True, ~joined | (own[1:] * own[:-1] < 0))[: len(own)]
+    peaks = np.lexsort((-abs(own), first.cumsum()))[first]
+    peaks = peaks[abs(own[peaks]) > threshold[series[peaks], 0, 0]]
+    return series[peaks], row[peaks], column[peaks]
+
+
+def _flags(kind: str, statistics: Tensor, labels: Labels, threshold: float | None) -> Any:
+    """A p value is multiplied by the number of cells in its series, by Bonferroni's rule."""
     import pandas as pd
     from scipy.special import ndtr
 
     t = statistics.reshape(-1, *statistics.shape[-2:]).double().cpu().numpy()
-    p_value = 2 * ndtr(-abs(t)) * np.isfinite(t).sum((1, 2), keepdims=True)
-    flagged = p_value < alpha
-    series, row, column = np.nonzero(flagged)
-    if kind == "break" and len(row):
-        order = np.lexsort((row, column, series))
-        series, row, column = series[order], row[order], column[order]
-        own = t[series, row, column]
-        same = (np.diff(series) == 0) & (np.diff(column) == 0) & (np.diff(row) == 1)
-        run = np.concatenate([[0], np.cumsum(~same | (own[1:] * own[:-1] < 0))])
-        peaks = pd.Series(abs(own)).groupby(run).idxmax().to_numpy()
-        series, row, column = series[peaks], row[peaks], column[peaks]
+    cells = np.isfinite(t).sum((1, 2))
+    limits = np.array([threshold or usual_threshold(count) for count in cells])[:, None, None]
+    series, row, column = _peaks(t, limits) if kind == "break" else np.nonzero(abs(t) > limits)
+    own = t[series, row, column]
     starts = np.concatenate([[0], labels.each_length().cumsum()])
     where = labels.row_index()[starts[series] + row]
     table = {"series": labels.series_names()[series]} if labels.batch else {}
@@ -162,8 +182,8 @@ def _flags(kind: str, statistics: Tensor, labels: Labels, alpha: float) -> Any:
             "time": where.droplevel(0) if labels.batch else where,
             "kind": kind,
             "name": np.array(labels.names, object)[column],
-            "statistic": t[series, row, column],
-            "p_value": p_value[series, row, column],
+            "statistic": own,
+            "p_value": np.minimum(2 * ndtr(-abs(own)) * cells[series], 1),
         }
     )
 

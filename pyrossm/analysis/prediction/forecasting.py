@@ -94,11 +94,11 @@ def forecast(
         return carried(futures(system, data, origins[series], horizon, ensemble))
 
     x, x_variance, y, y_variance = ensemble.ask(question, "Forecasting", working(ensemble, horizon))
-    if times is None and ensemble.labels.pandas:
+    labels, n = Labels.of(fit.data, ensemble.batch), fit.model.states
+    if times is None and labels.pandas:
         import pandas as pd
 
         times = pd.RangeIndex(1, horizon + 1, name="step")
-    labels, n = Labels.of(fit.data, ensemble.batch), fit.model.states
     labels = replace(labels, rows=horizon, pandas=times is not None, index=times, lengths=None)
     states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
     return Forecast(

@@ -180,7 +180,7 @@ def following(index: Any, steps: int) -> Any:
 def _spacing(index: Any) -> Any:
     import pandas as pd
 
-    known = index.freq or index.inferred_freq
+    known = index.freq or pd.DatetimeIndex(index, freq="infer").freq
     if known is not None or len(index) < 2:
         return known
     months = np.unique(np.diff(12 * index.year + index.month))

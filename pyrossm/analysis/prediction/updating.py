@@ -15,7 +15,7 @@ from pyrossm.analysis.prediction.labels import each_index, following, lengths_of
 from pyrossm.analysis.prediction.transformed import locator, read_rows, untransformed
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.model.declaration import Declared, declare
-from pyrossm.model.feasibility import check_declaration
+from pyrossm.model.feasibility import check_values
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import TimeVarying
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
@@ -203,7 +203,7 @@ def _with_future_matrices(
         literals[name] = TimeVarying(values.unflatten(-1, shape))
     other = copy.deepcopy(model)
     other._master = Layout(layout.shapes, literals, layout.initial_time)
-    check_declaration(other._master)
+    check_values(other._master, model._values().detach().cpu().double())
     return other
 
 
