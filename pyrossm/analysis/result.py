@@ -2,12 +2,34 @@
 
 from dataclasses import dataclass, field
 
+from pyrossm.analysis import prediction, uncertainty
 from pyrossm.inference.estimate import Estimate
+from pyrossm.model.observations import Observations
 from pyrossm.transforms import Transform
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fit(Estimate):
-    """The result of `pyrossm.fit`. The estimates are for the data after `transform`."""
+    """The result of `pyrossm.fit`.
+
+    The estimates are for the data after `transform`; `original` holds the data before it.
+    """
 
     transform: Transform = field(default_factory=Transform)
+    original: Observations | None = None
+
+    summary = uncertainty.summary
+    standard_errors = uncertainty.standard_errors
+    criteria = uncertainty.criteria
+    interval = uncertainty.interval
+    profile = uncertainty.profile
+    bootstrap = uncertainty.bootstrap
+
+    smooth = prediction.smooth
+    forecast = prediction.forecast
+    impute = prediction.impute
+    update = prediction.update
+    backtest = prediction.backtest
+    impulse_response = prediction.impulse_response
+    residuals = prediction.residuals
+    diagnostics = prediction.diagnostics

@@ -81,6 +81,8 @@ class Ascent:
         climbers, moved, stuck = _advance(climbers, self._geometry(members, point), inside)
         self.ledger.move(members, point, moved, "quasi_newton")
         status, gain = self._verdict(climbers), climbers.heading.gain
+        # Dozens of steps that yield a sliver of what is predicted are a zigzag in a corner.
+        stuck |= self.ledger.recent_rise(members) < (gain / 100).clamp(max=_CLOSE_ENOUGH)
         if stuck.any():
             close = gain < _CLOSE_ENOUGH + 10 * old.rounding
             status = torch.where(

@@ -4,6 +4,8 @@ That happens when some cells come to be predicted exactly, so that their varianc
 ever. It shows in the precision of a column given all other cells, in the column's own units.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,12 +17,12 @@ class Collapse:
 
     def __init__(self, surface: Surface, start: Point, typical: Tensor) -> None:
         """`typical` (members, N) is the median square of a column's change between rows."""
+        self.rows = start.statistics.observation.count
         self.surface, self.suspicious = surface, surface.eps**-0.5
         # Noise that is declared tiny is no collapse: only growth from the start counts.
         head_start = 1000 * _precision(start) * typical / self.suspicious
         self.typical = typical / head_start.nan_to_num(1).clamp(min=1)
         self.columns = torch.zeros_like(typical, dtype=torch.bool)
-        self.wholesale = self.columns[:, 0].clone()
 
     def certain(self, members: Tensor, point: Point) -> Tensor:
         """The members that are so far gone that going on would only meet rounding error."""
@@ -33,14 +35,16 @@ class Collapse:
         pressed = ~converged | (self._exact_cells(point).abs() > 0.25)
         return self._note(members, point, pressed & (sharpness.amax(1) > self.suspicious))
 
+    def wholesale(self, lead: Tensor) -> Tensor:
+        """Whether a collapsed member's lead in log-likelihood takes more than a few exact cells."""
+        few = (self.rows / 10).clamp(min=self.surface.layout.states + 1)
+        return lead > few * math.log(self.surface.eps**-0.75) / 2
+
     def _note(self, members: Tensor, point: Point, found: Tensor) -> Tensor:
         found = found & point.height.isfinite()
         if found.any():
             sharpness = _precision(point) * self.typical[members]
-            rows = point.statistics.observation.count
-            few = (rows / 10).clamp(min=self.surface.layout.states + 1.5)
             self.columns[members[found]] = sharpness[found] > self.suspicious
-            self.wholesale[members[found]] = (self._exact_cells(point) > few)[found]
         return found
 
     def _exact_cells(self, point: Point) -> Tensor:

@@ -25,6 +25,8 @@ class Status(IntEnum):
 STEPS = ("em", "direct", "quasi_newton", "boundary")
 """The kinds of step: EM; for what EM cannot move; quasi-Newton; onto or off a zero variance."""
 
+_RECENT = 40
+
 Watch = Callable[[Tensor, Point, Tensor], Tensor]
 """From members, their points and their predicted gains to a status for each."""
 
@@ -73,6 +75,14 @@ class Ledger:
 
     def count(self, members: Tensor, kind: str) -> None:
         self.steps[:, STEPS.index(kind)][members] += 1
+
+    def recent_rise(self, members: Tensor) -> Tensor:
+        """The gain over the last few dozen iterations; inf before there have been that many."""
+        if self._history.shape[1] <= _RECENT:
+            return torch.full_like(members, torch.inf, dtype=self.height.dtype)
+        then = self.iterations[members] - 1 - _RECENT
+        rise = self.height[members] - self._history[members, then.clamp(min=0)]
+        return rise.masked_fill(then < 0, torch.inf)
 
     def history(self, members: Tensor) -> Tensor:
         """The heights after each iteration. A member that stopped early repeats its last."""

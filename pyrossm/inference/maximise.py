@@ -237,6 +237,8 @@ def _warnings(outcome: Outcome, data: Observations) -> list[str]:
 
 
 def _skips_times(index: object) -> bool:
+    if isinstance(index, list):
+        return False
     if index is None or len(index) < 3:  # type: ignore[arg-type]
         return False
     if hasattr(index, "inferred_freq"):

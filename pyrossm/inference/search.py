@@ -25,8 +25,11 @@ DISTINCT = 1e-3
 _OPTIMISM, _BEHIND = 300, 3.0
 """A start is given up when this many times its predicted gain leaves it this far behind."""
 
+_PATIENCE = 20
+"""It is also given up when this many times its recent rise would not close the gap."""
+
 _NEARLY_THERE = 0.03
-"""A start sets the pace once its predicted gain is below this, which a collapsing one's never is."""
+"""Below this predicted gain a start sets the pace, and may finish. A collapsing one stays above."""
 
 _SETTLING_ROUNDS = 4
 
@@ -87,7 +90,7 @@ class Search:
         return self._outcome()
 
     def _state(self, active: Any) -> dict[str, Tensor]:
-        own = leaves((self.pace, self.collapse.columns, self.collapse.wholesale, active))
+        own = leaves((self.pace, self.collapse.columns, active))
         state = self.ledger.state() | {str(k): x for k, x in enumerate(own)}
         return {key: x.clone(memory_format=torch.contiguous_format) for key, x in state.items()}
 
@@ -97,9 +100,9 @@ class Search:
         if state is None or not state["problem"].equal(self.ledger.problem.cpu()):
             return active
         self.ledger.restore(state)
-        own = [state[str(k)].to(self.pace.device) for k in range(3 + len(leaves(active)))]
-        self.pace, self.collapse.columns, self.collapse.wholesale = own[:3]
-        return rebuild(active, own[3:])
+        own = [state[str(k)].to(self.pace.device) for k in range(2 + len(leaves(active)))]
+        self.pace, self.collapse.columns = own[:2]
+        return rebuild(active, own[2:])
 
     def _watch(self, members: Tensor, point: Point, gain: Tensor) -> Tensor:
         """Stop the members that are collapsing, cannot catch up, or trail another to its top."""
@@ -111,7 +114,8 @@ class Search:
         self.pace[members] = torch.where(gain < _NEARLY_THERE, height, -torch.inf)
         pace = self.pace.masked_fill(self.ledger.status > Status.CONVERGED, -torch.inf)
         ahead = pace.view(-1, self.starts).amax(1)[members // self.starts] - height
-        hopeless = ahead > _OPTIMISM * gain + _BEHIND
+        hopeless = (ahead > _OPTIMISM * gain + _BEHIND) & (gain >= _NEARLY_THERE)
+        hopeless |= ahead > _PATIENCE * self.ledger.recent_rise(members) + DISTINCT
         trailing = (ahead > 0) & (ahead < DISTINCT) & (_OPTIMISM * gain < DISTINCT)
         return status.masked_fill(
             (hopeless | trailing) & (status == Status.RUNNING), Status.DROPPED
@@ -148,7 +152,8 @@ class Search:
         converged, unbounded = status == Status.CONVERGED, status == Status.UNBOUNDED
         # A start that fits a few cells exactly is an artefact, and any true maximum is preferred.
         # One that fits a whole column shows that the model does not suit the data.
-        artefact = converged.any(1, keepdim=True) & ~self.collapse.wholesale.view_as(status)
+        lead = height - height.masked_fill(~converged, -torch.inf).amax(1, keepdim=True)
+        artefact = ~self.collapse.wholesale(lead.flatten()).view_as(status)
         rank = torch.where(unbounded, torch.where(artefact, 0, 2), 1)
         rank = rank.masked_fill(status == Status.DROPPED, -1)
         merit = height + DISTINCT * converged

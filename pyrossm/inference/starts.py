@@ -21,7 +21,7 @@ def default_starts(layout: Layout, steps: int) -> int:
     noise = 0 if layout.declared["R"].diagonal_only else N * N
     work = steps * (n * n * (4 * n + N) + noise * (n + N))
     if n == N == 1:
-        return 4
+        return 16 if steps < 100 else 4
     return 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
 
 

@@ -1,4 +1,4 @@
-"""One entry of a matrix: a number, or text that is linear in some names. Parsed, never evaluated."""
+"""One entry of a matrix: a number, or text linear in some names. Parsed, never evaluated."""
 
 import math
 import re

@@ -213,11 +213,13 @@ def _check_covariance(layout: Layout, name: str, values: Tensor) -> None:
     variances = matrix if declared.diagonal_only else matrix.diagonal(dim1=-2, dim2=-1)
     for at in (variances < 0).nonzero()[:1].tolist():
         raise ModelError(
-            f"{name}[{at[-1]}][{at[-1]}] is {variances[tuple(at)]:g}: a variance cannot be negative."
+            f"{name}[{at[-1]}][{at[-1]}] is {variances[tuple(at)]:g}, but a variance cannot be "
+            "negative."
         )
     if not declared.diagonal_only and not is_semi_definite(matrix, _ROUNDING).all():
         raise ModelError(
-            f"{name} is not positive semi-definite: its covariances are too large for its variances."
+            f"{name} is not positive semi-definite: its covariances are too large for its "
+            "variances."
         )
 
 

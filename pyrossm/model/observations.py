@@ -27,8 +27,9 @@ class Observations:
     u: Tensor  # (..., T, state inputs)
     v: Tensor  # (..., T, observation inputs)
     lengths: Tensor | None = None  # (...) int64
-    index: Any = None  # the pandas index of the rows, if there was one
+    index: Any = None  # the pandas index of the rows, or a list of each series' own
     columns: tuple[str, ...] | None = None  # the names of y's columns
+    groups: tuple[str, ...] | None = None  # the names of the series of a panel
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -222,8 +223,12 @@ def _shaped(name: str, values: Tensor, width: int) -> Tensor:
 def _labels(y: Any, u: Any, v: Any) -> tuple[Any, tuple[str, ...] | None]:
     """The index and column names of a pandas y, whose rows must be distinct times in order."""
     if not _is_pandas(y):
-        first = y[0] if isinstance(y, list | tuple) and y and _is_pandas(y[0]) else None
-        return None, None if first is None else _labels(first, None, None)[1]
+        if not (isinstance(y, list | tuple) and y and all(map(_is_pandas, y))):
+            return None, None
+        indexes, names = zip(*(_labels(item, None, None) for item in y), strict=True)
+        if len(set(names)) > 1 and y[0].ndim > 1:
+            raise DataError("The frames in y have different columns: give each the same, in order.")
+        return list(indexes), names[0] if len(set(names)) == 1 else None
     index = y.index
     if index.dtype.kind in "iuM" or hasattr(index, "freq"):
         if index.has_duplicates:
@@ -246,7 +251,8 @@ def _check_finite(name: str, values: Tensor, data: Observations, advice: str) ->
     for *series, row, k in (
         (plain.isinf() if name == "y" else ~plain.isfinite()).nonzero()[:1].tolist()
     ):
-        where = f"row {row}" if data.index is None else f"row {row} ({data.index[row]})"
+        labelled = data.index is not None and not isinstance(data.index, list)
+        where = f"row {row}" if not labelled else f"row {row} ({data.index[row]})"
         column = data.column(k) if name == "y" else f"column {k}"
         of = f" of series {', '.join(map(str, series))}" if series else ""
         raise DataError(f"{name} is {plain[(*series, row, k)]} at {where}, {column}{of}. {advice}")

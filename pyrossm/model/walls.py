@@ -21,7 +21,7 @@ TOUCHING = 1e-9
 """A wall this close counts as reached."""
 
 _INSIDE = 1e-14
-_ROUNDS = 40
+_ROUNDS = 20
 
 
 class Walls:
@@ -116,27 +116,48 @@ class Walls:
                     yield sign * (found - bound) / size, (sign * slope / size)[:, None]
 
     def _moduli(self, values: Tensor, radius: float) -> tuple[Tensor, Tensor]:
-        """The moduli of A's eigenvalues, largest first. An eigenvalue moves by left' dA right."""
+        """A wall for each eigenvalue of A, largest first. An eigenvalue moves by left' dA right."""
         A = self.layout.matrix("A", values)[:, 0]
         eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * self.exact
         right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
-        left = right.clone()
+        left, cyclic = right.clone(), torch.zeros_like(eigenvalues, dtype=torch.bool)
         if self.cyclic:
             at = torch.tensor(self.cyclic, device=A.device)
             eigenvalues[:, at], vectors = torch.linalg.eig(A[:, at][:, :, at].double())
-            right[:, at[:, None], at] = vectors.mT
+            right[:, at[:, None], at], cyclic[:, at] = vectors.mT, True
             left[:, at[:, None], at] = torch.linalg.inv_ex(vectors).inverse.nan_to_num(0, 0, 0)
-        phase = torch.where(eigenvalues == 0, 1, eigenvalues.sgn().conj())
-        slopes = self._bilinear("A", left * phase[..., None], right).real
-        moduli, order = eigenvalues.abs().sort(dim=1, descending=True, stable=True)
-        slopes = slopes.take_along_dim(order[..., None], 1)
-        return (moduli / radius - 1).to(values), (slopes / radius).to(values)
+        order = eigenvalues.abs().argsort(dim=1, descending=True, stable=True)
+        roots = eigenvalues.take_along_dim(order, 1) / radius
+        moves = self._bilinear("A", left, right).take_along_dim(order[..., None], 1) / radius
+        beyond = roots.abs() - 1
+        slopes = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
+        if len(self.cyclic) > 1:
+            paired, pair_beyond, pair_slopes = _pair(roots[:, :2], moves[:, :2])
+            paired &= cyclic.take_along_dim(order[:, :2], 1).all(1)
+            beyond[paired, :2], slopes[paired, :2] = pair_beyond[paired], pair_slopes[paired]
+        return beyond.to(values), slopes.to(values)
 
     def _bilinear(self, name: str, left: Tensor, right: Tensor) -> Tensor:
         """The gradient in the parameters of left' M right, for each row of `left` and `right`."""
         terms = self.layout.terms[name]
         each = left[..., terms.row] * right[..., terms.column] * terms.weight.to(left)
         return each.new_zeros(*each.shape[:2], self.layout.size).index_add(2, terms.parameter, each)
+
+
+def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Smooth walls for the two largest eigenvalues, and the members for which they apply.
+
+    A maximum often lies where the two meet, and there each alone has an infinite slope. Their sum
+    and product do not: both are within the unit circle if ab <= 1 and (1 - a)(1 - b) >= 0.
+    """
+    sign = torch.where(roots.real.sum(1, keepdim=True) < 0, -1, 1)
+    (a, b), (da, db) = (roots * sign).unbind(1), (moves * sign[..., None]).unbind(1)
+    conjugate = (a.imag != 0) & (a == b.conj())
+    near = (a.imag == 0) & (b.imag == 0) & (b.real > a.real / 2) & (a != b)
+    beyond = torch.stack([-(1 - a) * (1 - b), a * b - 1], 1)
+    a, b = a[:, None], b[:, None]
+    slopes = torch.stack([(1 - b) * da + (1 - a) * db, b * da + a * db], 1)
+    return conjugate | near, beyond.real, slopes.real
 
 
 def normal_map(slopes: Tensor, mobility: Tensor) -> Tensor:
