@@ -11,6 +11,7 @@ from pyrossm.inference.mstep import m_step
 from pyrossm.inference.objective import Likelihood
 from pyrossm.model.distributions import PathPosterior
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.program import batch_rank, hold_parameters
 
 
 class EMGuide:
@@ -18,6 +19,7 @@ class EMGuide:
 
     The ELBO of the model and this guide equals the log-likelihood on every draw. `step` maximises
     it over the parameters in closed form, and a Pyro optimiser can do so by gradients.
+    EM ignores priors, so entries that have one are held at the model's values, at no cost.
     """
 
     def __init__(self, model: StateSpaceModel, *, engine: str = "auto") -> None:
@@ -26,11 +28,18 @@ class EMGuide:
         self.model, self.engine = model, engine
 
     def __call__(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
-        """Draw the site `states`: a path that begins with x_0 if `initial_time` is 0."""
+        """Draw the states: a path that begins with x_0 if `initial_time` is 0.
+
+        The path is the site `states` if the model's view has one.
+        """
         model = self.model
-        data = model._observe(y, u, v)
-        posterior = PathPosterior(model._layout, model._tracked_values(), data, self.engine)
-        return pyro.sample(model._site("states"), posterior.to_event(model._batch_rank(data)))
+        data, values = model._observe(y, u, v), model._tracked_values()
+        rank = batch_rank(model, data)
+        hold_parameters(model, values, rank)
+        posterior = PathPosterior(model._layout, values, data, self.engine)
+        if model.view == "marginal":
+            return posterior.rsample()
+        return pyro.sample(model._site("states"), posterior.to_event(rank))
 
     @torch.no_grad()
     def step(self, y: Any, u: Any = None, v: Any = None) -> Tensor:

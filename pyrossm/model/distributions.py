@@ -19,7 +19,7 @@ from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.linalg import safe_sqrt
 from pyrossm.model.layout import Layout
-from pyrossm.model.observations import Observations, broadcast, flat_system
+from pyrossm.model.observations import Observations, broadcast, flat_system, observe
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -37,18 +37,26 @@ for _registry in (torch.distributions.biject_to, torch.distributions.transform_t
 
 
 class _OnModel(TorchDistribution):
-    """A distribution given by a layout at `values`, and by the inputs and length of `data`."""
+    """A distribution given by a layout at `values`, and by the inputs and length of `data`.
+
+    `replaced` is a system to use instead of the layout's, with the batch shapes that it adds.
+    """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
 
     def __init__(
-        self, layout: Layout, values: Tensor, data: Observations, engine: str = "auto"
+        self,
+        layout: Layout,
+        values: Tensor,
+        data: Observations,
+        engine: str = "auto",
+        replaced: tuple[System, list[torch.Size]] | None = None,
     ) -> None:
         self.layout, self.data, self.engine = layout, data, engine
-        self.system = layout.system(values)
-        batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape)
+        self.system, shapes = replaced or (layout.system(values), [])
+        batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape, *shapes)
         super().__init__(batch, torch.Size(self._event()), validate_args=False)
 
     def _event(self) -> tuple[int, int]:
@@ -119,10 +127,15 @@ class Marginal(_OnModel):
     def _event(self) -> tuple[int, int]:
         return self.data.steps, self.layout.observed
 
+    def _inputs(self) -> list[Tensor | None]:
+        return [x if x.shape[-1] else None for x in (self.data.u, self.data.v)]
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._simulate(tuple(sample_shape))[1]
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def log_prob(self, value: Any) -> Tensor:
+        if not isinstance(value, Tensor):
+            value = observe(self.layout, self.system.m0, value, *self._inputs()).y
         if value.shape[-2:] != self.event_shape:
             raise DataError(
                 f"y has shape {tuple(value.shape)}, but this distribution needs "

@@ -4,6 +4,8 @@ import copy
 import itertools
 import math
 import weakref
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import pyro
@@ -14,9 +16,9 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
-from pyrossm.model import memory
+from pyrossm.model import memory, program
 from pyrossm.model.display import describe
-from pyrossm.model.distributions import Emission, Marginal, PathPrior
+from pyrossm.model.distributions import Marginal
 from pyrossm.model.feasibility import (
     check_declaration,
     check_values,
@@ -28,6 +30,7 @@ from pyrossm.model.layout import Layout, matrix_shapes
 from pyrossm.model.literals import MATRICES, to_literal
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe, read_inputs
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
+from pyrossm.model.priors import Priors, declared_priors, describe_priors, read_priors
 
 _SERIAL = itertools.count()
 
@@ -88,6 +91,8 @@ class StateSpaceModel(PyroModule):
         self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
         self.initial_time, self.name = int(initial_time), name
         check_declaration(self._master)
+        self._priors = Priors(self._master, read_priors(self._master))
+        self._view: str | None = None
         values, self._declared_init = initial_values(self._master)
         self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
         for group in self._master.groups:
@@ -150,16 +155,63 @@ class StateSpaceModel(PyroModule):
     def forward(
         self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None
     ) -> Tensor:
-        """The Pyro program: a latent site `states`, and `y`, which is drawn if it is not given."""
+        """The Pyro program. The site `y` is observed if y is given, and drawn otherwise.
+
+        Entries with a prior are sample sites, and the other estimated ones are Pyro parameters.
+        `view` says whether the states are a site too.
+        """
         data = self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
-        layout, values = self._layout, self._values()
-        rank = self._batch_rank(data)
-        path = pyro.sample(self._site("states"), PathPrior(layout, values, data).to_event(rank))
-        emission = Emission(layout, values, data, path).to_event(rank)
-        return pyro.sample(self._site("y"), emission, obs=None if y is None else data.y)
+        return program.run(self, data, y is not None)
+
+    def marginal(
+        self,
+        y: Any = None,
+        u: Any = None,
+        v: Any = None,
+        *,
+        steps: int | None = None,
+        engine: str = "auto",
+        **matrices: Any,
+    ) -> Marginal:
+        """The Pyro distribution of y (T, N), with the states integrated out and NaN as missing.
+
+        T is `steps`, or the length of y or the inputs. `matrices` replace the model's own, as in
+        `drift=tensor` of shape (..., n); their leading dimensions are batch dimensions. The other
+        estimated entries are Pyro parameters, whatever their priors.
+        """
+        data = self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
+        layout, values = self._layout, self._tracked_values()
+        replaced = program.replaced_system(layout, values, data.steps, matrices)
+        return Marginal(layout, values, data, engine, replaced)
+
+    def sample_prior(self, draws: int | None = None, *, seed: int | None = None) -> Self:
+        """A copy whose entries with priors are drawn from them. `draws` adds a leading dimension.
+
+        Its `simulate` gives prior predictive data.
+        """
+        shape = () if draws is None else (whole_number("draws", draws, 1),)
+        generator = seeded(seed, torch.device("cpu"))
+        drawn = [(site.at, site.sample(shape, generator)) for _, site in program.prior_sites(self)]
+        if not drawn:
+            raise ModelError("This model has no priors. Declare some, or use `pyrossm.with_priors`.")
+        return self._with_values(program.with_parts(self, self._values().detach(), drawn))
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The priors in words, by parameter name."""
+        return self._priors.texts()
+
+    @property
+    def view(self) -> str:
+        """How a call shows the states: as the site `states`, or integrated out (`marginal`).
+
+        Unless it is set, it is `marginal` for a model with priors and `states` otherwise.
+        """
+        return self._view or ("marginal" if self._priors.laws else "states")
 
     def __repr__(self) -> str:
-        return describe(type(self).__name__, self._master, self._values())
+        matrices = describe(type(self).__name__, self._master, self._values())
+        return "\n".join([matrices, *describe_priors(self.priors)])
 
     def __getattr__(self, name: str) -> Any:
         if name in MATRICES and name in (matrices := self.matrices()):
@@ -171,6 +223,10 @@ class StateSpaceModel(PyroModule):
             target = read_matrix(self._master, name, value, f"the value for {name}")
             current = self._values().detach().cpu().double()
             self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)
+        elif name == "view":
+            if not isinstance(value, str) or value not in program.VIEWS:
+                raise ModelError(f"There is no view `{value}`. {suggest(value, program.VIEWS)}")
+            self._view = value
         elif name in self.__dict__.get("_pyro_params", ()) and isinstance(value, Tensor):
             group = next(g for g in self._master.groups if f"{g.name}_free" == name)
             values = self._values().detach().clone()
@@ -239,10 +295,10 @@ class StateSpaceModel(PyroModule):
         y = self._like.new_full((), math.nan).expand(steps, self.observed)
         return self._observe(Observations(y, *read_inputs(self._layout, self._like, steps, u, v)))
 
-    def _batch_rank(self, data: Observations) -> int:
-        """How many batch dimensions the model and the data bring into a Pyro program."""
-        own = self._parameters[next(iter(self._parameters))].ndim - 1 if self._parameters else 0
-        return max(own, len(self._master.batch_shape), len(data.batch_shape))
+    @property
+    def _own_batch(self) -> torch.Size:
+        """The batch shape of the parameters."""
+        return next((x.shape[:-1] for x in self.parameters(recurse=False)), torch.Size())
 
     def _site(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name
@@ -256,8 +312,9 @@ class StateSpaceModel(PyroModule):
         """Keyword arguments for `StateSpaceModel` that declare this model again."""
         sizes = ("states", "observed", "state_inputs", "obs_inputs", "initial_time")
         declared = (d for d in self._master.declared.values() if 0 not in d.shape)
+        priors = partial(declared_priors, self._master, self._priors.given)
         return {key: getattr(self, key) for key in sizes} | {
-            d.name: to_literal(d.options) for d in declared
+            d.name: to_literal(replace(d.options, prior=priors(d.name))) for d in declared
         }
 
     # ---- what a family overrides

@@ -1,0 +1,7 @@
+"""Priors: read from a declaration, and joined into one density over a layout's parameters."""
+
+from pyrossm.model.priors.joint import Priors, describe_priors
+from pyrossm.model.priors.laws import Law
+from pyrossm.model.priors.reading import declared_priors, read_priors
+
+__all__ = ["Law", "Priors", "declared_priors", "describe_priors", "read_priors"]

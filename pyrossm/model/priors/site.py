@@ -1,0 +1,83 @@
+"""Priors as Pyro distributions, with the maps from real vectors that NUTS and autoguides use."""
+
+import math
+from typing import Any
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints, transform_to
+
+from pyrossm.model.priors.joint import Priors
+from pyrossm.model.priors.scalars import Interval
+
+
+class _Support(constraints.Constraint):
+    """The box of the parts `at`. Beyond a wall the density is zero, which is no error."""
+
+    event_dim = 1
+
+    def __init__(self, priors: Priors, at: list[int]) -> None:
+        self.priors, self.at = priors, at
+        self.lower, self.upper = priors.lower[at], priors.upper[at]
+
+    def check(self, value: Tensor) -> Tensor:
+        return ((value >= self.lower.to(value)) & (value <= self.upper.to(value))).all(-1)
+
+
+class _Into(Transform):
+    domain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, codomain: _Support) -> None:
+        super().__init__()
+        self.box = self.codomain = codomain
+
+    def _interval(self, like: Tensor) -> Interval:
+        return Interval(self.box.lower.to(like), self.box.upper.to(like))
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self._interval(x).forward(x)[0]
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self._interval(y).inverse(y)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._interval(x).forward(x)[1].abs().log().sum(-1)
+
+
+biject_to.register(_Support, _Into)
+transform_to.register(_Support, _Into)
+
+
+class PriorSite(TorchDistribution):
+    """The joint prior of the parts `at`, in the dtype and on the device of `like`."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+    silent = False  # whether it adds nothing to a trace's density
+
+    def __init__(self, priors: Priors, at: list[int], like: Tensor, batch: Any = ()) -> None:
+        self.priors, self.at, self.like = priors, at, like
+        super().__init__(torch.Size(batch), torch.Size([len(at)]), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return _Support(self.priors, self.at)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "PriorSite":
+        return PriorSite(self.priors, self.at, self.like, batch_shape)
+
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        shape = self.shape(torch.Size(sample_shape))
+        return self.priors.draw(self.at, shape[:-1].numel(), generator).view(shape).to(self.like)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        if self.silent:
+            return value.new_zeros(shape)
+        priors, x = self.priors, value.cpu().double()
+        density = priors.scalars(self.at).kernel(x)[0].sum(-1) + priors.constant(self.at)[0]
+        inside = self.support.check(value).cpu() & density.isfinite()
+        if self.at == priors.region.walled:
+            inside = inside & priors.holds(x)
+        return torch.where(inside, density, -math.inf).to(value).expand(shape)
