@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,6 +10,10 @@ from torch import Tensor
 
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
 from pyrossm.model.observations import Observations
+from pyrossm.model.priors import describe_priors
+
+if TYPE_CHECKING:
+    from pyrossm.inference.bayes.posterior import Posterior
 
 MESSAGES = {
     "converged": "The fit converged.",
@@ -24,6 +28,14 @@ MESSAGES = {
     "another, or give R a lower bound.",
     "no_density": IMPOSSIBLE,
     "empty_column": "y has no observed cell in {columns}, so some parameters have no data.",
+    "not_mixed": "The chains do not agree yet, or hold too few effective draws: R-hat must be at "
+    "most 1.01 and the effective size at least 400. Raise `draws` and `warmup`. If that does not "
+    "help, the model may have several modes, or parameters that the data cannot tell apart.",
+    "divergent": "Too many of NUTS's trajectories diverged or met a failed factorisation, so the "
+    "draws may miss part of the posterior. Look for a variance near zero or a parameter without "
+    "data, and give it a more informative prior.",
+    "poor_approximation": "SVI stopped by itself, but its guide is far from the posterior, so its "
+    "means and spreads are unreliable. Use the `full_rank` guide, or NUTS.",
 }
 
 
@@ -42,6 +54,11 @@ class Estimate:
         steps: how many steps of each kind led to the estimate.
         maxima: the log-likelihoods of the distinct maxima met, highest first; -inf pads a batch.
         warnings: what else the user should know, in plain words.
+        priors: for MAP, SVI and NUTS, the prior of each parameter in words, defaults included.
+        posterior: for SVI and NUTS, the draws. `model` and `params` are then at their mean.
+
+    For MAP, `history` and `maxima` include the log prior density, less its constant. For SVI and
+    NUTS, `history` is the mean log-likelihood of each iteration's draws.
     """
 
     model: StateSpaceModel
@@ -57,6 +74,8 @@ class Estimate:
     steps: dict[str, Any]
     maxima: Tensor
     warnings: list[str] = field(default_factory=list)
+    priors: dict[str, str] | None = None
+    posterior: "Posterior | None" = None
     _on_boundary: Tensor  # (..., parameters)
     _culprits: Tensor  # (..., N): the columns that the status is about
 
@@ -118,4 +137,7 @@ class Estimate:
             *([f"On the boundary: {', '.join(self.boundary)}"] if self.boundary else []),
             *self.warnings,
         ]
-        return "\n".join([*lines, repr(self.model)])
+        if self.posterior is not None:
+            lines.append(repr(self.posterior))
+        model = repr(self.model).partition("\nPriors:")[0]
+        return "\n".join([*lines, model, *describe_priors(self.priors or {})])

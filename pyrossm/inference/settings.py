@@ -33,6 +33,10 @@ class Options:
     memory_gb: float | None = None
     progress: bool | None = None
     checkpoint: Checkpoint | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    chains: int | None = None
+    guide: str | None = None
 
 
 @dataclass(frozen=True)

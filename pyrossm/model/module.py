@@ -193,7 +193,9 @@ class StateSpaceModel(PyroModule):
         generator = seeded(seed, torch.device("cpu"))
         drawn = [(site.at, site.sample(shape, generator)) for _, site in program.prior_sites(self)]
         if not drawn:
-            raise ModelError("This model has no priors. Declare some, or use `pyrossm.with_priors`.")
+            raise ModelError(
+                "This model has no priors. Declare some, or use `pyrossm.with_priors`."
+            )
         return self._with_values(program.with_parts(self, self._values().detach(), drawn))
 
     @property

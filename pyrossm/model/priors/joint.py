@@ -58,7 +58,10 @@ class Priors:
         kernel, location, scale, *_ = self._standard(k)
         law, (_, low, high) = self.laws[k], KERNELS[kernel]
         location, scale = float(np.ravel(location)[0]), float(np.ravel(scale)[0])
-        low, high = 0 if FAMILIES[law.family].half else location + scale * low, location + scale * high
+        low, high = (
+            0 if FAMILIES[law.family].half else location + scale * low,
+            location + scale * high,
+        )
         lower, upper = float(self.lower[k]), float(self.upper[k])
         if max(low, lower) >= min(high, upper):
             raise ModelError(

@@ -1,0 +1,1 @@
+"""MAP, SVI and NUTS, all with the states integrated out."""

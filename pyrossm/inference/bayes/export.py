@@ -1,0 +1,106 @@
+"""A posterior in ArviZ's layout. Files are written by xarray, so ArviZ loads only when asked."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from pyrossm.errors import StorageError
+
+if TYPE_CHECKING:
+    from pyrossm.inference.bayes.posterior import Posterior
+
+_DIMENSIONS = {
+    "A": ("state", "state_from"),
+    "B": ("state", "state_input"),
+    "drift": ("state",),
+    "Q": ("state", "state_other"),
+    "C": ("observed", "state"),
+    "D": ("observed", "obs_input"),
+    "offset": ("observed",),
+    "R": ("observed", "observed_other"),
+    "m0": ("state",),
+    "P0": ("state", "state_other"),
+}
+_STATISTICS = {"density": "lp", "log_likelihood": "total_log_likelihood"}
+
+
+def _series(count: int) -> list[str]:
+    return ["series"] if count == 1 else [f"series_{k}" for k in range(count)]
+
+
+def _labels(posterior: "Posterior") -> dict[str, Any]:
+    model, data = posterior._model, posterior._data
+    states = getattr(model, "_state_names", None) or range(model.states)
+    labels = {"parameter": posterior.names}
+    for kind, names in (("state", states), ("observed", data.columns or range(model.observed))):
+        if len(set(names)) == len(names):
+            labels |= dict.fromkeys((kind, f"{kind}_from", f"{kind}_other"), list(names))
+    times = np.asarray(data.index)
+    if times.shape == (data.steps,):
+        labels["time"] = times if times.dtype.kind in "iufM" else times.astype(str)
+    return labels
+
+
+def _dataset(variables: dict[str, tuple[list[str], Any]], labels: dict[str, Any]) -> xr.Dataset:
+    arrays = {name: (dims, x.detach().cpu().numpy()) for name, (dims, x) in variables.items()}
+    dataset = xr.Dataset(arrays, attrs={"inference_library": "pyrossm"})
+    sizes = dataset.sizes.items()
+    return dataset.assign_coords({dim: labels.get(str(dim), np.arange(n)) for dim, n in sizes})
+
+
+def groups(posterior: "Posterior") -> dict[str, xr.Dataset]:
+    """The matrices that vary, every parameter by name, the sampler's record, and the data."""
+    record, data, labels = posterior._record, posterior._data, _labels(posterior)
+    lead = ["chain", "draw", *_series(posterior.values.ndim - 3)]
+    matrices = {}
+    for name in posterior._varying:
+        x, own = posterior.draws[name], _DIMENSIONS[name]
+        matrices[name] = (["chain", "draw", *_series(x.ndim - 2 - len(own)), *own], x)
+    given = {"y": "observed", "u": "state_input", "v": "obs_input"}
+    rows = {
+        name: ([*_series(len(data.batch_shape)), "time", dim], x.expand(*data.batch_shape, -1, -1))
+        for name, dim in given.items()
+        if (x := getattr(data, name)).numel()
+    }
+    found = {
+        "posterior": matrices,
+        "parameters": {"value": ([*lead, "parameter"], posterior.values)},
+        "sample_stats": {
+            _STATISTICS.get(name, name): (lead, x)
+            for name, x in record.items()
+            if x.ndim == len(lead)
+        },
+        "observed_data": {"y": rows.pop("y")},
+        "constant_data": rows,
+    }
+    return {name: _dataset(group, labels) for name, group in found.items() if group}
+
+
+def to_arviz(posterior: "Posterior") -> Any:
+    with warnings.catch_warnings():
+        # ArviZ announces its next version on import, and warns of groups outside its schema.
+        warnings.simplefilter("ignore")
+        import arviz
+
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups(posterior))  # type: ignore[arg-type]
+    return xr.DataTree.from_dict(groups(posterior))
+
+
+def save(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
+    """Written beside `path` first, so that a failure leaves any earlier file whole."""
+    partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
+    try:
+        for k, (name, dataset) in enumerate(groups(posterior).items()):
+            dataset.to_netcdf(partial, mode="a" if k else "w", group=name, engine="h5netcdf")
+        partial.replace(path)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        raise StorageError(f"The posterior cannot be written to {path}: {reason}.") from None
+    finally:
+        if partial.is_file():
+            partial.unlink()

@@ -1,0 +1,108 @@
+"""Posterior modes, found by the maximiser of EM and MLE with the log prior as its penalty."""
+
+import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.bayes.target import Target
+from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.maximise import maximise
+from pyrossm.inference.objective import Penalty
+from pyrossm.inference.settings import Options, resolve
+from pyrossm.model.domains import Box, Variances
+from pyrossm.model.feasibility import make_feasible
+from pyrossm.model.layout import Layout
+from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.observations import Observations
+from pyrossm.model.priors import Priors
+from pyrossm.model.walls import Walls
+
+_CUSHION = 0.02
+
+
+def target_of(model: StateSpaceModel, data: Observations, options: Options) -> Target:
+    budget = resolve(options, model._master, data).budget
+    return Target(model, data, options.pool, options.engine, budget / 2)
+
+
+@torch.no_grad()
+def maximise_posterior(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    """The mode of the posterior density on the natural scale."""
+    target = target_of(model, data, replace(options, method="em"))
+    steps = "em" if _conjugate(target.priors) or not options.accelerate else "mle"
+    penalty = target.penalty() if target.size else None
+    found = _maximise(model, data, replace(options, method=steps), target.priors, penalty)
+    return replace(found, method="map", priors=target.priors.texts())
+
+
+def centre(
+    model: StateSpaceModel, data: Observations, options: Options, target: Target
+) -> Estimate:
+    """The mode in the target's coordinates, which no boundary attracts."""
+    penalty, layout = target.penalty(jacobian=True), target.likelihood.layout
+
+    def cushioned(values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
+        """A barrier keeps the mode off the nearest wall, as the Jacobian keeps it off a bound."""
+        density, slope = penalty(values, problem)
+        beyond, slopes = layout.walls.measure(values)
+        most, nearest = beyond.max(1)
+        room = (1e-4 - most / _CUSHION).tanh()
+        push = (1 / room - room)[:, None] / _CUSHION * slopes[torch.arange(len(values)), nearest]
+        return density + room.log(), slope - push
+
+    options = replace(options, method="em", max_iter=None, progress=False)
+    return _maximise(model, data, options, target.priors, cushioned if layout.walls else penalty)
+
+
+def _conjugate(priors: Priors) -> bool:
+    """Whether the M-step is still a regression: normal coefficients, inverse gamma variances."""
+    kinds = {Box: ("Normal", "HalfNormal", "Uniform"), Variances: ("InverseGamma", "Uniform")}
+    return all(
+        priors.laws[k].family in kinds.get(type(group.domain), ())
+        for group in priors.layout.groups
+        for k in range(group.at.start, group.at.stop)
+    )
+
+
+def _maximise(
+    model: StateSpaceModel,
+    data: Observations,
+    options: Options,
+    priors: Priors,
+    penalty: Penalty | None,
+) -> Estimate:
+    """Climb within the priors' supports, from a start that has a density."""
+    narrow, layout = copy.deepcopy(model), _narrowed(model._master, priors)
+    narrow._master = layout
+    narrow._guess = model._guess  # type: ignore[method-assign]
+    values, given = model._values().double().cpu(), model._given().cpu()
+    flat = values.reshape(values.shape[:-1].numel(), layout.size)
+    if penalty is not None:
+        # A start on an edge, as a maximum-likelihood fit often is, may have no prior density.
+        problem = torch.zeros(len(flat), dtype=torch.long)
+        density, slope = penalty(flat.to(data.y.device), problem.to(data.y.device))
+        given = given & (density + slope.sum(1)).isfinite().cpu().view(*values.shape[:-1], 1)
+        given = given & (values >= layout.lower) & (values <= layout.upper)
+        flat = make_feasible(layout, flat, ~given.reshape(flat.shape))
+    narrow._values = lambda: flat.view_as(values).to(data.y.device)  # type: ignore[method-assign]
+    narrow._given = lambda: given.to(data.y.device)  # type: ignore[method-assign]
+    narrow._with_values = model._with_values  # type: ignore[method-assign]
+    return maximise(narrow, data, options, penalty)
+
+
+def _narrowed(layout: Layout, priors: Priors) -> Layout:
+    """The layout with its boxes cut to where the priors have mass."""
+    other, groups = copy.copy(layout), []
+    for group in layout.groups:
+        if isinstance(group.domain, Box | Variances):
+            box = type(group.domain)(priors.lower[group.at], priors.upper[group.at])
+            group = group._replace(domain=box)
+        groups.append(group)
+    if groups:
+        other.lower = torch.cat([group.domain.lower for group in groups])
+        other.upper = torch.cat([group.domain.upper for group in groups])
+    other.groups, other._converted = groups, {}
+    other.walls = Walls(other)
+    return other

@@ -1,0 +1,213 @@
+"""Fitting by NUTS or SVI: find the mode, run the method from there, and judge the draws."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.errors import ConfigError, DataError, ModelError, suggest
+from pyrossm.inference.bayes import verdict
+from pyrossm.inference.bayes.laplace import laplace, tempered
+from pyrossm.inference.bayes.modes import centre, target_of
+from pyrossm.inference.bayes.nuts import Chains
+from pyrossm.inference.bayes.posterior import Posterior
+from pyrossm.inference.bayes.svi import TOLERANCE, Guides
+from pyrossm.inference.bayes.symmetry import Symmetry
+from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.progress import progress_bar
+from pyrossm.inference.settings import Options, resolve
+from pyrossm.model import memory
+from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.observations import Observations
+from pyrossm.model.options import whole_number
+
+GUIDES = ("full_rank", "mean_field")
+
+_WARMUP, _DRAWS, _MOST_BLOCKS = 200, 500, 4
+_SVI_DRAWS, _SVI_STEPS = 4000, 2540
+
+
+def _option(options: Options, name: str, default: int, least: int = 1) -> int:
+    value = getattr(options, name)
+    return default if value is None else whole_number(name, value, least)
+
+
+class _Run:
+    """What the two methods share. `live` are the problems whose mode has a density."""
+
+    def __init__(self, model: StateSpaceModel, data: Observations, options: Options) -> None:
+        if not model._master.size:
+            raise ModelError("This model has no estimated entry, so it has no posterior to draw.")
+        model._priors.require_density()
+        self.model, self.data, self.options = model, data, options
+        self.settings = resolve(options, model._master, data)
+        self.target = target_of(model, data, options)
+
+    def require(self, draws: int) -> None:
+        size = self.target.size
+        numbers = len(self.target.problems) * (draws * (5 * size + 12) + 12 * size * size)
+        advice = "Ask for fewer `draws` or `chains`, or fit fewer series at a time."
+        memory.require(8.0 * numbers, torch.device("cpu"), "This posterior", advice)
+
+    def start(self, tol: float | None) -> tuple[Tensor, Tensor]:
+        """The modes and the roots of the covariances there, for the live problems."""
+        target = self.target
+        options = replace(self.options, tol=1e-4 if tol is None else tol)
+        self.mode = centre(self.model, self.data, options, target)
+        self.peak = self.mode.model._values().double().cpu().view(-1, target.size)
+        z = target.coordinates(self.peak)
+        self.live = target.problems[target.evaluate(z, target.problems).density.isfinite()]
+        if not len(self.live):
+            raise DataError(f"No point with a posterior density was found. {IMPOSSIBLE}")
+        self.symmetry = Symmetry(target)
+        z, root = laplace(target, z[self.live], self.live)
+        return z, tempered(target, z, root, self.live)
+
+    def resume(self, method: Chains | Guides) -> None:
+        checkpoint = self.options.checkpoint
+        if checkpoint is not None and (saved := checkpoint.load(self.options.method)) is not None:
+            self.target.passes = saved["passes"].clone()
+            method.state = {name: saved[name].numpy().copy() for name in method.state}
+
+    def iterate(self, method: Chains | Guides, limit: int, going: Callable[[], Any]) -> None:
+        checkpoint, name = self.options.checkpoint, self.options.method
+
+        def progress() -> tuple[float, str]:
+            return method.done / limit, f"iteration {method.done}"
+
+        with progress_bar(name.upper(), self.options.progress) as update:
+            while method.done < limit and going():
+                with torch.inference_mode(), np.errstate(all="ignore"):
+                    method.advance()
+                update(progress)
+                if checkpoint is not None and checkpoint.due():
+                    state = {key: torch.from_numpy(x.copy()) for key, x in method.state.items()}
+                    checkpoint.save(name, state | {"passes": self.target.passes.clone()})
+
+    def spread(self, x: Any, dim: int = 0, fill: Any = 0) -> Tensor:
+        """From the live problems along `dim` to the whole batch."""
+        x = torch.as_tensor(x).movedim(dim, -1)
+        out = x.new_empty(*x.shape[:-1], len(self.peak))
+        out[...], out[..., self.live] = fill, x
+        out = out.movedim(-1, dim)
+        return out.reshape((*out.shape[:dim], *self.target.shape, *out.shape[dim + 1 :]))
+
+    def posterior(self, record: dict[str, Tensor]) -> Posterior:
+        values = self.target.values(record["coordinates"])
+        values = self.symmetry.align(values, self.peak[self.live], self.live)
+        record = {name: self.spread(x, 2).contiguous() for name, x in record.items()}
+        record["values"] = self.spread(values, 2, self.peak.T).contiguous()
+        return Posterior(self.model, self.data, self.options.pool, record, self.options.engine)
+
+    def _point_estimate(self, posterior: Posterior) -> tuple[Tensor, list[str]]:
+        """The mean; but stable matrices can have an unstable mean, and then the nearest draw."""
+        draws = posterior.values.flatten(0, 1).view(-1, *self.peak.shape)
+        priors = self.target.priors
+        mean = draws.mean(0).clamp(self.target.layout.lower, self.target.layout.upper)
+        if (inside := priors.region.holds(mean)).all():
+            return mean, []
+        distance = ((draws - mean) / draws.std(0)).nan_to_num(0).square().sum(2)
+        nearest = draws[distance.argmin(0), self.target.problems]
+        return torch.where(inside[:, None], mean, nearest), [
+            f"The posterior mean does not respect {' and '.join(priors.region.reasons)}, so "
+            "`params` holds the draw nearest to it. The mean is in `posterior.mean`."
+        ]
+
+    def estimate(
+        self,
+        posterior: Posterior,
+        judged: tuple[np.ndarray, list[str]],
+        history: Tensor,
+        iterations: Any,
+        steps: dict[str, Any],
+    ) -> Estimate:
+        target, mode, device = self.target, self.mode, self.data.y.device
+        values, warnings = self._point_estimate(posterior)
+        height = target.log_likelihood(values, target.problems)[0].view(target.shape)
+        status = np.where(self.spread(torch.ones_like(self.live)) == 1, judged[0], "no_density")
+        status = np.where(mode.status == "empty_column", mode.status, status)
+
+        def plain(x: Tensor) -> Any:
+            return x.to(device) if target.shape else x.item()
+
+        passes = target.passes.view(target.shape) + torch.as_tensor(mode.passes).cpu()
+        posterior._model = model = self.model._with_values(values.view(*target.shape, -1))
+        return replace(
+            mode,
+            model=model,
+            method=self.options.method,
+            log_likelihood=plain(height),
+            status=status if target.shape else str(status),
+            iterations=plain(self.spread(torch.as_tensor(iterations).expand(len(self.live)))),
+            history=self.spread(history, 0, -torch.inf).to(device),
+            passes=plain(passes),
+            steps={kind: plain(self.spread(count)) for kind, count in steps.items()},
+            maxima=mode.maxima[..., :0],
+            warnings=mode.warnings + verdict.rival_modes(mode.maxima) + judged[1] + warnings,
+            posterior=posterior,
+            priors=target.priors.texts(),
+            _on_boundary=torch.zeros_like(mode._on_boundary),
+        )
+
+
+def _default_chains(run: _Run) -> int:
+    """Many where a pass costs less than calling it, since further chains are then nearly free."""
+    layout, likelihood = run.target.layout, run.target.likelihood
+    n, N = layout.states, layout.observed
+    noise = 0 if layout.declared["R"].diagonal_only else N * N * (n + N)
+    work = likelihood.series.numel() * run.data.steps * (20 + n * n * (4 * n + N) + noise)
+    return 4 if n > 6 or len(run.target.problems) > 3 else 16 if work < 5e5 else 8
+
+
+def _lengths(options: Options) -> tuple[int, int, int]:
+    """The warm-up, the draws, and the most draws to which they may be extended."""
+    warmup, draws = _option(options, "warmup", _WARMUP, 0), _option(options, "draws", _DRAWS)
+    if options.max_iter is None:
+        return warmup, draws, draws * (_MOST_BLOCKS if options.draws is None else 1)
+    limit = whole_number("max_iter", options.max_iter, 1)
+    if options.warmup is None:
+        warmup = min(warmup, limit // 2 if options.draws is None else max(limit - draws, 0))
+    if warmup + (1 if options.draws is None else draws) > limit:
+        raise ConfigError(f"`warmup` and `draws` take more iterations than `max_iter`, {limit}.")
+    return warmup, min(draws, limit - warmup), limit - warmup if options.draws is None else draws
+
+
+@torch.no_grad()
+def nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    run, (warmup, draws, most) = _Run(model, data, options), _lengths(options)
+    count = _option(options, "chains", _default_chains(run))
+    run.require(count * (warmup + draws))
+    start = run.start(options.tol)
+    chains = Chains(run.target, run.live, start, count, warmup, run.settings.seed)
+    run.resume(chains)
+    draws = max(draws, len(chains.state["z"]))
+    while True:
+        chains.reserve(draws)
+        run.iterate(chains, warmup + draws, lambda: True)
+        posterior = run.posterior(chains.draws())
+        if draws == most or not verdict.worth_extending(posterior):
+            break
+        draws = min(draws + _DRAWS, most)
+    judged = verdict.judge_nuts(posterior, chains.done == options.max_iter)
+    steps = {"leapfrog": chains.leapfrogs()}
+    return run.estimate(posterior, judged, chains.history(), chains.done, steps)
+
+
+@torch.no_grad()
+def svi(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    guide = GUIDES[0] if options.guide is None else options.guide
+    if not isinstance(guide, str) or guide not in GUIDES:
+        raise ConfigError(f"There is no guide `{guide}`. {suggest(guide, GUIDES)}")
+    run, limit = _Run(model, data, options), _option(options, "max_iter", _SVI_STEPS, 0)
+    draws = _option(options, "draws", _SVI_DRAWS if len(run.target.problems) < 50 else 1000)
+    run.require(draws)
+    tol, start = TOLERANCE if options.tol is None else run.settings.tol, run.start(None)
+    guides = Guides(run.target, run.live, start, guide == "full_rank", tol, run.settings.seed)
+    run.resume(guides)
+    run.iterate(guides, limit, lambda: not guides.state["converged"].all())
+    posterior, iterations = run.posterior(guides.draws(draws)), guides.state["iterations"]
+    judged = verdict.judge_svi(posterior, run.spread(guides.state["converged"]).numpy())
+    return run.estimate(posterior, judged, guides.history(), iterations, {"svi": iterations})

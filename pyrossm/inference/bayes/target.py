@@ -1,0 +1,125 @@
+"""The posterior density of a model's parameters, on real coordinates and on the natural scale.
+
+Priors are computed in float64 on the CPU; the smoother runs where the data are.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.bayes.defaults import complete_priors
+from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
+from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.observations import Observations
+from pyrossm.model.priors.correlations import blockwise
+
+
+class Evaluation(NamedTuple):
+    density: Tensor  # (batch,): less its constant, and -inf where the point is not valid
+    gradient: Tensor  # (batch, size): zero there
+    log_likelihood: Tensor  # (batch,)
+    outside: Tensor  # (batch,): beyond a wall, where the prior is zero
+
+
+class Target:
+    """The posterior of each problem, with default priors wherever the model declares none.
+
+    A batch of coordinates z is (batch, size), and `problem` (batch,) says whose each row is.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        data: Observations,
+        pool: bool = False,
+        engine: str = "auto",
+        budget: float = BUDGET,
+    ) -> None:
+        own = () if pool else model._own_batch
+        self.likelihood = Likelihood(model._master, data, pool, engine, budget, own)
+        self.layout, self.device = model._master, data.y.device
+        self.size, self.shape = self.layout.size, self.likelihood.shape
+        self.priors = complete_priors(model, self.likelihood)
+        self.scalars = self.priors.scalars(range(self.size))
+        self.problems = torch.arange(self.shape.numel())
+        self.passes = torch.zeros_like(self.problems)
+
+    def values(self, z: Tensor, problem: Tensor | None = None) -> Tensor:
+        """The parameters on their natural scale. The map is the same for every problem."""
+        return blockwise(self.priors.blocks, "values", self.scalars.interval.forward(z)[0])
+
+    def coordinates(self, values: Tensor, problem: Tensor | None = None) -> Tensor:
+        return self.scalars.interval.inverse(blockwise(self.priors.blocks, "parts", values))
+
+    def spread(self, problem: Tensor) -> Tensor:
+        """The rough width (batch, size) of the prior in each coordinate."""
+        free = self.scalars.interval.free > 0
+        return torch.where(free, self.scalars.scale.expand(len(self.problems), -1)[problem], 1)
+
+    def evaluate(self, z: Tensor, problem: Tensor) -> Evaluation:
+        blocks, region = self.priors.blocks, self.priors.region
+        parts, stretch, bend = self.scalars.interval.forward(z)
+        prior, pull = self.scalars.kernel(parts, problem)
+        values = blockwise(blocks, "values", parts)
+        log_likelihood, score = self.log_likelihood(values, problem)
+        gradient = (blockwise(blocks, "pullback", parts, score) + pull) * stretch + bend
+        density = log_likelihood + (prior + stretch.abs().log()).sum(1)
+        invalid = ~(density + gradient.sum(1)).isfinite()
+        outside = torch.zeros_like(invalid)
+        if region.walled:
+            outside = ~region.holds(values) & values.isfinite().all(1)
+            invalid |= outside
+        if invalid.any():
+            density[invalid], gradient[invalid] = -math.inf, 0
+        return Evaluation(density, gradient, log_likelihood, outside)
+
+    def log_likelihood(self, values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
+        """With its gradient in the values."""
+        self.passes += problem.bincount(minlength=len(self.passes))
+        sums, score = self.likelihood.statistics(values.to(self.device), problem.to(self.device))
+        return sums.log_likelihood.cpu(), score.cpu()
+
+    @cached_property
+    def constant(self) -> Tensor:
+        """What `evaluate` leaves out of each problem's density."""
+        return self.priors.constant(range(self.size)).expand(len(self.problems))
+
+    def log_density(self, z: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
+        """log p(y, z), every constant included, and its gradient."""
+        found = self.evaluate(z, problem)
+        return found.density + self.constant[problem], found.gradient
+
+    def penalty(self, jacobian: bool = False) -> Penalty:
+        """The log prior density, less its constant, as a function of the values.
+
+        It is a density in the entries, or for a full covariance in its variances and its
+        correlation matrix. With `jacobian` it is the density in z.
+        """
+        priors = self.priors
+        scalars = priors.scalars(range(self.size), of_matrix=not jacobian)
+        # A flat LKJ is left out altogether, so that a singular covariance is allowed.
+        blocks = [
+            b for b in priors.blocks if jacobian or priors.laws[b.correlations[0]].arguments != (1,)
+        ]
+        flat = [k for b in priors.blocks if b not in blocks for k in b.correlations]
+
+        def penalty(values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
+            with torch.enable_grad():
+                leaf = values.detach().cpu().requires_grad_(bool(blocks))
+                tracked = blockwise(blocks, "parts", leaf)
+            parts = tracked.detach().clone()
+            parts[:, flat] = 0
+            density, slope = scalars.kernel(parts, problem.cpu())
+            if jacobian:
+                (below, above), edges = scalars.interval.gaps(parts), (scalars.lower, scalars.upper)
+                density = density + below.log() + above.log()
+                slope = slope + edges[0].isfinite() / below - edges[1].isfinite() / above
+            if blocks:
+                (slope,) = torch.autograd.grad(tracked, leaf, slope)
+            density = torch.where(scalars.contains(parts), density.sum(1), -math.inf)
+            return density.to(values), slope.to(values)
+
+        return penalty
