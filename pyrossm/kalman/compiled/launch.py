@@ -1,9 +1,12 @@
 """Choose a kernel for a problem, and run it over the batch."""
 
 import math
+import os
 from array import array
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +20,7 @@ from .problem import Form, Job, Variant
 MOST_UNROLLED_CELLS = 4
 MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
+PIECES_A_THREAD = 8
 CACHE_WORDS = 1 << 17
 
 
@@ -27,7 +31,7 @@ class Shortcuts(NamedTuple):
     collapse: bool = True
     settle: bool = True
     tape_words: int = 1 << 23  # for each thread
-    thread_from: float = 4e-4  # seconds of work that repay starting a thread
+    thread_from: float = 4e-4  # seconds of work that repay waking a thread
 
 
 class Workspace(NamedTuple):
@@ -115,18 +119,41 @@ def _call(variant: Variant, words: list[int]) -> bool:
     return status < 0
 
 
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pyrossm")
+
+
+if hasattr(os, "register_at_fork"):  # threads do not survive a fork
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def _share_out(variant: Variant, members: int, repaid: float, words: list[int]) -> bool:
-    """Give whole groups of lanes to as many threads as torch may use and the work has `repaid`."""
+    """Run the groups of lanes on as many threads as torch may use and the work has `repaid`."""
     groups = -(-members // variant.lanes)
-    threads = min(groups, int(repaid), torch.get_num_threads())
-    if threads <= 1:
+    pieces = min(groups, int(repaid))
+    threads = min(pieces, torch.get_num_threads()) if pieces > 1 else 1
+    if threads == 1:
         return _call(variant, [0, members, *words])
-    edges = [min(groups * i // threads * variant.lanes, members) for i in range(threads + 1)]
-    shares = [[*edges[i : i + 2], *words] for i in range(threads)]
-    # A pool that ends with the call leaves no thread for a fork to lose.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(_call, variant, share) for share in shares[1:]]
-        return any([_call(variant, shares[0]), *(other.result() for other in others)])
+    # Small pieces, taken as threads come free, so that a busy core does not hold up the rest.
+    size = -(-groups // min(pieces, PIECES_A_THREAD * threads)) * variant.lanes
+    starts = deque(range(0, members, size))
+
+    def drain() -> bool:
+        refused = False
+        with suppress(IndexError):
+            while True:
+                start = starts.popleft()
+                refused |= _call(variant, [start, min(start + size, members), *words])
+        return refused
+
+    helpers = [_pool().submit(drain) for _ in range(threads - 1)]
+    try:
+        refused = drain()
+    finally:  # even on an interrupt, no thread may write to the outputs once they can be freed
+        starts.clear()
+        wait(started := [helper for helper in helpers if not helper.cancel()])
+    return any([refused, *(helper.result() for helper in started)])
 
 
 def run(
