@@ -6,6 +6,7 @@ batch, and timed with the better of R as a matrix and as variances. It cannot ta
 it gets the complete data, on which it is also checked.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from .machine import bandwidth, peak_flops
 from .timing import against, once, print_table, warm
 
 TOLERANCE = 1e-6  # dynamax adds 1e-9 to what it factorises; statsmodels stops its covariances early
+SAMPLE = 50  # statsmodels loops over a batch, so this many series are timed and the time is scaled
 
 
 class Workload(NamedTuple):
@@ -163,12 +165,15 @@ def run(device: str) -> bool:
     )
     rows, agreed = [], True
     for name, work in WORKLOADS.items():
+        print(f"timing {name}", file=sys.stderr)
         matrices, complete, y = simulate(work)
         ours, answer = time_pyrossm(matrices, y, device)
         without_gaps = time_pyrossm(matrices, complete, device)[1] if work.missing else answer
-        statsmodels, their_answer = time_statsmodels(matrices, y)
+        statsmodels, their_answer = time_statsmodels(matrices, y[:SAMPLE])
+        statsmodels *= len(y) / len(y[:SAMPLE])
         dynamax, complete_answer = time_dynamax(matrices, complete)
-        gaps = difference(answer, their_answer), difference(without_gaps, complete_answer)
+        sampled = tuple(field[:SAMPLE] for field in answer)
+        gaps = difference(sampled, their_answer), difference(without_gaps, complete_answer)
         agreed &= all(gap < TOLERANCE for gap in gaps)
         rows.append(
             [
@@ -182,4 +187,5 @@ def run(device: str) -> bool:
         )
     header = ["workload", "pyrossm ms", "statsmodels ms", "dynamax ms", "speed-up"]
     print_table([*header, "of peak", "of bandwidth", "differences"], rows)
+    print(f"\nOn `batch`, statsmodels' time is scaled up from {SAMPLE} series.")
     return agreed
