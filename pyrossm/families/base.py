@@ -7,13 +7,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
-from pyrossm.errors import ModelError, suggest
+from pyrossm.errors import DataError, ModelError, suggest
+from pyrossm.kalman import Moments
+from pyrossm.model import program
+from pyrossm.model.distributions import Marginal
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import MATRICES
-from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations, observe
+from pyrossm.model.module import Simulation, StateSpaceModel
+from pyrossm.model.observations import Observations
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,7 +45,7 @@ class Family(StateSpaceModel):
         overrides = {key: value for key, value in overrides.items() if value is not None}
         self._check_keys(overrides, (*self._option_names(), *SIZES, *_SETTINGS))
         merged = {key: _merged(declared.get(key), value) for key, value in overrides.items()}
-        super().__init__(**(options_of(options, SIZES) | declared | merged))
+        super().__init__(**({key: options[key] for key in SIZES} | declared | merged))
         self._options, self._overrides = options, overrides
         self._replaced = {
             name for name in MATRICES if name in overrides and not _qualifies(overrides[name])
@@ -75,30 +79,36 @@ class Family(StateSpaceModel):
         """The tables that a report shows for this family, by title."""
         return {}
 
+    def _reader(self) -> StateSpaceModel:
+        """The model that data are checked against, before the declaration has followed them."""
+        return self
+
     # ---- the hooks of the core
 
     def _prepare(self, y: Any, u: Any, v: Any) -> tuple[Self, Observations]:
-        data = self._read(y, u, v)
-        return self._declaring(self._from_inputs(data) | self._from_series(data)), data
+        return self._following(self._reader()._observe(y, u, v), anew=True)
 
     def _extend(self, data: Observations) -> tuple[Self, Observations]:
-        data = self._read(data, None, None)
-        return self._declaring(self._from_inputs(data)), data
+        return self._following(self._reader()._observe(data), anew=False)
 
-    def _bind(self, y: Any, u: Any = None, v: Any = None) -> tuple[Self, Observations]:
+    def _bind(
+        self, y: Any, u: Any = None, v: Any = None, steps: int | None = None
+    ) -> tuple[Self, Observations]:
+        if y is None:
+            return self._following(self._reader()._unobserved(steps, u, v), anew=False)
         # The package's own layers pass Observations, and mean the series that was fitted.
-        if isinstance(y, Observations) and u is None and v is None:
-            return self._extend(y)
-        return self._prepare(y, u, v)
+        return self._following(self._reader()._observe(y, u, v), not isinstance(y, Observations))
 
-    def _read(self, y: Any, u: Any, v: Any) -> Observations:
-        return self._observe(y, u, v)
+    def _following(self, data: Observations, anew: bool) -> tuple[Self, Observations]:
+        own = self._from_series(data) if anew else {}
+        return self._declaring(self._from_inputs(data) | own), data
 
-    def _observe_loosely(self, y: Any, u: Any, v: Any, **changes: Any) -> Observations:
-        """Read data as if the layout had another number of `steps` or `obs_inputs`."""
-        layout = copy.copy(self._layout)
-        vars(layout).update(changes)
-        return observe(layout, self._like, y, u, v)
+    def _loosened(self, **changes: Any) -> Self:
+        """A copy that reads data as if it had another number of `steps` or `obs_inputs`."""
+        other = copy.copy(self)
+        other._master = copy.copy(self._master)
+        vars(other._master).update(changes, _converted={})
+        return other
 
     def _declaring(self, literals: Mapping[str, Any]) -> Self:
         """This model with other known matrices. It shares its parameters with the original."""
@@ -111,9 +121,34 @@ class Family(StateSpaceModel):
             other._master = Layout(self._master.shapes, current | literals, self.initial_time)
         return other
 
+    # ---- what users call: the core's methods, on the declaration for these data
 
-def options_of(options: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
-    return {key: options[key] for key in keys}
+    def smooth(self, y: Any, u: Any = None, v: Any = None, **options: Any) -> Moments:
+        return StateSpaceModel.smooth(*self._bind(_given(y), u, v), **options)
+
+    def log_likelihood(self, y: Any, u: Any = None, v: Any = None, **options: Any) -> Tensor:
+        return StateSpaceModel.log_likelihood(*self._bind(_given(y), u, v), **options)
+
+    def simulate(
+        self, steps: int | None = None, u: Any = None, v: Any = None, **options: Any
+    ) -> Simulation:
+        return StateSpaceModel.simulate(self._bind(None, u, v, steps)[0], steps, u, v, **options)
+
+    def forward(
+        self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None
+    ) -> Tensor:
+        return program.run(*self._bind(y, u, v, steps), y is not None)
+
+    def marginal(
+        self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None, **rest: Any
+    ) -> Marginal:
+        return StateSpaceModel.marginal(*self._bind(y, u, v, steps), **rest)
+
+
+def _given(y: Any) -> Any:
+    if y is None:
+        raise DataError("y is None: give the data.")
+    return y
 
 
 def _qualifies(literal: Any) -> bool:

@@ -1,7 +1,7 @@
 """Calendar regressors, and the families that make them from the dates of y."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.families.base import Family
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import whole_number
 
@@ -20,9 +21,9 @@ _MONTHS = ["feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov",
 
 # The attribute of the dates, and the values of it that each dummy marks.
 EFFECTS: dict[str, tuple[str, dict[str, list[int]]]] = {
-    "weekday": ("dayofweek", {day: [k] for k, day in enumerate(_DAYS, 1)}),
-    "workday": ("dayofweek", {day: [k] for k, day in enumerate(_DAYS[:4], 1)}),
-    "weekend": ("dayofweek", {"weekend": [5, 6]}),
+    "weekday": ("day_of_week", {day: [k] for k, day in enumerate(_DAYS, 1)}),
+    "workday": ("day_of_week", {day: [k] for k, day in enumerate(_DAYS[:4], 1)}),
+    "weekend": ("day_of_week", {"weekend": [5, 6]}),
     "month": ("month", {month: [k] for k, month in enumerate(_MONTHS, 2)}),
     "quarter": ("quarter", {f"q{k}": [k] for k in range(2, 5)}),
     "hour": ("hour", {f"hour{k}": [k] for k in range(1, 24)}),
@@ -82,12 +83,25 @@ class Dated(Family):
         given = y.v if isinstance(y, Observations) else v
         if not self._own_inputs or _width(given) == self.obs_inputs:
             return super()._observe(y, u, v)
-        data = self._observe_loosely(y, u, v, obs_inputs=self.obs_inputs - self._own_inputs)
+        reader = self._loosened(obs_inputs=self.obs_inputs - self._own_inputs)
+        data = StateSpaceModel._observe(reader, y, u, v)
         listed = isinstance(y, list | tuple) and all(hasattr(item, "iloc") for item in y)
         dummies = self._dummies([item.index for item in y] if listed else data.index, data)
         batch = torch.broadcast_shapes(data.v.shape[:-2], dummies.shape[:-2])
         parts = [x.expand(*batch, *x.shape[-2:]) for x in (data.v, dummies)]
         return replace(data, v=torch.cat(parts, -1))
+
+    def _prepare(self, y: Any, u: Any, v: Any) -> tuple[Self, Observations]:
+        model, data = super()._prepare(y, u, v)
+        effects = self._options["calendar"]
+        widths = [self.obs_inputs - self._own_inputs, *(len(EFFECTS[x][1]) for x in effects)]
+        for effect, dummies in zip(effects, data.v.split(widths, -1)[1:], strict=True):
+            if (dummies == dummies[..., :1, :]).all():
+                raise DataError(
+                    f"All rows of y have the same {effect}, so that calendar effect cannot be "
+                    "estimated. Leave it out."
+                )
+        return model, data
 
     def _dummies(self, index: Any, data: Observations) -> Tensor:
         """(T, own inputs) for one index, or (series, T, own inputs) for a list of them."""

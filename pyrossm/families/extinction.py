@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
@@ -59,9 +60,7 @@ def extinction_risk(
             "`extinction_risk` needs random-walk states with a constant drift and Q, and no state "
             "inputs. For other models, count the simulated forecast paths that cross the threshold."
         )
-    steps = [
-        _between("horizons", h, 0, math.inf) for h in torch.as_tensor(horizons).view(-1).tolist()
-    ]
+    steps = [_between("horizons", h, 0, math.inf) for h in np.ravel(horizons).tolist()]
     tail = (1 - _between("level", level, 0, 1)) / 2
     if decline is not None and threshold is not None:
         raise ConfigError("Give `decline` or `threshold`, not both.")

@@ -88,12 +88,9 @@ class Structural(Family):
         options = {k: x + second[k] if k in joined else x or second[k] for k, x in first.items()}
         return Structural(**options, **self._overrides, **other._overrides)
 
-    def _read(self, y: Any, u: Any, v: Any) -> Observations:
-        declared = self._master.declared
-        timed = any(d.time_varying for d in declared.values() if d.name != "C")
-        if timed or not self._drifting:
-            return self._observe(y, u, v)
-        return self._observe_loosely(y, u, v, steps=None)
+    def _reader(self) -> "Structural":
+        timed = [name for name, d in self._master.declared.items() if d.time_varying]
+        return self._loosened(steps=None) if self._drifting and timed == ["C"] else self
 
     def _from_inputs(self, data: Observations) -> dict[str, Any]:
         if not self._drifting:
