@@ -1,8 +1,9 @@
 """The `pyrossm` command. Each subcommand imports what it needs, so `--help` loads no torch."""
 
 import gc
+import json
 import logging
-import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -29,7 +30,8 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
 
 
-Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML or JSON config.")]
+Config = Annotated[Path, typer.Argument(help="A YAML or JSON config.")]
+Fitted = Annotated[Path, typer.Argument(help="A run's folder, or a config.")]
 Data = Annotated[Path | None, _option(help="Read this file in place of data.path.", metavar="FILE")]
 Set = Annotated[
     list[str] | None,
@@ -90,6 +92,109 @@ def run(
     for line in filter(None, (failed, unfinished)):
         show(line, sys.stderr)
     raise typer.Exit(FAILED if failed else NOT_CONVERGED if strict and unfinished else 0)
+
+
+@app.command()
+def init(
+    data: Annotated[Path | None, typer.Argument(help="A data file.", show_default=False)] = None,
+    family: Annotated[str | None, _option(help="A ready-made model.", metavar="NAME")] = None,
+    example: Annotated[
+        str | None, _option(help="Copy an example, such as nile, with its data.", metavar="NAME")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        _option("--out", "-o", help="The config to write, or an example's folder.", metavar="PATH"),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented config for a data file, or copy an example."""
+    from pyrossm.study import starter
+
+    if data is not None and example is None:
+        text = starter.starter(data, family, out.parent if out else Path())
+        _deliver(text.encode(), out, overwrite)
+    elif example is not None and data is None and family is None:
+        paths = {(out or Path()) / name: x for name, x in starter.example(example).items()}
+        for path, content in paths.items():
+            _deliver(content, path, overwrite)
+        show(f"Fit it with: pyrossm run {shlex.quote(str(path))}", sys.stderr)
+    else:
+        raise ConfigError(
+            "Give a data file, as in `pyrossm init counts.csv`, or only --example nile."
+        )
+
+
+@app.command()
+def check(config: Config, data: Data = None, assignments: Set = None) -> None:
+    """Validate and describe a config without fitting it."""
+    from pyrossm.study.source import open_source
+
+    source = open_source(config, data, _overrides(assignments))
+    from pyrossm.study import commands
+
+    text, problems = commands.check(source)
+    show(text)
+    raise typer.Exit(BAD_INPUT if problems else 0)
+
+
+@app.command()
+def forecast(
+    source: Fitted,
+    horizon: Annotated[int | None, _option(help="How many steps.", metavar="N")] = None,
+    inputs: Annotated[Path | None, _option(help="The future inputs.", metavar="FILE")] = None,
+    level: Annotated[float | None, _option(help="Of the intervals, as 0.9.", metavar="P")] = None,
+    out: File = None,
+    data: Data = None,
+    assignments: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Forecast as CSV, with intervals, on the scale of the data file."""
+    from pyrossm.study import commands
+    from pyrossm.study.formats import csv_bytes
+
+    columns = commands.forecast(source, horizon, inputs, level, data, _overrides(assignments))
+    _deliver(csv_bytes(columns), out, overwrite)
+
+
+@app.command()
+def simulate(
+    source: Fitted,
+    steps: Annotated[
+        int | None, _option(help="Rows. Default: as in the data.", metavar="N")
+    ] = None,
+    draws: Annotated[int, _option(help="How many data sets. Default: 1.", metavar="N")] = 1,
+    seed: Annotated[int, _option(help="Default: 0.", metavar="N")] = 0,
+    out: File = None,
+    data: Data = None,
+    assignments: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw data and states from a model, as CSV."""
+    from pyrossm.study import commands
+    from pyrossm.study.formats import csv_bytes
+
+    columns = commands.simulate(source, steps, draws, seed, data, _overrides(assignments))
+    _deliver(csv_bytes(columns), out, overwrite)
+
+
+@app.command()
+def schema(out: File = None, overwrite: Overwrite = False) -> None:
+    """Print the JSON Schema of a config, for an editor."""
+    from pyrossm.study.schema import schema
+
+    _deliver(f"{json.dumps(schema(), indent=2)}\n".encode(), out, overwrite)
+
+
+def _deliver(content: bytes, out: Path | None, overwrite: bool) -> None:
+    from pyrossm.study.formats import write_new
+
+    if out is None:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+    else:
+        write_new(out, content, overwrite)
+        show(f"Wrote {out}", sys.stderr)
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:

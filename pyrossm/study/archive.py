@@ -1,8 +1,8 @@
 """Nested plain values and arrays as one safetensors file, which holds no code.
 
-The metadata has `format`, `format_version`, `sha256` and `content`. `content` is strict JSON in
-which {"$tensor": key} and {"$array": key} stand for the file's tensors, and {"$float": text} for a
-number that is not finite. `sha256` covers the content and the tensors.
+The metadata's one key, `pyrossm`, holds strict JSON with `format`, `format_version`, `sha256` and
+`content`. In `content`, {"$tensor": key} and {"$array": key} stand for the file's tensors, and
+{"$float": text} for a number that is not finite. `sha256` covers the content and the tensors.
 """
 
 import hashlib
@@ -43,33 +43,32 @@ def pack(kind: str, content: Mapping[str, Any]) -> bytes:
             raise StorageError(f"Cannot store {value!r:.60} at {key}: it is not plain data.")
         return value
 
-    text = json.dumps(encode(content, ""), allow_nan=False)
-    metadata = {"format": f"pyrossm {kind}", "format_version": str(VERSIONS[kind])}
-    return safetensors.torch.save(
-        tensors, metadata | {"content": text, "sha256": _digest(text, tensors)}
-    )
+    encoded = encode(content, "")
+    digest = _digest(json.dumps(encoded, allow_nan=False), tensors)
+    metadata = {"format": kind, "format_version": VERSIONS[kind], "sha256": digest}
+    return safetensors.torch.save(tensors, {"pyrossm": json.dumps(metadata | {"content": encoded})})
 
 
-def unpack(kind: str, raw: bytes, name: object) -> dict[str, Any]:
+def unpack(kind: str, raw: bytes, name: object, device: Any = "cpu") -> dict[str, Any]:
     """The content that `pack` stored. `name` is what messages call the file."""
     try:
         header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
-        metadata = header["__metadata__"]
-        if metadata["format"] != f"pyrossm {kind}":
+        metadata = json.loads(header["__metadata__"]["pyrossm"])
+        if metadata["format"] != kind:
             raise ValueError
-        check_version(kind, int(metadata["format_version"]), name)
-        tensors = safetensors.torch.load(raw)
-        if metadata["sha256"] != _digest(metadata["content"], tensors):
+        check_version(kind, metadata["format_version"], name)
+        tensors, text = safetensors.torch.load(raw), json.dumps(metadata["content"])
+        if metadata["sha256"] != _digest(text, tensors):
             raise ValueError
 
         def decode(value: dict[str, Any]) -> Any:
             if "$tensor" in value:
-                return tensors[value["$tensor"]]
+                return tensors[value["$tensor"]].to(device)
             if "$array" in value:
                 return tensors[value["$array"]].numpy()
             return float(value["$float"]) if "$float" in value else value
 
-        return json.loads(metadata["content"], object_hook=decode)
+        return json.loads(text, object_hook=decode)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, SafetensorError):
         raise StorageError(f"{name} is damaged, or is not a pyrossm {kind}.") from None
 

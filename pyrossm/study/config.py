@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
+from pyrossm.study.limits import MAX_HORIZON
 from pyrossm.study.tables.section import DataSection, Texts
 
 Criterion = Literal["aic", "aicc", "bic", "evidence", "loo", "lfo"]
@@ -90,7 +91,7 @@ class FitSection(Section):
 class ForecastSection(Section):
     """Forecasts beyond the last row."""
 
-    horizon: Positive = Field(description="How many steps to forecast.")
+    horizon: Positive = Field(description="How many steps to forecast.", le=MAX_HORIZON)
     inputs: str | None = _key(None, "A file with the future inputs, relative to the config.")
 
 
@@ -125,6 +126,7 @@ class AnalysisSection(Section):
     backtest: Annotated[BacktestSection | None, _shorthand("horizon")] = _key(
         None, "Score forecasts of this many steps from earlier origins."
     )
+    impute: bool = _key(False, "Fill the gaps, with intervals.")
     profile: Texts = _key([], "The parameters that get profile-likelihood intervals.")
     rank_by: Criterion = _key("aicc", "The criterion that ranks the runs of a sweep.")
 

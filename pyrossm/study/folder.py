@@ -26,7 +26,7 @@ from pyrossm.study.formats import (
 from pyrossm.study.plan import RUN_NAME, Plan, Run
 
 RESULT, STUDY, FIT, ERROR = "result.json", "study.json", "fit.safetensors", "error.txt"
-_TABLES = "estimates states fitted groups forecast bootstrap backtest profile summary"
+_TABLES = "estimates states fitted imputed groups forecast bootstrap backtest profile summary"
 FILES = (
     *(RESULT, STUDY, FIT, ERROR, "summary.txt", "fit.png", "report.html", "posterior.nc"),
     *(f"{name}.csv" for name in _TABLES.split()),
@@ -77,9 +77,9 @@ class Folder:
                     self.clear(name, keep=() if name in conflicts or name else _SWEEP_FILES)
 
     def finished(self, run: Run) -> dict[str, Any] | None:
-        """The run's result, if all its files are there."""
+        """The run's result, if none of its steps failed and all its files are there."""
         result = self._result(run.name)
-        if result is None or result["fingerprint"] != run.fingerprint:
+        if result is None or result["fingerprint"] != run.fingerprint or result.get("incomplete"):
             return None
         whole = all((self.path / run.name / name).is_file() for name in result["files"])
         return result if whole else None

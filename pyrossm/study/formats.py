@@ -103,6 +103,16 @@ def write_atomically(path: Path, content: bytes) -> None:
         pass
 
 
+def write_new(path: Path, content: bytes, overwrite: bool) -> None:
+    """Write a file that the user named, without losing a different one unasked."""
+    with reporting("write", path):
+        if path.exists() and not path.is_file():
+            raise StorageError(f"{path} is a folder or a device. Name a file.")
+        if path.exists() and not overwrite and path.read_bytes() != content:
+            raise StorageError(f"{path} exists. Pass --overwrite (overwrite=True) to replace it.")
+    write_atomically(path, content)
+
+
 @contextmanager
 def staged(folder: Path, files: Mapping[str, bytes]) -> Iterator[None]:
     """Put all files safely on the disk under other names, run the block, then rename them."""

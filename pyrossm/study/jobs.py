@@ -1,10 +1,11 @@
 """A run as a message that any process can work on, without files. Importing this needs no torch."""
 
+import json
 import traceback
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyrossm.errors import PyroSSMError, StorageError
 
@@ -23,7 +24,7 @@ class Job:
     config: "Config"
     table: "Table"
     places: dict[str, str]  # the file and line of each key of `model:`
-    future: "Table | None" = None  # the inputs for a forecast
+    future: dict[str, Any]  # the inputs for a forecast, by column
     checkpoints: dict[str, bytes] = field(default_factory=dict)
     progress: bool | None = False
 
@@ -36,6 +37,10 @@ class Outcome:
     files: dict[str, bytes] = field(default_factory=dict)
     error: str | None = None
     details: str = ""
+
+    @property
+    def result(self) -> dict[str, Any] | None:
+        return json.loads(self.files["result.json"]) if self.files else None
 
 
 Outcomes = Generator[Outcome, None, None]

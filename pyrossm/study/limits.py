@@ -23,6 +23,8 @@ MAX_CONFIG_CHARACTERS = 16 * MAX_CONFIG_BYTES
 """Text in a config once its aliases are expanded."""
 MAX_RUNS = 10_000
 """Runs in a sweep."""
+MAX_HORIZON = 1_000_000
+"""Steps in a forecast."""
 
 
 def check(

@@ -1,70 +1,148 @@
-"""From a config's `model:` section and a table to a model and its data."""
+"""From a config and a table to a model, its data and its fit."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from pyrossm import families
+from pyrossm.analysis.fitting import ONLY_FOR, fit_with
+from pyrossm.analysis.result import Fit
 from pyrossm.errors import ModelError
+from pyrossm.inference.checkpoint import Checkpoint
+from pyrossm.inference.settings import Options
 from pyrossm.model.declaration import fit_shape
 from pyrossm.model.layout import matrix_shapes
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
-from pyrossm.study.config import Config, FamilySection
-from pyrossm.study.tables import Table
+from pyrossm.model.options import as_device, as_dtype
+from pyrossm.study.config import Config
+from pyrossm.study.jobs import Job
+from pyrossm.study.tables import Table, Timeline
 
 
-def build(config: Config, table: Table, places: dict[str, str]) -> StateSpaceModel:
-    """`places` has the file and line of each key of the section, and of the section at ""."""
+def build(
+    config: Config, observed: int, columns: Mapping[str, np.ndarray], places: Mapping[str, str]
+) -> StateSpaceModel:
+    """`places` has the file and line of each key of `model:`, and of the section itself at ""."""
     options = config.model.model_dump(exclude_none=True)
-    sizes = len(table.observed), len(table.state_inputs), len(table.obs_inputs)
+    sizes = observed, len(config.data.state_inputs), len(config.data.obs_inputs)
+    varying = {name: varying_entries(literal) for name, literal in options.items()}
     try:
-        if isinstance(config.model, FamilySection):
-            from pyrossm import families
-
-            return families.build(options.pop("family"), options, *sizes)
-        states = options.pop("states")
-        for name, shape in matrix_shapes(states, *sizes).items():
-            if name in options:
-                options[name] = _from_columns(name, options[name], shape, table)
-        return StateSpaceModel(states, *sizes, **options)
+        if named := [name for name, entries in varying.items() if names_columns(entries)]:
+            shapes = _shapes(options, named, sizes)
+            for name in named:
+                values = from_columns(name, varying[name], shapes[name], columns)
+                options[name] = _with_entries(options[name], values)
+        return _declare(options, sizes)
     except ModelError as error:
         words = re.findall(r"^\w+|(?<=`)\w+(?=`)", str(error))
         key = next((word for word in words if word in places), "")
         raise ModelError(f"{places[key]}: {error}") from None
 
 
-def observations(model: StateSpaceModel, table: Table) -> Observations:
-    """The table's arrays, with the times and names that messages and calendars need."""
-    y, u, v = (torch.from_numpy(np.require(x, float, "CW")) for x in (table.y, table.u, table.v))
-    data = Observations(y, u, v, columns=table.observed)
-    if table.lengths is None:
-        return replace(data, index=table.index)
-    if getattr(model, "_own_inputs", 0):
-        data = replace(data, index=[table.timeline.index(g) for g in range(len(y))])
-    ragged = table.lengths.min() < table.lengths.max()
-    return replace(data, lengths=torch.tensor(table.lengths)) if ragged else data
+def prepare(job: Job) -> tuple[StateSpaceModel, Observations]:
+    """The declared model, on its device, and the data as it takes them."""
+    table, settings = job.table, job.config.fit
+    model = build(job.config, len(table.observed), table.extra, job.places)
+    model = model.to(as_device(settings.device), as_dtype(settings.dtype))
+    return model, _observations(table, table.y, table.u, table.v, table.timeline)
 
 
-def _from_columns(name: str, literal: Any, shape: tuple[int, ...], table: Table) -> Any:
-    """`{time_varying: entries}` with a value for each row, if its entries name any columns."""
+def fit(
+    job: Job, model: StateSpaceModel, data: Observations, checkpoint: Checkpoint | None = None
+) -> Fit:
+    asked = replace(options(job.config), progress=job.progress, checkpoint=checkpoint)
+    return with_transform(fit_with(model, data, None, None, asked), job.table)
+
+
+def options(config: Config) -> Options:
+    return Options(**config.fit.model_dump(exclude={"device", "dtype", *unused_keys(config)}))
+
+
+def unused_keys(config: Config) -> list[str]:
+    """Those that are for other methods, which one config may hold for a sweep or a cross-check."""
+    given = config.fit.model_dump(exclude_none=True)
+    return [key for key in given if config.fit.method not in ONLY_FOR.get(key, [given["method"]])]
+
+
+def notes(job: Job) -> list[str]:
+    """What a run assumes or passes over."""
+    method = job.config.fit.method
+    unused = [f"`fit.{key}` has no effect on `{method}`." for key in unused_keys(job.config)]
+    return [*job.table.notes, *unused]
+
+
+def with_transform(fit: Fit, table: Table) -> Fit:
+    """The fit, knowing its way back to the scale of the file."""
+    if not table.transform.steps:
+        return fit
+    whole = table.timeline.earlier(table.transform.dropped)
+    none = np.zeros((table.original.shape[-2], 0))
+    original = _observations(table, table.original, none, none, whole).to(fit.data.y)
+    return replace(fit, transform=table.transform, original=original)
+
+
+def _declare(options: Mapping[str, Any], sizes: tuple[int, int, int]) -> StateSpaceModel:
+    rest = dict(options)
+    if "family" in rest:
+        return families.build(rest.pop("family"), rest, *sizes)
+    return StateSpaceModel(rest.pop("states"), *sizes, **rest)
+
+
+def _shapes(
+    options: Mapping[str, Any], named: list[str], sizes: tuple[int, int, int]
+) -> dict[str, tuple[int, ...]]:
+    if "family" not in options:
+        return matrix_shapes(options["states"], *sizes)
+    return _declare({k: v for k, v in options.items() if k not in named}, sizes)._master.shapes
+
+
+def _observations(table: Table, y: Any, u: Any, v: Any, timeline: Timeline) -> Observations:
+    y, u, v = (torch.from_numpy(np.require(x, float, "CW")) for x in (y, u, v))
+    spans = list(zip(timeline.starts.tolist(), timeline.lengths.tolist(), strict=True))
+    # Groups with the same times share one index.
+    shared = {span: timeline.index(g) for span, g in {s: g for g, s in enumerate(spans)}.items()}
+    index = shared[spans[0]] if len(shared) == 1 else [shared[span] for span in spans]
+    ragged = timeline.lengths.min() < timeline.lengths.max()
+    lengths = torch.tensor(timeline.lengths) if ragged else None
+    return Observations(y, u, v, lengths, index, table.observed, table.groups)
+
+
+def varying_entries(literal: Any) -> np.ndarray | None:
+    """What a literal holds under `time_varying`, if it has that key."""
     if not isinstance(literal, dict):
-        return literal
-    if "structure" in literal:
-        return literal | {"structure": _from_columns(name, literal["structure"], shape, table)}
-    entries = np.array(literal.get("time_varying", []), dtype=object, ndmin=1)
-    if not any(isinstance(entry, str) for entry in entries.flat):
-        return literal
-    rows = table.y.shape[:-1]
-    columns = [np.zeros(rows)]
+        return None
+    if "time_varying" not in literal:
+        return varying_entries(literal.get("structure"))
+    return np.array(literal["time_varying"], dtype=object, ndmin=1)
+
+
+def names_columns(entries: np.ndarray | None) -> bool:
+    return entries is not None and any(isinstance(entry, str) for entry in entries.flat)
+
+
+def from_columns(
+    name: str, entries: np.ndarray, shape: tuple[int, ...], columns: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """A matrix for each row, (..., T, *shape), from entries that are numbers or column names."""
+    rows = next(iter(columns.values())).shape
+    values = [np.zeros(rows)]
     for entry in entries.flat:
         if isinstance(entry, bool) or not isinstance(entry, str | int | float):
             raise ModelError(
                 f"{name} has the entry {entry!r:.40}: give numbers and names of columns, in rows "
                 "of equal length."
             )
-        columns.append(table.extra[entry] if isinstance(entry, str) else np.full(rows, entry))
+        values.append(columns[entry] if isinstance(entry, str) else np.full(rows, entry))
     positions = fit_shape(name, torch.arange(entries.size).reshape(entries.shape) + 1, shape)
-    return literal | {"time_varying": np.stack(columns, -1)[..., positions.numpy()]}
+    return np.stack(values, -1)[..., positions.numpy()]
+
+
+def _with_entries(literal: dict[str, Any], values: np.ndarray) -> dict[str, Any]:
+    if "time_varying" in literal:
+        return literal | {"time_varying": values}
+    return literal | {"structure": _with_entries(literal["structure"], values)}

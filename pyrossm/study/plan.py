@@ -103,6 +103,10 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
+def describe_settings(run: Run) -> str:
+    return ", ".join(f"{key}={as_text(value):.40}" for key, value in run.settings.items())
+
+
 def _sweep(source: Source) -> dict[str, list[Any]]:
     sweep, where = source.content.get("sweep"), source.locate(("sweep",))
     if not isinstance(sweep, dict | None):

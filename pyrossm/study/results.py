@@ -1,19 +1,254 @@
 """One run, from its job to the content of its files."""
 
+import io
+import logging
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
-import pyrossm
-from pyrossm.study import models
-from pyrossm.study.formats import VERSIONS, json_bytes, plain, versions
-from pyrossm.study.jobs import Job
+import numpy as np
+
+from pyrossm import families
+from pyrossm.analysis import prediction, uncertainty
+from pyrossm.analysis.result import Fit
+from pyrossm.analysis.uncertainty.summaries import tabulate as parameter_columns
+from pyrossm.errors import ConfigError, suggest
+from pyrossm.model.module import StateSpaceModel
+from pyrossm.study import forecasts, models, sheets, storage
+from pyrossm.study.checkpoints import Checkpoints
+from pyrossm.study.folder import FIT, RESULT
+from pyrossm.study.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
+from pyrossm.study.future import Origin
+from pyrossm.study.jobs import Job, failure
+from pyrossm.study.terminal import tabulate
+
+_FIELDS = "method status converged message iterations log_likelihood n_params n_obs".split()
+_PANELS_DRAWN = 4
 
 
 def produce(job: Job, keep: Callable[[str, bytes], None]) -> dict[str, bytes]:
-    model = models.build(job.config, job.table, job.places)
-    data = models.observations(model, job.table)
-    fit = pyrossm.fit(model, data, **job.config.fit.model_dump(exclude_none=True))
-    names = "method status converged iterations log_likelihood n_params n_obs params".split()
-    result = {"format_version": VERSIONS["result"]} | {name: getattr(fit, name) for name in names}
-    result |= {"config": job.config.resolved(), "data": {}, "versions": versions()}
-    result |= {"fingerprint": job.fingerprint, "files": ["summary.txt"]}
-    return {"summary.txt": repr(fit).encode(), "result.json": json_bytes(plain(result))}
+    model, data = models.prepare(job)
+    check_analysis(job, model)
+    fit = models.fit(job, model, data, Checkpoints(job.checkpoints, keep))
+    return Results(job, fit).all_files()
+
+
+def check_analysis(job: Job, model: StateSpaceModel) -> None:
+    """Refuse, before the fit, what could not be done after it."""
+    config, analysis = job.config, job.config.analysis
+    if analysis.forecast:
+        forecasts.future_arguments(config, model, job.future)
+    for name in analysis.profile:
+        if name not in (names := model._master.names):
+            raise ConfigError(f"`analysis.profile` names `{name}`. {suggest(name, names)}")
+    if analysis.profile and job.table.groups and not config.fit.pool:
+        raise ConfigError("`analysis.profile` needs one fit: a single data set, or `fit.pool`.")
+    for key in ("profile", "bootstrap"):
+        if getattr(analysis, key) and config.fit.method not in ("em", "mle"):
+            raise ConfigError(
+                f"`analysis.{key}` is for em and mle, but the method is `{config.fit.method}`. "
+                "Leave it out."
+            )
+
+
+class Results:
+    """Each step adds to the files, to `result.json` or to the printed text."""
+
+    def __init__(self, job: Job, fit: Fit) -> None:
+        self.job, self.fit, self.analysis = job, fit, job.config.analysis
+        self.origin = Origin.of(job.config, job.table)
+        self.rows = sheets.Rows(self.origin)
+        self.files = {FIT: storage.dumps(fit, self.origin)}
+        self.text: list[str] = []
+        self.result: dict[str, Any] = {
+            "format_version": VERSIONS["result"],
+            **{name: getattr(fit, name) for name in (*_FIELDS, "params", "boundary")},
+            **({} if fit.priors is None else {"priors": fit.priors}),
+            "warnings": list(fit.warnings),
+            "notes": models.notes(job),
+            "incomplete": {},
+            "seed": job.config.fit.seed,
+            "config": job.config.resolved(),
+            "data": self._data(),
+            "versions": versions(),
+            "fingerprint": job.fingerprint,
+        }
+
+    def all_files(self) -> dict[str, bytes]:
+        asked, fit = self.analysis, self.fit
+        steps = {
+            self.estimates: True,
+            self.posterior: fit.posterior,
+            self.groups: fit.batch_shape,
+            self.quantities: not fit.batch_shape,
+            self.states: True,
+            self.forecast: asked.forecast,
+            self.impute: asked.impute,
+            self.backtest: asked.backtest,
+            self.bootstrap: asked.bootstrap,
+            self.profile: asked.profile,
+            self.picture: True,
+        }
+        for step, wanted in steps.items():
+            if wanted:
+                self._try(step)
+        notes = "\n".join(self.result["notes"])
+        text = "\n\n".join(part for part in (notes, *self.text) if part)
+        self.files["summary.txt"] = f"{text}\n".encode(errors="replace")
+        result = plain(self.result | {"files": list(self.files)})
+        return self.files | {RESULT: json_bytes(result)}
+
+    def _try(self, step: Callable[[], None]) -> None:
+        """A step that fails is reported, and costs neither the fit nor the other steps."""
+        try:
+            step()
+        except Exception as error:
+            outcome = failure("", error)
+            self.result["incomplete"][step.__name__] = outcome.error
+            self.text.append(f"The step `{step.__name__}` failed. {outcome.error}")
+            self.result["warnings"].append(self.text[-1])
+            if outcome.details:
+                logging.getLogger("pyrossm").error("%s", outcome.details)
+
+    def _data(self) -> dict[str, Any]:
+        table = self.job.table
+        names = ("sha256", "observed", "state_inputs", "obs_inputs", "groups")
+        rows = table.y.shape[-2] if table.lengths is None else table.lengths
+        where = {"path": str(table.path), "time": table.timeline.name, "rows": rows}
+        return where | {name: getattr(table, name) for name in names}
+
+    def _table(self, name: str, columns: sheets.Columns) -> None:
+        """A small table goes to a file, to `result.json` and to the terminal; a panel's, to a file."""
+        self.files[f"{name}.csv"] = csv_bytes(sheets.by_group(self.origin, columns))
+        if not self.fit.batch_shape:
+            self.result[name] = sheets.records(columns)
+
+    def estimates(self) -> None:
+        fit, information = self.fit, self.analysis.standard_errors
+        self.result["criteria"] = uncertainty.criteria(fit)
+        if fit.posterior is not None:
+            self.result["posterior_sd"], information = fit.posterior.sd, "observed"
+        elif information:
+            self.result["standard_errors"] = uncertainty.standard_errors(fit, information)
+        if information:
+            summary = uncertainty.summary(fit, self.analysis.level, information)
+            columns, text, self.result["warnings"] = (
+                summary.columns,
+                str(summary),
+                list(summary.warnings),
+            )
+        else:
+            layout, values = fit.model._master, fit.model._values().detach()
+            columns = parameter_columns(
+                fit.batch_shape, layout.names, layout.reading_order, estimate=values
+            )
+            text = repr(fit)
+        if fit.batch_shape:
+            text = "\n\n".join([repr(fit), _across_groups(columns), *self.result["warnings"]])
+        self.text.append(text)
+        self._table("estimates", columns)
+
+    def posterior(self) -> None:
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "posterior.nc")
+            self.fit.posterior.save(path)  # type: ignore[union-attr]
+            self.files[path.name] = path.read_bytes()
+
+    def groups(self) -> None:
+        fit = self.fit
+        names = ("status", "iterations", "log_likelihood", "n_obs")
+        columns = {name: getattr(fit, name) for name in names} | self.result.get("criteria", {})
+        columns = {"series": np.arange(fit.batch_shape.numel())} | plain(columns)
+        problems = np.where(fit.status == "converged", "", fit.message)
+        self._table("groups", columns | {"message": problems})
+
+    def quantities(self) -> None:
+        tables = {k: sheets.from_frame(x) for k, x in families.quantities(self.fit).items()}
+        if tables:
+            self.result["quantities"] = {k: sheets.records(x) for k, x in tables.items()}
+            self.text += [f"{title}\n{tabulate(plain(x), most=30)}" for title, x in tables.items()]
+
+    def states(self) -> None:
+        fit, table = self.fit, self.job.table
+        path = prediction.smooth(fit, level=self.analysis.level)
+        self.files["states.csv"] = csv_bytes(sheets.states(self.rows, path.states))
+        # Undoing a transform keeps order, so it takes each quantile to the same quantile.
+        fields = {"signal": "median", "lower": "lower", "upper": "upper"}
+        band = {k: table.restore(path.signal._tensor(key).cpu()) for k, key in fields.items()}
+        observed = table.original[..., table.transform.dropped :, :]
+        columns = self.rows.long(table.observed, {"observed": observed} | band)
+        self.files["fitted.csv"] = csv_bytes(columns)
+
+    def forecast(self) -> None:
+        horizon, level = self.analysis.forecast.horizon, self.analysis.level  # type: ignore[union-attr]
+        band = forecasts.forecast(self.fit, self.job.config, self.job.future, horizon, level)
+        self.files["forecast.csv"] = csv_bytes(
+            sheets.bands(sheets.Rows(self.origin, horizon), band)
+        )
+
+    def impute(self) -> None:
+        scale = forecasts.scale_of(self.fit)
+        band = prediction.impute(self.fit, level=self.analysis.level, scale=scale)
+        dropped = self.fit.transform.dropped if scale == "original" else 0
+        origin = replace(self.origin, timeline=self.origin.timeline.earlier(dropped))
+        self.files["imputed.csv"] = csv_bytes(sheets.bands(sheets.Rows(origin), band))
+
+    def backtest(self) -> None:
+        asked: Any = self.analysis.backtest
+        found = prediction.backtest(
+            self.fit,
+            asked.horizon,
+            start=asked.holdout and -asked.holdout,
+            level=self.analysis.level,
+            scale=forecasts.scale_of(self.fit),
+        )
+        columns = sheets.from_frame(found.scores(by=["name", "horizon"]))
+        self._table("backtest", columns)
+        self.text.append(f"Backtest\n{tabulate(plain(columns), most=30)}")
+
+    def bootstrap(self) -> None:
+        asked: Any = self.analysis.bootstrap
+        found = uncertainty.bootstrap(
+            self.fit, asked.replicates, kind=asked.kind, seed=self.job.config.fit.seed
+        )
+        summary = found.summary(self.analysis.level)
+        self.result["warnings"] += [x for x in found.warnings if x not in self.result["warnings"]]
+        self._table("bootstrap", summary.columns)
+        if not self.fit.batch_shape:
+            self.text.append(f"Bootstrap\n{tabulate(plain(summary.columns))}")
+
+    def profile(self) -> None:
+        found = [
+            uncertainty.profile(self.fit, name, self.analysis.level)
+            for name in self.analysis.profile
+        ]
+        keys = ("parameter", "estimate", "lower", "upper")
+        columns = {key: [getattr(profile, key) for profile in found] for key in keys}
+        self.result["warnings"] += [line for profile in found for line in profile.warnings]
+        self._table("profile", columns)
+        self.text.append(f"Profile-likelihood intervals\n{tabulate(plain(columns))}")
+
+    def picture(self) -> None:
+        from matplotlib.figure import Figure
+
+        from pyrossm.analysis import plots
+
+        figure, file = Figure(), io.BytesIO()
+        plots.fit(self.fit, figure, names=range(min(self.fit.model.observed, _PANELS_DRAWN)))
+        figure.savefig(file, format="png", dpi=110)
+        self.files["fit.png"] = file.getvalue()
+
+
+def _across_groups(columns: sheets.Columns) -> str:
+    """The spread of each parameter's estimates."""
+    names = list(dict.fromkeys(columns["parameter"]))
+    if not names:
+        return ""
+    estimates = np.ma.masked_invalid(columns["estimate"].reshape(-1, len(names)))
+    shares = {"least": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "most": 1}
+    spread = {
+        key: np.nanquantile(estimates.filled(np.nan), p, 0).tolist() for key, p in shares.items()
+    }
+    return "Estimates across the groups\n" + tabulate({"parameter": names} | spread)

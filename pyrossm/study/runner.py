@@ -13,8 +13,9 @@ from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.study import jobs, ranking
 from pyrossm.study.folder import ERROR, Folder
 from pyrossm.study.formats import reporting
+from pyrossm.study.future import Origin, needed_columns, read_future
 from pyrossm.study.jobs import Executor, Job, Outcome
-from pyrossm.study.plan import Plan, Run, as_text
+from pyrossm.study.plan import Plan, Run, describe_settings
 from pyrossm.study.source import open_source
 from pyrossm.study.terminal import show
 
@@ -75,9 +76,11 @@ def job_for(plan: Plan, run: Run) -> Job:
     """Read all that a run needs."""
     if run.config is None:
         raise run.error  # type: ignore[misc]
-    places = {key: run.source.locate(("model", key)) for key in run.source.content["model"]}
-    places[""] = run.source.locate(("model",))
-    return Job(run.name, run.fingerprint, run.config, plan.table(run.config), places)
+    config, table, future = run.config, plan.table(run.config), {}
+    if (forecast := config.analysis.forecast) and needed_columns(config):
+        path = plan.path(forecast.inputs or config.data.path)
+        future = read_future(Origin.of(config, table), path, forecast.horizon, path == table.path)
+    return Job(run.name, run.fingerprint, config, table, run.source.model_places(), future)
 
 
 def _executor(workers: int, scheduler: str | None) -> Executor:
@@ -117,7 +120,7 @@ def _single(plan: Plan, folder: Folder, cluster: Executor | None, quiet: bool) -
         job = replace(job, progress=False if quiet else None)
         outcome = jobs.perform(job, folder.keep_checkpoint)
     folder.commit("", outcome.files)
-    return folder.finished(run)  # type: ignore[return-value]
+    return outcome.result  # type: ignore[return-value]
 
 
 def _sweep(plan: Plan, folder: Folder, executor: Executor, quiet: bool) -> dict[str, Any]:
@@ -136,11 +139,11 @@ def _sweep(plan: Plan, folder: Folder, executor: Executor, quiet: bool) -> dict[
         run = runs[outcome.name]
         note = {ERROR: f"{outcome.error}\n{outcome.details}".encode(errors="replace")}
         folder.commit(run.name, outcome.files or note)
-        rows[run.name] = ranking.row(run, folder.finished(run), outcome.error)
+        rows[run.name] = ranking.row(run, outcome.result, outcome.error)
         if run.fingerprint:
             folder.drop_checkpoints(run.fingerprint)
-        settings = ", ".join(f"{key}={as_text(value):.40}" for key, value in run.settings.items())
-        log.debug("[%d/%d] %s: %s", len(rows), len(runs), settings, rows[run.name]["status"])
+        status = outcome.error or rows[run.name]["status"]
+        log.debug("[%d/%d] %s: %s", len(rows), len(runs), describe_settings(run), status)
         update(lambda: (len(rows) / len(runs), f"{len(rows):,} of {len(runs):,} runs"))
 
     def readable() -> Iterator[Job]:

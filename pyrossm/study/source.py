@@ -38,6 +38,11 @@ class Source:
                 return place
         return "The config" if self.document is None else self.document.locate(keys)
 
+    def model_places(self) -> dict[str, str]:
+        """The place of each key of `model:`, and of the section itself at ""."""
+        places = {key: self.locate(("model", key)) for key in self.content["model"]}
+        return places | {"": self.locate(("model",))}
+
     def setting(self, key: str, value: Any, place: str) -> "Source":
         """This config with the dotted `key` set to `value`."""
         keys = key.split(".", 1) if key.startswith("sweep.") else key.split(".")

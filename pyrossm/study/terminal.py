@@ -17,15 +17,17 @@ def show(text: str, stream: TextIO | None = None) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def tabulate(columns: Mapping[str, Sequence[Any]]) -> str:
+def tabulate(columns: Mapping[str, Sequence[Any]], most: int | None = None) -> str:
     """Aligned columns, with numbers to the right and nothing for a missing value."""
     aligned = []
     for name, values in columns.items():
-        cells = [name, *map(_cell, values)]
+        cells = [name, *map(_cell, values[:most])]
         numeric = any(isinstance(value, Real) for value in values)
         width = max(map(len, cells))
         aligned.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))
+    lines = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
+    hidden = max(map(len, columns.values()), default=0) + 1 - len(lines)
+    return "\n".join(lines + [f"... and {hidden:,} more rows"] * (hidden > 0 and bool(lines)))
 
 
 def _cell(value: Any) -> str:

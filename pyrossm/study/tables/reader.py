@@ -52,8 +52,7 @@ def read_table(
     timeline = layout.timeline
     transform, y = Transform.fit(section.transform, original[one], variables.locate)
     if dropped := transform.dropped:
-        starts, lengths = timeline.starts + dropped * timeline.step, timeline.lengths - dropped
-        timeline = replace(timeline, starts=starts, lengths=lengths)
+        timeline = timeline.earlier(-dropped)
         rows = "row" if dropped == 1 else f"{dropped} rows"
         sheet.notes.append(f"Differencing used up the first {rows}.")
     u, v, extra = (
@@ -88,12 +87,13 @@ def resolve_path(path: str, base_dir: Path) -> Path:
 
 @dataclass(frozen=True)
 class Description:
-    """What a file holds: its columns, the likely time column, and the other columns of numbers."""
+    """What a file holds: its columns, the likely time and group columns, and those of numbers."""
 
     columns: tuple[str, ...]
     time: str | None
     numeric: tuple[str, ...]
     rows: int
+    group: str | None = None
 
 
 def describe(path: str | Path) -> Description:
@@ -108,11 +108,30 @@ def describe(path: str | Path) -> Description:
     sheet = sheet.take(np.arange(rows) < 10_000)
     time = next((at for at in sheet.cells if _is_time(sheet, at)), None)
     numeric = [at for at in sheet.cells if at != time and names[at] and _is_numeric(sheet, at)]
+    group = None if time is None else _group(sheet, time)
+    numeric = [at for at in numeric if at != group]
     return Description(
         tuple(filter(None, names)),
         None if time is None else names[time],
         tuple(names[at] for at in numeric),
         rows,
+        None if group is None else names[group],
+    )
+
+
+def _group(sheet: Sheet, time: int) -> int | None:
+    """If times repeat, the column with the fewest values that tells their rows apart."""
+    times = sheet.cells[time].tolist()
+    if len(set(times)) == len(times):
+        return None
+    counts = {
+        at: len(set(cells.tolist()))
+        for at, cells in sheet.cells.items()
+        if sheet.header.names[at]
+        and len(set(zip(times, cells.tolist(), strict=True))) == len(times)
+    }
+    return min(
+        (at for at in counts if 2 * counts[at] <= len(times)), key=counts.__getitem__, default=None
     )
 
 

@@ -66,6 +66,10 @@ class Timeline:
         """The timeline of one group."""
         return replace(self, starts=self.starts[[group]], lengths=self.lengths[[group]])
 
+    def earlier(self, rows: int) -> "Timeline":
+        """The timeline with so many more rows at the start of each group; fewer if negative."""
+        return replace(self, starts=self.starts - rows * self.step, lengths=self.lengths + rows)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON."""
         return asdict(self) | {"starts": self.starts.tolist(), "lengths": self.lengths.tolist()}

@@ -1,0 +1,157 @@
+"""Data drawn from a run's fit, or from a config that gives every parameter a value."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.analysis.prediction.labels import numbered
+from pyrossm.errors import ConfigError
+from pyrossm.model import memory
+from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.observations import Observations, broadcast, flat_system
+from pyrossm.model.options import seeded, whole_number
+from pyrossm.study import models, sheets
+from pyrossm.study.future import Origin, needed_columns
+from pyrossm.study.jobs import Job
+from pyrossm.study.source import Source
+from pyrossm.study.storage import Stored
+from pyrossm.study.tables import Timeline
+from pyrossm.transforms import Transform
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A model with values, and the rows to draw. `original` is y before `transform`."""
+
+    model: StateSpaceModel
+    data: Observations
+    origin: Origin
+    transform: Transform
+    original: np.ndarray | None
+
+    @classmethod
+    def of_fit(cls, stored: Stored, origin: Origin) -> "Scenario":
+        fit = stored.fit
+        original = None if fit.original is None else fit.original.y.numpy()
+        return cls(fit.model, fit.data, origin, fit.transform, original)
+
+    @classmethod
+    def of_job(cls, job: Job) -> "Scenario":
+        model, data = models.prepare(job)
+        if _unset(model):
+            logging.getLogger("pyrossm").info("Fitting first: not every parameter has a value.")
+            fit = models.fit(job, model, data)
+            model, data = fit.model, fit.data
+        else:
+            model, data = model._prepare(data, None, None)
+        origin = Origin.of(job.config, job.table)
+        return cls(model, data, origin, job.table.transform, job.table.original)
+
+    @classmethod
+    def without_data(cls, source: Source, steps: int) -> "Scenario":
+        config = source.validate()
+        section = config.data
+        if not section.observed or needed_columns(config) or set(section.transform) - {"log"}:
+            raise ConfigError(
+                f"There is no file {section.path}. To simulate without one, list the series in "
+                "`data.observed`, and use no inputs and no transform but `log`."
+            )
+        model = models.build(config, len(section.observed), {}, source.model_places())
+        if unset := _unset(model):
+            raise ConfigError(
+                f"There is no file {section.path} to estimate {', '.join(unset[:5])} from. Give "
+                "each a fixed value or an `init`."
+            )
+        steps = whole_number("steps", steps, 1)
+        timeline = Timeline(section.time or "row", "number", 1, np.array([1]), np.array([steps]))
+        data = replace(model._unobserved(steps, None, None), columns=tuple(section.observed))
+        transform = Transform.from_dict({"steps": [{"name": x} for x in section.transform]})
+        return cls(model, data, Origin(config, timeline, None), transform, None)
+
+
+def _unset(model: StateSpaceModel) -> list[str]:
+    return [x for x, given in zip(model._master.names, model._given(), strict=True) if not given]
+
+
+def simulate(scenario: Scenario, steps: int | None, draws: int, seed: int) -> sheets.Columns:
+    """A table laid out like the data, on their scale, with the states beside them."""
+    model, data, origin = scenario.model, scenario.data, scenario.origin
+    lengths = origin.timeline.lengths
+    if steps is not None:
+        steps = whole_number("steps", steps, 1)
+        if steps > lengths.min() and (data.u.shape[-1] or data.v.shape[-1] or model._master.steps):
+            raise ConfigError(
+                f"`steps` is {steps}, but the model's inputs are known for {lengths.min()} rows."
+            )
+        lengths = np.full_like(lengths, steps)
+    draws, longest = whole_number("draws", draws, 1), int(lengths.max())
+    size = 200.0 * draws * len(lengths) * longest * (model.states + model.observed)
+    memory.require(size, torch.device("cpu"), "Simulating", "Draw fewer steps or data sets.")
+    states, y = _draw(model, data, max(longest, data.steps), draws, seed)
+    y = _restored(scenario, y.double().cpu().numpy())
+
+    rows = sheets.Rows(replace(origin, timeline=replace(origin.timeline, lengths=lengths)))
+    section, batch = origin.config.data, y.shape[1:-2]
+
+    def drawn(names: Any, values: Any) -> Any:
+        return zip(names, np.concatenate([rows.of(one) for one in values]).T, strict=False)
+
+    def known(names: Any, values: Tensor) -> Any:
+        return drawn(names, values.expand(draws, *batch, -1, -1)) if names else ()
+
+    count = int(lengths.sum())
+    name = "draw" if origin.groups else section.group or "draw"
+    several = draws > 1 or name != "draw"
+    state_names = getattr(model, "_state_names", None) or numbered("x", model.states)
+    return sheets.joined(
+        [(name, np.arange(1, draws + 1).repeat(count))] if several else [],
+        ((key, np.tile(values, draws)) for key, values in rows.keys),
+        drawn(data.columns, y),
+        known(section.state_inputs, data.u),
+        (pair for pair in known(section.obs_inputs, data.v) if pair[0] not in section.state_inputs),
+        drawn(state_names, states),
+    )
+
+
+@torch.no_grad()
+def _draw(
+    model: StateSpaceModel, data: Observations, steps: int, draws: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """The states and y, (draws, *groups, steps, width)."""
+    layout, values = model._layout, model._values()
+    batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape)
+    system, flat = flat_system(layout, layout.system(values), batch), data.flat(batch)
+    generator = seeded(seed, values.device)
+    if layout.diffuse and not data.y.isnan().all():
+        # A diffuse state has no distribution of its own, so it starts where the data put it.
+        initial = kalman.draw_states(system, flat, "auto", generator)[0]
+        diffuse = torch.tensor([k in layout.diffuse for k in range(model.states)])
+        system = system._replace(m0=initial.where(diffuse.to(values.device), system.m0))
+    u, v = (x if steps == data.steps else x.new_zeros(1, steps, 0) for x in (flat.u, flat.v))
+    *matrices, u, v = (
+        x if len(x) == 1 else x.repeat(draws, *[1] * (x.ndim - 1)) for x in (*system[:10], u, v)
+    )
+    system = system._make((*matrices, *system[10:]))
+    _, states, y = kalman.simulate(system, u, v, generator, draws * math.prod(batch))
+    return states.unflatten(0, (draws, *batch)), y.unflatten(0, (draws, *batch))
+
+
+def _restored(scenario: Scenario, values: np.ndarray) -> np.ndarray:
+    """Undo the transform. Differences add up from the first level in the data."""
+    steps = scenario.transform.steps
+    for position, step in reversed(list(enumerate(steps))):
+        if step.name == "difference":
+            levels = Transform(steps[:position]).apply(scenario.original)  # type: ignore[arg-type]
+            first = np.isfinite(levels).argmax(-2)[..., None, :]
+            start = np.take_along_axis(levels, first, -2)
+            sums = start + values.cumsum(-2)
+            values = np.concatenate([np.broadcast_to(start, sums[..., :1, :].shape), sums], -2)
+        else:
+            values = step.backward(values)
+    return values[..., scenario.transform.dropped :, :]
