@@ -32,8 +32,7 @@ class EMGuide:
 
         The path is the site `states` if the model's view has one.
         """
-        model = self.model
-        data, values = model._observe(y, u, v), model._tracked_values()
+        (model, data), values = self.model._bind(y, u, v), self.model._tracked_values()
         rank = batch_rank(model, data)
         hold_parameters(model, values, rank)
         posterior = PathPosterior(model._layout, values, data, self.engine)
@@ -47,10 +46,9 @@ class EMGuide:
 
         A batch of series shares the parameters, unless the model holds a set for each.
         """
-        model = self.model
+        model, data = self.model._bind(y, u, v)
         values = model._values().double()
         batch = values.shape[:-1]
-        data = model._observe(y, u, v)
         likelihood = Likelihood(model._master, data, not batch, self.engine, batch=batch)
         values = values.expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
         point = likelihood.at_values(values, torch.arange(len(values), device=values.device))

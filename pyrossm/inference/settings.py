@@ -69,7 +69,11 @@ def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
             f"`accelerate=False` is textbook EM, but the method is `{options.method}`."
         )
     steps = data.steps * (data.batch_shape.numel() if options.pool else 1)
-    starts = 1 if textbook else default_starts(layout, steps)
+    starts = (
+        1
+        if textbook
+        else default_starts(layout, steps, 1 if options.pool else data.batch_shape.numel())
+    )
     tol, budget = TOLERANCES[data.y.dtype], float(BUDGET)
     return Settings(
         options.method,

@@ -62,6 +62,9 @@ class StateSpaceModel(PyroModule):
         name: a prefix for the Pyro sample sites, for a program that holds several models.
     """
 
+    _own_inputs = 0  # how many of the last columns of v a family makes itself
+    _state_names: list[str] | None = None
+
     def __init__(
         self,
         states: int,
@@ -114,7 +117,8 @@ class StateSpaceModel(PyroModule):
         y has shape (..., T, N), with NaN for a missing cell. Every result has the same leading
         dimensions, and is differentiable in the parameters.
         """
-        layout, values, data = self._layout, self._values(), self._observe(y, u, v)
+        model, data = self._bind(_required(y), u, v)
+        layout, values = model._layout, model._values()
         batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape)
         numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
         advice = "Smooth fewer series at a time; `log_likelihood` and `fit` keep no moments."
@@ -129,8 +133,8 @@ class StateSpaceModel(PyroModule):
         self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto"
     ) -> Tensor:
         """The log density of the observed cells, with shape (...), differentiable."""
-        data = self._observe(y, u, v)
-        return Marginal(self._layout, self._values(), data, engine).log_prob(data.y)
+        model, data = self._bind(_required(y), u, v)
+        return Marginal(model._layout, model._values(), data, engine).log_prob(data.y)
 
     def simulate(
         self,
@@ -143,9 +147,9 @@ class StateSpaceModel(PyroModule):
     ) -> Simulation:
         """Draw y and the states. `draws` adds a leading dimension; diffuse states start at m0."""
         shape = () if draws is None else (whole_number("draws", draws, 1),)
-        data = self._unobserved(steps, u, v)
+        model, data = self._bind(None, u, v, steps)
         with torch.no_grad():
-            marginal = Marginal(self._layout, self._values(), data)
+            marginal = Marginal(model._layout, model._values(), data)
             numbers = math.prod(shape + marginal.batch_shape) * data.steps
             size = 32.0 * numbers * (self.states + self.observed)
             memory.require(size, self._like.device, "Simulating", "Draw fewer steps or series.")
@@ -160,8 +164,7 @@ class StateSpaceModel(PyroModule):
         Entries with a prior are sample sites, and the other estimated ones are Pyro parameters.
         `view` says whether the states are a site too.
         """
-        data = self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
-        return program.run(self, data, y is not None)
+        return program.run(*self._bind(y, u, v, steps), y is not None)
 
     def marginal(
         self,
@@ -179,8 +182,8 @@ class StateSpaceModel(PyroModule):
         `drift=tensor` of shape (..., n); their leading dimensions are batch dimensions. The other
         estimated entries are Pyro parameters, whatever their priors.
         """
-        data = self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
-        layout, values = self._layout, self._tracked_values()
+        model, data = self._bind(y, u, v, steps)
+        layout, values = model._layout, self._tracked_values()
         replaced = program.replaced_system(layout, values, data.steps, matrices)
         return Marginal(layout, values, data, engine, replaced)
 
@@ -325,6 +328,16 @@ class StateSpaceModel(PyroModule):
         """The model and data to fit, for a family whose declaration depends on the data."""
         return self, self._observe(y, u, v)
 
+    def _bind(
+        self, y: Any, u: Any = None, v: Any = None, steps: int | None = None
+    ) -> tuple["StateSpaceModel", Observations]:
+        """The model for these data, sharing this one's parameters. Without y, none is observed."""
+        return self, self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
+
+    def _extend(self, data: Observations) -> tuple["StateSpaceModel", Observations]:
+        """The model and data for a longer or shorter span of the series that was fitted."""
+        return self, data
+
     def _guess(self, data: Observations) -> dict[str, Tensor]:
         """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""
         return {}
@@ -341,6 +354,12 @@ IMPOSSIBLE = (
     "model predicts with zero variance (look at the zeros in R, Q and P0), or the data do not "
     "determine a diffuse state, or A makes the variances overflow."
 )
+
+
+def _required(y: Any) -> Any:
+    if y is None:
+        raise DataError("y is None: give the data.")
+    return y
 
 
 def _forget(names: list[str]) -> None:

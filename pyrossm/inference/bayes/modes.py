@@ -73,23 +73,26 @@ def _maximise(
     priors: Priors,
     penalty: Penalty | None,
 ) -> Estimate:
-    """Climb within the priors' supports, from a start that has a density."""
-    narrow, layout = copy.deepcopy(model), _narrowed(model._master, priors)
-    narrow._master = layout
-    narrow._guess = model._guess  # type: ignore[method-assign]
-    values, given = model._values().double().cpu(), model._given().cpu()
-    flat = values.reshape(values.shape[:-1].numel(), layout.size)
+    """Climb within the priors' supports."""
+    narrow = copy.deepcopy(model)
+    narrow._master = _narrowed(model._master, priors)
     if penalty is not None:
-        # A start on an edge, as a maximum-likelihood fit often is, may have no prior density.
-        problem = torch.zeros(len(flat), dtype=torch.long)
-        density, slope = penalty(flat.to(data.y.device), problem.to(data.y.device))
-        given = given & (density + slope.sum(1)).isfinite().cpu().view(*values.shape[:-1], 1)
-        given = given & (values >= layout.lower) & (values <= layout.upper)
-        flat = make_feasible(layout, flat, ~given.reshape(flat.shape))
-    narrow._values = lambda: flat.view_as(values).to(data.y.device)  # type: ignore[method-assign]
-    narrow._given = lambda: given.to(data.y.device)  # type: ignore[method-assign]
-    narrow._with_values = model._with_values  # type: ignore[method-assign]
-    return maximise(narrow, data, options, penalty)
+        _start_inside(narrow, penalty)
+    found = maximise(narrow, data, options, penalty)
+    return replace(found, model=model._with_values(found.model._values()))
+
+
+def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:
+    """Forget starting values without a prior density, such as a variance that EM put at zero."""
+    values, layout = model._values(), model._master
+    flat = values.reshape(-1, layout.size).double().cpu()
+    outside = (flat < layout.lower) | (flat > layout.upper)
+    given = model._given().reshape(flat.shape).cpu() & ~outside
+    flat = make_feasible(layout, flat, ~given)
+    density, slope = penalty(flat, torch.zeros(len(flat), dtype=torch.long))
+    given &= (density + slope.sum(1)).isfinite()[:, None]
+    model._assign(flat.view_as(values))
+    model._untouched, model._declared_init = model._values(), given.view_as(values)
 
 
 def _narrowed(layout: Layout, priors: Priors) -> Layout:

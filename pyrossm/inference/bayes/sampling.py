@@ -15,7 +15,6 @@ from pyrossm.inference.bayes.modes import centre, target_of
 from pyrossm.inference.bayes.nuts import Chains
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.inference.bayes.svi import TOLERANCE, Guides
-from pyrossm.inference.bayes.symmetry import Symmetry
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.settings import Options, resolve
@@ -62,7 +61,7 @@ class _Run:
         self.live = target.problems[target.evaluate(z, target.problems).density.isfinite()]
         if not len(self.live):
             raise DataError(f"No point with a posterior density was found. {IMPOSSIBLE}")
-        self.symmetry = Symmetry(target)
+        self.symmetry = target.symmetry()
         z, root = laplace(target, z[self.live], self.live)
         return z, tempered(target, z, root, self.live)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pyrossm.inference.bayes.target import Target
 
-TOLERANCE = 0.05  # in standard deviations of the guide
+TOLERANCE = 0.03  # in standard deviations of the guide
 
 _PARTICLES = 32
 _FIRST_ROUND = 20
@@ -134,6 +134,8 @@ class Guides:
             else now.clip(np.linalg.norm(self.laplace[live], axis=2)[..., None])
         )
         change = np.maximum(np.abs(shift) / scale, np.abs(np.log(now / widths))).max((1, 2))
+        # The largest of many noisy changes grows with their number.
+        change /= math.sqrt(1 + math.log(size))
         state["converged"][live] = (change < self.tol) & (length > _FIRST_ROUND)
         state["root"][live], state["mean"][live] = root, mean + shift[..., 0]
         state["anchor"][live] = np.concatenate([root, state["mean"][live, :, None]], 2)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyrossm.inference.bayes.defaults import complete_priors
 from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
+from pyrossm.inference.symmetry import Symmetry
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.priors.correlations import blockwise
@@ -91,6 +92,15 @@ class Target:
         """log p(y, z), every constant included, and its gradient."""
         found = self.evaluate(z, problem)
         return found.density + self.constant[problem], found.gradient
+
+    def symmetry(self) -> Symmetry:
+        """The turns of the factors that keep the posterior density."""
+        penalty = self.penalty()
+
+        def keeps_prior(values: Tensor, turned: Tensor, problem: Tensor) -> Tensor:
+            return (penalty(turned, problem)[0] - penalty(values, problem)[0]).abs() < 1e-7
+
+        return Symmetry(self.layout, keeps_prior)
 
     def penalty(self, jacobian: bool = False) -> Penalty:
         """The log prior density, less its constant, as a function of the values.

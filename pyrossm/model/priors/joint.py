@@ -20,6 +20,7 @@ from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.laws import FAMILIES, Law
 from pyrossm.model.priors.region import Region
 from pyrossm.model.priors.scalars import KERNELS, Scalars
+from pyrossm.model.priors.squeeze import Squeeze, squeezes
 
 UNIFORM_CORRELATIONS = Law("LKJ", (1.0,))
 
@@ -119,6 +120,10 @@ class Priors:
                 "A's spectral radius is `exactly` a value, which leaves its entries no volume for "
                 "a prior to cover. Declare it `at_most` that value, or fit by em, mle or map."
             )
+
+    @cached_property
+    def squeezes(self) -> list[Squeeze]:
+        return squeezes(self.region, self.lower, self.upper)
 
     def holds(self, walled: Tensor) -> Tensor:
         """Whether values (..., walled parameters) respect the walls."""

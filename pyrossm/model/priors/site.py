@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
 from pyrossm.model.priors.joint import Priors
-from pyrossm.model.priors.scalars import Interval
 
 
 class _Support(constraints.Constraint):
@@ -32,18 +31,37 @@ class _Into(Transform):
     def __init__(self, codomain: _Support) -> None:
         super().__init__()
         self.box = self.codomain = codomain
+        priors = codomain.priors
+        self.interval = priors.scalars(codomain.at).interval
+        self.squeezes = priors.squeezes if codomain.at == priors.region.walled else []
 
-    def _interval(self, like: Tensor) -> Interval:
-        return Interval(self.box.lower.to(like), self.box.upper.to(like))
+    def _whole(self, parts: Tensor) -> Tensor:
+        whole = parts.new_zeros(parts.shape[:-1].numel(), self.box.priors.layout.size)
+        whole[:, self.box.at] = parts.reshape(len(whole), -1)
+        return whole
+
+    def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        parts, stretch, _ = self.interval.forward(x.cpu().double())
+        jacobian = stretch.abs().log().sum(-1)
+        for squeeze in self.squeezes:
+            whole, more = squeeze.forward(self._whole(parts))
+            parts, jacobian = (
+                whole[:, self.box.at].view_as(parts),
+                jacobian + more.view_as(jacobian),
+            )
+        return parts.to(x), jacobian.to(x)
 
     def _call(self, x: Tensor) -> Tensor:
-        return self._interval(x).forward(x)[0]
+        return self._forward(x)[0]
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self._interval(y).inverse(y)
+        parts = y.cpu().double()
+        for squeeze in reversed(self.squeezes):
+            parts = squeeze.inverse(self._whole(parts))[:, self.box.at].view_as(parts)
+        return self.interval.inverse(parts).to(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._interval(x).forward(x)[1].abs().log().sum(-1)
+        return self._forward(x)[1]
 
 
 biject_to.register(_Support, _Into)

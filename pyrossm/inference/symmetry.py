@@ -1,17 +1,16 @@
-"""Factors have no sign, order or orientation of their own, so draws are turned to face the mode.
+"""Factors have no sign, order or orientation of their own, so estimates are turned to face one way.
 
-A turn x -> U x of the states is used only where it leaves the declaration, the bounds and the
-prior unchanged. The turned draws then have the same likelihood and posterior density.
+A turn x -> U x of the states is used only where it leaves the declaration and its bounds
+unchanged. The turned values then have the same likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations, product
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.inference.bayes.target import Target
 from pyrossm.model.grouping import components
 from pyrossm.model.layout import Layout
 
@@ -61,12 +60,19 @@ def _signed_permutations(layout: Layout, loose: list[int]) -> Iterator[Tensor]:
         yield torch.from_numpy(np.diag(1.0 - 2 * np.isin(np.arange(n), states)))
 
 
-class Symmetry:
-    """`turns` are the flips and swaps, and `rotates` says whether any rotation is one too."""
+Allowed = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""From values (batch, size), the same turned, and their problems to whether each turn may stand."""
 
-    def __init__(self, target: Target) -> None:
-        self.target, self.layout = target, target.layout.to(torch.float64, torch.device("cpu"))
-        layout, self.penalty = self.layout, target.penalty()
+
+class Symmetry:
+    """`turns` are the flips and swaps, and `rotates` says whether any rotation is one too.
+
+    Values are float64 on the CPU.
+    """
+
+    def __init__(self, layout: Layout, allowed: Allowed | None = None) -> None:
+        self.layout = layout = layout.to(torch.float64, torch.device("cpu"))
+        self.allowed = allowed
         self.loose = layout.terms["C"].column.unique().tolist()
         candidates = _signed_permutations(layout, self.loose) if self.loose else ()
         self.turns = [turn for turn in candidates if _keeps_declaration(layout, turn)]
@@ -109,15 +115,18 @@ class Symmetry:
         return values
 
     def _improve(self, values: Tensor, cross: Tensor, turn: Tensor, problem: Tensor) -> int:
-        """Turn, in place, the draws that come nearer and whose prior density stays; count them."""
+        """Turn, in place, the draws that come nearer and may be turned, and count them."""
         turn = turn.expand_as(cross)
         gain = ((turn - torch.eye(self.layout.states)) * cross).sum((1, 2))
         at = (gain > 0).nonzero()[:, 0]
         if not len(at):
             return 0
         moved = _moved(self.layout, values[at], _turned(self.layout, values[at], turn[at]))
-        before, after = (self.penalty(x, problem[at])[0] for x in (values[at], moved))
-        same = ((after - before).abs() < 1e-7) & self.target.priors.region.holds(moved)
+        same = ((moved >= self.layout.lower) & (moved <= self.layout.upper)).all(1)
+        if self.layout.walls:
+            same &= self.layout.walls.hold(moved)
+        if self.allowed is not None:
+            same &= self.allowed(values[at], moved, problem[at])
         at = at[same]
         values[at], cross[at] = moved[same], cross[at] @ turn[at].mT
         return len(at)
