@@ -68,7 +68,21 @@ class Geometry:
             sums = regression.sums(statistics)
             count = sums.count.clamp(min=1).view(-1, *[1] * (sums.precision.ndim - 1))
             sides.append((sums.precision, sums.precision / (2 * count)))
-        return None if regressions.normal is None else regressions.normal.curvature(sides)
+        if regressions.normal is None:
+            return None
+        curvature = regressions.normal.curvature(sides)
+        if not self.terrain.layout.stationary:
+            return curvature
+        return curvature.stiffened(self._stationary[:, : self.terrain.plain].square() / 2)
+
+    @cached_property
+    def _stationary(self) -> Tensor:
+        """The initial precision, carried through a stationary P0. It rules near a unit root."""
+        surface, point = self.terrain.surface, self.point
+        system = surface.layout.system(point.values, surface.own_series(point.problem))
+        precision = point.statistics.initial.precision
+        carried = surface.regressions.through_stationary(precision, system.A, system.P0)
+        return carried / len(surface.layout.stationary) ** 0.5
 
     @cached_property
     def roots(self) -> list[VarianceRoots | BlockRoots]:
@@ -76,7 +90,10 @@ class Geometry:
         if not self.terrain.roots:
             return []
         freedom = regressions.freedom(point.statistics).clamp(min=1)
-        whole = (point.coordinates, point.score, regressions.precision(point.statistics), freedom)
+        precision = regressions.precision(point.statistics)
+        if self.terrain.layout.stationary:
+            precision = precision + self._stationary
+        whole = (point.coordinates, point.score, precision, freedom)
         return [roots(d, Local(*(x[:, at] for x in whole))) for at, d in self.terrain.roots]
 
     @property

@@ -56,27 +56,30 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
         rough[:, None, None] * (1 - 0.4 * torch.arange(n).to(size) / n) * torch.ones_like(size)
     )
     noise = summary.noise[:, None] * 10 ** dice.even(-0.5, -2.5, 0, N)
-    shock = 10 ** dice.even(-0.5, -3, 0, n)
+    persistence[:, 1:] = dice.even(0, -2.5 / n**2, 3, n)[1:].tanh()
+    shock = 10 ** dice.even(-0.5, -2.5, 0, n)
+    if "A" in layout.estimated:
+        shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
     targets = {"offset": summary.mean[:, None]}
     if loose := sorted(set(layout.declared["C"].pattern.column.tolist())):
         factors = _factors(layout, summary, loose, dice)
         loadings, size[..., loose] = _anchored(layout, factors.loadings, loose)
         targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)
         targets["C"][..., loose] = loadings
-        persistence[..., loose], shock[:, loose] = factors.persistence, 1
+        turn = dice.even(1, -0.6, 1.6, len(loose)).clamp(max=1)
+        persistence[..., loose], shock[:, loose] = factors.persistence * turn, 1
         if len(loose) < N:
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2
             )
             noise = noise * 10 ** dice.even(0, -1, 0.3, N)
-    turn = dice.even(1, -0.6, 1.6, n).clamp(max=1)
     coupling = dice.normal(n, n) * dice.even(0.05, 0.05, 0.4, 1, 1) / math.sqrt(n)
     coupling = (
         coupling * (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
     )
     diagonal = layout.declared["R"].diagonal_only
     return targets | {
-        "A": torch.diag_embed(persistence * turn) + coupling * (1 - persistence[..., None]).sqrt(),
+        "A": torch.diag_embed(persistence) + coupling * (1 - persistence[..., None].abs()).sqrt(),
         "Q": torch.diag_embed(size * shock),
         "R": noise if diagonal else torch.diag_embed(noise),
         "P0": torch.diag_embed(size),

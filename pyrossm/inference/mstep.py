@@ -29,7 +29,7 @@ def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
     problems = torch.arange(len(point.values), device=point.values.device)
     start = expectation.evaluate(point.coordinates, problems)
     ledger = Ledger(start)
-    members, rounds = ledger.running(), _EXACT_ROUNDS if exact else 2
+    members, rounds = ledger.running(), _EXACT_ROUNDS if exact else 1
     ascent = Ascent(Terrain(expectation), ledger, _EXACT_GAIN, rounds, frozen=expectation.stuck())
     ascent.run(members, take(start, members))
     return layout.natural(ledger.coordinates)

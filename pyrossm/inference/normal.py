@@ -124,6 +124,10 @@ class Curvature(NamedTuple):
     def diagonal(self) -> Tensor:
         return self.equations.join([H.diagonal(dim1=-2, dim2=-1) for H in self.pieces])
 
+    def stiffened(self, diagonal: Tensor) -> "Curvature":
+        parts = zip(self.pieces, self.equations.split(diagonal), strict=True)
+        return self._replace(pieces=[H + torch.diag_embed(extra) for H, extra in parts])
+
     def solve(self, gradient: Tensor, frozen: Tensor | None) -> Tensor:
         """H⁻¹ gradient for a gradient (batch, size), with the `frozen` parameters left out."""
         split = self.equations.split

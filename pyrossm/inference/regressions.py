@@ -94,12 +94,19 @@ class Regressions:
             sums = regression.sums(statistics)
             self.collect(layout.terms[regression.noise], (sums.outer - sums.precision) / 2, out)
         if layout.stationary:
-            # P0 solves a Lyapunov equation, whose adjoint is the transposed one.
-            A, start = system.A[:, 0], statistics.initial
-            adjoint = layout.on_stationary_block(A.mT, (start.outer - start.precision) / 2)
-            self.collect(layout.terms["Q"], adjoint, out)
-            self.collect(layout.terms["A"], 2 * adjoint @ A @ system.P0, out)
+            start = statistics.initial
+            out += self.through_stationary((start.outer - start.precision) / 2, system.A, system.P0)
         return out
+
+    def through_stationary(self, gradient: Tensor, A: Tensor, P0: Tensor) -> Tensor:
+        """A gradient in a stationary P0, as one in the parameters of A and Q.
+
+        P0 solves a Lyapunov equation, whose adjoint is the transposed one.
+        """
+        terms, out = self.layout.terms, gradient.new_zeros(len(gradient), self.layout.size)
+        adjoint = self.layout.on_stationary_block(A[:, 0].mT, gradient)
+        self.collect(terms["Q"], adjoint, out)
+        return self.collect(terms["A"], 2 * adjoint @ A[:, 0] @ P0, out)
 
     def precision(self, statistics: Statistics) -> Tensor:
         """The summed precisions, carried to the covariance parameters as the gradient is."""

@@ -116,7 +116,7 @@ class Search:
         ahead = pace.view(-1, self.starts).amax(1)[members // self.starts] - height
         hopeless = (ahead > _OPTIMISM * gain + _BEHIND) & (gain >= _NEARLY_THERE)
         hopeless |= ahead > _PATIENCE * self.ledger.recent_rise(members) + DISTINCT
-        trailing = (ahead > 0) & (ahead < DISTINCT) & (_OPTIMISM * gain < DISTINCT)
+        trailing = (ahead > 0) & (ahead < DISTINCT) & (gain < DISTINCT)
         return status.masked_fill(
             (hopeless | trailing) & (status == Status.RUNNING), Status.DROPPED
         )

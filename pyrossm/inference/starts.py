@@ -13,16 +13,17 @@ from pyrossm.model.layout import Layout
 
 _MEANS = ("m0", "drift", "offset", "B", "D")
 _MOST_MEANS = 48
+_LARGE_BATCH = 100
 
 
-def default_starts(layout: Layout, steps: int) -> int:
-    """More starts where rival maxima are likelier, and fewer where a pass is dear."""
+def default_starts(layout: Layout, steps: int, problems: int = 1) -> int:
+    """Fewer starts where a pass is dear, and a quarter as many for a large batch."""
     n, N = layout.states, layout.observed
     noise = 0 if layout.declared["R"].diagonal_only else N * N
     work = steps * (n * n * (4 * n + N) + noise * (n + N))
-    if n == N == 1:
-        return 16 if steps < 100 else 4
-    return 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
+    starts = 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
+    starts = min(starts, 16) if n == N == 1 else starts
+    return max(2, starts // 4) if problems > _LARGE_BATCH else starts
 
 
 def starting_point(

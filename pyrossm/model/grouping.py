@@ -18,6 +18,9 @@ from pyrossm.model.declaration import Declared
 from pyrossm.model.domains import Box, Domain, Equicorrelated, SemiDefinite, Variances
 from pyrossm.model.literals import COVARIANCES
 
+_STATIONARY = 1 - 1e-6
+"""The largest root of a stationary state. A fit that heads for a unit root ends on this bound."""
+
 
 class Group(NamedTuple):
     """Consecutive parameters that form one Pyro parameter."""
@@ -114,17 +117,18 @@ def _terms(declared: Declared) -> tuple[np.ndarray, np.ndarray]:
     return constant, np.bincount(entry)[entry] == 1
 
 
-def _entry_bounds(declared: Declared) -> tuple[np.ndarray, np.ndarray]:
+def _entry_bounds(declared: Declared, stationary: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """For each term, the bounds of its entry: the declared ones, and those implied."""
     terms, radius = declared.pattern, declared.options.spectral_radius
     low, high = (np.full(len(terms.row), b) for b in declared.options.bounds or (-np.inf, np.inf))
     diagonal = terms.row == terms.column
     if declared.name in COVARIANCES:
         low[diagonal] = np.maximum(low[diagonal], 0)
-    if radius is not None:
-        (size,) = radius.values()
-        own = diagonal & isolated_states(declared)[terms.row]
-        low[own], high[own] = np.maximum(low[own], -size), np.minimum(high[own], size)
+    if declared.name == "A" and (radius or stationary):
+        size = np.where(np.isin(terms.row, stationary), _STATIONARY, np.inf)
+        size = np.minimum(size, min((radius or {}).values(), default=np.inf))
+        size[~(diagonal & isolated_states(declared)[terms.row])] = np.inf
+        low, high = np.maximum(low, -size), np.minimum(high, size)
     return low, high
 
 
@@ -145,7 +149,7 @@ def _bounds(
         if not len(ids[name]):
             continue
         constant, alone = _terms(declared)
-        low, high = _entry_bounds(declared)
+        low, high = _entry_bounds(declared, matrices["P0"].start.get("stationary", ()))
         ends = (np.stack([low, high]) - constant) / declared.pattern.weight + 0.0
         np.maximum.at(lower, ids[name][alone], ends.min(0)[alone])
         np.minimum.at(upper, ids[name][alone], ends.max(0)[alone])
