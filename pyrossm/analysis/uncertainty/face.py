@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.identification import spectrum, unit_rows
-from pyrossm.inference.objective import Likelihood
-from pyrossm.kalman import Statistics
 from pyrossm.model.domains import Equicorrelated, SemiDefinite
+from pyrossm.model.layout import Layout
 from pyrossm.model.walls import normal_map
 
 _NEAR, _TOUCHING = 1e-3, 1e-7
@@ -74,13 +73,19 @@ class Face:
     """For a batch of estimates. `boundary` marks the parameters that an inequality holds."""
 
     def __init__(
-        self, likelihood: Likelihood, values: Tensor, score: Tensor, units: Tensor, held: Tensor
+        self,
+        layout: Layout,
+        bounds: Tensor,
+        values: Tensor,
+        score: Tensor,
+        units: Tensor,
+        held: Tensor,
     ) -> None:
-        """`held` (batch, size) marks parameters that must not move, wherever they are."""
-        self.layout = layout = likelihood.layout
+        """`bounds` is (2, size). `held` (batch, size) marks what must not move, wherever it is."""
+        self.layout = layout
         self.values, self.units, self.score = values.clone(), units, score
-        self.boundary = _pressed((values - layout.lower.to(values)) / units, -score * units)
-        self.boundary |= _pressed((layout.upper.to(values) - values) / units, score * units)
+        self.boundary = _pressed((values - bounds[0]) / units, -score * units)
+        self.boundary |= _pressed((bounds[1] - values) / units, score * units)
         self.held = self.boundary | held
         self.blocks: list[SingularBlock] = []
         self._normals: list[Tensor] = []
@@ -160,12 +165,9 @@ class Face:
             values = self.layout.walls.retract(values.flatten(0, 1), mobility)[0].view_as(values)
         return values
 
-    def lagrangian(
-        self, values: Tensor, found: tuple[Statistics, Tensor], members: Tensor
-    ) -> Tensor:
-        """The gradient at `values` less the walls' push on it, and NaN where it is not valid."""
-        statistics, gradient = found
-        if self.multipliers is not None:
-            slopes = self.layout.walls.measure(values)[1].nan_to_num(0, 0, 0)
-            gradient = gradient - (self.multipliers[members] @ slopes)[:, 0]
-        return gradient.masked_fill(~statistics.log_likelihood.isfinite()[:, None], torch.nan)
+    def push(self, values: Tensor, members: Tensor) -> Tensor:
+        """What the walls take from the gradient at `values`, by their multipliers."""
+        if self.multipliers is None:
+            return torch.zeros_like(values)
+        slopes = self.layout.walls.measure(values)[1].nan_to_num(0, 0, 0)
+        return (self.multipliers[members] @ slopes)[:, 0]

@@ -11,17 +11,19 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.face import Face
-from pyrossm.analysis.uncertainty.identification import FLAT, identify, spectrum
+from pyrossm.analysis.uncertainty.identification import FLAT, Identification, identify, spectrum
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit, pieces
 from pyrossm.errors import ConfigError, ModelError, suggest
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.expectation import Expectation
 from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.trees import take
+from pyrossm.model.domains import Box, Variances
 
 KINDS = ("observed", "complete")
 
-_STEP, _SHRINK, _ROUNDS = 3e-3, 8, 7
-_SMOOTH = 1e-4
+_STEP, _SHRINK, _ROUNDS = 2e-3, 8, 7
+_SMOOTH = 5e-4
 """If the two steps agree this well, the extrapolation's error is about the square of it."""
 
 _UNRELIABLE = 0.03
@@ -60,7 +62,7 @@ def is_unsettled(doubtful: Tensor, error: Tensor) -> Tensor:
 def spread(fit: Estimate, information: str) -> Spread:
     if not isinstance(information, str) or information not in KINDS:
         raise ConfigError(f"There is no information `{information}`. {suggest(information, KINDS)}")
-    if getattr(fit, "posterior", None) is not None:
+    if fit.posterior is not None:
         raise ModelError(
             f"A fit by {fit.method} has posterior standard deviations in place of standard "
             "errors: see `fit.posterior.sd` and `fit.summary()`."
@@ -70,31 +72,47 @@ def spread(fit: Estimate, information: str) -> Spread:
 
 @once_per_fit
 def _spread(fit: Estimate, information: str) -> Spread:
-    problems, known = Problems(fit), identify(fit)
-    size, parts = problems.layout.size, []
-    for rows in pieces(problems.all, 40 * size**2):
-        values, units, failed = problems.values[rows], known.units[rows], problems.failed[rows]
-        flat, unidentified = known.flat[rows] * units[..., None], known.unidentified[rows]
-        none = torch.zeros_like(unidentified)
-        if not size:
-            parts.append(Spread(values, units, flat, flat, flat, none, none, none, failed))
-            continue
-        statistics, score = problems.likelihood.statistics(values, rows)
-        surface: Surface = problems.likelihood
-        root, noiseless, problem = known.root[rows], none, rows
-        if information == "complete":
-            point = Point(rows, values, values, statistics.log_likelihood, score, statistics)
-            surface = expectation = Expectation(surface, point)
-            noiseless, problem = expectation.stuck(), rows - rows[0]
-            root = torch.diag_embed(torch.ones_like(values))
-        held = noiseless | failed[:, None]
-        face = Face(problems.likelihood, values, score.nan_to_num(0, 0, 0), units, held)
-        factor, doubtful = _invert(*_curvature(surface, problem, face, _steps(face, root)))
-        boundary = face.boundary | fit._on_boundary.reshape(-1, size)[rows]
-        parts.append(
-            Spread(values, units, factor, doubtful, flat, boundary, unidentified, noiseless, failed)
-        )
-    return joined(parts)
+    problems, layout = Problems(fit), fit.model._master
+    bounds = torch.stack([layout.lower, layout.upper])
+    if fit.method == "map" and layout.size:
+        from pyrossm.inference.bayes.target import Target
+
+        target = Target(fit.model, fit.data, fit.pool)
+        problems.likelihood.penalty = target.penalty()
+        for group in layout.groups:
+            if isinstance(group.domain, Box | Variances):
+                bounds[0, group.at] = target.priors.lower[group.at]
+                bounds[1, group.at] = target.priors.upper[group.at]
+    chunks = pieces(problems.all, 40 * layout.size**2)
+    known, complete = identify(fit), information == "complete"
+    found = joined([_of_rows(problems, rows, known, bounds, complete) for rows in chunks])
+    return found._replace(boundary=found.boundary | fit._on_boundary.reshape(found.values.shape))
+
+
+def _of_rows(
+    problems: Problems, rows: Tensor, known: Identification, bounds: Tensor, complete: bool
+) -> Spread:
+    known, values, failed = take(known, rows), problems.values[rows], problems.failed[rows]
+    units, unidentified, flat = known.units, known.unidentified, known.flat * known.units[..., None]
+    noiseless = torch.zeros_like(unidentified)
+    if not problems.layout.size:
+        return Spread(values, units, flat, flat, flat, noiseless, noiseless, noiseless, failed)
+    surface: Surface = problems.likelihood
+    statistics, score = surface.statistics(values, rows)
+    if surface.penalty is not None:
+        score = score + surface.penalty(values, rows)[1]
+    if complete:
+        point = Point(rows, values, values, statistics.log_likelihood, score, statistics)
+        surface = expectation = Expectation(surface, point)
+        noiseless, rows = expectation.stuck(), rows - rows[0]
+    # Seen states, or a prior, also give curvature to directions in which the likelihood is flat.
+    root = known.root + known.flat.mT * (complete or surface.penalty is not None)
+    held = noiseless | failed[:, None]
+    face = Face(problems.layout, bounds.to(values), values, score.nan_to_num(0, 0, 0), units, held)
+    factor, doubtful = _invert(*_curvature(surface, rows, face, _steps(face, root)))
+    return Spread(
+        values, units, factor, doubtful, flat, face.boundary, unidentified, noiseless, failed
+    )
 
 
 def _steps(face: Face, root: Tensor) -> Tensor:
@@ -144,9 +162,12 @@ def _differences(
     multiples = step.new_tensor([1, -1, 2, -2])
     values = face.along(multiples[:, None] * step[:, None], member).flatten(0, 1)
     each = member.repeat_interleave(4)
-    gradient = face.lagrangian(values, surface.statistics(values, problem[each]), each)
+    statistics, gradient = surface.statistics(values, problem[each])
+    height = statistics.log_likelihood
     if surface.penalty is not None:
-        gradient = gradient + surface.penalty(values, problem[each])[1]
+        density, slope = surface.penalty(values, problem[each])
+        height, gradient = height + density, gradient + slope
+    gradient = (gradient - face.push(values, each)).where(height.isfinite()[:, None], torch.nan)
     up, down, far_up, far_down = gradient.unflatten(0, (-1, 4)).unbind(1)
     return (up - down) / 2, (far_up - far_down) / 4
 

@@ -53,6 +53,7 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
     Args:
         information: `observed` is minus the Hessian of the log-likelihood. `complete` is that of
             EM's expected log-likelihood, as if the states were seen, which understates the errors.
+            For a fit by `map`, the log prior density is added to either.
     """
     found, out = spread(fit, information), {}
     layout = fit.model._master.to(torch.float64, found.values.device)
@@ -219,7 +220,7 @@ def interval(
 
 def posterior_draws(fit: Estimate, information: str) -> Tensor | None:
     """(draws, *batch, size), or None for a fit without a posterior."""
-    posterior = getattr(fit, "posterior", None)
+    posterior = fit.posterior
     if posterior is not None and information != "observed":
         raise ConfigError(f"`information` does not apply to a fit by {fit.method}: leave it out.")
     return None if posterior is None else posterior.values.flatten(0, 1).to(fit.data.y.device)

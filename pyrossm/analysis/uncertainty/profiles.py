@@ -69,8 +69,11 @@ class _Points(NamedTuple):
 class _Arms:
     """Arm 2p leads down from the estimate of problem p, and arm 2p + 1 leads up."""
 
-    def __init__(self, problems: Problems, k: int, units: Tensor, bounds: Tensor) -> None:
-        self.problems, self.k, self.units = problems, k, units
+    def __init__(
+        self, problems: Problems, k: int, units: Tensor, guess: Tensor, bounds: Tensor
+    ) -> None:
+        """`guess` (problems,) is about the length of an arm."""
+        self.problems, self.k, self.units, self.guess = problems, k, units, guess
         self.problem = problems.all.repeat_interleave(2)
         values = problems.values[self.problem]
         self.side = values.new_tensor([-1, 1]).repeat(len(problems.all))
@@ -105,8 +108,9 @@ class _Arms:
     def _climb(self, arm: Tensor, start: Tensor, reach: Tensor) -> _Points:
         problems, k, problem = self.problems, self.k, self.problem[arm]
         anchor = self.origin[arm] + self.side[arm] * reach
-        # Beyond a bound the spring's scale stops growing, so that its pull does not slacken.
-        scale = reach.minimum((self.edge - self.origin).abs()[arm]) / _STIFFNESS
+        # The scale soon stops growing, or the pull would slacken at a bound, a cliff or a ridge.
+        room = (self.edge - self.origin).abs()[arm].minimum(self.guess[problem])
+        scale = reach.minimum(room) / _STIFFNESS
 
         def spring(values: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
             stretch, slope = (values[:, k] - anchor[member]) / scale[member], 0 * values
@@ -137,8 +141,9 @@ class _Arms:
         (near, far), (low, high) = x.gather(1, ends).T, self.drop.gather(1, ends).T
         return near + (far - near) * (goal - low) / (high - low)
 
-    def extend(self, first: Tensor, goal: float) -> Tensor:
+    def extend(self, goal: float) -> Tensor:
         """Walk outwards to a little past the cutoff. Returns the arms that never came to an end."""
+        first = 0.8 * self.guess[self.problem]
         open_ = (self.origin != self.edge) & ~self.problems.failed[self.problem]
         shares = torch.arange(1, _POINTS + 1).to(first) / _POINTS
         done, ahead = torch.zeros_like(first), first
@@ -178,17 +183,18 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     goal, problems = critical(level), refittable(fit, "A profile likelihood")
     k, found, shape = position(problems.layout, parameter), spread(fit, "observed"), problems.shape
     name = problems.layout.names[k]
-    arms = _Arms(problems, k, found.units, torch.stack(limits(fit.model._master))[:, k])
     error = found.errors[:, k]
-    first = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
-    endless = arms.extend(0.8 * first[arms.problem], goal)
+    guess = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
+    arms = _Arms(problems, k, found.units, guess, torch.stack(limits(fit.model._master))[:, k])
+    endless = arms.extend(goal)
     arms.refine(goal)
 
     crossed, reached = arms.bracket(goal)[2], arms.travel.nan_to_num(0).amax(1)
     ends = arms.origin + arms.side * arms.crossing(arms.travel, goal).where(crossed, reached)
     at_edge = ~crossed & (endless | (reached >= (1 - 1e-6) * (arms.edge - arms.origin).abs()))
     ends = arms.edge.where(at_edge, ends)
-    lost = ~crossed & ~at_edge & arms.troubled
+    # An arm that stops short of both the cutoff and its bound has met a wall, if there is one.
+    lost = ~crossed & ~at_edge & (arms.troubled | (not problems.layout.walls))
     ends = ends.masked_fill(lost | problems.failed[arms.problem], torch.nan)
     remarks = {
         f"The profile of {name} does not fall to the cutoff on one side, so the interval ends "

@@ -38,7 +38,7 @@ NOTES = {
     "spread for these is only a description. `profile` gives an interval.",
 }
 
-_MOST_NAMES, _MOST_ROWS = 40, 300
+_MOST_NAMES, _MOST_ROWS = 80, 300
 
 Columns = dict[str, np.ndarray]
 
@@ -60,19 +60,25 @@ class Summary:
     warnings: list[str]
     _heading: list[str]
     _correlations: Columns
+    _groups: tuple[str, ...] | None
 
     @property
     def table(self) -> Any:
         """The parameters as a pandas DataFrame, indexed by name, and first by series in a batch."""
-        return _frame(self.columns)
+        return _frame(self._named(self.columns))
 
     @property
     def correlations(self) -> Any:
         """The same for the correlations that the estimated covariances imply."""
-        return _frame(self._correlations)
+        return _frame(self._named(self._correlations))
+
+    def _named(self, columns: Columns) -> Columns:
+        if self._groups is None or "series" not in columns:
+            return columns
+        return columns | {"series": np.array(self._groups, object)[columns["series"]]}
 
     def __repr__(self) -> str:
-        tables = [_text(self.columns), _text(self._correlations)]
+        tables = [_text(self._named(x)) for x in (self.columns, self._correlations)]
         parts = ["\n".join(self._heading), *tables, "\n".join(self.warnings)]
         return "\n\n".join(part for part in parts if part)
 
@@ -215,8 +221,8 @@ def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -
             warnings.append("The stationary P0 has no standard error where it depends on these.")
     if information == "complete":
         warnings.append("Complete-data errors treat the states as seen, and so are too small.")
-    source = f"{level:.4g} intervals" if level > 0.9999 else f"{100 * level:g}% intervals"
-    how = f"Standard errors and {source} from the {information} information"
+    how = f"Standard errors and {100 * level:g}% intervals from the {information} information"
+    how += " and the priors" * (fit.method == "map")
     table = correlations.tabulate(fit.batch_shape, **dict(zip(fields, implied, strict=True)))
     return assemble(fit, columns, table, level, how, warnings)
 
@@ -233,7 +239,7 @@ def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summ
         median = quantiles(x, (0.5,))[0]
         return {"estimate": mean, "sd": sd, "lower": lower, "median": median, "upper": upper}
 
-    priors = np.tile(np.array(_priors(layout, fit.priors), object), fit.batch_shape.numel())
+    priors = np.array([fit.priors[name] for name in layout.names] * fit.batch_shape.numel(), object)
     checks = {"r_hat": fit.posterior.r_hat, "ess": fit.posterior.ess, "prior": priors}
     columns = tabulate(
         fit.batch_shape, layout.names, layout.reading_order, **describe(draws), **checks
@@ -242,15 +248,6 @@ def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summ
     table = correlations.tabulate(fit.batch_shape, **describe(correlations(draws)))
     how = f"Posterior means and central {100 * level:g}% intervals from {len(draws):,} draws"
     return assemble(fit, columns, table, level, how, [])
-
-
-def _priors(layout: Layout, priors: dict[str, str]) -> list[str]:
-    """Each parameter's own prior, or else that of its covariance block."""
-    out = [priors.get(name, "") for name in layout.names]
-    for group in layout.groups:
-        shared = priors.get(group.name, priors.get(group.matrix, ""))
-        out[group.at] = [own or shared for own in out[group.at]]
-    return out
 
 
 def assemble(
@@ -274,4 +271,5 @@ def assemble(
     if fit.method not in ("em", "mle"):
         state.append("The criteria use the log-likelihood at these estimates, not its maximum.")
     warnings = [*state, *fit.warnings, *own]
-    return Summary(columns, float(level), found, warnings, [*heading, how], correlations)
+    groups = fit.data.groups if len(fit.data.groups or ()) == fit.batch_shape.numel() else None
+    return Summary(columns, float(level), found, warnings, [*heading, how], correlations, groups)
