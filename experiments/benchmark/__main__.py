@@ -1,6 +1,7 @@
 """Run the named sections, or all of them."""
 
 import argparse
+import os
 import pkgutil
 import sys
 from importlib import import_module
@@ -19,6 +20,8 @@ def main() -> int:
     if unknown := sorted(set(options.sections) - set(known)):
         parser.error(f"there is no section {', '.join(unknown)}; choose from {', '.join(known)}")
 
+    # statsmodels calls NumPy's BLAS on small matrices, where more threads only slow it down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import torch
 
     from .machine import describe
