@@ -50,7 +50,7 @@ class Bootstrap:
         estimate: the fit's own values, (*batch, parameters).
         values: (replicates, *batch, parameters), NaN where a replicate failed.
         status, converged: of each replicate, (replicates, *batch).
-        failures: how many did not converge. Every statistic leaves them out, and `warnings` says so.
+        failures: how many did not converge. They are left out, and `warnings` says so.
     """
 
     def __init__(
@@ -231,8 +231,7 @@ def _data_sets(
     form = each * (layout.states + layout.observed) if kind == "innovations" else each
     advice = "Use the `parametric` bootstrap, or fewer series."
     memory.require(8.0 * form, problems.all.device, "This bootstrap", advice)
-    alive = problems.all[~problems.failed]
-    for rows in pieces(alive, form) if len(alive) else ():
+    for rows in pieces(problems.all[~problems.failed], form):
         if kind == "innovations":
             real = InnovationsForm(*problems.system(problems.cut(rows), problems.values[rows]))
             pooled = real.standardised.reshape(len(rows), -1, layout.observed)

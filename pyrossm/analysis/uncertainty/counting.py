@@ -22,7 +22,7 @@ def criteria(fit: Estimate) -> dict[str, Any]:
     diffuse initial states, which the data estimate too. The sample size is `fit.n_obs`. `aicc` is
     infinite unless that exceeds k + 1, and all three are NaN for a fit that found no estimate.
     """
-    problems, identified = Problems(fit), identify(fit).count
+    problems, identified = Problems(fit), identify(fit).rank
 
     def flat(x: Any) -> Tensor:
         return torch.as_tensor(x, dtype=torch.float64).to(problems.values).reshape(-1)

@@ -32,7 +32,7 @@ class Identification(NamedTuple):
     units: Tensor  # (problems, size)
     root: Tensor  # (problems, size, size): root' root has the null space of the information
     flat: Tensor  # (problems, size, size): orthonormal columns that span it, or are zero
-    count: Tensor  # (problems,): the number of identified parameters
+    rank: Tensor  # (problems,): the number of identified parameters
 
     @property
     def unidentified(self) -> Tensor:

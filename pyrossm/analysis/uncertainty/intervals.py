@@ -103,7 +103,7 @@ def slopes(
     centre = function(values.view(1, *shape))[0]
     total = torch.zeros_like(centre)
     steps = _STEP * directions[..., directions.any(1).any(0)].permute(2, 0, 1)
-    for part in pieces(steps, 8 * centre.numel()) if len(steps) else ():
+    for part in pieces(steps, 8 * centre.numel()):
         up, down = (function((values + sign * part).reshape(-1, *shape)) for sign in (1, -1))
         if inward:
             change = torch.fmax((up - centre).abs(), (down - centre).abs())

@@ -51,7 +51,7 @@ def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def pieces(rows: Tensor, numbers: float) -> Iterator[Tensor]:
     """`rows` in pieces that fit in the workspace, if each needs this many `numbers`."""
-    return iter(rows.split(max(1, int(_WORKSPACE / 8 / max(numbers, 1)))))
+    return iter(rows.split(max(1, int(_WORKSPACE / 8 / max(numbers, 1)))) if len(rows) else ())
 
 
 def joined(parts: list[Result]) -> Result:
@@ -76,7 +76,7 @@ def estimates(fit: Estimate) -> Tensor:
 
 
 class Problems:
-    """A problem is one series, or all of them when pooled. `members` name problems, with repeats."""
+    """A problem is one series, or all of them when pooled. `members` may repeat a problem."""
 
     def __init__(self, fit: Estimate) -> None:
         self.shape, self.values = fit.batch_shape, estimates(fit)

@@ -95,9 +95,9 @@ class _Arms:
     def add(self, arms: Tensor, reach: Tensor, start: Tensor) -> None:
         """Find points at `reach` (arms, points), starting from each arm's point number `start`."""
         problems, count = self.problems, reach.shape[1]
-        pairs = torch.stack([x.repeat_interleave(count) for x in (arms, start)], 1)
-        chunks = pieces(torch.arange(len(pairs)).to(pairs), problems.numbers() / 4)
-        found = joined([self._climb(*pairs[at].T, reach.flatten()[at]) for at in chunks])
+        arm, start = arms.repeat_interleave(count), start.repeat_interleave(count)
+        chunks = pieces(torch.arange(len(arm)).to(arm), problems.numbers() / 4)
+        found = joined([self._climb(arm[at], start[at], reach.flatten()[at]) for at in chunks])
 
         def appended(old: Tensor, new: Tensor) -> Tensor:
             block = old.new_full((len(old), count, *old.shape[2:]), torch.nan)
@@ -210,7 +210,7 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     return Profile(
         name,
         *(plain(x.contiguous(), shape) for x in (arms.origin[::2], ends[::2], ends[1::2])),
-        float(level),  # type: ignore[call-arg]
+        float(level),
         values.view(*shape, -1),
         heights.view(*shape, -1),
         plain(arms.top[::2].contiguous(), shape),

@@ -124,7 +124,7 @@ def tabulate(shape: torch.Size, names: list[str], order: list[int], **fields: An
 def annotate(
     layout: Layout, masks: dict[str, Tensor], batched: bool
 ) -> tuple[np.ndarray, list[str]]:
-    """Each parameter's note (problems, size), the first that applies, and a warning for each kind."""
+    """The first note that applies to each of (problems, size), and a warning for each kind."""
     notes = np.full(next(iter(masks.values())).shape, "", object)
     warnings = []
     for note, given in masks.items():
@@ -160,7 +160,8 @@ class Correlations:
         self.layout = layout
         self.entries: dict[str, list[tuple[int, int]]] = {}
         for name in COVARIANCES:
-            declared, distinct = layout.declared[name], {}
+            declared = layout.declared[name]
+            distinct: dict[tuple[str, ...], tuple[int, int]] = {}
             cells = zip(
                 declared.pattern.row.tolist(), declared.pattern.column.tolist(), strict=True
             )
