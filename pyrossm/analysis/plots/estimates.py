@@ -8,8 +8,8 @@ import torch
 
 from pyrossm.analysis.plots.panels import ALERT, AS_TYPED, INK, Grid, line, shortened
 from pyrossm.analysis.plots.paths import expect
-from pyrossm.analysis.prediction.bands import probability
 from pyrossm.analysis.prediction.labels import Labels, pick
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ModelError
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
         labels = Labels.of(fit.data, each.shape[:-2])
         C, rows = each[np.unravel_index(labels.member(series), labels.batch)], list(labels.names)
         states = labels.for_states(fit.model)
-    grid = Grid(ax, states, names)
+    grid = Grid(ax, states, names, series)
     at = np.arange(len(rows))
     ticks = at[:: math.ceil(len(rows) * max(grid.across - 1, 1) ** 0.5 / _MOST_TICKS)]
     words = [shortened(rows[k], 20) for k in ticks]
@@ -95,7 +95,7 @@ def bootstrap(
 ) -> Any:
     """A result of `Fit.bootstrap`: each parameter's replicates, estimate and central interval."""
     expect(bootstrap, "failures", "the result of `fit.bootstrap()`")
-    tail, size = (1 - probability("level", level)) / 2, len(bootstrap.names)
+    tail, size = (1 - check_level(level)) / 2, len(bootstrap.names)
     if not size:
         raise ModelError("The model has no estimated parameter to draw.")
     estimates = bootstrap.estimate.reshape(-1, size).cpu().numpy()

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyrossm.analysis import prediction
 from pyrossm.analysis.plots.panels import ALERT, MOST_POINTS, Grid, Member, Panel, dots
 from pyrossm.analysis.plots.paths import expect
-from pyrossm.analysis.prediction.bands import probability
 from pyrossm.analysis.prediction.checks import autocorrelations, usual_threshold
+from pyrossm.analysis.prediction.ensemble import Ensemble
+from pyrossm.analysis.prediction.noise import Residuals
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError, suggest
 
 if TYPE_CHECKING:
@@ -45,11 +46,11 @@ def residuals(
     for option, value, choices in (("kind", kind, KINDS), ("view", view, VIEWS)):
         if not isinstance(value, str) or value not in choices:
             raise ConfigError(f"`{option}` is `{value}`. {suggest(value, choices)}")
-    tail = (1 - probability("level", level)) / 2
-    found = prediction.residuals(expect(fit, "data", "a fit"))
+    tail = (1 - check_level(level)) / 2
+    found = Residuals(Ensemble(expect(fit, "data", "a fit"), only=series))
     labels = found._ensemble.state_labels if kind == "state" else found._ensemble.labels
     member = Member(labels, series)
-    z, grid = member(found._tensor(kind)), Grid(ax, labels, names, view != "normality")
+    z, grid = member(found._tensor(kind)), Grid(ax, labels, names, series, view != "normality")
     limit, extreme = -NormalDist().inv_cdf(tail), usual_threshold(np.isfinite(z).sum())
     for panel in grid:
         if view == "time":

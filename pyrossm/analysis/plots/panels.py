@@ -26,7 +26,9 @@ class Panel(NamedTuple):
 class Grid:
     """A panel for each chosen name, or all of them on one Axes."""
 
-    def __init__(self, ax: Any, labels: Labels, names: Any, shared_x: bool = True) -> None:
+    def __init__(
+        self, ax: Any, labels: Labels, names: Any, series: Any = 0, shared_x: bool = True
+    ) -> None:
         self.names, self.shared_x = labels.names, shared_x
         self.columns = _chosen(labels, names)
         self.left_out = len(self.names) - len(self.columns) if names is None else 0
@@ -35,6 +37,9 @@ class Grid:
         self.across = 1 if count <= 3 and shared_x else min(count, 4, math.ceil(count**0.5))
         self.axes = self._create(ax) if self.own else _given(ax, count)
         self.overlaid = len(self.axes) < count
+        self.suffix = f" (series {labels.series_names()[labels.member(series)]})" * bool(
+            labels.batch
+        )
 
     def __iter__(self) -> Iterator[Panel]:
         for k, column in enumerate(self.columns):
@@ -90,7 +95,7 @@ class Grid:
             if not (self.own and k % self.across):
                 ax.set_ylabel(y_label, fontsize=9, **AS_TYPED)
             if not self.overlaid:
-                title = shortened(self.names[self.columns[k]], 90 // self.across + 12)
+                title = shortened(self.names[self.columns[k]] + self.suffix, 90 // self.across + 12)
                 ax.set_title(title, fontsize=10, y=1, **AS_TYPED)
         note = f"the first {len(self.columns)} of {len(self.names)}" if self.left_out else None
         if self.overlaid:
@@ -158,9 +163,11 @@ class Member:
         self.rows = slice(*rows.indices(labels.each_length()[self.series]))
         index = labels.times(self.series)
         self.title = "row" if index is None else str(index.name or "")
-        self.words = None
+        self.words: Any = None
         if index is not None and hasattr(index, "to_timestamp"):
             index = index.to_timestamp()
+        if index is not None and index.inferred_type == "date":
+            index = index.astype("datetime64[s]")
         if index is not None and index.dtype.kind == "M":
             self.x = index.tz_localize(None).to_numpy()[self.rows]
         elif index is not None and index.dtype.kind in "iuf":
@@ -192,7 +199,7 @@ class Member:
                 ax.xaxis.set_major_formatter(self._word)
 
     def _word(self, row: float, _: Any) -> str:
-        inside = self.words is not None and 0 <= row < len(self.words) and row == int(row)
+        inside = 0 <= row < len(self.words) and row == int(row)
         return shortened(str(self.words[int(row)]), 14).replace("$", r"\$") if inside else ""
 
 

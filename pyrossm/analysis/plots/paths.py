@@ -7,9 +7,10 @@ import numpy as np
 
 from pyrossm.analysis.plots.panels import Grid, Member, Panel, dots, line, ribbon
 from pyrossm.analysis.prediction.bands import Band
+from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.forecasting import Forecast
-from pyrossm.analysis.prediction.smoothing import smooth
-from pyrossm.analysis.prediction.transformed import untransformed
+from pyrossm.analysis.prediction.smoothing import smoothed_path
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError
 from pyrossm.model.options import whole_number
 
@@ -27,9 +28,10 @@ def states(
     draws: Any = None,
 ) -> Any:
     """Each smoothed state with its band. `level` and `draws` are as in `Fit.smooth`."""
-    band = smooth(expect(fit, "data", "a fit"), level=level, draws=draws).states
+    ensemble = Ensemble(expect(fit, "data", "a fit"), draws, only=series)
+    band = smoothed_path(ensemble, check_level(level)).states
     member = Member(band._labels, series)
-    grid = Grid(ax, band._labels, names)
+    grid = Grid(ax, band._labels, names, series)
     for panel in grid:
         key = _band(panel, band, member, "smoothed state")
     member.format(grid)
@@ -47,12 +49,13 @@ def fit(
     draws: Any = None,
 ) -> Any:
     """The data and the smoothed signal with its band, on the original scale unless differenced."""
-    if scale is None:
-        scale = "original" if expect(fit, "data", "a fit").transform.pointwise else "model"
-    band = smooth(fit, level=level, scale=scale, draws=draws).signal
+    usual = "original" if expect(fit, "data", "a fit").transform.pointwise else "model"
+    scale = usual if scale is None else scale
+    ensemble = Ensemble(fit, draws, scale, series)
+    band = smoothed_path(ensemble, check_level(level)).signal
     member = Member(band._labels, series)
-    y = member((untransformed(fit) if scale == "original" else fit.data).y)
-    grid = Grid(ax, band._labels, names)
+    y = member(ensemble.shown.y)
+    grid = Grid(ax, band._labels, names, series)
     for panel in grid:
         key = [(dots(panel.ax, member.x, y[:, panel.column], panel.ink), "data")]
         key += _band(panel, band, member, "signal")
@@ -72,13 +75,13 @@ def forecast(
     ensemble = expect(forecast, "paths", "the result of `fit.forecast(horizon)`")._ensemble
     future, horizon = Member(forecast._labels, series), forecast._labels.rows
     history = max(4 * horizon, 50) if history is None else whole_number("history", history, 0)
-    end = int(forecast._origins[future.series])
+    end = int(forecast._origins[future.series]) + ensemble.dropped
     rows = slice(max(end - history, 0), end)
     past = Member(ensemble.labels, series, rows)
     if ensemble.labels.index is None or past.words is not None:
         past = Member(replace(ensemble.labels, index=None), series, rows)
         future.x = np.arange(end, end + horizon)
-    y, grid = past(ensemble.shown.y), Grid(ax, forecast._labels, names)
+    y, grid = past(ensemble.shown.y), Grid(ax, forecast._labels, names, series)
     for panel in grid:
         own = y[:, panel.column]
         line(panel.ax, past.x, own, color=panel.ink, linewidth=0.6, alpha=0.6)

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.bands import FIELDS, Band, probability
+from pyrossm.analysis.prediction.bands import FIELDS, Band
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.prediction.forecasting import carried, futures, working
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.prediction.transformed import locator, untransformed
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
@@ -111,7 +112,7 @@ def backtest(
         level, scale, draws: as in `forecast`.
         options: for the refits, as in `pyrossm.fit`.
     """
-    horizon, level = whole_number("horizon", horizon, 1), probability("level", level)
+    horizon, level = whole_number("horizon", horizon, 1), check_level(level)
     batch, data = batch_of(fit), fit.data
     origins = _origins(data, start, horizon, whole_number("step", step, 1))
     every = _origins_per_fit(refit, len(origins), options, draws)
@@ -177,7 +178,7 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
         raise ConfigError(f"`refit` is `{refit}`. {suggest(refit, REFITS)}")
     if refit == "never" and options:
         raise ConfigError(f"`{next(iter(options))}` is for the refits, but `refit` is `never`.")
-    if refit != "never" and hasattr(draws, "values"):
+    if refit != "never" and hasattr(draws, "names"):
         raise ConfigError("A bootstrap has seen all the rows, so it goes with refit='never' only.")
     for name in ("transform", "pool", "u", "v"):
         if name in options:
@@ -209,7 +210,7 @@ def _refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
         for x, fill in ((data.y, math.nan), (data.u, 0), (data.v, 0))
     )
     past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
-    options = {"method": fit.method, "pool": fit.pool} | options
+    options = {"method": fit.method, "pool": fit.pool, **options}
     found = fitting.fit(model._with_values(model._untouched), past, **options)
     model, data = found.model._extend(data)
     return replace(found, model=model, data=data, transform=transform, original=original)
@@ -225,17 +226,17 @@ def _forecasts(
 ) -> list[Tensor]:
     """Means, variances and actual values, (draws, *batch, rows, N), for origins (fits, k)."""
     (fits, each), count = origins.shape, math.prod(batch)
-    origins = origins + ensemble.dropped
+    ensemble.stop_at(origins[:, -1].repeat_interleave(count) + ensemble.dropped)
 
     def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
-        found = carried(futures(system, data, origins[series // count], horizon, ensemble))[2:]
-        return [x.reshape(len(series), each * horizon, -1) for x in found]
+        future = futures(ensemble, system, data, series, origins[series // count], horizon)
+        return [x.reshape(len(series), each * horizon, -1) for x in carried(future)[2:]]
 
     answers = ensemble.ask(question, "This backtest", working(ensemble, each * horizon))
     y = ensemble.shown.y.detach()
     y = y.expand(*ensemble.batch, -1, -1).reshape(fits, count, *y.shape[-2:])
     rows = (origins[..., None] + torch.arange(horizon, device=y.device)).view(fits, 1, -1, 1)
-    answers.append(y.take_along_dim(rows, 2)[None])
+    answers.append(y.take_along_dim(rows + ensemble.dropped, 2)[None])
     shape = (fits, *batch, each * horizon, y.shape[-1])
     return [x.reshape(len(x), *shape).movedim(1, -3).flatten(-3, -2) for x in answers]
 

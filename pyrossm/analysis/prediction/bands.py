@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from numbers import Real
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -10,16 +9,11 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.labels import Labels
-from pyrossm.errors import ConfigError, ModelError
+from pyrossm.analysis.uncertainty.intervals import check_level
+from pyrossm.errors import ModelError
 
 FIELDS = ("mean", "sd", "median", "lower", "upper")
 _CELLS_AT_ONCE = 1 << 20
-
-
-def probability(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ConfigError(f"`{name}` is {value!r:.40}: it must lie between 0 and 1, as 0.95 does.")
-    return float(value)
 
 
 @dataclass(eq=False, repr=False)
@@ -58,9 +52,9 @@ class Band:
     def upper(self) -> Any:
         return self._labels(self._tensor("upper"))
 
-    def quantile(self, p: float) -> Any:
-        """The value that each cell stays below with probability p."""
-        return self._labels(self._quantile(probability("p", p)))
+    def quantile(self, level: float) -> Any:
+        """The value that each cell stays below with probability `level`."""
+        return self._labels(self._quantile(check_level(level)))
 
     def to_frame(self) -> Any:
         """A table with a row for each cell, and its mean, sd, median, lower and upper."""

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from pyrossm.analysis.prediction.bands import probability
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.prediction.noise import residuals
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError
 from pyrossm.model.options import whole_number
 
@@ -61,7 +61,7 @@ def diagnostics(
     """
     import pandas as pd
 
-    alpha, found = 1 - probability("level", level), residuals(fit)
+    alpha, found = 1 - check_level(level), residuals(fit)
     labels, states = found._ensemble.labels, found._ensemble.state_labels
     if lags is not None and whole_number("lags", lags, 1) >= labels.rows:
         raise ConfigError(f"`lags` is {lags}, but the data have only {labels.rows} rows.")
@@ -94,7 +94,7 @@ def _tests(z: np.ndarray, labels: Labels, lags: int | None) -> Any:
     statistic, p_value = found.transpose(1, 2, 0).reshape(2, -1)
     return pd.DataFrame(
         {"statistic": statistic, "p_value": p_value, "count": count.repeat(len(_FINDINGS))},
-        pd.MultiIndex.from_product(levels.values(), names=list(levels)),
+        pd.MultiIndex.from_product(list(levels.values()), names=list(levels)),
     )
 
 

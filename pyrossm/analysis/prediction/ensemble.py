@@ -14,6 +14,7 @@ from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.kalman import Data, Moments, System
 from pyrossm.kalman.filtering import gathered, intercept, times
 from pyrossm.model import memory
+from pyrossm.model.layout import Layout
 from pyrossm.model.module import IMPOSSIBLE
 from pyrossm.model.observations import broadcast
 from pyrossm.model.options import whole_number
@@ -44,13 +45,8 @@ def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
 def _draws(fit: "Fit", draws: Any) -> Tensor:
     model, posterior = fit.model, getattr(fit, "posterior", None)
     estimates = model._values().detach()
-    if isinstance(values := getattr(draws, "values", None), Tensor):
-        if values.shape[1:] != estimates.shape:
-            raise ConfigError("`draws` is not a bootstrap of this fit.")
-        complete = values[values.flatten(1).isfinite().all(1)]
-        if not len(complete):
-            raise ConfigError("`draws` has no replicate whose refit succeeded for every series.")
-        return complete.to(estimates)
+    if hasattr(draws, "names"):
+        return _replicates(draws, model._master, estimates)
     if draws is None and posterior is not None:
         work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
         draws = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
@@ -64,16 +60,35 @@ def _draws(fit: "Fit", draws: Any) -> Tensor:
     return posterior.thinned(min(draws, posterior.values.shape[:2].numel())).to(estimates)
 
 
+def _replicates(bootstrap: Any, layout: Layout, estimates: Tensor) -> Tensor:
+    """A bootstrap's values in the layout's order. A series with fewer successes repeats some."""
+    names = [layout.names[k] for k in layout.reading_order]
+    if list(bootstrap.names) != names or bootstrap.values.shape[1:] != estimates.shape:
+        raise ConfigError("`draws` is not a bootstrap of this fit.")
+    values = bootstrap.values[..., [names.index(name) for name in layout.names]].to(estimates)
+    failed = values.isnan().any(-1, keepdim=True)
+    successes = (~failed).sum(0)
+    if not successes.all():
+        raise ConfigError("`draws` is a bootstrap in which every refit of a series failed.")
+    turns = torch.arange(int(successes.max()), device=values.device).view(
+        -1, *(1,) * estimates.ndim
+    )
+    order = failed.byte().argsort(dim=0, stable=True)
+    return values.take_along_dim(order.take_along_dim(turns % successes, 0), 0)
+
+
 class Ensemble:
     """On the original scale the problems are those of the logged data, if there was a log.
 
     Attributes:
         shown: the data on the chosen scale.
         logs: how many times the problems' y is the log of `shown.y`.
-        dropped: how many more rows the problems have than the model.
+        dropped: how many more rows `shown` has than the model.
+        integrates: whether the problems are those of the levels, and not of their differences.
     """
 
-    def __init__(self, fit: "Fit", draws: Any = 0, scale: str = "model") -> None:
+    def __init__(self, fit: "Fit", draws: Any = 0, scale: str = "model", only: Any = None) -> None:
+        """With `only`, one series is solved, and the answers' batch dimensions have size 1."""
         if not isinstance(scale, str) or scale not in SCALES:
             raise ConfigError(f"There is no scale `{scale}`. {suggest(scale, SCALES)}")
         self.model, self.batch = fit.model, batch_of(fit)
@@ -87,52 +102,64 @@ class Ensemble:
             self.scaling = [torch.tensor(x).to(self.values).expand(shape) for x in parts]
         self.labels = Labels.of(self.shown, self.batch)
         self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
+        self.integrates = self.dropped > 0
+        self.only = None if only is None else self.labels.member(only)
 
     @torch.no_grad()
     def ask(self, question: Question, job: str, extra: float = 0) -> list[Tensor]:
         """The answers, each (draws, *batch, ...). A problem needs `extra` more working numbers."""
         N, device = self.model.observed, self.values.device
-        n = self.model.states + self.dropped * N
-        each = self.labels.rows * (n * (3 * n + 2) * (3 if self.dropped else 1) + N * (2 * n + 4))
-        advice = (
-            "Use fewer rows, series or `draws`" + ", or scale='model'" * bool(self.dropped) + "."
-        )
+        n = self.model.states + self.integrates * self.dropped * N
+        each = self.labels.rows * (n * (3 * n + 2) * (1 + 2 * self.integrates) + N * (2 * n + 4))
+        advice = f"Use fewer rows, series or `draws`{', or the model scale' * self.integrates}."
         memory.require(8.0 * (each + extra), device, job, advice)
-        count = len(self.values) * math.prod(self.batch)
+        count, batch = math.prod(self.batch), self.batch
+        members = torch.arange(len(self.values) * count, device=device)
+        if self.only is not None:
+            members, batch = members[self.only :: count], (1,) * len(batch)
         answers: list[Tensor] = []
         size = max(1, int(_NUMBERS_AT_ONCE / (each + extra)))
-        for members in torch.arange(count, device=device).split(size):
-            parts = question(*self._problems(members))
+        for first in range(0, len(members), size):
+            parts = question(*self._problems(members[first : first + size]))
             if not answers:
                 kept = sum(x[0].numel() for x in parts)
-                memory.require(24.0 * count * kept, device, job, advice)
-                answers = [x.new_empty(count, *x.shape[1:]) for x in parts]
+                memory.require(24.0 * len(members) * kept, device, job, advice)
+                answers = [x.new_empty(len(members), *x.shape[1:]) for x in parts]
             for answer, part in zip(answers, parts, strict=True):
-                answer[int(members[0]) : int(members[-1]) + 1] = part
-        return [x.view(len(self.values), *self.batch, *x.shape[1:]) for x in answers]
+                answer[first : first + size] = part
+        return [x.view(len(self.values), *batch, *x.shape[1:]) for x in answers]
+
+    def stop_at(self, ends: Tensor) -> None:
+        """Only the rows before `ends` (series,) matter: without gaps, differences say it all."""
+        if self.integrates:
+            gaps = self.shown.y.isnan().any(-1).expand(*self.batch, -1).reshape(len(ends), -1)
+            rows = torch.arange(gaps.shape[1], device=ends.device)
+            self.integrates = bool((gaps & (rows < ends[:, None])).any())
+
+    def levels(self, series: Tensor) -> Tensor:
+        """The logged `shown` data of some series."""
+        y = self._picked(self.shown.y, 2, series)
+        for _ in range(self.logs):
+            y = y.log()
+        return y
+
+    def _picked(self, x: Tensor, rank: int, series: Tensor) -> Tensor:
+        rest = x.shape[x.ndim - rank :]
+        return x.expand((*self.batch, *rest)).reshape(math.prod(self.batch), *rest)[series]
 
     def _problems(self, members: Tensor) -> tuple[System, Data, Tensor]:
         layout, count = self.model._layout, math.prod(self.batch)
         series = members % count
-
-        def picked(x: Tensor, rank: int) -> Tensor:
-            rest = x.shape[x.ndim - rank :]
-            return x.expand((*self.batch, *rest)).reshape(count, *rest)[series]
-
-        values = self.values.expand(-1, *self.batch, -1).reshape(
-            len(self.values) * count, layout.size
-        )
+        values = self.values.expand(-1, *self.batch, -1).flatten(0, -2)[members]
         known = torch.arange(math.prod(layout.batch_shape), device=members.device)
-        system = layout.system(values[members], picked(known.view(layout.batch_shape), 0))
+        system = layout.system(values, self._picked(known.view(layout.batch_shape), 0, series))
         data = gathered(self.data._replace(index=series))
         if self.scaling is None:
             return system, data, series
-        system, y = rescaled(system, *(picked(x, 2) for x in self.scaling)), picked(self.shown.y, 2)
-        for _ in range(self.logs):
-            y = y.log()
-        if self.dropped:
-            return *integrated(system, data, y), series
-        return system, data._replace(y=y), series
+        system = rescaled(system, *(self._picked(x, 2, series) for x in self.scaling))
+        if self.integrates:
+            return *integrated(system, data, self.levels(series)), series
+        return system, data._replace(y=self.levels(series).diff(self.dropped, 1)), series
 
 
 def failures(log_likelihood: Tensor, alone: bool) -> Tensor:

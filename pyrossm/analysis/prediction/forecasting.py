@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.bands import Band, probability
+from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, smoothed, variances
 from pyrossm.analysis.prediction.labels import Labels, each_index, lengths_of
-from pyrossm.analysis.prediction.transformed import read_rows
+from pyrossm.analysis.prediction.transformed import integrated, read_rows
 from pyrossm.analysis.prediction.updating import extended, times_ahead
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import intercept
@@ -47,10 +48,10 @@ class Forecast(Band):
         generator = seeded(seed, self._means.device)
 
         def question(system: System, data: Data, series: Tensor) -> tuple[Tensor]:
-            future = futures(system, data, self._origins[series], horizon, self._ensemble)
+            future = futures(self._ensemble, system, data, series, self._origins[series], horizon)
             parts = (*future.system[:10], future.u, future.v)
             *matrices, u, v = (x if len(x) == 1 else x.repeat_interleave(each, 0) for x in parts)
-            system = future.system._make((*matrices, 0, ()))
+            system = System._make((*matrices, 0, ()))
             y = kalman.simulate(system, u, v, generator, len(series) * each)[2]
             return (y.unflatten(0, (-1, each)),)
 
@@ -81,17 +82,18 @@ def forecast(
         draws: how many posterior draws to average over, or a bootstrap of this fit. By default a
             posterior is used if there is one; 0 takes the estimates as known.
     """
-    horizon, level = whole_number("horizon", horizon, 1), probability("level", level)
+    horizon, level = whole_number("horizon", horizon, 1), check_level(level)
     size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
     memory.require(size, fit.data.y.device, "This forecast", "Shorten `horizon`.")
     empty = fit.data.y.new_full((horizon, fit.model.observed), math.nan)
     new = read_rows(fit.model, empty, u, v, first=False)
     times = _times(fit, index, (u, v), horizon)
     ensemble = Ensemble(extended(fit, replace(new, index=times), matrices), draws, scale)
-    origins = lengths_of(fit.data, ensemble.batch).reshape(-1, 1) + ensemble.dropped
+    origins = lengths_of(fit.data, ensemble.batch).reshape(-1, 1)
+    ensemble.stop_at(origins[:, 0] + ensemble.dropped)
 
     def question(system: System, data: Data, series: Tensor) -> tuple[Tensor, ...]:
-        return carried(futures(system, data, origins[series], horizon, ensemble))
+        return carried(futures(ensemble, system, data, series, origins[series], horizon))
 
     x, x_variance, y, y_variance = ensemble.ask(question, "Forecasting", working(ensemble, horizon))
     labels, n = Labels.of(fit.data, ensemble.batch), fit.model.states
@@ -138,18 +140,15 @@ def working(ensemble: Ensemble, rows: int) -> float:
 
 
 def futures(
-    system: System, data: Data, origins: Tensor, horizon: int, ensemble: Ensemble
+    ensemble: Ensemble, system: System, data: Data, series: Tensor, origins: Tensor, horizon: int
 ) -> Future:
-    """For each member, the `horizon` rows from each of its `origins` (members, k) on.
-
-    Rows past the end of the data repeat the last one.
-    """
-    moments = smoothed(system, data, not ensemble.batch)
+    """For each member, the `horizon` rows from each of its `origins` (members, k) in the model."""
     member = torch.arange(len(origins), device=origins.device).repeat_interleave(origins.shape[1])
-    first = origins.flatten()
-    rows = (first[:, None] + torch.arange(horizon, device=first.device)).clamp(
-        max=data.y.shape[1] - 1
-    )
+    first = origins.flatten() + ensemble.dropped * ensemble.integrates
+    rows, seen = first[:, None] + torch.arange(horizon, device=first.device), int(first.max())
+    past = Data._make((*(x[:, :seen] for x in data[:3]), None, None))
+    so_far = System._make((*(x[:, :seen] for x in system[:8]), *system[8:]))
+    moments = smoothed(so_far, past, not ensemble.batch)
 
     def window(x: Tensor) -> Tensor:
         if x.shape[1] == 1:
@@ -158,10 +157,25 @@ def futures(
 
     m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
     if P0.isinf().any():
-        row = int(first[P0.isinf().flatten(1).any(1)].max()) - ensemble.dropped
+        row = int(origins.flatten()[P0.isinf().flatten(1).any(1)].max())
         raise DataError(f"The first {row} rows do not determine the diffuse states. Start later.")
     u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
-    return Future(System._make((*map(window, system[:8]), m0, P0, 0, ())), u, v)
+    future = Future(System._make((*map(window, system[:8]), m0, P0, 0, ())), u, v)
+    if ensemble.integrates or not ensemble.dropped:
+        return future
+    recent = first[:, None] + torch.arange(ensemble.dropped, device=first.device)
+    return _from_levels(future, ensemble.levels(series)[member[:, None], recent])
+
+
+def _from_levels(future: Future, recent: Tensor) -> Future:
+    """The future of the levels, from that of their d-th differences and the last d (b, d, N)."""
+    (b, d, N), horizon = recent.shape, future.u.shape[1]
+    changes = recent.new_zeros(b, horizon, N)
+    levels = torch.cat([recent, changes], 1)
+    joint, data = integrated(future.system, Data(changes, future.u, future.v), levels)
+    m0 = torch.cat([future.system.m0, recent.flip(1).flatten(1)], 1)
+    joint = joint._replace(A=joint.A[:, d:], drift=joint.drift[:, d:], Q=joint.Q[:, d:], m0=m0)
+    return Future(joint._replace(diffuse=()), data.u[:, d:], data.v[:, d:])
 
 
 def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.bands import Band, Path, probability
+from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.ensemble import parameter_draws
 from pyrossm.analysis.prediction.labels import Labels, pick
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.model import memory
 from pyrossm.model.observations import broadcast
@@ -44,7 +45,7 @@ def impulse_response(
         start: the row of step 0, which matters if matrices vary with time.
         draws: as in `forecast`. The responses have intervals only if there are draws.
     """
-    horizon, level = whole_number("horizon", horizon, 0), probability("level", level)
+    horizon, level = whole_number("horizon", horizon, 0), check_level(level)
     layout, start = fit.model._layout, whole_number("start", start, 0)
     if layout.steps is not None and start + horizon >= layout.steps:
         raise ConfigError(

@@ -30,12 +30,12 @@ class Labels:
     def of(cls, data: Observations, batch: tuple[int, ...]) -> "Labels":
         names = data.columns or numbered("y", data.y.shape[-1])
         pandas = data.index is not None or data.columns is not None
-        groups = getattr(data, "groups", None)
+        groups = data.groups
         groups = groups if groups is not None and (len(groups),) == tuple(batch) else None
         return cls(tuple(batch), data.steps, tuple(names), pandas, data.index, data.lengths, groups)
 
     def for_states(self, model: StateSpaceModel) -> "Labels":
-        names = getattr(model, "_state_names", None) or numbered("x", model.states)
+        names = model._state_names or numbered("x", model.states)
         return replace(self, names=tuple(names))
 
     def each_length(self) -> np.ndarray:
@@ -151,13 +151,15 @@ def following(index: Any, steps: int) -> Any:
         return None
     import pandas as pd
 
+    if index.inferred_type == "date":
+        days = following(pd.DatetimeIndex(index), steps)
+        return None if days is None else pd.Index(days.date, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
         spacing = _spacing(index)
         if spacing is None:
             return None
-        return pd.date_range(index[-1], None, steps + 1, spacing, name=index.name, unit=index.unit)[
-            1:
-        ]
+        dates = pd.date_range(index[-1], periods=steps + 1, freq=spacing, unit=index.unit)
+        return dates[1:].rename(index.name)
     if isinstance(index, pd.RangeIndex):
         first = index[-1] + index.step
         return pd.RangeIndex(first, first + steps * index.step, index.step, name=index.name)

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.bands import Band, Path, probability
+from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.ensemble import Ensemble, signal, smoothed, spread, variances
+from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
 
@@ -22,7 +23,10 @@ def smooth(fit: "Fit", *, level: float = 0.95, scale: str = "model", draws: Any 
         draws: how many posterior draws to average over, or a bootstrap of this fit. By default a
             posterior is used if there is one; 0 takes the estimates as known.
     """
-    level, ensemble = probability("level", level), Ensemble(fit, draws, scale)
+    return smoothed_path(Ensemble(fit, draws, scale), check_level(level))
+
+
+def smoothed_path(ensemble: Ensemble, level: float) -> Path:
     if ensemble.dropped:
         raise ConfigError(
             "The signal of differenced data has no level on the original scale. Use "
@@ -46,7 +50,7 @@ def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: A
     An interval includes the observation noise. An observed cell keeps its value, with an `sd` of
     zero. `scale` and `draws` are as in `forecast`.
     """
-    level, ensemble = probability("level", level), Ensemble(fit, draws, scale)
+    level, ensemble = check_level(level), Ensemble(fit, draws, scale)
 
     def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
         x, cov = smoothed(system, data, not ensemble.batch)[:2]

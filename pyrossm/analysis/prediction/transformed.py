@@ -47,7 +47,7 @@ def read_rows(model: StateSpaceModel, y: Any, u: Any, v: Any, first: bool) -> Ob
     """Any number of rows, with the inputs that users supply. `first` if they open the series."""
     layout = copy.copy(model._layout)
     layout.steps, layout.initial_time = None, layout.initial_time if first else 0
-    layout.obs_inputs -= getattr(model, "_own_inputs", 0)
+    layout.obs_inputs -= model._own_inputs
     return observe(layout, model._like, y, u, v)
 
 

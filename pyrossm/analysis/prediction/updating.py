@@ -119,7 +119,7 @@ def extended(fit: "Fit", new: Observations, matrices: Mapping[str, Any] | None) 
             f"The new rows are a batch of shape {tuple(new.batch_shape)}, but the fit's series "
             f"have shape {batch}."
         )
-    users = fit.data.v[..., : model.obs_inputs - getattr(model, "_own_inputs", 0)]
+    users = fit.data.v[..., : model.obs_inputs - model._own_inputs]
     data, original = _joined(replace(fit.data, v=users), new), None
     if fit.transform.steps:
         past = untransformed(fit)

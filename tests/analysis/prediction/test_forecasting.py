@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,13 +88,15 @@ def test_paths_have_the_joint_distribution():
     assert torch.equal(found.paths(3, seed=1), found.paths(3, seed=1))
 
 
-def test_draws_of_the_parameters_give_the_mixture_of_their_forecasts():
+def test_a_bootstrap_gives_the_mixture_of_its_replicates_forecasts():
     y = walk()
-    fit = pyrossm.fit(local_level(R=1.0), y)
-    values = [0.01, 0.4, 9.0]
-    draws = SimpleNamespace(values=torch.tensor([*values, np.nan], dtype=torch.float64)[:, None])
+    fit = pyrossm.fit(local_level(A="free", offset="free", P0=1.0), y)
+    draws = fit.bootstrap(5)
+    draws.values[1] = np.nan
     found = fit.forecast(4, draws=draws)
-    each = [pyrossm.fit(local_level(R=1.0, Q=q), y).forecast(4) for q in values]
+    kept = [k for k in range(5) if k != 1 and draws.converged[k]]
+    models = (local_level(**{name: x[k] for name, x in draws.params.items()}) for k in kept)
+    each = [pyrossm.fit(model, y).forecast(4) for model in models]
     means, sds = (np.stack([getattr(x, key) for x in each]) for key in ("mean", "sd"))
     assert_allclose(found.mean, means.mean(0))
     assert_allclose(found.sd**2, (sds**2).mean(0) + means.var(0))
@@ -126,6 +126,7 @@ def test_a_posterior_widens_the_intervals_unless_draws_is_zero():
         pd.DatetimeIndex(list(pd.bdate_range("2024-01-03", periods=10))),
         pd.DatetimeIndex([f"2023-{month:02}-15" for month in range(1, 11)]),
         pd.date_range("2024-03-30 18:00", periods=10, freq="h", tz="Europe/Oslo"),
+        pd.Index(pd.date_range("2024-01-31", periods=10, freq="ME").date),
         pd.timedelta_range("0s", periods=10, freq="5min"),
     ],
 )

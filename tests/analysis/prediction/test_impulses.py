@@ -40,7 +40,9 @@ def test_shocks_equal_statsmodels(orthogonal, cumulative):
 
 def test_intervals_come_from_draws_of_the_parameters():
     fit = pyrossm.fit(local_level(A="free", Q=1.0, R=1.0), walk())
-    draws = SimpleNamespace(values=torch.linspace(0, 1, 1001, dtype=torch.float64)[:, None])
+    draws = SimpleNamespace(
+        names=["A[0][0]"], values=torch.linspace(0, 1, 1001, dtype=torch.float64)[:, None]
+    )
     found = fit.impulse_response(2, shock=[2.0], draws=draws).states
     assert_allclose(found.upper[:, 0], 2 * 0.975 ** np.arange(3), rtol=1e-6)
     with pytest.raises(ModelError, match="no spread"):

@@ -40,12 +40,15 @@ def test_differences_are_undone_as_in_an_arima_model(order):
 
 
 @pytest.mark.parametrize("case", [{}, {"initial_time": 1, "R": "diagonal", "diffuse": (0,)}])
-def test_summed_differences_equal_dense_with_inputs_and_correlated_noise(case):
+@pytest.mark.parametrize("first", [0.0, np.nan])
+def test_summed_differences_equal_dense_with_inputs_and_correlated_noise(case, first):
     system, data = problem(T=9, batch=1, missing=0, **case)
     declared = pyrossm.StateSpaceModel(
         3, 2, 2, 1, initial_time=system.initial_time, **literals(system)
     )
     levels = torch.cat([torch.zeros(1, 2), data.y[0, :6]]).cumsum(0) + 1e3
+    levels[0, 1] += first
+    data.y[0, 0, 1] += first
     u, v = (torch.cat([x[0, :1], x[0]]) for x in data[1:3])
     fit = pyrossm.fit(declared, levels, u[:7], v[:7], transform="difference")
     joint = Joint(system, data)
@@ -54,6 +57,24 @@ def test_summed_differences_equal_dense_with_inputs_and_correlated_noise(case):
     found = fit.forecast(3, u[7:], v[7:])
     assert_allclose(found.mean[-1], levels[-1].numpy() + post.mean(total))
     assert_allclose(found.sd[-1] ** 2, np.diag(post.cov(total, total)))
+
+
+@pytest.mark.parametrize("gap", [[], [30]])
+def test_a_backtest_of_second_differences_equals_statsmodels(gap):
+    y = walk().cumsum()
+    y[gap] = np.nan
+    peer = sm.tsa.SARIMAX(y, order=(1, 2, 0), use_exact_diffuse=True).smooth([0.6, 2.0])
+    model = pyrossm.StateSpaceModel(1, 1, A=0.6, Q=2.0, R=0.0, P0="stationary")
+    fit = pyrossm.fit(model, y, transform=["difference"] * 2)
+    found = fit.backtest(3, start=-9, step=3, refit="never")
+    for k, origin in enumerate((51, 54, 57)):
+        expected = peer.get_prediction(origin, origin + 2, dynamic=True)
+        assert_allclose(found.forecasts.mean[k, :, 0], expected.predicted_mean)
+        assert_allclose(found.forecasts.sd[k, :, 0], expected.se_mean)
+    assert_allclose(found.actual.flatten(), y[51:])
+    assert_allclose(
+        fit.forecast(3).paths(4000).std(0)[:, 0], peer.get_forecast(3).se_mean, rtol=0.05
+    )
 
 
 def test_each_series_of_a_panel_finds_its_own_way_back():
