@@ -22,6 +22,7 @@ MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
 PIECES_A_THREAD = 8
 CACHE_WORDS = 1 << 17
+HUGE_PAGE_WORDS = 1 << 18
 
 
 class Shortcuts(NamedTuple):
@@ -97,6 +98,16 @@ def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(np.isin(np.arange(n), diffuse).astype(np.float64)[None])
 
 
+def _empty(shape: tuple[int, ...]) -> Tensor:
+    """A large output lies on whole huge pages, which NumPy asks for and which are cheap to fill."""
+    words = math.prod(shape)
+    if words < HUGE_PAGE_WORDS:
+        return torch.from_numpy(np.empty(shape))
+    memory = np.empty(words + 2 * HUGE_PAGE_WORDS)
+    start = -(memory.ctypes.data // 8) % HUGE_PAGE_WORDS
+    return torch.from_numpy(memory[start : start + words].reshape(shape))
+
+
 def _describe(tensors: list[Tensor | None]) -> list[int]:
     words: list[int] = []
     for x in tensors:
@@ -162,8 +173,7 @@ def run(
     """The log-likelihood, then an output of each shape, all with a leading batch dimension."""
     batch, dtype, (_, T, N) = batch_size(system, data), data.y.dtype, data.y.shape
     n = system.A.shape[2]
-    # NumPy asks the system for huge pages, which makes a large output much cheaper to fill.
-    outputs = [torch.from_numpy(np.empty((batch, *shape))) for shape in [(), *shapes]]
+    outputs = [_empty((batch, *shape)) for shape in [(), *shapes]]
     reals = [*system[:10], _diffuse_flags(n, system.diffuse), *data[:3]]
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
