@@ -176,3 +176,10 @@ def test_cells_beyond_the_rank_of_the_noise_are_all_degenerate(rank):
 def test_the_floating_point_mode_is_restored():
     compiled.log_likelihood(*random_problem())
     assert 3 * math.ulp(0.0) > 0
+
+
+def test_a_large_output_equals_its_parts():
+    system, data = random_problem(13, batch=1, T=300, R="diagonal")
+    many = compiled.smooth(system, data._replace(index=torch.zeros(100, dtype=torch.long)))
+    assert many.cov.numel() > launch.HUGE_PAGE_WORDS
+    assert_same(many.cov, compiled.smooth(system, data, PLAIN).cov.expand_as(many.cov), 1e-12)
