@@ -1,0 +1,108 @@
+"""The charts of a fit: its states, its forecast, its way to the estimates and its draws."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyrossm.analysis.plots.panels import Member
+from pyrossm.analysis.prediction.bands import Band
+from pyrossm.analysis.prediction.ensemble import Ensemble
+from pyrossm.analysis.prediction.smoothing import smoothed_path
+from pyrossm.analysis.result import Fit
+from pyrossm.study.report.charts import Charts, Mark, chart, histogram
+from pyrossm.study.report.page import clip
+
+MOST_CHARTS = 6
+_TRACE_POINTS, _MOST_CHAINS = 250, 4
+
+
+def first_of(shown: int, count: int, what: str) -> str:
+    return f" The first {shown} of {count:,} {what} are shown." * (shown < count)
+
+
+def of_group(fit: Fit, group: int) -> str:
+    return f" The group is `{clip(fit.data.groups[group])}`." if fit.data.groups else ""
+
+
+def _band(band: Band, member: Member, column: int, centre: str) -> list[Mark]:
+    middle, low, high = (member(band._tensor(k))[:, column] for k in (centre, "lower", "upper"))
+    return [Mark("band", member.x, low, high), Mark("line", member.x, middle)]
+
+
+def _grid(count: int) -> int:
+    return 1 if count < 3 else 2
+
+
+def states(fit: Fit, level: float, group: int) -> Charts | None:
+    """None if the states are the signal, which has a picture already."""
+    path = smoothed_path(Ensemble(fit, None, only=group), level)
+    band = path.states
+    if not fit.transform.names and torch.equal(band._tensor("mean"), path.signal._tensor("mean")):
+        return None
+    member, names = Member(band._labels, group), band._labels.names
+    charts = [
+        chart(name, _band(band, member, k, "mean"), member.title)
+        for k, name in enumerate(names[:MOST_CHARTS])
+    ]
+    caption = f"The states given all the data, with {100 * level:g}% intervals."
+    if fit.posterior is None:
+        caption += " The intervals take the estimates as known."
+    caption += first_of(len(charts), len(names), "states") + of_group(fit, group)
+    return Charts(charts, caption, _grid(len(charts)))
+
+
+def forecast(fit: Fit, band: Any, group: int) -> Charts:
+    """`band` is a result of `Fit.forecast`."""
+    ensemble, names, horizon = band._ensemble, band._labels.names, band._labels.rows
+    end = int(band._origins[group])
+    past = Member(ensemble.labels, group, slice(max(end - max(4 * horizon, 50), 0), end))
+    future, y = Member(band._labels, group), past(ensemble.shown.y)
+    if ensemble.labels.index is None or past.words is not None:
+        future.x = np.arange(end, end + horizon)
+    charts = [
+        chart(name, [Mark("dots", past.x, y[:, k]), *_band(band, future, k, "median")], past.title)
+        for k, name in enumerate(names[:MOST_CHARTS])
+    ]
+    caption = f"The last data, and the forecast's median with its {100 * band.level:g}% interval."
+    caption += first_of(len(charts), len(names), "columns") + of_group(fit, group)
+    return Charts(charts, caption, _grid(len(charts)))
+
+
+def convergence(fit: Fit) -> Charts | None:
+    history = fit.history.double().cpu().numpy()
+    if np.isfinite(history).sum() < 2:
+        return None
+    title = "log-likelihood" + " plus log prior" * (fit.method == "map")
+    line = Mark("line", np.arange(1, len(history) + 1), history)
+    drawn = fit.posterior is not None
+    caption = "The mean over each iteration's draws." if drawn else "The way to the estimates."
+    return Charts([chart(title, [line], "iteration")], caption)
+
+
+def draws(fit: Any, level: float) -> Charts | None:
+    """A histogram for each parameter, and beside it the chains of NUTS."""
+    posterior, layout = fit.posterior, fit.model._master
+    chains, order = fit.method == "nuts", layout.reading_order
+    worst_first = chains and len(order) > MOST_CHARTS
+    if worst_first:
+        order = posterior.r_hat.nan_to_num(np.inf).argsort(descending=True, stable=True).tolist()
+    count, charts = posterior.values.shape[1], []
+    at = np.arange(0, count, -(-count // _TRACE_POINTS))
+    for k in order[:MOST_CHARTS]:
+        values, name = posterior.values[..., k].numpy(), layout.names[k]
+        limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
+        charts.append(histogram(name, values.ravel(), limits))
+        if chains:
+            lines = [
+                Mark(f"line chain{c}", at + 1, own[at])
+                for c, own in enumerate(values[:_MOST_CHAINS])
+            ]
+            charts.append(chart(f"{name} in each chain", lines, "draw"))
+    caption = f"The draws, with the ends of their {100 * level:g}% intervals dashed."
+    caption += " Chains that agree overlap and show no drift." * chains
+    if worst_first:
+        caption += f" These are the {MOST_CHARTS} parameters with the largest R-hat."
+    else:
+        caption += first_of(MOST_CHARTS, len(order), "parameters")
+    return Charts(charts, caption, 2 if chains or len(charts) < 3 else 3) if charts else None

@@ -1,0 +1,103 @@
+"""The model as its equations and its matrices, with the user's names on their sides."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.result import Fit
+from pyrossm.model import display
+from pyrossm.model.declaration import Declared
+from pyrossm.study.report.page import Cell, clip
+
+_WHOLE, _CUT, _SMALL = 24, 10, 4
+_GAP = "..."
+# What each matrix is, and what its rows and its columns stand for.
+_ROLES = {
+    "A": ("transition", "x", "x"),
+    "B": ("effect of the state inputs", "x", "u"),
+    "drift": ("constant of the states", "x", ""),
+    "Q": ("covariance of the state noise", "x", "x"),
+    "C": ("loadings", "y", "x"),
+    "D": ("effect of the observation inputs", "y", "v"),
+    "offset": ("constant of the observations", "y", ""),
+    "R": ("covariance of the observation noise", "y", "y"),
+    "m0": ("mean of the first state", "x", ""),
+    "P0": ("covariance of the first state", "x", "x"),
+}
+
+
+class Matrix(NamedTuple):
+    name: str
+    role: str
+    note: str
+    columns: list[str]
+    rows: list[tuple[str, list[Cell]]]
+
+
+class Matrices(NamedTuple):
+    matrices: list[Matrix]
+    initial_time: int
+
+    @property
+    def names(self) -> list[str]:
+        return [matrix.name for matrix in self.matrices]
+
+
+def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
+    """At the estimates of one member of the batch. A term that is always zero is left out."""
+    model, layout = fit.model, fit.model._master
+    labels = Labels.of(fit.data, ())
+    made = [f"v[{k}]" for k in range(len(data["obs_inputs"]), layout.obs_inputs)]
+    sides = {
+        "x": labels.for_states(model).names,
+        "y": labels.names,
+        "u": [*data["state_inputs"], *(f"u[{k}]" for k in range(layout.state_inputs))],
+        "v": [*data["obs_inputs"], *made],
+        "": [""],
+    }
+    values = model._values()[member] if fit.batch_shape else model._values()
+    most = _WHOLE if max(map(max, layout.shapes.values())) <= _WHOLE else _CUT
+    shown = [
+        _matrix(found, layout.declared[found.name], sides)
+        for found in display.tables(layout, values, most)
+        if found.name not in ("B", "drift", "D", "offset")
+        or layout.declared[found.name].support().any()
+    ]
+    return Matrices(shown, layout.initial_time)
+
+
+def _matrix(found: display.Table, declared: Declared, sides: Mapping[str, Sequence[str]]) -> Matrix:
+    role, down, across = _ROLES[found.name]
+    shape, note, cells = (*declared.shape, 1)[:2], found.note, found.cells
+    if not across:
+        cells = [[text] for text in cells[0]]
+    rows = _side(sides[down][: shape[0]], len(cells))
+    columns = _side(sides[across][: shape[1]], len(cells[0])) if across else []
+    if shape[0] == shape[1] > _SMALL and _is_diagonal(declared):
+        cells, columns = [[row[k]] for k, row in enumerate(cells)], ["diagonal"]
+    if shape[0] > _SMALL and note in ("zero", "identity", "diffuse"):
+        rows, cells, columns = [], [], []
+    size = " × ".join(map(str, declared.shape))
+    body = [(name, list(map(_cell, row))) for name, row in zip(rows, cells, strict=True)]
+    return Matrix(found.name, role, f"{size}, {note}" if across else note, columns, body)
+
+
+def _is_diagonal(declared: Declared) -> bool:
+    if declared.diagonal_only:
+        return True
+    support = declared.support()
+    return not declared.start.get("stationary") and np.diag(support).sum() == support.sum()
+
+
+def _side(names: Sequence[str], shown: int) -> list[str]:
+    """The names of the rows that `display.tables` keeps: the first ones, a gap and the last."""
+    kept = names if shown == len(names) else [*names[: shown - 2], "…", names[-1]]
+    return [clip(name, 24) for name in kept]
+
+
+def _cell(text: str) -> Cell:
+    if text.endswith("*"):
+        return Cell(clip(text[:-1]), "free")
+    return Cell("…" if text == _GAP else text)

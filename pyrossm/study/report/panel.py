@@ -1,0 +1,87 @@
+"""A panel whose groups were fitted separately: the spread of the estimates, and each group."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyrossm.analysis import uncertainty
+from pyrossm.analysis.result import Fit
+from pyrossm.study import sheets
+from pyrossm.study.formats import plain
+from pyrossm.study.report.charts import Charts, histogram
+from pyrossm.study.report.figures import MOST_CHARTS, first_of
+from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, listed, table
+from pyrossm.study.report.words import NO_MAXIMUM, status_cell
+
+_MOST_GROUPS = 200
+_SHARES = {"least": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "most": 1}
+
+
+def troubles(result: Mapping[str, Any]) -> list[str]:
+    """A line for each way in which fits fell short, with their groups."""
+    groups: dict[str, list[str]] = {}
+    for name, status, message in zip(
+        result["data"]["groups"], result["status"], result["message"], strict=True
+    ):
+        if status != "converged":
+            groups.setdefault(message, []).append(name)
+    return [f"In {listed(names, 5)}: {message}" for message, names in groups.items()]
+
+
+def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
+    layout = fit.model._master
+    usable = ~np.isin(result["status"], NO_MAXIMUM)
+    values = fit.model._values().detach().double().cpu().numpy()[usable]
+    if not values.size:
+        return Section("Estimates", [])
+    order = layout.reading_order
+    spread = np.quantile(values, list(_SHARES.values()), 0).T.tolist()
+    records = [
+        {"parameter": layout.names[k]} | dict(zip(_SHARES, spread[k], strict=True)) for k in order
+    ]
+    left_out = f"Groups without an estimate are left out: {(~usable).sum():,}." * (not usable.all())
+    charts = [histogram(layout.names[k], values[:, k]) for k in order[:MOST_CHARTS]]
+    caption = "How the estimates vary across the groups."
+    caption += first_of(len(charts), len(order), "parameters")
+    return Section(
+        "Estimates",
+        [
+            table(records, "Across the groups", left_out, "estimates.csv"),
+            Charts(charts, caption, min(len(charts), 3)) if len(values) >= 10 else None,
+            _each_estimate(result, fit),
+        ],
+    )
+
+
+def _each_estimate(result: Mapping[str, Any], fit: Fit) -> Table | str | None:
+    analysis, groups = result["config"]["analysis"], result["data"]["groups"]
+    information = "observed" if fit.posterior is not None else analysis["standard_errors"]
+    missing = not information or "estimates" in result["incomplete"]
+    if missing or len(groups) * fit.n_params > MOST_ROWS:
+        return "Each group's own estimates are in `estimates.csv`."
+    columns = dict(uncertainty.summary(fit, analysis["level"], information).columns)
+    named = {"group": np.array(groups, object)[columns.pop("series")]} | columns
+    note = f"Lower and upper are the ends of {100 * analysis['level']:g}% intervals."
+    return table(sheets.records(plain(named)), "In each group", note, "estimates.csv")
+
+
+def groups(result: Mapping[str, Any]) -> Section:
+    names, status = result["data"]["groups"], result["status"]
+    fields = {key: result[key] for key in ("iterations", "n_obs", "log_likelihood")}
+    fields |= {key: x for key, x in result.get("criteria", {}).items() if key in ("aicc", "bic")}
+    order = sorted(range(len(names)), key=lambda k: status[k] == "converged")
+    records = [
+        {"group": Cell(clip(names[k])), "status": status_cell(status[k])}
+        | {key: values[k] for key, values in fields.items()}
+        for k in order[:_MOST_GROUPS]
+    ]
+    tally = Counter(status).most_common()
+    return Section(
+        "Groups",
+        [
+            table([{"status": status_cell(word), "groups": count} for word, count in tally]),
+            table(records, "Each group, any that fell short first", "", "groups.csv", len(names)),
+        ],
+    )

@@ -1,0 +1,268 @@
+"""The page of one run."""
+
+from base64 import b64encode
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from pyrossm.analysis.result import Fit
+from pyrossm.errors import PyroSSMError
+from pyrossm.inference.bayes import verdict as limits
+from pyrossm.study.report import checks, figures, panel
+from pyrossm.study.report.matrices import matrices
+from pyrossm.study.report.page import (
+    Cell,
+    Facts,
+    Picture,
+    Section,
+    Verdict,
+    clip,
+    counted,
+    heading,
+    listed,
+    number,
+    render,
+    table,
+)
+from pyrossm.study.report.provenance import provenance
+from pyrossm.study.report.words import HEADLINES, METHODS, NO_MAXIMUM, tone
+
+_FURTHER = {
+    "profile": "Profile-likelihood intervals",
+    "bootstrap": "Bootstrap intervals",
+}
+
+
+def run_page(
+    result: Mapping[str, Any], fit: Fit, picture: bytes | None, forecast: Any = None
+) -> str:
+    """
+    Args:
+        result: the content of `result.json`.
+        picture: a PNG of the data and the signal.
+        forecast: a result of `Fit.forecast`.
+    """
+    return _Run(result, fit).page(picture, forecast)
+
+
+class _Run:
+    """`group` is the member of a panel that the matrices and the charts show."""
+
+    def __init__(self, result: Mapping[str, Any], fit: Fit) -> None:
+        self.result, self.fit, self.data = result, fit, result["data"]
+        self.analysis = result["config"]["analysis"]
+        self.level = self.analysis["level"]
+        self.separate = bool(fit.batch_shape)
+        self.statuses = result["status"] if self.separate else [result["status"]]
+        usable = [status not in NO_MAXIMUM for status in self.statuses]
+        self.estimated, self.group = any(usable), int(np.argmax(usable))
+
+    def page(self, picture: bytes | None, forecast: Any) -> str:
+        result, fit = self.result, self.fit
+        findings, diagnostics = self.diagnostics()
+        sections = [
+            self.model(),
+            panel.estimates(result, fit) if self.separate else self.estimates(),
+            self.quantities(),
+            panel.groups(result) if self.separate else Section("", []),
+            self.posterior(),
+            self.plots(picture),
+            self.forecasts(forecast),
+            Section("Diagnostics", diagnostics),
+            self.search(),
+            self.provenance(),
+        ]
+        family = result["config"]["model"].get("family", "state-space model").replace("_", " ")
+        title = f"{listed(self.data['observed'], 3)} in {clip(PurePath(self.data['path']).name)}"
+        subtitle = f"{family.capitalize()} · {METHODS[result['method']]} · {self.extent()}"
+        return render(title, subtitle, self.verdict(findings), self.key_figures(), sections)
+
+    def extent(self) -> str:
+        rows, groups = int(np.sum(self.data["rows"])), self.data["groups"]
+        text = f"{counted(rows, 'row')} of {counted(len(self.data['observed']), 'column')}"
+        how = "each fitted by itself" if self.separate else "sharing one set of parameters"
+        return f"{text} in {counted(len(groups), 'group')}, {how}" if groups else text
+
+    def verdict(self, findings: list[str]) -> Verdict:
+        result = self.result
+        warnings = [line for line in result["warnings"] if line != result["message"]]
+        if self.separate:
+            count, done = len(self.statuses), self.statuses.count("converged")
+            mood = "good" if done == count else "caution" if self.estimated else "bad"
+            headline, advice = f"{done:,} of {counted(count, 'fit')} converged", ""
+            warnings = panel.troubles(result) + warnings
+        else:
+            mood, advice = tone(result["status"]), result["message"] * (not result["converged"])
+            headline = HEADLINES.get(result["status"], "The fit did not converge")
+            edge = result["boundary"]
+            if edge and not any(line.startswith("On the boundary") for line in warnings):
+                warnings.append(f"On the boundary: {listed(edge)}.")
+        if not self.estimated:
+            advice += " The values below are where the search stopped. They are not estimates."
+        if mood == "good" and (warnings or findings):
+            mood, headline = "caution", f"{headline}, with points to check"
+        lists = {"Warnings": warnings, "In the residuals": findings, "Notes": result["notes"]}
+        return Verdict(mood, f"{headline}.", advice.strip(), lists)
+
+    def key_figures(self) -> Facts:
+        """Those of separate fits add up, if each has a maximum."""
+        found = {**self.result, **self.result.get("criteria", {})}
+        scores = ["log_likelihood", "log_evidence"] + ["aicc", "bic"] * (self.fit.posterior is None)
+        keys = [] if set(self.statuses) & set(NO_MAXIMUM) else scores
+        pairs = []
+        for key in (key for key in (*keys, "n_params", "n_obs") if key in found):
+            value, name = found[key], heading(key)
+            if isinstance(value, list):
+                value, name = None if None in value else sum(value), f"total {name}"
+            elif self.separate:
+                name += " in each group"
+            elif key == "log_likelihood" and self.fit.posterior is not None:
+                name += " at the mean"
+            pairs.append((name, number(value, key)))
+        return Facts(pairs, "tiles")
+
+    def model(self) -> Section:
+        fit, steps = self.fit, self.fit.transform.names
+        text = f"The model has {counted(fit.model.states, 'state')}, x. The data y are "
+        text += listed([f"`{clip(name, 60)}`" for name in self.data["observed"]])
+        text += f", after the transform {', then '.join(steps)}." if steps else "."
+        text += " Estimated entries show their posterior means." * (fit.posterior is not None)
+        if self.separate:
+            text += f" The values are those of the group `{clip(self.data['groups'][self.group])}`."
+        return Section("Model", [text, matrices(fit, self.data, self.group)])
+
+    def estimates(self) -> Section:
+        result, percent = self.result, f"{100 * self.level:g}%"
+        records, information = result.get("estimates", []), self.analysis["standard_errors"]
+        if self.fit.posterior is not None:
+            note = f"Posterior means and standard deviations, with central {percent} intervals."
+            records = self.with_checks(records)
+        elif information:
+            note = f"Standard errors and {percent} intervals from the {information} information"
+            note += " and the priors." if result["method"] == "map" else "."
+        else:
+            note = "No standard errors were asked for."
+        blocks = [table(records, "", note, "estimates.csv")]
+        for key, title in _FURTHER.items():
+            note = f"Lower and upper are the ends of {percent} intervals."
+            blocks.append(table(result.get(key, []), title, note, f"{key}.csv"))
+        return Section("Estimates" if self.estimated else "Where the search stopped", blocks)
+
+    def with_checks(self, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """SVI has no chains to check, and the priors have a table of their own."""
+
+        def check(key: str, value: float | None) -> Cell:
+            good = value is not None and (
+                value <= limits.MOST_R_HAT if key == "r_hat" else value >= limits.LEAST_SIZE
+            )
+            return Cell(number(value, key), "n" if good else "n alert")
+
+        keys = ("r_hat", "ess") if self.fit.method == "nuts" else ()
+        return [
+            {key: x for key, x in row.items() if key not in ("r_hat", "ess", "prior")}
+            | {key: check(key, row[key]) for key in keys}
+            for row in records
+        ]
+
+    def quantities(self) -> Section:
+        tables = self.result.get("quantities", {}) if self.estimated else {}
+        # These headings may be the user's own names.
+        named = {
+            title: [{Cell(_spelled(key)): x for key, x in row.items()} for row in rows]
+            for title, rows in tables.items()
+        }
+        return Section("What the model implies", [table(x, title) for title, x in named.items()])
+
+    def posterior(self) -> Section:
+        priors: dict[str, list[str]] = {}
+        layout, given = self.fit.model._master, self.result.get("priors")
+        for k in layout.reading_order if given else ():
+            priors.setdefault(given[layout.names[k]], []).append(layout.names[k])  # type: ignore[index]
+        records = [
+            {"parameters": Cell(listed(names, 4), "wrap"), "prior": Cell(clip(text, 300), "wrap")}
+            for text, names in priors.items()
+        ]
+        stated = table(records, "Priors, defaults included")
+        if self.fit.posterior is None:
+            return Section("Priors", [stated])
+        charts = None if self.separate else figures.draws(self.fit, self.level)
+        return Section("Posterior and priors", [_health(self.fit.posterior), charts, stated])
+
+    def plots(self, picture: bytes | None) -> Section:
+        caption = "The data, and the signal: what the model makes of them without their noise."
+        caption += figures.of_group(self.fit, 0)
+        shown = Picture(b64encode(picture).decode(), caption) if picture else None
+        try:
+            states = figures.states(self.fit, self.level, self.group) if self.estimated else None
+        except PyroSSMError as error:
+            return Section("Data and states", [shown, f"The states are not drawn. {error}"])
+        return Section("Data and states", [shown, states])
+
+    def forecasts(self, forecast: Any) -> Section:
+        drawn = forecast is not None and self.estimated
+        note = "Scores of forecasts from earlier origins, against what followed."
+        return Section(
+            "Forecasts",
+            [
+                figures.forecast(self.fit, forecast, self.group) if drawn else None,
+                table(self.result.get("backtest", []), "Backtest", note, "backtest.csv"),
+            ],
+        )
+
+    def diagnostics(self) -> tuple[list[str], list[Any]]:
+        try:
+            return checks.examine(self.fit, self.level, self.group) if self.estimated else ([], [])
+        except PyroSSMError as error:
+            return [], [f"The residuals were not tested. {error}"]
+
+    def search(self) -> Section:
+        fit = self.fit
+        if self.separate or fit.method == "nuts":
+            return Section("", [])
+        text = f"The fit took {counted(fit.iterations, 'iteration')}."
+        maxima = [number(x, "log_likelihood") for x in fit.maxima.tolist() if np.isfinite(x)]
+        if len(maxima) > 1 and self.estimated:
+            text += f" Its starts met {len(maxima)} maxima, at {listed(maxima)}."
+        return Section("Convergence", [text, figures.convergence(fit)])
+
+    def provenance(self) -> Section:
+        data = self.data
+        pairs = [
+            ("Data file", clip(data["path"], 300)),
+            ("Its SHA-256", data["sha256"]),
+            ("Seed", str(self.result["seed"])),
+        ]
+        return provenance(self.result, pairs, "result.json")
+
+
+def _spelled(key: str) -> str:
+    return heading(key) if key == "standard_error" else key
+
+
+def _health(posterior: Any) -> Facts:
+    """The worst value of each check, beside what it should be."""
+    chains, draws = posterior.values.shape[:2]
+    if posterior.pareto_k is not None:
+        k = float(np.max(np.asarray(posterior.pareto_k)))
+        return Facts(
+            [
+                ("Draws", f"{draws:,}, from the guide"),
+                ("Pareto k", f"{k:.2f} (should be at most {limits.MOST_K})"),
+                ("ELBO", number(float(np.sum(np.asarray(posterior.elbo))), "log_evidence")),
+            ]
+        )
+    r_hat = number(posterior.r_hat.max().item(), "r_hat")
+    size = number(posterior.ess.minimum(posterior.ess_tail).min().item(), "ess")
+    return Facts(
+        [
+            ("Draws", f"{counted(chains, 'chain')} of {draws:,}"),
+            ("Largest R-hat", f"{r_hat} (should be at most {limits.MOST_R_HAT})"),
+            (
+                "Least effective size",
+                f"{size}, bulk or tail (should be {limits.LEAST_SIZE} or more)",
+            ),
+            ("Divergences", number(int(np.sum(np.asarray(posterior.divergences))))),
+        ]
+    )
