@@ -1,0 +1,153 @@
+"""Monte Carlo estimates of a normalising constant. Points are (draws, problems, size)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from pyrossm.inference.bayes.diagnostics import effective_size, pareto_smooth
+from pyrossm.kalman.filtering import LOG_2PI
+
+Density = Callable[[Tensor], Tensor]
+"""From points to their log densities (draws, problems), which are -inf outside the support."""
+
+BLOCK = 2000
+_GOAL, _MOST_BLOCKS, _MOST_ROUNDS = 0.01, 16, 6
+_FREEDOM, _HEAVY_SHARE = 3, 0.25
+
+
+class Integral(NamedTuple):
+    value: Tensor  # (problems,): the log of the constant
+    error: Tensor  # its Monte Carlo standard error
+    effective: Tensor  # how many equal draws the proposal's weighted ones are worth
+
+
+class Proposal(NamedTuple):
+    """A normal mixed with a Student t, whose tails cover a variance's long way down to zero."""
+
+    centre: Tensor  # (problems, size)
+    root: Tensor  # (problems, size, size)
+
+    def normal(self, count: int, generator: Generator | None) -> Tensor:
+        white = torch.randn(count, *self.centre.shape, dtype=torch.float64, generator=generator)
+        return self.centre + (white.transpose(0, 1) @ self.root.mT).transpose(0, 1)
+
+    def draw(self, count: int, generator: Generator | None) -> Tensor:
+        heavy, points = int(_HEAVY_SHARE * count), self.normal(count, generator)
+        shape = heavy, len(self.centre), _FREEDOM
+        squares = torch.randn(shape, dtype=torch.float64, generator=generator).square()
+        stretch = squares.mean(2, keepdim=True).rsqrt()
+        points[:heavy] = self.centre + (points[:heavy] - self.centre) * stretch
+        return points
+
+    def peak(self) -> Tensor:
+        """The log density of the normal part at its centre."""
+        return -self.centre.shape[1] * LOG_2PI / 2 - torch.linalg.slogdet(self.root)[1]
+
+    def log_density(self, points: Tensor) -> Tensor:
+        white = torch.linalg.solve(self.root, (points - self.centre).permute(1, 2, 0))
+        distance, size = white.square().sum(1).T, self.centre.shape[1]
+        power = (_FREEDOM + size) / 2
+        constant = (
+            math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM / 2)
+        )
+        heavy = math.log(_HEAVY_SHARE) + constant - power * (distance / _FREEDOM).log1p()
+        return self.peak() + heavy.logaddexp(math.log1p(-_HEAVY_SHARE) - distance / 2)
+
+    def matched(self, points: Tensor, weights: Tensor) -> "Proposal":
+        """Moved to the weighted moments, but only as far as that many draws can tell them."""
+        size, effective = self.centre.shape[1], 1 / weights.square().sum(0)[:, None, None]
+        white = torch.linalg.solve(self.root, (points - self.centre).permute(1, 2, 0))
+        mean = white @ weights.T[..., None]
+        cov = ((white - mean) * weights.T[:, None]) @ (white - mean).mT
+        trust = effective / (effective + 5 * size)
+        cov = trust * cov + (1 - trust) * torch.eye(size, dtype=cov.dtype)
+        shift = self.root @ mean * effective / (effective + size)
+        return Proposal(self.centre + shift[..., 0], self.root @ torch.linalg.cholesky(cov))
+
+
+def _ratios(density: Density, proposal: Proposal, points: Tensor) -> Tensor:
+    return density(points) - proposal.log_density(points)
+
+
+def _effective(ratios: Tensor) -> Tensor:
+    return 1 / ratios.softmax(0).square().sum(0)
+
+
+def _adapted(density: Density, proposal: Proposal, generator: Generator | None) -> Proposal:
+    for _ in range(_MOST_ROUNDS):
+        points = proposal.draw(BLOCK, generator)
+        ratios = _ratios(density, proposal, points)
+        weights = torch.from_numpy(pareto_smooth(ratios)[0]).exp().nan_to_num(1 / BLOCK)
+        proposal = proposal.matched(points, weights)
+        if (_effective(ratios) > BLOCK / 3).all():
+            break
+    return proposal
+
+
+def _until_precise(block: Callable[[], Tensor], estimate: Callable[[Tensor], Integral]) -> Integral:
+    ratios = block()
+    for _ in range(_MOST_BLOCKS - 1):
+        ratios = torch.cat([ratios, block()])
+        if not ((found := estimate(ratios)).error > _GOAL).any():
+            break
+    return found
+
+
+def _log_mean(terms: Tensor) -> Tensor:
+    return terms.logsumexp(0) - math.log(len(terms))
+
+
+def _relative_variance(terms: Tensor) -> Tensor:
+    """Of the exponentials of the terms."""
+    return (len(terms) / _effective(terms) - 1).clamp(min=0)
+
+
+def importance(density: Density, proposal: Proposal, generator: Generator | None) -> Integral:
+    """The mean ratio of the density to a proposal that is first adapted to it."""
+    proposal = _adapted(density, proposal, generator)
+
+    def estimate(ratios: Tensor) -> Integral:
+        error = (_relative_variance(ratios) / len(ratios)).sqrt()
+        return Integral(_log_mean(ratios), error, _effective(ratios))
+
+    return _until_precise(
+        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate
+    )
+
+
+def bridge(
+    density: Density, proposal: Proposal, chains: Tensor, generator: Generator | None
+) -> Integral:
+    """Meng and Wong's optimal bridge from `chains` (chains, draws, problems, size).
+
+    Their first halves shape the proposal and their second halves are bridged to it, since using a
+    draw for both would bias the estimate downwards.
+    """
+    early, late = (x.flatten(0, 1) for x in chains.tensor_split(2, 1))
+    proposal = proposal.matched(early, early.new_full(early.shape[:2], 1 / len(early)))
+    held = _ratios(density, proposal, late)
+
+    def worth(terms: Tensor) -> Tensor:
+        size = torch.from_numpy(effective_size(terms.unflatten(0, (len(chains), -1))))
+        return size.nan_to_num(len(terms)).clamp(max=len(terms))
+
+    count = worth(held)
+
+    def estimate(ratios: Tensor) -> Integral:
+        odds, value = (count / len(ratios)).log(), held.median(0).values
+        for _ in range(200):
+            above = -(value - ratios).logaddexp(odds)
+            below = -(held - value + odds).logaddexp(torch.zeros_like(odds))
+            step = _log_mean(above) - _log_mean(below)
+            value = value + step
+            if not (step.abs() > 1e-8).any():
+                break
+        variance = _relative_variance(above) / len(above) + _relative_variance(below) / worth(below)
+        return Integral(value, variance.sqrt(), _effective(above))
+
+    return _until_precise(
+        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate
+    )

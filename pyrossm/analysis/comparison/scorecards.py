@@ -1,0 +1,165 @@
+"""A fit's scores as plain values, so that fits can be ranked long after they are gone."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from pyrossm import kalman
+from pyrossm.analysis import uncertainty
+from pyrossm.analysis.comparison.evidence import log_evidence
+from pyrossm.analysis.comparison.validation import lfo, loo
+from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
+from pyrossm.errors import ConfigError, PyroSSMError, suggest
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")
+CRITERIA = (*INFORMATION, "evidence", *HELD_OUT)
+
+Card = dict[str, Any]
+
+
+def check_criteria(criteria: Any) -> list[str]:
+    names = list(criteria) if isinstance(criteria, list | tuple) else [criteria]
+    if not names:
+        raise ConfigError(f"`criteria` is empty. Choose from: {', '.join(CRITERIA)}.")
+    for name in names:
+        if not isinstance(name, str) or name not in CRITERIA:
+            raise ConfigError(f"There is no criterion `{name}`. {suggest(name, CRITERIA)}")
+    return list(dict.fromkeys(names))
+
+
+def _fingerprint(fit: "Fit") -> str:
+    """Of the observed cells and their places. The order of the columns does not matter."""
+    y = fit.data.y.detach().cpu().double().expand(*batch_of(fit), -1, -1).numpy()
+    digests = []
+    for column in np.moveaxis(y, -1, 0):
+        seen = ~np.isnan(column)
+        # Adding zero makes -0.0 and 0.0 the same bytes.
+        content = (column[seen] + 0.0).tobytes() + np.packbits(seen).tobytes()
+        digests.append(hashlib.sha256(content).digest())
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:24]
+
+
+def _exact_cells(fit: "Fit") -> int:
+    """How many cells the likelihood leaves out because the model predicts them exactly."""
+    if np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
+        return 0
+    [counts] = Ensemble(fit).ask(
+        lambda system, data, _: [kalman.statistics(system, data).degenerate], "Comparing fits"
+    )
+    return int(counts.sum())
+
+
+def identity(fit: "Fit", criteria: Sequence[str]) -> Card:
+    """What decides whether two fits are comparable. Held-out densities are proper under any
+    start, so a diffuse one matters only to the criteria that use the likelihood."""
+    data, diffuse, exact = _fingerprint(fit), 0, 0
+    if set(criteria) - set(HELD_OUT):
+        diffuse, exact = len(fit.model._master.diffuse), _exact_cells(fit)
+    return {
+        "kind": f"{data}-{diffuse}-{exact}",
+        "data": data,
+        "transform": list(fit.transform.names),
+        "precision": str(fit.data.y.dtype).removeprefix("torch."),
+        "n_obs": int(_total(fit.n_obs)),
+        "n_diffuse": diffuse,
+        "n_exact": exact,
+    }
+
+
+def incomparable(one: Card, other: Card) -> str:
+    """Why two fits cannot be ranked together, or no text if they can."""
+
+    def both(key: str) -> str:
+        words = (card[key] for card in (one, other))
+        return " against ".join(
+            (" then ".join(x) or "none") if isinstance(x, list) else str(x) for x in words
+        )
+
+    if one["data"] != other["data"]:
+        clues = {"transform": "transforms", "n_obs": "observed cells", "precision": "precision"}
+        differing = [
+            f"{word}: {both(key)}" for key, word in clues.items() if one[key] != other[key]
+        ]
+        clue = differing[0] if differing else "the values differ"
+        return f"they were fitted to different data ({clue}). Fit both to the same y"
+    if one["n_diffuse"] != other["n_diffuse"]:
+        how = (
+            "they have different numbers of diffuse states"
+            if one["n_diffuse"] and other["n_diffuse"]
+            else "one start is diffuse and the other is proper"
+        )
+        return (
+            f"{how} ({both('n_diffuse')} diffuse), so their likelihoods are on different scales. "
+            "Give them the same P0, or use only the criteria `loo` and `lfo`"
+        )
+    if one["n_exact"] != other["n_exact"]:
+        return (
+            f"their likelihoods leave out different numbers of exactly predicted cells "
+            f"({both('n_exact')}). Give R a lower bound, or use only the criteria `loo` and `lfo`"
+        )
+    return ""
+
+
+def _total(x: Any) -> float:
+    return float(torch.as_tensor(x, dtype=torch.float64).sum())
+
+
+def _finite(x: float) -> float | None:
+    return x if math.isfinite(x) else None
+
+
+def _score(fit: "Fit", criterion: str, seed: int | None) -> tuple[dict[str, Any], list[str]]:
+    if criterion in INFORMATION:
+        value, warnings = _total(uncertainty.criteria(fit)[criterion]), []
+        if fit.method not in ("em", "mle"):
+            warnings = ["AIC, AICc and BIC use the likelihood at the estimates, not its maximum."]
+        if value == math.inf:
+            warnings.append("There are too few observed cells for AICc.")
+        return {"value": _finite(value)}, warnings
+    if criterion == "evidence":
+        value, error, _, warnings = log_evidence(fit, seed=seed)
+        return {
+            "value": _finite(_total(value)),
+            "error": _finite(_total(error**2) ** 0.5),
+        }, warnings
+    found = loo(fit) if criterion == "loo" else lfo(fit, seed=seed)
+    pointwise = [_finite(x) for x in found.pointwise.flatten().tolist()]
+    score = {"value": found.value, "error": _finite(found.error), "pointwise": pointwise}
+    return score, found.warnings
+
+
+def scorecard(fit: "Fit", criteria: Sequence[str] = INFORMATION, seed: int | None = 0) -> Card:
+    """The scores of a fit, summed over the series of a batch, in values that JSON can hold.
+
+    `kind` is equal exactly when two fits are comparable. A score that cannot be computed has the
+    value None, and `warnings` says why.
+    """
+    criteria, statuses = check_criteria(criteria), np.ravel(fit.status).tolist()
+    scores: dict[str, Any] = {name: {"value": None} for name in criteria}
+    warnings = []
+    if failed := sorted(set(statuses) & set(NO_ESTIMATE)):
+        warnings.append(f"There is no estimate to score: the status is {', '.join(failed)}.")
+    elif unfinished := sorted(set(statuses) - {"converged"}):
+        warnings.append(f"The fit did not converge: its status is {', '.join(unfinished)}.")
+    for name in () if failed else criteria:
+        try:
+            scores[name], own = _score(fit, name, seed)
+        except PyroSSMError as error:
+            own = [f"`{name}` cannot be computed. {error}"]
+        warnings += own
+    return identity(fit, criteria) | {
+        "method": fit.method,
+        "log_likelihood": _finite(_total(fit.log_likelihood)),
+        "n_params": fit.n_params * len(statuses),
+        "criteria": criteria,
+        "scores": scores,
+        "warnings": list(dict.fromkeys(warnings)),
+    }
