@@ -100,7 +100,8 @@ def run(experiment: Experiment) -> None:
         states=range(1, min(arguments.factors, case.y.shape[1]) + 1),
         **case.options,
     )
-    experiment.table("factors", "The number of factors, before the backtest", choice.table.round())
+    rounded = choice.table.map(lambda x: round(x) if isinstance(x, float) and x < np.inf else x)
+    experiment.table("factors", "The number of factors, before the backtest", rounded)
     factors = sibling(case, "dynamic_factors", states=choice.fit.model.states)
     fits = fit_all_days(experiment, case, {SMOOTHING: case.model, FACTORS: factors})
     K = families.smoothing_matrix(fits[SMOOTHING])

@@ -7,16 +7,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
-from torch import Tensor
 from torch.distributions import Distribution
 
-from pyrossm.errors import DataError, ModelError, suggest
-from pyrossm.kalman import Moments
-from pyrossm.model import program
-from pyrossm.model.distributions import Marginal
+from pyrossm.errors import ModelError, suggest
 from pyrossm.model.layout import Layout
-from pyrossm.model.literals import MATRICES
-from pyrossm.model.module import Simulation, StateSpaceModel
+from pyrossm.model.literals import MATRICES, as_matrix
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 
 if TYPE_CHECKING:
@@ -118,37 +114,8 @@ class Family(StateSpaceModel):
         other = copy.copy(self)
         other._pyro_name = self._pyro_name
         with torch.device("cpu"):
-            other._master = Layout(self._master.shapes, current | literals, self.initial_time)
+            other._master = Layout(self._master.shapes, {**current, **literals}, self.initial_time)
         return other
-
-    # ---- what users call: the core's methods, on the declaration for these data
-
-    def smooth(self, y: Any, u: Any = None, v: Any = None, **options: Any) -> Moments:
-        return StateSpaceModel.smooth(*self._bind(_given(y), u, v), **options)
-
-    def log_likelihood(self, y: Any, u: Any = None, v: Any = None, **options: Any) -> Tensor:
-        return StateSpaceModel.log_likelihood(*self._bind(_given(y), u, v), **options)
-
-    def simulate(
-        self, steps: int | None = None, u: Any = None, v: Any = None, **options: Any
-    ) -> Simulation:
-        return StateSpaceModel.simulate(self._bind(None, u, v, steps)[0], steps, u, v, **options)
-
-    def forward(
-        self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None
-    ) -> Tensor:
-        return program.run(*self._bind(y, u, v, steps), y is not None)
-
-    def marginal(
-        self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None, **rest: Any
-    ) -> Marginal:
-        return StateSpaceModel.marginal(*self._bind(y, u, v, steps), **rest)
-
-
-def _given(y: Any) -> Any:
-    if y is None:
-        raise DataError("y is None: give the data.")
-    return y
 
 
 def _qualifies(literal: Any) -> bool:
@@ -163,6 +130,13 @@ def _merged(default: Any, given: Any) -> Any:
         return given
     base = default if isinstance(default, Mapping) else {"structure": default}
     return {**base, **({"prior": given} if isinstance(given, Distribution) else given)}
+
+
+def says(overrides: Mapping[str, Any], name: str, *words: str) -> bool:
+    """Whether the user declared the matrix `name` by one of these words."""
+    given = overrides.get(name)
+    structure = None if _qualifies(given) else as_matrix(name, given).structure
+    return isinstance(structure, str) and structure in words
 
 
 def flag(name: str, value: Any) -> bool:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.uncertainty import interval
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import Family, plain
+from pyrossm.families.base import Family, plain, says
 from pyrossm.families.tables import are_constant, interval_table, require_fit
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.observations import Observations
@@ -46,13 +47,12 @@ class BrandEquity(Family):
                 "the spending in `state_inputs`, and fit several brands as a batch."
             )
         options = {"observed": observed, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
-        diffuse = isinstance(matrices.get("P0"), str) and matrices["P0"] == "diffuse"
         declared = {
             "states": 1,
             "A": {"structure": "free", "bounds": [-1, 1]},
             "Q": "diagonal",
             "R": "diagonal",
-            "m0": "zero" if diffuse else "free",
+            "m0": "zero" if says(matrices, "P0", "diffuse") else "free",
             "P0": "stationary",
         }
         super().__init__(options, declared, matrices)
@@ -133,8 +133,6 @@ def brand_effects(
             if it had been seen and are therefore too small.
         bootstrap: a result of `fit.bootstrap()`, to take percentile intervals from instead.
     """
-    from pyrossm.analysis.uncertainty import interval
-
     require_fit(fit, "brand_effects", BrandEquity)
     if not _is_constant(fit):
         raise ModelError("`brand_effects` needs A, B, Q and R that do not change over time.")

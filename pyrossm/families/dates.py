@@ -120,5 +120,5 @@ class Dated(Family):
 def _width(v: Any) -> int:
     if isinstance(v, list | tuple) and v and np.ndim(v[0]) > 1:
         v = v[0]
-    shape = getattr(v, "shape", ())
+    shape: Any = getattr(v, "shape", ())
     return shape[-1] if len(shape) > 1 else len(shape)

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import plain
+from pyrossm.families.base import plain, says
 from pyrossm.families.dates import Dated
 from pyrossm.families.tables import (
     are_constant,
     column_names,
     has_random_walks,
+    is_finite,
     require_fit,
     table,
 )
@@ -74,11 +75,8 @@ class ExponentialSmoothing(Dated):
 
 
 def known_start(overrides: dict[str, Any]) -> dict[str, str]:
-    """States that start at zero, with the level in `offset` unless the first state is to hold it."""
-    m0, P0 = overrides.get("m0"), overrides.get("P0")
-    holds_level = (isinstance(m0, str) and m0 == "free") or (
-        isinstance(P0, str) and P0 == "diffuse"
-    )
+    """States that start at zero, with the level in `offset` unless the first state holds it."""
+    holds_level = says(overrides, "m0", "free") or says(overrides, "P0", "diffuse")
     return {"m0": "zero", "P0": "zero", "offset": "zero" if holds_level else "free"}
 
 
@@ -125,5 +123,5 @@ def _settles(fit: Estimate) -> bool:
 
 
 def smoothing_tables(fit: Estimate) -> dict[str, "DataFrame"]:
-    defined = _settles(fit) and fit.status != "unbounded"
+    defined = _settles(fit) and is_finite(fit)
     return {"Smoothing matrix": smoothing_matrix(fit)} if defined else {}

@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from pyrossm import kalman
+from pyrossm.analysis.result import Fit
+from pyrossm.analysis.uncertainty import bootstrap
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.families.tables import are_constant, column_names, has_random_walks, require_fit, table
 from pyrossm.inference.estimate import Estimate
@@ -27,7 +29,9 @@ _BISECTIONS = 60
 
 
 def is_diffusion(fit: Estimate) -> bool:
-    return has_random_walks(fit) and are_constant(fit, "drift", "Q") and not fit.model.state_inputs
+    in_logs = not isinstance(fit, Fit) or set(fit.transform.names) <= {"log"}
+    steady = are_constant(fit, "drift", "Q") and not fit.model.state_inputs
+    return in_logs and steady and has_random_walks(fit)
 
 
 def extinction_risk(
@@ -57,8 +61,8 @@ def extinction_risk(
     require_fit(fit, "extinction_risk")
     if not is_diffusion(fit):
         raise ModelError(
-            "`extinction_risk` needs random-walk states with a constant drift and Q, and no state "
-            "inputs. For other models, count the simulated forecast paths that cross the threshold."
+            "`extinction_risk` needs random walks with a constant drift and Q, no state inputs "
+            "and no transform but `log`. Otherwise count the forecast's paths that cross the line."
         )
     steps = [_between("horizons", h, 0, math.inf) for h in np.ravel(horizons).tolist()]
     tail = (1 - _between("level", level, 0, 1)) / 2
@@ -69,13 +73,15 @@ def extinction_risk(
     loss = -math.log1p(-_between("decline", 0.9 if decline is None else decline, 0, 1))
 
     values, usable = _plausible_values(fit, whole_number("replicates", replicates, 2), seed)
-    matrices = fit.model._master.matrices(values)
-    distance = (
-        values.new_tensor(loss)
-        if threshold is None
-        else _present_size(fit, values, seed) - math.log(threshold)
-    )
-    risk = first_passage(distance, matrices["drift"], matrices["Q"].diagonal(0, -2, -1), steps)
+    distance = values.new_tensor(loss)
+    if threshold is not None:
+        # The series of a pooled fit share their parameters, but not their last states.
+        shared = [1] * (len(fit.data.batch_shape) + 2 - values.ndim)
+        values = values.view(len(values), *shared, *values.shape[1:])
+        distance = _present_size(fit, values, seed) - math.log(threshold)
+    drift, Q = (fit.model._master.matrix(name, values) for name in ("drift", "Q"))
+    distance = distance.expand(torch.broadcast_shapes(distance.shape, (*values.shape[:-1], 1)))
+    risk = first_passage(distance, drift[..., 0, :], Q[..., 0, :, :].diagonal(0, -2, -1), steps)
     usable = usable.reshape(*usable.shape, *[1] * (risk.ndim - usable.ndim))
     drawn = risk[1:].masked_fill(~usable, torch.nan)
     ends = [drawn.nanquantile(tail, 0, interpolation="lower")]
@@ -83,9 +89,9 @@ def extinction_risk(
     rows = [f"probability within {h:g}" for h in steps]
     rows += ["probability ever", "median time", "mean time"]
     index = pd.MultiIndex.from_product([_names(fit), rows], names=["population", "quantity"])
-    index = index.droplevel(0) if fit.model.states == 1 else index
+    labels = index.droplevel(0) if fit.model.states == 1 else index
     cells = torch.stack([risk[0], *ends], -1).flatten(-3, -2)
-    return table(cells, index, ["estimate", "lower", "upper"])
+    return table(cells, labels, ["estimate", "lower", "upper"])
 
 
 def _between(name: str, value: Any, low: float, high: float) -> float:
@@ -103,8 +109,6 @@ def _names(fit: Estimate) -> list[str]:
 
 def _plausible_values(fit: Estimate, count: int, seed: int | None) -> tuple[Tensor, Tensor]:
     """The estimate followed by `count` draws, (1 + count, *batch, size), and which draws hold."""
-    from pyrossm.analysis.uncertainty import bootstrap
-
     estimate = fit.model._values().detach().cpu().double()
     if (posterior := getattr(fit, "posterior", None)) is not None:
         draws = posterior.thinned(count).to(estimate)
@@ -113,10 +117,7 @@ def _plausible_values(fit: Estimate, count: int, seed: int | None) -> tuple[Tens
         order = [found.names.index(name) for name in fit.model._master.names]
         draws = found.values[..., order].to(estimate)
     usable = draws.isfinite().all(-1)
-    values = torch.cat([estimate[None], torch.where(usable[..., None], draws, estimate)])
-    # The series of a pooled fit share their parameters, but not their first or last states.
-    shared = [1] * (len(fit.data.batch_shape) + 1 - estimate.ndim)
-    return values.view(1 + count, *shared, *estimate.shape), usable
+    return torch.cat([estimate[None], torch.where(usable[..., None], draws, estimate)]), usable
 
 
 def _present_size(fit: Estimate, values: Tensor, seed: int | None) -> Tensor:

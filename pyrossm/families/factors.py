@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyrossm.analysis.fitting import fit as fit_model
 from pyrossm.analysis.result import Fit
+from pyrossm.analysis.uncertainty import criteria
 from pyrossm.errors import ConfigError, DataError, ModelError, suggest
 from pyrossm.families.base import Family
 from pyrossm.families.moments import positive_columns
@@ -105,8 +106,6 @@ def choose_factors(
     """
     import pandas as pd
 
-    from pyrossm.analysis.uncertainty import criteria
-
     if not isinstance(model, Family) or "states" not in model._options:
         raise ModelError("`choose_factors` needs a LatentFactors or a DynamicFactors model.")
     if criterion not in _CRITERIA:
@@ -116,8 +115,9 @@ def choose_factors(
         raise ConfigError(f"`states` is {states!r:.40}: list the numbers of factors to try.")
     if model._observe(y, u, v).batch_shape and not options.get("pool"):
         raise DataError("`choose_factors` takes one series, or several with `pool=True`.")
+    family: Any = type(model)
     arguments = model._options | model._overrides
-    models = {k: type(model)(**(arguments | {"states": k})) for k in counts}
+    models = {k: family(**(arguments | {"states": k})) for k in counts}
     fits = {k: fit_model(candidate, y, u, v, **options) for k, candidate in models.items()}
     rows = {
         k: {"status": fit.status, "log_likelihood": fit.log_likelihood}

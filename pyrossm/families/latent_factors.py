@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.families import moments
-from pyrossm.families.base import Family, flag, plain
+from pyrossm.families.base import Family, flag, plain, says
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.families.tables import are_constant, table
 from pyrossm.inference.estimate import Estimate
@@ -48,7 +48,7 @@ class LatentFactors(Family):
         options = {"observed": observed, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
         radius = {"spectral_radius": {"exactly": 1}} if flag("unit_root", unit_root) else {}
         # An estimated first state would fight a P0 that is diffuse, or tied to A and Q.
-        tied = isinstance(matrices.get("P0"), str) and matrices["P0"] in ("diffuse", "stationary")
+        tied = says(matrices, "P0", "diffuse", "stationary")
         declared = {
             "states": states,
             "A": {"structure": "free", **radius},

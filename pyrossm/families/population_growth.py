@@ -9,6 +9,7 @@ from pyrossm.errors import ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Family
 from pyrossm.families.extinction import extinction_risk, is_diffusion
+from pyrossm.families.tables import is_finite
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.literals import PerSeries
 from pyrossm.model.observations import Observations
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FLOOR = 1e-4
+_MOST_CELLS = 20_000
+"""Beyond this a bootstrap takes too long to run unasked."""
 
 
 class PopulationGrowth(Family):
@@ -79,7 +82,7 @@ class PopulationGrowth(Family):
         }
 
     def _quantities(self, fit: Estimate) -> dict[str, "DataFrame"]:
-        if not is_diffusion(fit) or fit.status in ("unbounded", "empty_column"):
+        if not (is_diffusion(fit) and is_finite(fit)) or fit.data.y.numel() > _MOST_CELLS:
             return {}
         return {"Risk of a 90% decline": extinction_risk(fit, replicates=200)}
 

@@ -1,15 +1,17 @@
 """Structural time series: a sum of components with a diffuse start."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ModelError
 from pyrossm.families import blocks, moments
 from pyrossm.families.base import Family, flag, plain
-from pyrossm.families.tables import column_names, require_fit, table
+from pyrossm.families.tables import column_names, require_fit
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model import memory
 from pyrossm.model.literals import TimeVarying
@@ -238,5 +240,5 @@ def components(fit: Estimate) -> "DataFrame":
     prefixes = [f"{name} " for name in column_names(fit)] if model.observed > 1 else [""]
     names = [f"{x}{part.name}{end}" for x in prefixes for part in parts for end in ("", "_sd")]
     cells = torch.stack([smoothed.mean @ pick.T, spread], -1).flatten(-2)
-    index = fit.data.index if hasattr(fit.data.index, "dtype") else range(fit.data.steps)
-    return table(cells, index, names)
+    labels = Labels.of(fit.data, cells.shape[:-2])
+    return replace(labels, names=tuple(names)).frame(cells)

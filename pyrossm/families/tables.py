@@ -22,7 +22,9 @@ def table(
 
     numbers = values.detach().cpu().double().numpy()
     index = rows if isinstance(rows, pd.Index) else pd.Index(list(rows), name=name)
-    frames = [pd.DataFrame(numbers[at], index, columns) for at in np.ndindex(*values.shape[:-2])]
+    frames = [
+        pd.DataFrame(numbers[at], index, list(columns)) for at in np.ndindex(*values.shape[:-2])
+    ]
     return pd.concat(dict(enumerate(frames)), names=["series"]) if values.ndim > 2 else frames[0]
 
 
@@ -50,7 +52,12 @@ def are_constant(fit: Estimate, *names: str) -> bool:
     return not any(fit.model._master.declared[name].time_varying for name in names)
 
 
+def is_finite(fit: Estimate) -> bool:
+    """Whether every member of a fit ended at parameters that mean something."""
+    return not np.isin(fit.status, ["unbounded", "empty_column", "no_density"]).any()
+
+
 def has_random_walks(fit: Estimate) -> bool:
     """Whether A is the identity by declaration."""
     A = fit.model._master.fixed["A"]
-    return "A" not in fit.model._master.estimated and bool((A == torch.eye(A.shape[-1])).all())
+    return "A" not in fit.model._master.estimated and bool(A.eq(torch.eye(A.shape[-1])).all())

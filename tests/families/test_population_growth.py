@@ -133,3 +133,10 @@ def test_a_risk_that_makes_no_sense_is_refused(y, options):
     fit = pyrossm.fit(families.PopulationGrowth(), y, max_iter=0, starts=1)
     with pytest.raises(pyrossm.ConfigError, match=next(iter(options))):
         families.extinction_risk(fit, **options)
+
+
+def test_a_pooled_fit_has_one_risk_of_decline_and_one_threshold_risk_for_each_series(y):
+    fit = pyrossm.fit(families.PopulationGrowth(), [y, y[:30] + 2], pool=True)
+    assert families.extinction_risk(fit, [50], replicates=5).shape == (4, 3)
+    risk = families.extinction_risk(fit, [50], threshold=50, replicates=5)["estimate"]
+    assert risk[0]["probability within 50"] > risk[1]["probability within 50"]

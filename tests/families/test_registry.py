@@ -135,3 +135,11 @@ def test_options_on_a_matrix_add_to_the_familys_own():
 def test_a_wrong_option_is_named(name, options, words):
     with pytest.raises(pyrossm.ModelError, match=words):
         families.build(name, options, 2, 0, 0)
+
+
+@every_family
+def test_a_posterior_has_the_familys_quantities(name):
+    model, data = case(name)
+    fit = pyrossm.fit(model, *data, method="svi", max_iter=20, draws=50, starts=1)
+    assert type(fit.model) is type(model)
+    assert all(np.isfinite(x.iloc[:, 0]).all() for x in families.quantities(fit).values())
