@@ -1,15 +1,21 @@
-"""Tables as plain text."""
+"""Tables as plain lists and as text."""
 
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 
-def tabulate(columns: Mapping[str, Sequence[Any]], most: int | None = None) -> str:
+def plain_list(numbers: Any) -> list[float | None]:
+    """A flat array as JSON can hold it: None for NaN and for an infinity."""
+    return [x if math.isfinite(x) else None for x in numbers.tolist()]
+
+
+def tabulate(columns: Mapping[str, Sequence[Any]], most: int | None = None, digits: int = 7) -> str:
     """Aligned columns, with numbers to the right and nothing for a missing value."""
     aligned = []
     for name, values in columns.items():
-        cells = [name, *map(_cell, values[:most])]
+        cells = [name, *(_cell(value, digits) for value in values[:most])]
         numeric = any(isinstance(value, Real) for value in values)
         width = max(map(len, cells))
         aligned.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
@@ -18,7 +24,7 @@ def tabulate(columns: Mapping[str, Sequence[Any]], most: int | None = None) -> s
     return "\n".join(lines + [f"... and {hidden:,} more rows"] * (hidden > 0 and bool(lines)))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, digits: int) -> str:
     if value is None or value != value:
         return ""
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)

@@ -17,7 +17,7 @@ from pyrossm.analysis.comparison.scorecards import (
     scorecard,
 )
 from pyrossm.analysis.comparison.validation import error_of_sum
-from pyrossm.analysis.text import tabulate
+from pyrossm.analysis.text import plain_list, tabulate
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.options import whole_number
@@ -172,10 +172,7 @@ def rank(cards: Mapping[Any, Card], by: str | None = None) -> Comparison:
     columns = {
         "name": [names[k] for k in order],
         "rank": [k + 1 if k < len(scores[0].known) else None for k in range(len(order))],
-        **{
-            key: [None if math.isnan(x) else x for x in own[order].tolist()]
-            for key, own in numbers.items()
-        },
+        **{key: plain_list(own[order]) for key, own in numbers.items()},
         **{key: [each[k][key] for k in order] for key in ("log_likelihood", "n_params", "method")},
     }
     own = [warning for score in scores for warning in score.warnings]

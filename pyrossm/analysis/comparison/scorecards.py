@@ -13,6 +13,7 @@ from pyrossm.analysis import uncertainty
 from pyrossm.analysis.comparison.evidence import log_evidence
 from pyrossm.analysis.comparison.validation import lfo, loo
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
+from pyrossm.analysis.text import plain_list
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, PyroSSMError, suggest
 
@@ -131,7 +132,7 @@ def _score(fit: "Fit", criterion: str, seed: int | None) -> tuple[dict[str, Any]
             "error": _finite(_total(error**2) ** 0.5),
         }, warnings
     found = loo(fit) if criterion == "loo" else lfo(fit, seed=seed)
-    pointwise = [_finite(x) for x in found.pointwise.flatten().tolist()]
+    pointwise = plain_list(found.pointwise.flatten())
     score = {"value": found.value, "error": _finite(found.error), "pointwise": pointwise}
     return score, found.warnings
 

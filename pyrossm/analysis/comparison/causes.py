@@ -1,0 +1,171 @@
+"""Where the methods disagree about a parameter, and the likeliest reason."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+FAR = 0.5  # between a maximum and a posterior mean, in posterior standard deviations
+_SHIFTED, _NARROW = 0.25, 0.8  # SVI's mean and spread against those of NUTS
+_APART = 0.1  # between two maxima, in standard errors
+_SPLIT_R_HAT, _LINKED, _SKEWED, _TIGHTER = 1.1, 0.3, 0.5, 2.0
+_MOST_NAMES = 6
+
+REASONS = {
+    "boundary": "The likely cause is a boundary: the maximum lies on the edge of what is allowed, "
+    "and a posterior mean never does. Standard errors fail there; quote the posterior interval or "
+    "`profile`.",
+    "tied to a boundary": "The likely cause is that they move with a parameter whose maximum is on "
+    "a boundary.",
+    "not identified": "The likely cause is that the data do not identify them: many values fit "
+    "equally well, and only a prior chooses among those. Fix or tie some of them.",
+    "several modes": "The likely cause is several modes, of which the methods found different "
+    "ones. Use more `starts`, and simplify the model or choose a mode with a prior.",
+    "unfinished": "The likely cause is that one of them stopped before it converged.",
+    "prior": "The likely cause is the prior, which EM and MLE ignore. Check in `priors` that it "
+    "says what you mean.",
+    "skew": "The likely cause is skew: the posterior is lopsided, so its mean lies away from its "
+    "peak. Both are right; prefer the posterior interval to a symmetric one.",
+    "narrow SVI": "The likely cause is SVI's narrow spread: a normal guide, above all a mean-field "
+    "one, misses correlations and tails. Take intervals from NUTS.",
+    "SVI's shape": "The likely cause is skew or a tail that SVI's normal guide cannot follow. "
+    "Trust NUTS.",
+}
+
+
+class Peak(NamedTuple):
+    """A point estimate. Arrays here and below have a last dimension for the parameters."""
+
+    method: str
+    values: np.ndarray
+    errors: np.ndarray  # NaN where there is none
+    notes: np.ndarray  # as in a summary
+    height: float
+    converged: bool
+    rivals: bool  # whether the search met another maximum of similar height
+
+
+class Cloud(NamedTuple):
+    """A posterior."""
+
+    method: str
+    draws: np.ndarray
+    r_hat: np.ndarray
+    height: float  # the highest log-likelihood of a draw
+    converged: bool
+    rivals: bool
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.draws.mean(0)
+
+    @property
+    def sd(self) -> np.ndarray:
+        return self.draws.std(0, ddof=1)
+
+
+class Dispute(NamedTuple):
+    """Between two methods."""
+
+    causes: np.ndarray  # a key of REASONS, or empty where they agree
+    sizes: np.ndarray  # how far apart, for putting the worst first
+    opening: str  # with a place for the parameters
+    details: list[str]
+
+    def findings(self, names: list[str]) -> list[str]:
+        out = []
+        for cause, reason in REASONS.items():
+            at = np.flatnonzero(self.causes == cause)
+            at = at[np.argsort(-self.sizes[at], kind="stable")]
+            if len(at):
+                listed = ", ".join(f"{names[k]} ({self.details[k]})" for k in at[:_MOST_NAMES])
+                listed += f" and {len(at) - _MOST_NAMES} more" * (len(at) > _MOST_NAMES)
+                out.append(f"{self.opening} {listed}. {reason}")
+        return out
+
+
+def _first(wanted: np.ndarray, cases: dict[str, np.ndarray | bool]) -> np.ndarray:
+    """The first cause that applies, where one is wanted."""
+    return np.select([wanted & mask for mask in cases.values()], list(cases), "")
+
+
+def _against(one: np.ndarray, other: np.ndarray) -> list[str]:
+    return [f"{a:.4g} against {b:.4g}" for a, b in zip(one, other, strict=True)]
+
+
+def between_peaks(one: Peak, other: Peak, tolerance: float) -> Dispute:
+    """Two searches for the same maximum. Heights within `tolerance` count as equal."""
+    size = np.maximum(abs(one.values), abs(other.values))
+    unit = np.fmin(one.errors, other.errors)
+    gap = abs(one.values - other.values) / np.where(unit > 0, unit, size / 10)
+    level = abs(one.height - other.height) <= tolerance
+    # Rounding alone can keep one search a hair's breadth from a bound.
+    edge = (one.notes == "on boundary") | (other.notes == "on boundary")
+    cases: dict[str, np.ndarray | bool] = {
+        "unfinished": not (one.converged and other.converged),
+        "not identified": level and bool((one.notes == "not identified").any()),
+        "several modes": True,
+    }
+    opening = (
+        f"{one.method.upper()} and {other.method.upper()} reach log-likelihoods of "
+        f"{one.height:.4f} and {other.height:.4f}, and differ on"
+    )
+    causes = _first((gap > _APART) & ~(level & edge), cases)
+    return Dispute(causes, gap, opening, _against(one.values, other.values))
+
+
+def peak_and_cloud(peak: Peak, cloud: Cloud, mode: np.ndarray | None, tolerance: float) -> Dispute:
+    """The way from the maximum to the posterior mean leads through the posterior's `mode`. The
+    first leg is the prior's doing, and the second is skew."""
+    mean, sd = cloud.mean, cloud.sd
+    scores = (cloud.draws - mean) / sd
+    gap, edge = abs(peak.values - mean) / sd, peak.notes == "on boundary"
+    linked = (abs(scores.T @ scores[:, edge]) / len(scores) > _LINKED).any(1)
+    if mode is None:
+        pulled = abs((scores**3).mean(0)) < _SKEWED
+    else:
+        pulled = abs(mode - peak.values) > abs(mean - mode)
+    tight = (peak.errors > _TIGHTER * sd) & (peak.notes == "")
+    overtaken = peak.method != "map" and cloud.height > peak.height + tolerance
+    cases: dict[str, np.ndarray | bool] = {
+        "not identified": peak.notes == "not identified",
+        "unfinished": not peak.converged,
+        "several modes": overtaken | (cloud.r_hat > _SPLIT_R_HAT),
+        "boundary": edge,
+        "prior": pulled | tight,
+        "tied to a boundary": linked,
+        "skew": True,
+    }
+    causes = _first((gap > FAR) | edge | tight, cases)
+    if peak.rivals or cloud.rivals:
+        causes = np.where(np.isin(causes, ("prior", "skew")) & (gap > 2), "several modes", causes)
+    opening = f"{peak.method.upper()}'s estimate and {cloud.method.upper()}'s posterior differ on"
+    details = [f"{pair} ± {x:.2g}" for pair, x in zip(_against(peak.values, mean), sd, strict=True)]
+    return Dispute(causes, gap, opening, details)
+
+
+def between_clouds(svi: Cloud, nuts: Cloud) -> Dispute:
+    gap, ratio = abs(svi.mean - nuts.mean) / nuts.sd, svi.sd / nuts.sd
+    cases: dict[str, np.ndarray | bool] = {
+        "several modes": (nuts.r_hat > _SPLIT_R_HAT) | (nuts.rivals & (gap > 1)),
+        "narrow SVI": ratio < _NARROW,
+        "SVI's shape": True,
+    }
+    causes = _first((gap > _SHIFTED) | (ratio < _NARROW) | (ratio > 1 / _NARROW), cases)
+    details = [
+        f"{a:.4g} ± {b:.2g} against {c:.4g} ± {d:.2g}"
+        for a, b, c, d in zip(svi.mean, svi.sd, nuts.mean, nuts.sd, strict=True)
+    ]
+    return Dispute(causes, gap + abs(np.log(ratio)), "SVI and NUTS differ on", details)
+
+
+def peak_and_mode(peak: Peak, mode: Peak) -> Dispute:
+    """A maximum of the likelihood against MAP, where there are no draws to set it against."""
+    gap = abs(peak.values - mode.values) / np.fmin(peak.errors, mode.errors)
+    cases: dict[str, np.ndarray | bool] = {
+        "not identified": peak.notes == "not identified",
+        "unfinished": not (peak.converged and mode.converged),
+        "boundary": peak.notes == "on boundary",
+        "prior": True,
+    }
+    opening = f"{peak.method.upper()} and MAP differ on"
+    return Dispute(_first(gap > FAR, cases), gap, opening, _against(peak.values, mode.values))
