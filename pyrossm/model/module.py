@@ -4,8 +4,6 @@ import copy
 import itertools
 import math
 import weakref
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import pyro
@@ -30,7 +28,7 @@ from pyrossm.model.layout import Layout, matrix_shapes
 from pyrossm.model.literals import MATRICES, to_literal
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe, read_inputs
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
-from pyrossm.model.priors import Priors, declared_priors, describe_priors, read_priors
+from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text_priors
 
 _SERIAL = itertools.count()
 
@@ -317,9 +315,9 @@ class StateSpaceModel(PyroModule):
         """Keyword arguments for `StateSpaceModel` that declare this model again."""
         sizes = ("states", "observed", "state_inputs", "obs_inputs", "initial_time")
         declared = (d for d in self._master.declared.values() if 0 not in d.shape)
-        priors = partial(declared_priors, self._master, self._priors.given)
         return {key: getattr(self, key) for key in sizes} | {
-            d.name: to_literal(replace(d.options, prior=priors(d.name))) for d in declared
+            d.name: to_literal(with_text_priors(self._master, self._priors.given, d.name))
+            for d in declared
         }
 
     # ---- what a family overrides

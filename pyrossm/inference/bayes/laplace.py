@@ -73,6 +73,10 @@ def laplace(target: Target, z: Tensor, problems: Tensor | None = None) -> tuple[
 def tempered(target: Target, z: Tensor, root: Tensor, problems: Tensor) -> Tensor:
     """`root` with the axes shortened along which the density falls faster than its curvature
     says, as on a curved ridge."""
+    # The axes of the correlation matrix, and a triangular result, depend on no unit or rounding.
+    widths = root.norm(dim=2, keepdim=True)
+    axes, lengths, _ = torch.linalg.svd(root / widths)
+    root = widths * axes * lengths[:, None]
     top = target.evaluate(z, problems).density[:, None]
     for _ in range(40):
         fall = top - _probe(target, z, root, problems).density
@@ -82,4 +86,5 @@ def tempered(target: Target, z: Tensor, root: Tensor, problems: Tensor) -> Tenso
         root = (
             root * torch.where(steep, (0.5 / fall.amin(0).abs()).sqrt().clamp(0.2, 0.6), 1)[:, None]
         )
-    return root
+    upper = torch.linalg.qr((root / widths).mT).R
+    return widths * upper.mT * upper.diagonal(dim1=1, dim2=2).sign()[:, None]

@@ -115,7 +115,7 @@ class Posterior:
         return _plain(self._record["log_ratio"][0].mean(0) + target.constant.view(target.shape))
 
     def thinned(self, count: int) -> Tensor:
-        """`count` draws (count, *batch, size), spread evenly over the chains; repeated if need be."""
+        """`count` draws (count, *batch, size), spread evenly, and repeated if need be."""
         flat = self.values.flatten(0, 1)
         count = whole_number("draws", count, 1)
         return flat[torch.arange(count) * len(flat) // count]

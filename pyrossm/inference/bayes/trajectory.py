@@ -72,7 +72,7 @@ class _Doubling:
         self.density, self.chains, self.energy, self.at, self.rng = density, chains, energy, at, rng
         self.step, self.half = step[:, None], step[:, None] / 2
         self.alive, self.diverging = np.ones(len(chains), bool), np.zeros(len(chains), bool)
-        self.acceptance, self.steps = np.zeros(len(chains)), np.zeros(len(chains))
+        self.acceptance, self.steps, self.void = np.zeros((3, len(chains)))
 
     def grow(self, point: np.ndarray, depth: int) -> _Tree:
         if depth == 0:
@@ -92,6 +92,7 @@ class _Doubling:
         weight = self.energy - _energy(point, at)
         self.acceptance += np.where(self.alive, np.exp(np.fmin(weight, 0)), 0)
         self.steps += self.alive
+        self.void[live] = found[0] == -np.inf
         # Leaving the prior's support ends a trajectory, but is no sign of a faulty integrator.
         failed = ~(weight[live] > -DIVERGENCE)
         self.diverging[live], self.alive[live] = failed & ~found[3], ~failed
@@ -128,7 +129,7 @@ def transition(
     at, chosen = columns(size), point.copy()
     chosen[:, at.momentum] = total = rng.standard_normal((count, size))
     ends, energy, chains = np.stack([chosen, chosen]), _energy(chosen, at), np.arange(count)
-    weight, acceptance, steps = np.zeros((3, count))
+    weight, acceptance, steps, void = np.zeros((4, count))
     diverging = np.zeros(count, bool)
     for depth in range(MAX_DEPTH):
         side = rng.integers(2, size=len(chains))
@@ -140,8 +141,11 @@ def transition(
         ends[side, chains], chosen[chains], weight[chains], total[chains] = tree[1:]
         acceptance[chains] += doubling.acceptance
         steps[chains] += doubling.steps
-        diverging[chains] = doubling.diverging
+        diverging[chains], void[chains] = doubling.diverging, doubling.void
         chains = chains[doubling.alive]
         if not len(chains):
             break
-    return Transition(chosen, acceptance / steps, diverging, steps, _energy(chosen, at))
+    # Shorter steps would reach a point without density all the same, so it counts against the step
+    # size only if it was the first.
+    acceptance /= np.maximum(steps - void, 1)
+    return Transition(chosen, acceptance, diverging, steps, _energy(chosen, at))

@@ -2,6 +2,6 @@
 
 from pyrossm.model.priors.joint import Priors, describe_priors
 from pyrossm.model.priors.laws import Law
-from pyrossm.model.priors.reading import declared_priors, read_priors
+from pyrossm.model.priors.reading import read_priors, with_text_priors
 
-__all__ = ["Law", "Priors", "declared_priors", "describe_priors", "read_priors"]
+__all__ = ["Law", "Priors", "describe_priors", "read_priors", "with_text_priors"]

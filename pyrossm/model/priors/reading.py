@@ -5,6 +5,7 @@ the correlations, which is kept under each of the block's other parameters.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.model.layout import Layout
-from pyrossm.model.literals import COVARIANCES
+from pyrossm.model.literals import COVARIANCES, Matrix
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.laws import Law, checked, from_distribution, parse
 
@@ -32,7 +33,19 @@ def read_priors(layout: Layout) -> dict[int, Law]:
     return laws
 
 
-def declared_priors(layout: Layout, laws: Mapping[int, Law], name: str) -> Any:
+def with_text_priors(layout: Layout, laws: Mapping[int, Law], name: str) -> Matrix:
+    """A matrix's declaration with these laws, and with text in place of any distribution."""
+    options = layout.declared[name].options
+    return replace(options, structure=_freed(options.structure), prior=_texts(layout, laws, name))
+
+
+def _freed(entries: Any) -> Any:
+    if isinstance(entries, list | tuple):
+        return [_freed(entry) for entry in entries]
+    return "free" if isinstance(entries, Distribution) else entries
+
+
+def _texts(layout: Layout, laws: Mapping[int, Law], name: str) -> Any:
     """The `prior` option, as text, that gives a matrix these laws again. None if it has none."""
     mine = layout.parameters_of(name).tolist() if laws else []
     texts = {layout.names[k]: laws[k].text(exact=True) for k in mine if k in laws}

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import pyrossm
+from pyrossm import StateSpaceModel
+from pyrossm.inference.bayes.target import Target
+from tests.quadrature import autoregression, exact, series
+
+
+def regression(shift):
+    """A model whose posterior is Gaussian, its data, and that posterior's precision and mean."""
+    rng, prior = np.random.default_rng(0), {"prior": "Normal(0, 3)"}
+    v = shift + rng.normal(size=(50, 1))
+    y, design = v[:, 0] + rng.normal(size=50), np.c_[v, np.ones(50)]
+    model = StateSpaceModel(1, 1, 0, 1, C=0, Q=1, R=1, m0=0, D=prior, offset=prior)
+    precision = design.T @ design + np.eye(2) / 9
+    return (model, y, None, v), precision, np.linalg.solve(precision, design.T @ y)
+
+
+def test_a_full_rank_guide_is_exact_for_a_gaussian():
+    arguments, precision, mean = regression(2)
+    fit = pyrossm.fit(*arguments, method="svi")
+    draws, design = fit.posterior.values[0].numpy(), np.c_[arguments[3], np.ones(50)]
+    assert (fit.converged, fit.warnings) == (True, [])
+    np.testing.assert_allclose(draws.mean(0), mean, atol=0.02)
+    np.testing.assert_allclose(np.cov(draws.T), np.linalg.inv(precision), rtol=0.07)
+    evidence = stats.multivariate_normal(cov=9 * design @ design.T + np.eye(50))
+    assert fit.posterior.elbo == pytest.approx(evidence.logpdf(arguments[1]), abs=1e-4)
+
+
+def test_a_mean_field_guide_has_the_conditional_spreads_and_says_when_that_is_poor():
+    arguments, precision, mean = regression(30)
+    fit = pyrossm.fit(*arguments, method="svi", guide="mean_field")
+    draws = fit.posterior.values[0].numpy()
+    np.testing.assert_allclose(draws.mean(0), mean, atol=0.02)
+    np.testing.assert_allclose(draws.std(0), precision.diagonal() ** -0.5, rtol=0.07)
+    assert fit.posterior.pareto_k > 0.7
+    assert (fit.status, fit.converged) == ("poor_approximation", False)
+
+
+def test_svi_is_near_quadrature_for_each_member_of_a_batch():
+    y = np.stack([series(), series(seed=1), series()])[..., None]
+    fit = pyrossm.fit(autoregression(), y, method="svi")
+    draws = fit.posterior.values[0, :, 2].numpy()
+    assert fit.converged.all()
+    assert (np.abs(draws.mean(0) - exact().mean) < 0.1 * exact().sd).all()
+    np.testing.assert_allclose(draws.std(0), exact().sd, rtol=0.15)
+    assert -0.15 < fit.posterior.elbo[2] - exact().log_evidence < 0
+
+
+def test_on_a_long_series_all_methods_agree():
+    y, model = series(4000), autoregression()
+    posterior = pyrossm.fit(model, y, method="nuts", warmup=60, draws=80).posterior
+    for method in ("em", "mle", "map", "svi"):
+        params = pyrossm.fit(model, y, method=method).params
+        for name in "AQR":
+            assert (params[name] - posterior.mean[name]).abs() < 0.3 * posterior.sd[name]
+
+
+@pytest.mark.parametrize("A", ["scalar", "diagonal"])
+def test_factors_are_turned_to_face_one_way_without_changing_the_likelihood(A):
+    model = StateSpaceModel(2, 4, A=A, Q="identity", C="free", drift="free", P0=1)
+    y = model.simulate(30, seed=0).y
+    target = Target(model, model._observe(y))
+    mode = target.values(torch.linspace(-1, 1.3, target.size, dtype=torch.float64).sin()[None])
+    angle = 0.7 if A == "scalar" else np.pi / 2
+    turn = torch.tensor([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]])
+    other = model._with_values(mode[0])
+    with torch.no_grad():
+        dynamics = (turn @ other.A @ turn.T).diag().diag()
+        other.A, other.C, other.drift = dynamics, other.C @ turn.T, turn @ other.drift
+    aligned = target.symmetry().align(other._values().detach()[None, None], mode, target.problems)
+    torch.testing.assert_close(aligned[0], mode)
+
+
+def test_a_prior_that_tells_the_signs_apart_is_not_overruled():
+    model = StateSpaceModel(1, 2, A=0.5, Q=1, C={"prior": "Normal(1, 1)"}, R=1, P0=1)
+    target = Target(model, model._observe(model.simulate(30, seed=0).y))
+    mode = torch.ones(1, 2, dtype=torch.float64)
+    assert torch.equal(target.symmetry().align(-mode[None], mode, target.problems)[0], -mode)
