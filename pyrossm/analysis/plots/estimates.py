@@ -50,9 +50,9 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
         labels = Labels.of(fit.data, each.shape[:-2])
         C, rows = each[np.unravel_index(labels.member(series), labels.batch)], list(labels.names)
         states = labels.for_states(fit.model)
-    grid = Grid(ax, states, names, series)
+    grid = Grid(ax, states, names, series, stacked=8)
     at = np.arange(len(rows))
-    ticks = at[:: math.ceil(len(rows) * max(grid.across - 1, 1) ** 0.5 / _MOST_TICKS)]
+    ticks = at[:: math.ceil(len(rows) * grid.across**0.75 / _MOST_TICKS)]
     words = [shortened(rows[k], 20) for k in ticks]
     upright = max(map(len, words)) * len(words) * grid.across > 90
     width = 0.8 / (len(grid.columns) if grid.overlaid else 1)

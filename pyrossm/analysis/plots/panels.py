@@ -24,17 +24,23 @@ class Panel(NamedTuple):
 
 
 class Grid:
-    """A panel for each chosen name, or all of them on one Axes."""
+    """A panel for each chosen name, or all on one Axes. Up to `stacked` form one column."""
 
     def __init__(
-        self, ax: Any, labels: Labels, names: Any, series: Any = 0, shared_x: bool = True
+        self,
+        ax: Any,
+        labels: Labels,
+        names: Any,
+        series: Any = 0,
+        shared_x: bool = True,
+        stacked: int = 3,
     ) -> None:
         self.names, self.shared_x = labels.names, shared_x
         self.columns = _chosen(labels, names)
         self.left_out = len(self.names) - len(self.columns) if names is None else 0
         self.own = ax is None or hasattr(ax, "add_gridspec")
         count = len(self.columns)
-        self.across = 1 if count <= 3 and shared_x else min(count, 4, math.ceil(count**0.5))
+        self.across = 1 if count <= stacked and shared_x else min(count, 4, math.ceil(count**0.5))
         self.axes = self._create(ax) if self.own else _given(ax, count)
         self.overlaid = len(self.axes) < count
         self.suffix = f" (series {labels.series_names()[labels.member(series)]})" * bool(

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Backtest:
         the share of cells inside their interval.
         """
         cells = self.to_frame()
-        keys = [by] if isinstance(by, str) else list(by or ())
+        keys = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
         choices = list(cells.columns[: cells.columns.get_loc("actual")])
         for key in keys:
             if key not in choices:
@@ -171,6 +172,8 @@ def _row_of(index: Any, time: Any) -> int:
 
 
 def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any) -> int:
+    from pyrossm.analysis import fitting
+
     if not isinstance(refit, str):
         if isinstance(refit, bool):
             raise ConfigError(f"`refit` is {refit}. Give a number, or one of: {', '.join(REFITS)}.")
@@ -180,9 +183,12 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
         raise ConfigError(f"`{next(iter(options))}` is for the refits, but `refit` is `never`.")
     if refit != "never" and hasattr(draws, "names"):
         raise ConfigError("A bootstrap has seen all the rows, so it goes with refit='never' only.")
-    for name in ("transform", "pool", "u", "v"):
-        if name in options:
+    for name in options:
+        if name in ("transform", "pool", "model", "y", "u", "v"):
             raise ConfigError(f"A backtest takes `{name}` from the fit: leave it out.")
+        known = [*signature(fitting.fit).parameters, *signature(backtest).parameters]
+        if name not in known:
+            raise ConfigError(f"A backtest has no option `{name}`. {suggest(name, known)}")
     if isinstance(refit, str):
         return 1 if refit == "always" else count
     return min(whole_number("refit", refit, 1), count)

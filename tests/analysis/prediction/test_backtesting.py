@@ -80,5 +80,7 @@ def test_a_backtest_that_cannot_be_run_says_why():
         fit.backtest(5, start=18)
     with pytest.raises(ConfigError, match="Did you mean `always`"):
         fit.backtest(refit="alway")
+    with pytest.raises(ConfigError, match="Did you mean `starts`"):
+        fit.backtest(strats=1)
     with pytest.raises(ConfigError, match="grouped by `series`"):
         fit.backtest().scores("series")

@@ -59,3 +59,22 @@ def test_columns_are_matched_by_name_and_times_must_follow_on():
             fit.update(rows)
     with pytest.raises(DataError, match="the fit has"):
         fit.update(y[10:].rename(columns={"a": "c"}))
+
+
+def test_a_family_makes_its_own_calendar_and_loadings_for_new_rows():
+    days = pd.date_range("2024-01-01", periods=45)
+    x = np.random.default_rng(1).normal(size=45)
+    y = pd.Series(walk(45) + 2 * x, days)
+    dated = pyrossm.families.ExponentialSmoothing(observed=1, calendar="weekend")
+    fit = pyrossm.fit(dated, y[:38]).update(y[38:40])
+    mean = fit.forecast(7).mean["y"]
+    weekend = mean.index.dayofweek >= 5
+    assert_allclose(mean - mean[~weekend].iloc[0], weekend * fit.params["D"].item(), atol=1e-12)
+
+    drifting = pyrossm.families.Structural(obs_inputs=1, regression="drifting")
+    fit = pyrossm.fit(drifting, y[:38], v=x[:38]).update(y[38:40], v=x[38:40])
+    C = pyrossm.TimeVarying(np.stack([np.ones(45), x], 1)[:, None])
+    known = {name: fit.params[name] for name in ("Q", "R")}
+    plain = pyrossm.StateSpaceModel(2, 1, C=C, P0="diffuse", **known)
+    expected = pyrossm.fit(plain, y.where(days < days[40])).impute().upper[40:]
+    assert_allclose(fit.forecast(5, v=x[40:]).upper, expected)
