@@ -11,9 +11,10 @@ from pyrossm.analysis.prediction.checks import FEWEST, autocorrelations, diagnos
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.prediction.noise import Residuals
 from pyrossm.analysis.result import Fit
+from pyrossm.errors import DataError
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, level_line
 from pyrossm.study.report.figures import first_of, of_group
-from pyrossm.study.report.page import Cell, Table, heading, number, table
+from pyrossm.study.report.page import Cell, Table, number, table
 
 MOST_WORK = 4 * 10**8
 """The numbers that the residuals may take, as `Residuals` counts them: some seconds of work."""
@@ -30,10 +31,10 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
     n, N = fit.model.states, fit.model.observed
     rows = math.prod(batch_of(fit)) * fit.data.steps
     if rows * (40 * n * n + 12 * N * n + 12 * N * N) > MOST_WORK:
-        return [], [
-            "The residuals were not tested, as that would take long for data of this size. To test "
-            "them, call `pyrossm.load(folder).diagnostics()`."
-        ]
+        raise DataError(
+            "That would take long for data of this size. To test them, call "
+            "`pyrossm.load(folder).diagnostics()`."
+        )
     found = diagnostics(fit, level=level)
     tests = _shares if "series" in found.tests.index.names else _p_values
     return found.messages, [
@@ -91,7 +92,8 @@ def _flags(flags: Any) -> Table | None:
     ]
     note = (
         "An outlier is a cell far from what all the others predict; a break is a jump in a state. "
-        f"Each {heading('p_value')} allows for the number of cells searched."
+        "Chance alone gives up to one flag of each kind in three series, and each p value allows "
+        "for the number of cells searched in its series."
     )
     title = "Possible outliers and breaks, strongest first"
     return table(records, title, note, "fit.diagnostics().flags", len(flags))

@@ -10,7 +10,7 @@ from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.analysis.result import Fit
-from pyrossm.study.report.charts import Charts, Mark, chart, histogram
+from pyrossm.study.report.charts import Chart, Charts, Mark, chart, histogram
 from pyrossm.study.report.page import clip
 
 MOST_CHARTS = 6
@@ -80,6 +80,17 @@ def convergence(fit: Fit) -> Charts | None:
     return Charts([chart(title, [line], "iteration")], caption)
 
 
+def _trace(name: str, values: np.ndarray) -> Chart:
+    """The chains with the lowest and the highest mean are always among those drawn."""
+    chains, count = values.shape
+    spread = np.linspace(0, chains - 1, min(chains, _MOST_CHAINS)).round().astype(int)
+    at = np.arange(0, count, -(-count // _TRACE_POINTS))
+    drawn = values[values.mean(1).argsort()[spread]]
+    lines = [Mark(f"line chain{c}", at + 1, own[at]) for c, own in enumerate(drawn)]
+    which = f"{len(drawn)} of {chains} chains" if len(drawn) < chains else "each chain"
+    return chart(f"{name} in {which}", lines, "draw")
+
+
 def draws(fit: Any, level: float) -> Charts | None:
     """A histogram for each parameter, and beside it the chains of NUTS."""
     posterior, layout = fit.posterior, fit.model._master
@@ -87,18 +98,13 @@ def draws(fit: Any, level: float) -> Charts | None:
     worst_first = chains and len(order) > MOST_CHARTS
     if worst_first:
         order = posterior.r_hat.nan_to_num(np.inf).argsort(descending=True, stable=True).tolist()
-    count, charts = posterior.values.shape[1], []
-    at = np.arange(0, count, -(-count // _TRACE_POINTS))
+    charts = []
     for k in order[:MOST_CHARTS]:
         values, name = posterior.values[..., k].numpy(), layout.names[k]
-        limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
+        limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2]).tolist()
         charts.append(histogram(name, values.ravel(), limits))
         if chains:
-            lines = [
-                Mark(f"line chain{c}", at + 1, own[at])
-                for c, own in enumerate(values[:_MOST_CHAINS])
-            ]
-            charts.append(chart(f"{name} in each chain", lines, "draw"))
+            charts.append(_trace(name, values))
     caption = f"The draws, with the ends of their {100 * level:g}% intervals dashed."
     caption += " Chains that agree overlap and show no drift." * chains
     if worst_first:

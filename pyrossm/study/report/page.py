@@ -19,6 +19,7 @@ _HEADINGS = {
     "loo": "LOO",
     "lfo": "LFO",
     "mae": "MAE",
+    "difference_error": "its error",
     "rmse": "RMSE",
     "r_hat": "R-hat",
     "ess": "effective size",
@@ -29,7 +30,8 @@ _HEADINGS = {
     "p_value": "p value",
 }
 _SCORES = ("log_likelihood", "log_evidence", "evidence", "aic", "aicc", "bic", "loo", "lfo")
-_FORMATS = dict.fromkeys(_SCORES, ",.2f") | {
+_FORMATS = dict.fromkeys((*_SCORES, "difference", "difference_error"), ".2f") | {
+    "weight": ".3f",
     "r_hat": ".3f",
     "ess": ",.0f",
     "ess_tail": ",.0f",
@@ -120,11 +122,11 @@ def _template() -> Any:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"kind": lambda block: type(block).__name__, "quoted": _quoted}
+    environment.filters |= {"kind": lambda block: type(block).__name__, "pieces": _pieces}
     return environment.get_template("page.html.j2")
 
 
-def _quoted(text: str) -> list[str]:
+def _pieces(text: str) -> list[str]:
     """A message in pieces, of which every second one stood between backticks."""
     text = clip(text, _LONGEST_TEXT)
     return [text] if text.count("`") % 2 else text.split("`")
@@ -138,9 +140,13 @@ def counted(count: int, word: str) -> str:
     return f"{count:,} {word}{'s' * (count != 1)}"
 
 
-def listed(names: Sequence[Any], most: int = 8) -> str:
+def listed(names: Sequence[Any], most: int = 8, mark: str = "") -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(clip(str(name)) for name in names[:most]) + more
+    return ", ".join(f"{mark}{clip(str(name))}{mark}" for name in names[:most]) + more
+
+
+def quoted(names: Sequence[Any], most: int = 8) -> str:
+    return listed(names, most, "`")
 
 
 def heading(key: str) -> str:
@@ -153,8 +159,7 @@ def number(value: Any, key: str = "") -> str:
         return _BLANK
     if isinstance(value, int):
         return f"{value:,}"
-    usual = ",.0f" if 1e4 <= abs(value) < 1e7 else ".5g"
-    form = _FORMATS.get(key, usual) if abs(value) < 1e12 else usual
+    form = _FORMATS.get(key, ".5g") if abs(value) < 1e12 else ".5g"
     return format(value + 0.0, form).replace("inf", "∞")
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from pyrossm.analysis import uncertainty
 from pyrossm.analysis.result import Fit
-from pyrossm.study import sheets
 from pyrossm.study.formats import plain
 from pyrossm.study.report.charts import Charts, histogram
 from pyrossm.study.report.figures import MOST_CHARTS, first_of
-from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, listed, table
+from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, quoted, table
 from pyrossm.study.report.words import NO_MAXIMUM, status_cell
+from pyrossm.study.tables import writer
 
 _MOST_GROUPS = 200
 _SHARES = {"least": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "most": 1}
@@ -27,7 +27,7 @@ def troubles(result: Mapping[str, Any]) -> list[str]:
     ):
         if status != "converged":
             groups.setdefault(message, []).append(name)
-    return [f"In {listed(names, 5)}: {message}" for message, names in groups.items()]
+    return [f"In {quoted(names, 5)}: {message}" for message, names in groups.items()]
 
 
 def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
@@ -64,17 +64,18 @@ def _each_estimate(result: Mapping[str, Any], fit: Fit) -> Table | str | None:
     columns = dict(uncertainty.summary(fit, analysis["level"], information).columns)
     named = {"group": np.array(groups, object)[columns.pop("series")]} | columns
     note = f"Lower and upper are the ends of {100 * analysis['level']:g}% intervals."
-    return table(sheets.records(plain(named)), "In each group", note, "estimates.csv")
+    return table(writer.records(plain(named)), "In each group", note, "estimates.csv")
 
 
 def groups(result: Mapping[str, Any]) -> Section:
     names, status = result["data"]["groups"], result["status"]
-    fields = {key: result[key] for key in ("iterations", "n_obs", "log_likelihood")}
-    fields |= {key: x for key, x in result.get("criteria", {}).items() if key in ("aicc", "bic")}
+    found = {**result, **result.get("criteria", {})}
+    scores = {key: found[key] for key in ("log_likelihood", "aicc", "bic") if key in found}
     order = sorted(range(len(names)), key=lambda k: status[k] == "converged")
     records = [
         {"group": Cell(clip(names[k])), "status": status_cell(status[k])}
-        | {key: values[k] for key, values in fields.items()}
+        | {key: result[key][k] for key in ("iterations", "n_obs")}
+        | {key: None if status[k] in NO_MAXIMUM else x[k] for key, x in scores.items()}
         for k in order[:_MOST_GROUPS]
     ]
     tally = Counter(status).most_common()

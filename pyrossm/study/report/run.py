@@ -23,6 +23,7 @@ from pyrossm.study.report.page import (
     heading,
     listed,
     number,
+    quoted,
     render,
     table,
 )
@@ -54,6 +55,7 @@ class _Run:
         self.result, self.fit, self.data = result, fit, result["data"]
         self.analysis = result["config"]["analysis"]
         self.level = self.analysis["level"]
+        self.notes = list(result["notes"])
         self.separate = bool(fit.batch_shape)
         self.statuses = result["status"] if self.separate else [result["status"]]
         usable = [status not in NO_MAXIMUM for status in self.statuses]
@@ -103,7 +105,7 @@ class _Run:
             advice += " The values below are where the search stopped. They are not estimates."
         if mood == "good" and (warnings or findings):
             mood, headline = "caution", f"{headline}, with points to check"
-        lists = {"Warnings": warnings, "In the residuals": findings, "Notes": result["notes"]}
+        lists = {"Warnings": warnings, "In the residuals": findings, "Notes": self.notes}
         return Verdict(mood, f"{headline}.", advice.strip(), lists)
 
     def key_figures(self) -> Facts:
@@ -126,7 +128,7 @@ class _Run:
     def model(self) -> Section:
         fit, steps = self.fit, self.fit.transform.names
         text = f"The model has {counted(fit.model.states, 'state')}, x. The data y are "
-        text += listed([f"`{clip(name, 60)}`" for name in self.data["observed"]])
+        text += quoted(self.data["observed"])
         text += f", after the transform {', then '.join(steps)}." if steps else "."
         text += " Estimated entries show their posterior means." * (fit.posterior is not None)
         if self.separate:
@@ -215,7 +217,8 @@ class _Run:
         try:
             return checks.examine(self.fit, self.level, self.group) if self.estimated else ([], [])
         except PyroSSMError as error:
-            return [], [f"The residuals were not tested. {error}"]
+            self.notes.append(f"The residuals were not tested. {error}")
+            return [], self.notes[-1:]
 
     def search(self) -> Section:
         fit = self.fit

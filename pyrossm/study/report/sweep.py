@@ -1,5 +1,6 @@
 """The page of a sweep."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,6 @@ from urllib.parse import quote
 from pyrossm.study.folder import ERROR
 from pyrossm.study.plan import as_text
 from pyrossm.study.report.page import (
-    MOST_ROWS,
     Cell,
     Facts,
     Section,
@@ -25,7 +25,12 @@ from pyrossm.study.report.page import (
 from pyrossm.study.report.provenance import provenance
 from pyrossm.study.report.words import NO_MAXIMUM, status_cell
 
-_MOST_RANKINGS, _MOST_RANKED, _MOST_RUNS = 10, 200, 500
+_MOST_RANKINGS, _MOST_RANKED, _MOST_RUNS, _MOST_PROBLEMS = 10, 300, 500, 100
+_WEIGHTS = (
+    "The difference is how far a run is behind the best. The weights share the support among the "
+    "runs that were tried: they do not say that any of them fits well."
+)
+_WORD = re.compile(r"`[^`]*`|[^\s`:]+")
 _SCORES = ("log_likelihood", "n_params", "aicc", "bic", "log_evidence")
 
 Row = Mapping[str, Any]
@@ -61,12 +66,12 @@ def _verdict(study: Mapping[str, Any], runs: Mapping[str, Row]) -> Verdict:
         ),
     }
     warnings = [f"{counted(count, 'run')} {what}." for what, count in counts.items() if count]
-    warnings += study["warnings"]
+    warnings += _numbered(study["warnings"], runs)
     best = [
         f"Of {counted(len(ranking['runs']), 'comparable run')}, the best by "
         f"{heading(ranking['criterion'])} has {_settings(runs[ranking['runs'][0]])}."
         for ranking in study["rankings"]
-        if len(ranking["runs"]) > 1
+        if len(ranking["runs"]) > 1 and runs[ranking["runs"][0]]["rank"]
     ]
     return Verdict(
         "bad" if failed == len(runs) else "caution" if warnings else "good",
@@ -74,6 +79,16 @@ def _verdict(study: Mapping[str, Any], runs: Mapping[str, Row]) -> Verdict:
         best[0] if len(best) == 1 else "",
         {"Best runs": best * (len(best) > 1), "Warnings": warnings},
     )
+
+
+def _positions(runs: Mapping[str, Row]) -> dict[str, int]:
+    return {name: k for k, name in enumerate(runs, 1)}
+
+
+def _numbered(lines: list[str], runs: Mapping[str, Row]) -> list[str]:
+    """Warnings, with the runs called by their numbers as in the tables, not by their folders."""
+    names = {name: f"run {k}" for name, k in _positions(runs).items()}
+    return [_WORD.sub(lambda match: names.get(match[0].strip("`"), match[0]), x) for x in lines]
 
 
 def _settings(run: Row) -> str:
@@ -89,7 +104,7 @@ def _identity(run: Row, position: int) -> dict[Any, Any]:
 
 
 def _rankings(rankings: list[Row], runs: Mapping[str, Row]) -> Section:
-    positions = {name: k for k, name in enumerate(runs, 1)}
+    positions = _positions(runs)
     blocks: list[Any] = []
     if len(rankings) > 1:
         blocks.append(
@@ -99,17 +114,19 @@ def _rankings(rankings: list[Row], runs: Mapping[str, Row]) -> Section:
             * (len(rankings) > _MOST_RANKINGS)
         )
     for k, ranking in enumerate(rankings[:_MOST_RANKINGS], 1):
-        most = min(_MOST_RANKED, MOST_ROWS // 2 // min(len(rankings), _MOST_RANKINGS))
+        most = _MOST_RANKED // min(len(rankings), _MOST_RANKINGS)
         records = [
             {"rank": runs[name]["rank"]}
             | _identity(runs[name], positions[name])
-            | {key: x for key, x in scores.items() if x != name and key != "rank"}
+            | {key: x for key, x in scores.items() if key not in ("name", "rank", "method")}
             | {"status": status_cell(runs[name]["status"])}
             for name, scores in zip(ranking["runs"][:most], ranking["table"], strict=False)
         ]
         title = f"Set {k}, by" if len(rankings) > 1 else "By"
         title += f" {heading(ranking['criterion'])}, best first"
         blocks.append(table(records, title, "", "study.json", len(ranking["runs"])))
+    if rankings:
+        blocks.append(_WEIGHTS)
     return Section("Ranking", blocks)
 
 
@@ -128,7 +145,7 @@ def _problems(runs: list[Row]) -> Table | None:
             "status": status_cell(key[0]),
             "message": Cell(clip(key[1], 600), "prose"),
         }
-        for key in order[:100]
+        for key in order[:_MOST_PROBLEMS]
     ]
     return table(records, "", "", "study.json", len(found))
 
