@@ -15,7 +15,6 @@ from pyrossm.analysis.uncertainty.intervals import Interval, check_level, percen
 from pyrossm.analysis.uncertainty.problems import Problems, pieces, plain, refit, refittable
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, matrices, quantity
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
-from pyrossm.analysis.uncertainty.signs import aligned
 from pyrossm.analysis.uncertainty.summaries import (
     Correlations,
     Summary,
@@ -28,6 +27,7 @@ from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.ledger import Status
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.progress import progress_bar
+from pyrossm.inference.symmetry import Symmetry
 from pyrossm.model import memory
 from pyrossm.model.options import seeded, whole_number
 
@@ -63,8 +63,7 @@ class Bootstrap:
         self.status = np.array([s.name.lower() for s in Status])[status.view(shape).cpu().numpy()]
         self.failures = plain((status != Status.CONVERGED).sum(0), problems.shape)
         self._centre = problems.values.view(*problems.shape, -1)
-        # A failed replicate holds the estimates, so that any function can be evaluated there.
-        self._values = values.view(*shape, -1).where(self.converged[..., None], self._centre)
+        self._values = values.view(*shape, -1)
         self.names = [layout.names[k] for k in layout.reading_order]
         self.estimate = self._centre[..., layout.reading_order]
         self.values = self._masked(self._values[..., layout.reading_order])
@@ -188,8 +187,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Simulate data sets like the real one and refit them all, starting from the estimates.
 
-    Replicates keep the inputs, the gaps and the lengths of the series. The signs of factors are
-    aligned with the fit's.
+    Replicates keep the inputs, the gaps and the lengths of the series. The signs and order of
+    factors are aligned with the fit's.
 
     Args:
         kind: `parametric` draws Gaussian noise. `innovations` resamples the fit's standardised
@@ -202,8 +201,7 @@ def bootstrap(
     problems = refittable(fit, "A bootstrap")
     (count, size), device = problems.values.shape, problems.values.device
     memory.require(48.0 * replicates * count * size, device, "This bootstrap", "Use fewer.")
-    units = identify(fit).units
-    start = problems.inside(problems.values, units)
+    start = problems.inside(problems.values, identify(fit).units)
     values = problems.values.repeat(replicates, 1, 1)
     # A fit without a maximum passes its status on to its replicates.
     own = [Status[str(word).upper()] for word in np.asarray(fit.status).flat]
@@ -219,8 +217,12 @@ def bootstrap(
             outcome = refit(part, start[rows].repeat(len(numbers), 1), report)
             values[at] = problems.layout.natural(outcome.coordinates).view(len(numbers), -1, size)
             status[at], done = outcome.status.view(len(numbers), -1), done + share
-    values = aligned(problems.layout, values, problems.values, units)
-    return Bootstrap(fit, problems, kind, values, status)
+    # A failed replicate holds the estimates, so that any function can be evaluated there.
+    values = values.where((status == Status.CONVERGED)[..., None], problems.values)
+    values = Symmetry(fit.model._master).align(
+        values.cpu(), problems.values.cpu(), problems.all.cpu()
+    )
+    return Bootstrap(fit, problems, kind, values.to(device), status)
 
 
 def _data_sets(

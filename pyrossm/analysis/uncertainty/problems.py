@@ -202,10 +202,14 @@ def refittable(fit: Estimate, what: str) -> Problems:
 
 
 def refit(
-    part: Likelihood, start: Tensor, update: Update, penalty: Penalty | None = None
+    part: Likelihood,
+    start: Tensor,
+    update: Update,
+    penalty: Penalty | None = None,
+    max_iter: int = MAX_ITER,
 ) -> Outcome:
     """Climb from `start` (members, size) on every problem of a `cut`, as one batch."""
     part.penalty = penalty
-    settings = Settings("mle", False, MAX_ITER, TOLERANCES[torch.float64], 1, 0, BUDGET)
+    settings = Settings("mle", False, max_iter, TOLERANCES[torch.float64], 1, 0, BUDGET)
     given = torch.ones_like(start, dtype=torch.bool)
     return _search(part, settings, (start, given), update, None)

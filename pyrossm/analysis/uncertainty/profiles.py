@@ -20,9 +20,12 @@ from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.ledger import Status
 from pyrossm.inference.trees import each
 
-_OUTWARD, _INWARD, _POINTS = 12, 6, 4
+_OUTWARD, _INWARD, _POINTS = 8, 6, 4
 _STIFFNESS = 10
 """The spring's scale is this many times shorter than the distance to its anchor."""
+
+_ITERATIONS, _PATIENCE = 250, 2
+"""An arm is given up after so many rounds in which some point took more than so many steps."""
 
 _ACCURACY = 1e-3
 _HIGHER = 0.01
@@ -81,7 +84,7 @@ class _Arms:
         top = problems.likelihood.statistics(problems.values, problems.all)[0].log_likelihood
         self.top = top[self.problem]
         self.points = _Points(torch.zeros_like(values[:, :1]), values[:, None], self.top[:, None])
-        self.troubled = torch.zeros_like(self.top, dtype=torch.bool)
+        self.setbacks = torch.zeros_like(self.problem)
 
     @property
     def travel(self) -> Tensor:
@@ -118,12 +121,13 @@ class _Arms:
             return -stretch.square() / 2, slope
 
         first = problems.inside(self.points.values[arm, start], self.units[problem])
-        outcome = refit(problems.cut(problem), first, lambda state: None, spring)
+        limit = _ITERATIONS + 2 * problems.layout.size
+        outcome = refit(problems.cut(problem), first, lambda state: None, spring, limit)
         values = problems.layout.natural(outcome.coordinates)
         height = problems.likelihood.statistics(values, problem)[0].log_likelihood
         stopped = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITER)
         usable = stopped | (outcome.status == Status.CONVERGED)
-        self.troubled[arm[outcome.status != Status.CONVERGED]] = True
+        self.setbacks[arm[outcome.status != Status.CONVERGED].unique()] += 1
         return _Points(
             reach, values.masked_fill(~usable[:, None], torch.nan), height.where(usable, torch.nan)
         )
@@ -154,7 +158,7 @@ class _Arms:
             self.add(arms, (done[:, None] + (ahead - done)[:, None] * shares)[arms], last[arms])
             travel, drop = self.travel.nan_to_num(-1).amax(1), self.drop.nan_to_num(0).amax(1)
             moving = (travel > (1 + 1e-6) * before) & (travel < (self.edge - self.origin).abs())
-            open_ &= moving & (drop < 1.15 * goal)
+            open_ &= moving & (drop < 1.15 * goal) & (self.setbacks < _PATIENCE)
             done, ahead = ahead, ahead * (1.4 * goal / drop).clamp(1.3, 5)
         return open_
 
@@ -164,7 +168,8 @@ class _Arms:
             inner, outer, crossed = self.bracket(goal)
             ends = torch.stack([inner, outer], 1)
             miss = (self.drop.gather(1, ends) - goal).abs().amin(1)
-            if not len(arms := (crossed & (miss > _ACCURACY)).nonzero()[:, 0]):
+            wanted = crossed & (miss > _ACCURACY) & (self.setbacks <= _PATIENCE)
+            if not len(arms := wanted.nonzero()[:, 0]):
                 return
             reach, guess = self.points.reach.gather(1, ends), self.crossing(self.points.reach, goal)
             beside = guess[:, None].lerp(reach, 0.2)
@@ -193,14 +198,15 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     ends = arms.origin + arms.side * arms.crossing(arms.travel, goal).where(crossed, reached)
     at_edge = ~crossed & (endless | (reached >= (1 - 1e-6) * (arms.edge - arms.origin).abs()))
     ends = arms.edge.where(at_edge, ends)
+    troubled = arms.setbacks > 0
     # An arm that stops short of both the cutoff and its bound has met a wall, if there is one.
-    lost = ~crossed & ~at_edge & (arms.troubled | (not problems.layout.walls))
+    lost = ~crossed & ~at_edge & (troubled | (not problems.layout.walls))
     ends = ends.masked_fill(lost | problems.failed[arms.problem], torch.nan)
     remarks = {
         f"The profile of {name} does not fall to the cutoff on one side, so the interval ends "
         "at the parameter's limit there": ~crossed & ~lost & (reached > 0),
         "Some points of the profile did not converge, so the interval may be too short": (
-            arms.troubled & ~lost
+            troubled & ~lost
         ),
         "The profile could not be followed to one end of the interval, which is NaN": ends.isnan(),
         "The profile rises above the fit, which is therefore not the highest maximum: fit with "

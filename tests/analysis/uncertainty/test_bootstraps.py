@@ -7,11 +7,9 @@ import pyrossm
 from pyrossm import ConfigError, StateSpaceModel, kalman
 from pyrossm.analysis.uncertainty import bootstrap, criteria, standard_errors
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
-from pyrossm.analysis.uncertainty.signs import aligned, reflections
 from tests.analysis.uncertainty.cases import (
     brand_fit,
     close,
-    factor_data,
     level_data,
     noise,
     normal_fit,
@@ -106,26 +104,10 @@ def test_the_states_error_adds_that_of_an_estimated_mean():
     close(found.mse - found.cov, torch.full((10,), 0.05), 0.07)
 
 
-def test_signs_flip_only_where_the_declaration_allows():
-    def flipping(**matrices):
-        layout = StateSpaceModel(2, 2, **{"C": "lower", "Q": 1, "P0": 1, **matrices})._master
-        return [{layout.names[k] for k in mask.nonzero()} for mask in reflections(layout)]
-
-    assert flipping(drift=["free", 0]) == [{"drift[0]", "C[0][0]", "C[1][0]"}, {"C[1][1]"}]
-    assert flipping(m0=[1, 0]) == [{"C[1][1]"}]
-    assert flipping(A=[["free", "free"], [1, 0]]) == [{"C[0][0]", "C[1][0]", "C[1][1]"}]
-    assert flipping(C="identity") == []
-
-
-def test_aligning_undoes_a_flipped_factor():
-    model = StateSpaceModel(2, 4, A="free", C="lower", Q=1, P0=1)
-    fit = pyrossm.fit(model, factor_data(), starts=1)
-    flipped, signs = fit.model._with_values(fit.model._values()), torch.tensor([1.0, -1])
-    flipped.C, flipped.A = fit.params["C"] * signs, fit.params["A"] * signs * signs[:, None]
-    target = fit.model._values().detach()
-    close(
-        aligned(model._master, flipped._values().detach(), target, torch.ones_like(target)), target
-    )
+def test_a_weak_factor_keeps_its_sign():
+    y = StateSpaceModel(1, 1, A=0.5, Q=1, C=0.7, R=1, P0=1).simulate(25, seed=1).y
+    fit = pyrossm.fit(StateSpaceModel(1, 1, A=0.5, Q=1, C="free", R=1, P0=1), y)
+    assert (bootstrap(fit, 300).params["C"] * fit.params["C"] >= 0).all()
 
 
 def test_what_is_not_identified_gets_no_number():
