@@ -38,6 +38,9 @@ Set = Annotated[
     _option("--set", help="Override a key, as in fit.method=mle. Repeatable.", metavar="KEY=VALUE"),
 ]
 Overwrite = Annotated[bool, _option("--overwrite", help="Replace what is in the way.")]
+Folder = Annotated[
+    Path | None, _option("--out", "-o", help="The folder. Default: results/CONFIG.", metavar="DIR")
+]
 File = Annotated[
     Path | None, _option("--out", "-o", help="Write here, not to standard output.", metavar="FILE")
 ]
@@ -61,10 +64,7 @@ def _options(
 @app.command()
 def run(
     config: Config,
-    out: Annotated[
-        Path | None,
-        _option("--out", "-o", help="The folder. Default: results/<config>.", metavar="DIR"),
-    ] = None,
+    out: Folder = None,
     data: Data = None,
     assignments: Set = None,
     overwrite: Overwrite = False,
@@ -175,6 +175,53 @@ def simulate(
 
     columns = commands.simulate(source, steps, draws, seed, data, _overrides(assignments))
     _deliver(csv_bytes(columns), out, overwrite)
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(help="The folders of runs or sweeps.")],
+    by: Annotated[
+        str, _option(help="aic, aicc (the default), bic, evidence, loo or lfo.", metavar="NAME")
+    ] = "aicc",
+    out: Annotated[Path | None, _option("--out", "-o", help="A CSV file.", metavar="FILE")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rank finished runs on the same data."""
+    from pyrossm.study import comparing
+    from pyrossm.study.formats import csv_bytes
+
+    found = comparing.compare(folders, by)
+    show(str(found))
+    if out is not None:
+        _deliver(csv_bytes(found.columns), out, overwrite)
+
+
+@app.command()
+def crosscheck(
+    config: Config,
+    methods: Annotated[
+        str, _option(help="Default: em,mle,svi,nuts.", metavar="LIST")
+    ] = "em,mle,svi,nuts",
+    out: Folder = None,
+    data: Data = None,
+    assignments: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit by several methods, and say where they disagree."""
+    from pyrossm.study.source import open_source
+
+    source = open_source(config, data, _overrides(assignments))
+    from pyrossm.study import commands, comparing
+    from pyrossm.study.formats import check_free
+
+    job, folder = commands.single_job(source, "crosscheck"), out or Path("results", config.stem)
+    for name in comparing.CROSSCHECK_FILES:
+        check_free(folder / name, overwrite)
+    found, files = comparing.crosscheck(job, methods.replace(",", " ").split())
+    show(str(found))
+    for name, content in files.items():
+        _deliver(content, folder / name, overwrite)
+    raise typer.Exit(FAILED if found.failures else 0)
 
 
 @app.command()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyrossm.analysis.text import tabulate
 from pyrossm.errors import ConfigError, PyroSSMError, StorageError
 from pyrossm.inference.settings import resolve
 from pyrossm.model.options import whole_number
@@ -21,7 +22,6 @@ from pyrossm.study.runner import job_for
 from pyrossm.study.source import Source, open_source
 from pyrossm.study.storage import Stored
 from pyrossm.study.tables.reader import resolve_path
-from pyrossm.study.terminal import tabulate
 
 Overrides = Mapping[str, Any]
 _SHOWN = 40
@@ -61,7 +61,7 @@ def _described(job: Job, model: Any) -> str:
     timeline = table.timeline
     groups = np.arange(len(timeline.lengths))
     first, last = (timeline.at(groups, rows) for rows in (0 * groups, timeline.lengths - 1))
-    ends = timeline.labels(first[[first.argmin()]].append(last[[last.argmax()]]))
+    ends = timeline.labels(first.sort_values()[:1].append(last.sort_values()[-1:]))
     rows = int(timeline.lengths.sum())
     y = table.original.reshape(-1, len(table.observed))
     seen = (~np.isnan(table.y)).reshape(-1, len(table.observed)).sum(0)
@@ -91,7 +91,7 @@ def single_job(source: Source, command: str) -> Job:
             f"{source.locate(('sweep',))}: `{command}` takes one model, not a sweep. Choose a "
             "value for each swept key with --set, or pass --set sweep=null."
         )
-    plan = Plan(source)
+    plan = Plan(source.setting("analysis.forecast", None, ""))
     return replace(job_for(plan, plan.runs[0]), progress=None)
 
 
@@ -120,7 +120,7 @@ def forecast(
     if stored is None:
         source = open_source(path, data, overrides)
         asked = source.validate().analysis.forecast
-        job = single_job(source.setting("analysis.forecast", None, ""), "forecast")
+        job = single_job(source, "forecast")
         origin = Origin.of(job.config, job.table)
         if inputs is None and asked and asked.inputs:
             inputs = resolve_path(asked.inputs, source.base_dir)
@@ -166,6 +166,5 @@ def simulate(
         if steps is not None and data is None and not os.path.exists(file):
             scenario = simulation.Scenario.without_data(source, steps)
         else:
-            job = single_job(source.setting("analysis.forecast", None, ""), "simulate")
-            scenario = simulation.Scenario.of_job(job)
+            scenario = simulation.Scenario.of_job(single_job(source, "simulate"))
     return simulation.simulate(scenario, steps, draws, seed)

@@ -1,5 +1,6 @@
 """The sections of a config, their keys and their defaults."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
@@ -8,10 +9,27 @@ from pyrossm.study.limits import MAX_HORIZON
 from pyrossm.study.tables.section import DataSection, Texts
 
 Criterion = Literal["aic", "aicc", "bic", "evidence", "loo", "lfo"]
+QUICK_CRITERIA = ("aic", "aicc", "bic")
+"""Those that every run computes."""
+
+
+def criteria_for(by: str) -> list[str]:
+    """The scores to compute for a ranking. Held-out ones stand alone, as they compare more fits."""
+    return [by] if by in ("loo", "lfo") else list(dict.fromkeys([*QUICK_CRITERIA, by]))
+
+
+def _number(value: Any) -> Any:
+    """A number may come in quotes."""
+    if isinstance(value, str):
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(value)
+    return value
 
 
 def _whole(value: Any) -> Any:
     """YAML reads 1e4 as a float."""
+    value = _number(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -32,11 +50,12 @@ def _information(value: Any) -> Any:
 
 Count = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Positive = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Size = Annotated[float, Field(gt=0), BeforeValidator(_number)]
 Declaration = Annotated[Any, WithJsonSchema({"$comment": "matrix"})]
 
 
-def _key(default: Any, description: str, **limits: Any) -> Any:
-    return Field(default=default, description=description, **limits)
+def _key(default: Any, description: str) -> Any:
+    return Field(default=default, description=description)
 
 
 class Section(BaseModel):
@@ -57,7 +76,9 @@ class ModelSection(Section):
     R: Declaration = _key(None, "The covariance of the observation noise. Default: diagonal.")
     m0: Declaration = _key(None, "The first state's mean. Default: free without P0, else zero.")
     P0: Declaration = _key(None, "Its covariance, `stationary` or `diffuse`. Default: zero.")
-    initial_time: Annotated[int, Field(ge=0, le=1)] = _key(0, "The time of the first state.")
+    initial_time: Annotated[int, Field(ge=0, le=1), BeforeValidator(_whole)] = _key(
+        0, "The time of the first state."
+    )
 
 
 class FamilySection(Section):
@@ -74,7 +95,9 @@ class FitSection(Section):
     method: Literal["em", "mle", "map", "svi", "nuts"] = _key("em", "The fitting method.")
     seed: Count = _key(0, "The seed of every random choice.")
     max_iter: Count | None = _key(None, "The most iterations for each start.")
-    tol: float | None = _key(None, "Stop when the predicted gain is less than this.", ge=0)
+    tol: Annotated[float, Field(ge=0), BeforeValidator(_number)] | None = _key(
+        None, "Stop when the predicted gain is less than this."
+    )
     accelerate: bool = _key(True, "False gives textbook EM.")
     starts: Positive | None = _key(None, "How many starting points to try.")
     pool: bool = _key(False, "Let the groups of a panel share one set of parameters.")
@@ -85,13 +108,15 @@ class FitSection(Section):
     engine: Literal["auto", "compiled", "sequential", "scan"] = _key("auto", "The smoother.")
     device: str = _key("cpu", "cpu, cuda or cuda:N.")
     dtype: Literal["float64", "float32"] = _key("float64", "The precision of the fit.")
-    memory_gb: float | None = _key(None, "The working memory to which a panel is cut.", gt=0)
+    memory_gb: Size | None = _key(None, "The working memory to which a panel is cut.")
 
 
 class ForecastSection(Section):
     """Forecasts beyond the last row."""
 
-    horizon: Positive = Field(description="How many steps to forecast.", le=MAX_HORIZON)
+    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON), BeforeValidator(_whole)] = Field(
+        description="How many steps to forecast."
+    )
     inputs: str | None = _key(None, "A file with the future inputs, relative to the config.")
 
 
@@ -115,7 +140,9 @@ class AnalysisSection(Section):
     standard_errors: Annotated[
         Literal["observed", "complete", False], BeforeValidator(_information)
     ] = _key("observed", "The information behind the standard errors, or false for none.")
-    level: float = _key(0.95, "The probability of every interval.", gt=0, lt=1)
+    level: Annotated[float, Field(gt=0, lt=1), BeforeValidator(_number)] = _key(
+        0.95, "The probability of every interval."
+    )
     evidence: bool = _key(False, "Estimate the log marginal likelihood.")
     forecast: Annotated[ForecastSection | None, _shorthand("horizon")] = _key(
         None, "Forecast this many steps."

@@ -18,7 +18,7 @@ import pyrossm
 from pyrossm.errors import StorageError
 from pyrossm.study.tables import write_csv
 
-VERSIONS = {"result": 1, "study": 1, "fit": 1, "checkpoint": 1, "crosscheck": 1, "comparison": 1}
+VERSIONS = {"result": 1, "study": 1, "fit": 1, "checkpoint": 1, "crosscheck": 1}
 """The newest version of each format. Every older one stays readable."""
 PARTIAL = ".partial"
 
@@ -47,7 +47,9 @@ def plain(value: Any) -> Any:
         value = value.detach().cpu().numpy()
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f" and not np.isfinite(value).all():
-            return np.where(np.isfinite(value), value.astype(object), None).tolist()  # type: ignore[call-overload]
+            cells = np.array(value, object)
+            cells[~np.isfinite(value)] = None
+            return cells.tolist()
         return plain(value.tolist()) if value.dtype.kind == "O" else value.tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -63,8 +65,8 @@ def json_bytes(content: Mapping[str, Any]) -> bytes:
             items = [text(item, 2) for item in value]
         else:
             items = [f"{json.dumps(key)}: {text(item, depth + 1)}" for key, item in value.items()]
-        opening, closing, margin = *("[]" if records else "{}"), "\n" + "  " * depth
-        return opening + ",".join(f"{margin}  {item}" for item in items) + margin + closing
+        brackets, margin = "[]" if records else "{}", "\n" + "  " * depth
+        return brackets[0] + ",".join(f"{margin}  {item}" for item in items) + margin + brackets[1]
 
     return (text(dict(content), 0) + "\n").encode()
 
@@ -103,13 +105,18 @@ def write_atomically(path: Path, content: bytes) -> None:
         pass
 
 
-def write_new(path: Path, content: bytes, overwrite: bool) -> None:
-    """Write a file that the user named, without losing a different one unasked."""
+def check_free(path: Path, overwrite: bool) -> None:
     with reporting("write", path):
         if path.exists() and not path.is_file():
             raise StorageError(f"{path} is a folder or a device. Name a file.")
-        if path.exists() and not overwrite and path.read_bytes() != content:
+        if path.exists() and not overwrite:
             raise StorageError(f"{path} exists. Pass --overwrite (overwrite=True) to replace it.")
+
+
+def write_new(path: Path, content: bytes, overwrite: bool) -> None:
+    """Write a file that the user named, without losing a different one unasked."""
+    with reporting("write", path):
+        check_free(path, overwrite or (path.is_file() and path.read_bytes() == content))
     write_atomically(path, content)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,13 +52,12 @@ def read_future(origin: Origin, path: Path, horizon: int, own: bool) -> dict[str
     real = np.arange(values.shape[-2]) < table.timeline.lengths[:, None]
     member, row = np.nonzero(real)
     group, wanted = origin.ahead(horizon)
-    if section.time is None and not own:
-        found, asked = row, np.arange(len(group)) % horizon
-    else:
-        found, asked = table.timeline.at(member, row), wanted
+    by_position = section.time is None and not own
+    found: Any = row if by_position else table.timeline.at(member, row)
+    asked: Any = np.arange(len(group)) % horizon if by_position else wanted
     asked_of = np.zeros_like(group)
     if table.groups is not None:
-        asked_of = pd.Index(table.groups).get_indexer(pd.Index(origin.groups))[group]
+        asked_of = pd.Index(table.groups).get_indexer(pd.Index(origin.groups or ()))[group]
     rows = pd.MultiIndex.from_arrays([member, found])
     at = rows.get_indexer(pd.MultiIndex.from_arrays([asked_of, asked]))
     picked = values.reshape(*real.shape, -1)[real][at]

@@ -77,6 +77,7 @@ def decode(stored: dict[str, Any] | None) -> Any:
             return pd.MultiIndex.from_arrays(items)
         return [items[at] for at in stored["which"]]
     values = stored["values"]
+    index: Any
     if kind == "range":
         index = pd.RangeIndex(*values)
     elif kind == "periods":

@@ -30,7 +30,7 @@ def build(
     """`places` has the file and line of each key of `model:`, and of the section itself at ""."""
     options = config.model.model_dump(exclude_none=True)
     sizes = observed, len(config.data.state_inputs), len(config.data.obs_inputs)
-    varying = {name: varying_entries(literal) for name, literal in options.items()}
+    varying: Any = {name: varying_entries(literal) for name, literal in options.items()}
     try:
         if named := [name for name, entries in varying.items() if names_columns(entries)]:
             shapes = _shapes(options, named, sizes)
@@ -102,7 +102,7 @@ def _shapes(
 
 
 def _observations(table: Table, y: Any, u: Any, v: Any, timeline: Timeline) -> Observations:
-    y, u, v = (torch.from_numpy(np.require(x, float, "CW")) for x in (y, u, v))
+    y, u, v = (torch.from_numpy(np.require(x, float, ["C", "W"])) for x in (y, u, v))
     spans = list(zip(timeline.starts.tolist(), timeline.lengths.tolist(), strict=True))
     # Groups with the same times share one index.
     shared = {span: timeline.index(g) for span, g in {s: g for g, s in enumerate(spans)}.items()}

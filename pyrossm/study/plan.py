@@ -12,7 +12,7 @@ from typing import Any
 
 from pyrossm.errors import ConfigError, DataError, PyroSSMError, suggest
 from pyrossm.study import decoding, limits
-from pyrossm.study.config import Config, FamilySection
+from pyrossm.study.config import QUICK_CRITERIA, Config, FamilySection
 from pyrossm.study.source import Source, UnknownKey
 from pyrossm.study.tables import DataSection, Table, read_table
 from pyrossm.study.tables.reader import resolve_path
@@ -79,6 +79,8 @@ class Plan:
     def _fingerprint(self, config: Config) -> str:
         """Files count by their content. Defaults are left out, so that new keys change nothing."""
         content = config.model_dump(exclude_defaults=True, exclude={"fit": {"device", "memory_gb"}})
+        if config.analysis.rank_by in QUICK_CRITERIA:
+            content.get("analysis", {}).pop("rank_by", None)
         content["data"]["path"] = self._digest(self.path(config.data.path))
         if (forecast := config.analysis.forecast) and forecast.inputs:
             content["analysis"]["forecast"]["inputs"] = self._digest(self.path(forecast.inputs))

@@ -3,15 +3,16 @@
 from collections import Counter
 from typing import Any
 
-from pyrossm.study import sheets
+from pyrossm.analysis.text import tabulate
 from pyrossm.study.folder import STUDY
 from pyrossm.study.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
 from pyrossm.study.plan import Plan, Run, as_text
-from pyrossm.study.terminal import tabulate
+from pyrossm.study.tables.writer import joined, records
 
 FAILED = "failed"
-NO_ESTIMATE = (FAILED, "no_density", "empty_column")
-_TOTALS = ("log_likelihood", "n_params", "n_obs", "aic", "aicc", "bic", "log_evidence")
+FAILURES = (FAILED, "no_density", "empty_column")
+_ALWAYS = ("log_likelihood", "n_params", "n_obs", "aic", "aicc", "bic")
+_TOTALS = (*_ALWAYS, "log_evidence", "loo", "lfo")
 _SHOWN = 40
 
 
@@ -19,16 +20,23 @@ def row(run: Run, result: dict[str, Any] | None, error: str | None = None) -> di
     """A run in a few values. Those of a panel's separate fits add up, as they are independent."""
     head = {"run": run.name, "settings": run.settings}
     if result is None:
-        rest = {"converged": False, "message": error, "warnings": [], "incomplete": {}}
+        rest: dict[str, Any] = {
+            "converged": False,
+            "message": error,
+            "warnings": [],
+            "incomplete": {},
+        }
         return head | {"status": FAILED} | dict.fromkeys(_TOTALS) | rest
     found, status, message = (
         result | result.get("criteria", {}),
         result["status"],
         result["message"],
     )
+    for name, score in result.get("scorecard", {}).get("scores", {}).items():
+        found["log_evidence" if name == "evidence" else name] = score["value"]
     if isinstance(status, list):
         found["n_params"] = [found["n_params"]] * len(status)
-        worst = min(status, key=lambda word: (word not in NO_ESTIMATE, word == "converged"))
+        worst = min(status, key=lambda word: (word not in FAILURES, word == "converged"))
         status, message = worst, f"{_tally(status)}."
     return head | {
         "status": status,
@@ -37,6 +45,7 @@ def row(run: Run, result: dict[str, Any] | None, error: str | None = None) -> di
         "message": message,
         "warnings": result["warnings"],
         "incomplete": result["incomplete"],
+        "scorecard": result.get("scorecard"),
     }
 
 
@@ -52,7 +61,13 @@ def _tally(statuses: list[str]) -> str:
 
 def conclude(plan: Plan, rows: list[dict[str, Any]]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The content of `study.json`, and the files of the sweep's own folder."""
-    rows = [row | {"rank": None} for row in rows]
+    from pyrossm.study.report import study_page
+
+    by = next(run.config for run in plan.runs if run.config).analysis.rank_by
+    cards = {row["run"]: card for row in rows if (card := row.pop("scorecard", None))}
+    tables, warnings = rankings(cards, by)
+    ranks = {entry["name"]: entry["rank"] for table in tables for entry in table["table"]}
+    rows = [row | {"rank": ranks.get(row["run"])} for row in rows]
     study = plain(
         {
             "format_version": VERSIONS["study"],
@@ -60,18 +75,40 @@ def conclude(plan: Plan, rows: list[dict[str, Any]]) -> tuple[dict[str, Any], di
             "versions": versions(),
             "swept": plan.swept,
             "runs": rows,
-            "rankings": [],
-            "warnings": [],
+            "rankings": tables,
+            "warnings": warnings,
         }
     )
     settings = [(key, [_setting(row["settings"][key]) for row in rows]) for key in plan.swept]
-    names = ("status", *_TOTALS, "rank", "converged", "run", "message")
-    columns = sheets.joined(settings, ((name, [row[name] for row in rows]) for name in names))
+    asked = [x for x in _TOTALS if x in _ALWAYS or any(row[x] is not None for row in rows)]
+    names = ("status", *asked, "rank", "converged", "run", "message")
+    columns = joined(settings, ((name, [row[name] for row in rows]) for name in names))
     return study, {
         "summary.csv": csv_bytes(columns),
         "summary.txt": _text(study).encode(errors="replace"),
+        "report.html": study_page(study).encode(errors="replace"),
         STUDY: json_bytes(study),
     }
+
+
+def rankings(cards: dict[str, Any], by: str) -> tuple[list[dict[str, Any]], list[str]]:
+    """A table for each set of runs that can be compared, and what to know about them."""
+    from pyrossm.analysis import comparison
+
+    sets: dict[str, dict[str, Any]] = {}
+    for name, card in cards.items():
+        sets.setdefault(card["kind"], {})[name] = card
+    found = [comparison.rank(own, by) for own in sets.values()]
+    warnings = [line for ranking in found for line in ranking.warnings]
+    if len(sets) > 1:
+        (a, first), (b, second) = (next(iter(own.items())) for own in list(sets.values())[:2])
+        warnings.insert(
+            0,
+            f"The runs form {len(sets)} sets that cannot be compared, so each is ranked alone. "
+            f"For example, {a} and {b}: {comparison.incomparable(first, second)}",
+        )
+    tables = [{"criterion": x.by, "runs": x.names, "table": records(x.columns)} for x in found]
+    return tables, warnings
 
 
 def _setting(value: Any) -> Any:
@@ -79,12 +116,16 @@ def _setting(value: Any) -> Any:
 
 
 def _text(study: dict[str, Any]) -> str:
-    rows = sorted(study["runs"], key=lambda row: (row["rank"] is None, row["rank"]))
-    columns = {
-        key: [f"{as_text(row['settings'][key]):.40}" for row in rows] for key in study["swept"]
-    }
-    for name in ("status", "log_likelihood", "n_params", "aicc", "bic", "rank"):
-        columns[name] = [row[name] for row in rows]
+    """The runs set by set, each from its best."""
+    ranked = [entry for ranking in study["rankings"] for entry in ranking["table"]]
+    by_name = {row["run"]: row for row in study["runs"]}
+    rows = [entry | by_name.pop(entry["name"]) for entry in ranked] + list(by_name.values())
+    columns = {"rank": [row["rank"] for row in rows]}
+    for key in study["swept"]:
+        columns[key] = [f"{as_text(row['settings'][key]):.40}" for row in rows]
+    scores = [x for ranking in study["rankings"][:1] for x in (ranking["criterion"], "difference")]
+    for name in ("status", "log_likelihood", "n_params", *scores, "run"):
+        columns[name] = [row.get(name) for row in rows]
     failures = [f"{row['run']}: {row['message']}" for row in rows if row["status"] == FAILED]
     parts = tabulate(columns, _SHOWN), "\n".join(study["warnings"]), "\n".join(failures[:_SHOWN])
     return "\n\n".join(filter(None, parts)) + "\n"
@@ -98,8 +139,8 @@ def shortfalls(content: dict[str, Any]) -> tuple[str, str]:
         word for status in each for word in (status if isinstance(status, list) else [status])
     ]
     unit = "runs" if "runs" in content else "fits"
-    failed = [word for word in statuses if word in NO_ESTIMATE]
-    unfinished = [word for word in statuses if word not in (*NO_ESTIMATE, "converged")]
+    failed = [word for word in statuses if word in FAILURES]
+    unfinished = [word for word in statuses if word not in (*FAILURES, "converged")]
     steps = sorted({step for record in records for step in record["incomplete"]})
     errors = [f"{len(failed):,} of {len(statuses):,} {unit} failed."] if failed else []
     errors += [f"These steps failed after the fit: {', '.join(steps)}."] if steps else []

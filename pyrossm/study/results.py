@@ -4,27 +4,36 @@ import io
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from pyrossm import families
-from pyrossm.analysis import prediction, uncertainty
+from pyrossm.analysis import comparison, plots, prediction, uncertainty
 from pyrossm.analysis.result import Fit
+from pyrossm.analysis.text import tabulate
 from pyrossm.analysis.uncertainty.summaries import tabulate as parameter_columns
 from pyrossm.errors import ConfigError, suggest
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.study import forecasts, models, sheets, storage
 from pyrossm.study.checkpoints import Checkpoints
+from pyrossm.study.config import criteria_for
 from pyrossm.study.folder import FIT, RESULT
 from pyrossm.study.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
 from pyrossm.study.future import Origin
 from pyrossm.study.jobs import Job, failure
-from pyrossm.study.terminal import tabulate
+from pyrossm.study.ranking import FAILURES
+from pyrossm.study.report import run_page
+from pyrossm.study.tables.writer import records
 
-_FIELDS = "method status converged message iterations log_likelihood n_params n_obs".split()
+_FIELDS = (
+    *("method", "status", "converged", "message", "iterations", "log_likelihood"),
+    *("n_params", "n_obs", "boundary"),
+)
 _PANELS_DRAWN = 4
 
 
@@ -53,6 +62,30 @@ def check_analysis(job: Job, model: StateSpaceModel) -> None:
             )
 
 
+def provenance(job: Job) -> dict[str, Any]:
+    """What it takes to make a result again."""
+    table = job.table
+    names = ("sha256", "observed", "state_inputs", "obs_inputs", "groups")
+    rows = table.y.shape[-2] if table.lengths is None else table.lengths
+    where = {"path": str(table.path), "time": table.timeline.name, "rows": rows}
+    return {
+        "seed": job.config.fit.seed,
+        "config": job.config.resolved(),
+        "data": where | {name: getattr(table, name) for name in names},
+        "versions": versions(),
+    }
+
+
+def png(draw: Callable[[Any], Any]) -> bytes:
+    """What `draw` puts on a figure that pyplot knows nothing of."""
+    from matplotlib.figure import Figure
+
+    figure, file = Figure(), io.BytesIO()
+    draw(figure)
+    figure.savefig(file, format="png", dpi=110)
+    return file.getvalue()
+
+
 class Results:
     """Each step adds to the files, to `result.json` or to the printed text."""
 
@@ -62,17 +95,16 @@ class Results:
         self.rows = sheets.Rows(self.origin)
         self.files = {FIT: storage.dumps(fit, self.origin)}
         self.text: list[str] = []
+        self.ahead: Any = None
         self.result: dict[str, Any] = {
             "format_version": VERSIONS["result"],
-            **{name: getattr(fit, name) for name in (*_FIELDS, "params", "boundary")},
+            **{name: getattr(fit, name) for name in _FIELDS},
+            "params": {name: self._known(matrix) for name, matrix in fit.params.items()},
             **({} if fit.priors is None else {"priors": fit.priors}),
             "warnings": list(fit.warnings),
             "notes": models.notes(job),
             "incomplete": {},
-            "seed": job.config.fit.seed,
-            "config": job.config.resolved(),
-            "data": self._data(),
-            "versions": versions(),
+            **provenance(job),
             "fingerprint": job.fingerprint,
         }
 
@@ -80,6 +112,7 @@ class Results:
         asked, fit = self.analysis, self.fit
         steps = {
             self.estimates: True,
+            self.scores: True,
             self.posterior: fit.posterior,
             self.groups: fit.batch_shape,
             self.quantities: not fit.batch_shape,
@@ -90,6 +123,7 @@ class Results:
             self.bootstrap: asked.bootstrap,
             self.profile: asked.profile,
             self.picture: True,
+            self.report: True,
         }
         for step, wanted in steps.items():
             if wanted:
@@ -112,18 +146,18 @@ class Results:
             if outcome.details:
                 logging.getLogger("pyrossm").error("%s", outcome.details)
 
-    def _data(self) -> dict[str, Any]:
-        table = self.job.table
-        names = ("sha256", "observed", "state_inputs", "obs_inputs", "groups")
-        rows = table.y.shape[-2] if table.lengths is None else table.lengths
-        where = {"path": str(table.path), "time": table.timeline.name, "rows": rows}
-        return where | {name: getattr(table, name) for name in names}
+    def _known(self, values: Any) -> np.ndarray:
+        """Values, fit after fit, with NaN for the placeholders of a group that has no estimate."""
+        values = np.array(values.cpu() if isinstance(values, Tensor) else values)
+        failed = np.isin(self.fit.status, FAILURES).reshape(-1)
+        values.reshape(len(failed), values.size // len(failed))[failed] = np.nan
+        return values
 
     def _table(self, name: str, columns: sheets.Columns) -> None:
-        """A small table goes to a file, to `result.json` and to the terminal; a panel's, to a file."""
+        """One fit's table goes into `result.json` too."""
         self.files[f"{name}.csv"] = csv_bytes(sheets.by_group(self.origin, columns))
         if not self.fit.batch_shape:
-            self.result[name] = sheets.records(columns)
+            self.result[name] = records(columns)
 
     def estimates(self) -> None:
         fit, information = self.fit, self.analysis.standard_errors
@@ -146,9 +180,24 @@ class Results:
             )
             text = repr(fit)
         if fit.batch_shape:
-            text = "\n\n".join([repr(fit), _across_groups(columns), *self.result["warnings"]])
+            columns = columns | {"estimate": self._known(columns["estimate"])}
+            spread = _across_groups(columns, fit.status == "converged")
+            text = "\n\n".join(filter(None, [repr(fit), spread, *self.result["warnings"]]))
         self.text.append(text)
         self._table("estimates", columns)
+
+    def scores(self) -> None:
+        """All that a ranking needs, so that it can be made without the fits."""
+        fit, seed, asked = self.fit, self.job.config.fit.seed, self.analysis
+        criteria = criteria_for(asked.rank_by)
+        self.result["scorecard"] = comparison.scorecard(fit, criteria, seed=seed)
+        if asked.evidence:
+            found = comparison.log_evidence(fit, seed=seed)
+            self.result |= {"log_evidence": found.value, "log_evidence_error": found.error}
+            self.result["warnings"] += found.warnings
+            if not fit.batch_shape:
+                line = f"Log evidence {found.value:.3f}, with Monte Carlo error {found.error:.3f}"
+                self.text.append("\n".join([line, *found.warnings]))
 
     def posterior(self) -> None:
         with TemporaryDirectory() as folder:
@@ -161,13 +210,14 @@ class Results:
         names = ("status", "iterations", "log_likelihood", "n_obs")
         columns = {name: getattr(fit, name) for name in names} | self.result.get("criteria", {})
         columns = {"series": np.arange(fit.batch_shape.numel())} | plain(columns)
+        columns |= plain({k: x for k, x in self.result.items() if k.startswith("log_evidence")})
         problems = np.where(fit.status == "converged", "", fit.message)
         self._table("groups", columns | {"message": problems})
 
     def quantities(self) -> None:
         tables = {k: sheets.from_frame(x) for k, x in families.quantities(self.fit).items()}
         if tables:
-            self.result["quantities"] = {k: sheets.records(x) for k, x in tables.items()}
+            self.result["quantities"] = {k: records(x) for k, x in tables.items()}
             self.text += [f"{title}\n{tabulate(plain(x), most=30)}" for title, x in tables.items()]
 
     def states(self) -> None:
@@ -184,6 +234,7 @@ class Results:
     def forecast(self) -> None:
         horizon, level = self.analysis.forecast.horizon, self.analysis.level  # type: ignore[union-attr]
         band = forecasts.forecast(self.fit, self.job.config, self.job.future, horizon, level)
+        self.ahead = band
         self.files["forecast.csv"] = csv_bytes(
             sheets.bands(sheets.Rows(self.origin, horizon), band)
         )
@@ -231,24 +282,23 @@ class Results:
         self.text.append(f"Profile-likelihood intervals\n{tabulate(plain(columns))}")
 
     def picture(self) -> None:
-        from matplotlib.figure import Figure
+        names = range(min(self.fit.model.observed, _PANELS_DRAWN))
+        level = self.analysis.level
+        self.files["fit.png"] = png(partial(plots.fit, self.fit, names=names, level=level))
 
-        from pyrossm.analysis import plots
-
-        figure, file = Figure(), io.BytesIO()
-        plots.fit(self.fit, figure, names=range(min(self.fit.model.observed, _PANELS_DRAWN)))
-        figure.savefig(file, format="png", dpi=110)
-        self.files["fit.png"] = file.getvalue()
+    def report(self) -> None:
+        page = run_page(plain(self.result), self.fit, self.files.get("fit.png"), self.ahead)
+        self.files["report.html"] = page.encode(errors="replace")
 
 
-def _across_groups(columns: sheets.Columns) -> str:
+def _across_groups(columns: sheets.Columns, converged: np.ndarray) -> str:
     """The spread of each parameter's estimates."""
-    names = list(dict.fromkeys(columns["parameter"]))
-    if not names:
+    estimates = columns["estimate"].reshape(
+        len(converged), len(columns["estimate"]) // len(converged)
+    )
+    if not estimates[converged].size:
         return ""
-    estimates = np.ma.masked_invalid(columns["estimate"].reshape(-1, len(names)))
     shares = {"least": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "most": 1}
-    spread = {
-        key: np.nanquantile(estimates.filled(np.nan), p, 0).tolist() for key, p in shares.items()
-    }
-    return "Estimates across the groups\n" + tabulate({"parameter": names} | spread)
+    spread = {key: np.quantile(estimates[converged], p, 0).tolist() for key, p in shares.items()}
+    table = tabulate({"parameter": columns["parameter"][: estimates.shape[1]]} | spread)
+    return f"Estimates across the groups that converged\n{table}"

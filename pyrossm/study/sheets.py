@@ -9,19 +9,9 @@ from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import FIELDS, Band
 from pyrossm.study.future import Origin
+from pyrossm.study.tables.writer import joined
 
 Columns = dict[str, Any]
-
-
-def joined(*parts: Iterable[tuple[str, Any]]) -> Columns:
-    """Columns in order. A name that is taken, as a user's may be, gets underscores after it."""
-    columns: Columns = {}
-    for part in parts:
-        for name, values in part:
-            while name in columns:
-                name += "_"
-            columns[name] = values
-    return columns
 
 
 class Rows:
@@ -92,7 +82,3 @@ def from_frame(frame: pd.DataFrame) -> Columns:
     levels = () if numbered else range(index.nlevels)
     keys = ((str(index.names[k] or "name"), index.get_level_values(k).to_numpy()) for k in levels)
     return joined(keys, ((str(name), column.to_numpy()) for name, column in frame.items()))
-
-
-def records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -22,6 +22,7 @@ from pyrossm.study.jobs import Job
 from pyrossm.study.source import Source
 from pyrossm.study.storage import Stored
 from pyrossm.study.tables import Timeline
+from pyrossm.study.tables.writer import joined
 from pyrossm.transforms import Transform
 
 
@@ -93,8 +94,8 @@ def simulate(scenario: Scenario, steps: int | None, draws: int, seed: int) -> sh
     draws, longest = whole_number("draws", draws, 1), int(lengths.max())
     size = 200.0 * draws * len(lengths) * longest * (model.states + model.observed)
     memory.require(size, torch.device("cpu"), "Simulating", "Draw fewer steps or data sets.")
-    states, y = _draw(model, data, max(longest, data.steps), draws, seed)
-    y = _restored(scenario, y.double().cpu().numpy())
+    states, transformed = _draw(model, data, max(longest, data.steps), draws, seed)
+    y = _restored(scenario, transformed.double().cpu().numpy())
 
     rows = sheets.Rows(replace(origin, timeline=replace(origin.timeline, lengths=lengths)))
     section, batch = origin.config.data, y.shape[1:-2]
@@ -109,7 +110,7 @@ def simulate(scenario: Scenario, steps: int | None, draws: int, seed: int) -> sh
     name = "draw" if origin.groups else section.group or "draw"
     several = draws > 1 or name != "draw"
     state_names = getattr(model, "_state_names", None) or numbered("x", model.states)
-    return sheets.joined(
+    return joined(
         [(name, np.arange(1, draws + 1).repeat(count))] if several else [],
         ((key, np.tile(values, draws)) for key, values in rows.keys),
         drawn(data.columns, y),
@@ -137,7 +138,7 @@ def _draw(
     *matrices, u, v = (
         x if len(x) == 1 else x.repeat(draws, *[1] * (x.ndim - 1)) for x in (*system[:10], u, v)
     )
-    system = system._make((*matrices, *system[10:]))
+    system = kalman.System._make((*matrices, *system[10:]))
     _, states, y = kalman.simulate(system, u, v, generator, draws * math.prod(batch))
     return states.unflatten(0, (draws, *batch)), y.unflatten(0, (draws, *batch))
 

@@ -177,5 +177,5 @@ def _advice(keys: Keys, choices: list[str]) -> str:
     for section, entry in Config.model_fields.items():
         if word in entry.annotation.model_fields:  # type: ignore[union-attr]
             return f"It belongs at `{section}.{word}`."
-    extra = {(): ["sweep"], ("model",): ["family"]}.get(keys[:-1], [])  # type: ignore[call-overload]
+    extra = ["sweep"] if len(keys) == 1 else ["family"] if keys[:-1] == ("model",) else []
     return suggest(word, [*choices, *extra])

@@ -1,7 +1,7 @@
 """CSV files of results."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, TextIO
 
@@ -30,6 +30,21 @@ def write_csv(target: str | PathLike[str] | TextIO, columns: Mapping[str, Any]) 
     for start in range(0, max(map(len, arrays), default=0), _ROWS_AT_ONCE):
         cells = [_cells(array[start : start + _ROWS_AT_ONCE]) for array in arrays]
         target.write("\n".join(map(",".join, zip(*cells, strict=True))) + "\n")
+
+
+def joined(*parts: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Columns in order. A name that is taken, as a user's may be, gets underscores after it."""
+    columns: dict[str, Any] = {}
+    for part in parts:
+        for name, values in part:
+            while name in columns:
+                name += "_"
+            columns[name] = values
+    return columns
+
+
+def records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _cells(values: np.ndarray) -> list[str]:

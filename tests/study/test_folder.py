@@ -1,0 +1,109 @@
+import errno
+import json
+import os
+import shutil
+
+import pytest
+
+import pyrossm
+from pyrossm import StorageError
+from pyrossm.study import jobs
+from pyrossm.study.folder import Folder
+from tests.study.helpers import NILE, nile, snapshot
+
+OTHER = {"model.Q": 100.0}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    out = tmp_path_factory.mktemp("finished")
+    pyrossm.run(nile(analysis={"forecast": 1}), out=out, quiet=True)
+    return out
+
+
+@pytest.fixture
+def out(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "out")
+
+
+def run(out, **options):
+    return pyrossm.run(nile(analysis={"forecast": 1}), out=out, quiet=True, **options)
+
+
+def test_the_same_run_is_not_fitted_again_wherever_its_data_are(out, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "perform", None)
+    before = snapshot(out)
+    assert run(out, data=shutil.copy(NILE, tmp_path), overrides={"fit.seed": 0})["converged"]
+    assert snapshot(out) == before
+
+
+def test_a_changed_config_or_file_neither_gets_nor_replaces_the_old_result(out, tmp_path):
+    before = snapshot(out)
+    with pytest.raises(StorageError, match=r"`model.Q` changed.*--overwrite"):
+        run(out, overrides=OTHER)
+    (tmp_path / "d.csv").write_text(NILE.read_text().replace("1120", "1121"))
+    with pytest.raises(StorageError, match="other data"):
+        run(out, data=tmp_path / "d.csv")
+    with pytest.raises(StorageError, match="already holds a run"):
+        run(out, overrides={"sweep": {"fit.seed": [0, 1]}})
+    assert snapshot(out) == before
+
+
+def test_overwriting_leaves_nothing_stale_and_keeps_the_users_files(out):
+    (out / "notes.txt").write_text("mine")
+    result = run(out, overrides=OTHER | {"analysis.forecast": None}, overwrite=True)
+    assert result["params"]["Q"] == [[100.0]]
+    assert snapshot(out).keys() == {*result["files"], "result.json", "notes.txt"}
+    assert "forecast.csv" not in result["files"]
+
+
+def test_a_file_of_the_users_is_not_taken_for_a_result(tmp_path):
+    (tmp_path / "states.csv").write_text("Alabama")
+    for _ in range(2):
+        with pytest.raises(StorageError, match="states.csv that pyrossm did not write"):
+            run(tmp_path)
+    assert snapshot(tmp_path) == {"states.csv": b"Alabama"}
+
+
+@pytest.mark.parametrize("damage", ["states.csv", "result.json"])
+def test_a_damaged_run_is_made_again_to_the_byte(out, damage):
+    before = snapshot(out)
+    (out / damage).unlink()
+    if damage == "result.json":
+        (out / damage).write_bytes(before[damage][:100])
+    (out / ".0123456789ab.partial").write_text("left by a kill")
+    run(out)
+    assert snapshot(out) == before
+
+
+def test_a_newer_result_is_neither_read_nor_replaced(out):
+    path = out / "result.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    for action in (lambda: run(out, overwrite=True), lambda: pyrossm.load(out)):
+        with pytest.raises(StorageError, match="format_version 99.*Upgrade"):
+            action()
+
+
+def test_a_second_command_is_turned_away(out):
+    with Folder(out).locked(), pytest.raises(StorageError, match="Another pyrossm command"):
+        run(out)
+    assert run(out)["converged"]
+
+
+def test_a_full_disk_leaves_the_old_result_whole(out, monkeypatch):
+    before, room = snapshot(out), iter(range(3))
+
+    def fsync(_):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(StorageError, match="No space left.*Free some space"):
+        run(out, overrides=OTHER, overwrite=True)
+    assert snapshot(out) == before
+
+
+def test_a_file_in_the_folders_place_is_named(tmp_path):
+    (tmp_path / "taken").touch()
+    with pytest.raises(StorageError, match="Cannot write to the folder .*taken"):
+        run(tmp_path / "taken")
