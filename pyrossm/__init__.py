@@ -19,9 +19,11 @@ from pyrossm.errors import (
 if TYPE_CHECKING:
     from pyrossm import families
     from pyrossm.analysis import plots as plot
+    from pyrossm.analysis.comparison import compare, crosscheck
     from pyrossm.analysis.fitting import fit
     from pyrossm.analysis.result import Fit
     from pyrossm.inference import EMGuide
+    from pyrossm.inference.bayes.defaults import with_priors
     from pyrossm.model import Matrix, PerSeries, StateSpaceModel, TimeVarying
     from pyrossm.study.runner import run
     from pyrossm.study.storage import load, save
@@ -35,10 +37,13 @@ _HOMES = {
     "PerSeries": "model",
     "StateSpaceModel": "model",
     "TimeVarying": "model",
+    "compare": "analysis.comparison",
+    "crosscheck": "analysis.comparison",
     "fit": "analysis.fitting",
     "load": "study.storage",
     "run": "study.runner",
     "save": "study.storage",
+    "with_priors": "inference.bayes.defaults",
 }
 
 _MODULES = {"families": "families", "plot": "analysis.plots"}
@@ -56,12 +61,15 @@ __all__ = [
     "StateSpaceModel",
     "StorageError",
     "TimeVarying",
+    "compare",
+    "crosscheck",
     "families",
     "fit",
     "load",
     "plot",
     "run",
     "save",
+    "with_priors",
 ]
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pyrossm.analysis import prediction, uncertainty
+from pyrossm.analysis import comparison, prediction, uncertainty
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.observations import Observations
 from pyrossm.transforms import Transform
@@ -33,3 +33,8 @@ class Fit(Estimate):
     impulse_response = prediction.impulse_response
     residuals = prediction.residuals
     diagnostics = prediction.diagnostics
+
+    log_evidence = comparison.log_evidence
+    loo = comparison.loo
+    lfo = comparison.lfo
+    predictive_check = comparison.predictive_check
