@@ -123,7 +123,7 @@ class Face:
     def _meet_walls(self) -> None:
         walls = self.layout.walls
         beyond, slopes = walls.measure(self.values)
-        touch = beyond > -1e-6
+        touch = (beyond > -1e-6) | walls.held(beyond)
         if not touch.any():
             return
         loose = touch & ~walls.held(beyond)

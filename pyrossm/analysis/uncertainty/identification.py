@@ -95,8 +95,13 @@ def _scores(
         each = torch.arange(len(members)).to(members)
         statistics, score = part.statistics(problems.values[members], each)
         valid = (statistics.log_likelihood + score.sum(1)).isfinite()
-        found.append(torch.where(valid[:, None], score, 0))
+        found.append(torch.where(valid[:, None], score, torch.nan))
     scores = torch.cat(found).unflatten(0, (-1, count)) * units[:, None]
+    if steps == problems.steps:
+        # If no simulation has a density nothing is known to be flat, and the Hessian must judge.
+        unknown = scores.isnan().flatten(1).all(1)
+        scores[unknown] = scores[unknown].normal_(generator=generator)
+    scores = scores.nan_to_num(0)
     scores = scores * math.sqrt(problems.steps / steps)
     typical = scores.square().mean(2, keepdim=True).sqrt().clamp(min=1)
     return scores / typical / math.sqrt(count)

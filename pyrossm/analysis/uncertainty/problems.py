@@ -16,14 +16,15 @@ from torch import Generator, Tensor
 
 from pyrossm import kalman
 from pyrossm.errors import ModelError
+from pyrossm.inference.chunks import search_all
 from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.maximise import _search
 from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
 from pyrossm.inference.progress import Update
 from pyrossm.inference.search import Outcome
 from pyrossm.inference.settings import MAX_ITER, TOLERANCES, Settings
 from pyrossm.inference.trees import each
 from pyrossm.kalman import Data, Statistics, System
+from pyrossm.model.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.layout import Layout
 
 NO_ESTIMATE = ("unbounded", "no_density", "empty_column")
@@ -61,18 +62,25 @@ def joined(parts: list[Result]) -> Result:
 
 def plain(x: Tensor, batch: torch.Size) -> Any:
     """One number for each problem, as the fields of a fit are: a tensor only for a batch."""
-    return x.view(batch) if batch else x.item()
+    return x.contiguous().view(batch) if batch else x.item()
 
 
 def estimates(fit: Estimate) -> Tensor:
-    """The parameters (problems, size). Single precision may have rounded one off its bound."""
+    """The parameters (problems, size). Rounding to single precision moves them off their edges."""
     layout, own = fit.model._master, fit.model._values().detach()
     own = own.expand(*fit.batch_shape, layout.size).reshape(fit.batch_shape.numel(), layout.size)
     values = own.double()
     for bound in (layout.lower, layout.upper):
         near = (own - bound.to(own)).abs() < 4 * torch.finfo(own.dtype).eps * own.abs()
         values = torch.where(near, bound.to(values), values)
-    return values
+    if own.dtype == values.dtype:
+        return values
+    for group in layout.groups:
+        if isinstance(group.domain, SemiDefinite | Equicorrelated):
+            roots = group.domain.coordinates(own[:, group.at]).double()
+            values[:, group.at] = group.domain.natural(roots)
+    walls = layout.to(values.dtype, values.device).walls
+    return walls.retract(values, values.square())[0] if walls else values
 
 
 class Problems:
@@ -212,4 +220,4 @@ def refit(
     part.penalty = penalty
     settings = Settings("mle", False, max_iter, TOLERANCES[torch.float64], 1, 0, BUDGET)
     given = torch.ones_like(start, dtype=torch.bool)
-    return _search(part, settings, (start, given), update, None)
+    return search_all(part, settings, (start, given), update)

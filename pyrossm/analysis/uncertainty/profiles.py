@@ -215,11 +215,13 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     values, heights = _curve(arms)
     return Profile(
         name,
-        *(plain(x.contiguous(), shape) for x in (arms.origin[::2], ends[::2], ends[1::2])),
+        plain(arms.origin[::2], shape),
+        plain(ends[::2], shape),
+        plain(ends[1::2], shape),
         float(level),
         values.view(*shape, -1),
         heights.view(*shape, -1),
-        plain(arms.top[::2].contiguous(), shape),
+        plain(arms.top[::2], shape),
         plain(arms.top[::2] - goal**2 / 2, shape),
         [
             f"{text} (in {count:,} of {shape.numel():,} fits)." if shape else f"{text}."

@@ -216,3 +216,17 @@ def test_a_model_without_parameters_has_a_summary():
 def test_an_unknown_information_is_refused():
     with pytest.raises(ConfigError, match="Did you mean `observed`"):
         standard_errors(normal_fit(), "observd")
+
+
+@pytest.mark.parametrize(
+    "Q", ["free", {"structure": "free", "bounds": (-100, 100)}], ids=["block", "wall"]
+)
+def test_an_empty_member_and_a_singular_block_in_a_single_precision_batch(Q):
+    y = torch.stack([one_trend_in_two_columns(), noise(80, 2).cumsum(0), noise(80, 2) * torch.nan])
+    model = StateSpaceModel(2, 2, Q=Q, drift="free", m0="zero", P0=0)
+    fit = pyrossm.fit(model, y, dtype="float32", starts=2)
+    errors = standard_errors(fit)
+    assert errors["Q"].isnan().flatten(1).all(1).tolist() == [True, False, True]
+    close(errors["drift"][0], standard_errors(pyrossm.fit(model, y[0]))["drift"], 1e-2)
+    assert set(summary(fit).table.loc[2, "note"]) == {"no estimate"}
+    assert fit.bootstrap(5).failures.tolist()[::2] == [0, 5]
