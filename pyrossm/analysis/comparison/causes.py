@@ -6,8 +6,12 @@ import numpy as np
 
 FAR = 0.5  # between a maximum and a posterior mean, in posterior standard deviations
 _SHIFTED, _NARROW = 0.25, 0.8  # SVI's mean and spread against those of NUTS
+_ELSEWHERE = 3.0  # SVI's mean, in standard deviations from that of NUTS
 _APART = 0.1  # between two maxima, in standard errors
-_SPLIT_R_HAT, _LINKED, _SKEWED, _TIGHTER = 1.1, 0.3, 0.5, 2.0
+_SPLIT_R_HAT = 1.1
+_TWO_HUMPS = 1.5  # kurtosis less squared skewness is 1 for two points, and 1.8 for a uniform
+_LINKED, _SKEWED = 0.3, 0.5  # a correlation, and a skewness
+_TIGHTER = 2.0  # a standard error over the posterior's deviation
 _MOST_NAMES = 6
 
 REASONS = {
@@ -18,8 +22,8 @@ REASONS = {
     "a boundary.",
     "not identified": "The likely cause is that the data do not identify them: many values fit "
     "equally well, and only a prior chooses among those. Fix or tie some of them.",
-    "several modes": "The likely cause is several modes, of which the methods found different "
-    "ones. Use more `starts`, and simplify the model or choose a mode with a prior.",
+    "several modes": "The likely cause is several modes, which no single estimate describes. "
+    "Use more `starts`, and simplify the model or choose a mode with a prior.",
     "unfinished": "The likely cause is that one of them stopped before it converged.",
     "prior": "The likely cause is the prior, which EM and MLE ignore. Check in `priors` that it "
     "says what you mean.",
@@ -41,7 +45,6 @@ class Peak(NamedTuple):
     notes: np.ndarray  # as in a summary
     height: float
     converged: bool
-    rivals: bool  # whether the search met another maximum of similar height
 
 
 class Cloud(NamedTuple):
@@ -51,8 +54,6 @@ class Cloud(NamedTuple):
     draws: np.ndarray
     r_hat: np.ndarray
     height: float  # the highest log-likelihood of a draw
-    converged: bool
-    rivals: bool
 
     @property
     def mean(self) -> np.ndarray:
@@ -61,6 +62,16 @@ class Cloud(NamedTuple):
     @property
     def sd(self) -> np.ndarray:
         return self.draws.std(0, ddof=1)
+
+    @property
+    def scores(self) -> np.ndarray:
+        return (self.draws - self.mean) / self.sd
+
+    @property
+    def split(self) -> np.ndarray:
+        """Whether the chains sit in different modes, or move between two."""
+        third, fourth = ((self.scores**power).mean(0) for power in (3, 4))
+        return (self.r_hat > _SPLIT_R_HAT) | (fourth - third**2 < _TWO_HUMPS)
 
 
 class Dispute(NamedTuple):
@@ -113,46 +124,49 @@ def between_peaks(one: Peak, other: Peak, tolerance: float) -> Dispute:
     return Dispute(causes, gap, opening, _against(one.values, other.values))
 
 
-def peak_and_cloud(peak: Peak, cloud: Cloud, mode: np.ndarray | None, tolerance: float) -> Dispute:
-    """The way from the maximum to the posterior mean leads through the posterior's `mode`. The
-    first leg is the prior's doing, and the second is skew."""
-    mean, sd = cloud.mean, cloud.sd
-    scores = (cloud.draws - mean) / sd
+def peak_and_cloud(
+    peak: Peak, cloud: Cloud, summit: np.ndarray | None, mode: np.ndarray | None, tolerance: float
+) -> Dispute:
+    """Climbs from the posterior mean end at the likelihood's `summit` and the posterior's `mode`.
+
+    So the way from the peak to the mean has three legs: to another maximum, if the summit is one;
+    to the mode, which is the prior's doing; and on to the mean, which is skew.
+    """
+    mean, sd, scores = cloud.mean, cloud.sd, cloud.scores
+    summit = peak.values if summit is None else summit
     gap, edge = abs(peak.values - mean) / sd, peak.notes == "on boundary"
     linked = (abs(scores.T @ scores[:, edge]) / len(scores) > _LINKED).any(1)
     if mode is None:
         pulled = abs((scores**3).mean(0)) < _SKEWED
     else:
-        pulled = abs(mode - peak.values) > abs(mean - mode)
+        pulled = abs(mode - summit) > abs(mean - mode)
     tight = (peak.errors > _TIGHTER * sd) & (peak.notes == "")
     overtaken = peak.method != "map" and cloud.height > peak.height + tolerance
     cases: dict[str, np.ndarray | bool] = {
         "not identified": peak.notes == "not identified",
         "unfinished": not peak.converged,
-        "several modes": overtaken | (cloud.r_hat > _SPLIT_R_HAT),
+        "several modes": overtaken | cloud.split | (abs(summit - peak.values) > gap * sd / 2),
         "boundary": edge,
         "prior": pulled | tight,
         "tied to a boundary": linked,
         "skew": True,
     }
-    causes = _first((gap > FAR) | edge | tight, cases)
-    if peak.rivals or cloud.rivals:
-        causes = np.where(np.isin(causes, ("prior", "skew")) & (gap > 2), "several modes", causes)
+    causes = _first((gap > FAR) | edge | tight | cloud.split, cases)
     opening = f"{peak.method.upper()}'s estimate and {cloud.method.upper()}'s posterior differ on"
-    details = [f"{pair} ± {x:.2g}" for pair, x in zip(_against(peak.values, mean), sd, strict=True)]
+    details = [f"{pair} ± {x:.4g}" for pair, x in zip(_against(peak.values, mean), sd, strict=True)]
     return Dispute(causes, gap, opening, details)
 
 
 def between_clouds(svi: Cloud, nuts: Cloud) -> Dispute:
     gap, ratio = abs(svi.mean - nuts.mean) / nuts.sd, svi.sd / nuts.sd
     cases: dict[str, np.ndarray | bool] = {
-        "several modes": (nuts.r_hat > _SPLIT_R_HAT) | (nuts.rivals & (gap > 1)),
+        "several modes": nuts.split | (gap > _ELSEWHERE),
         "narrow SVI": ratio < _NARROW,
         "SVI's shape": True,
     }
     causes = _first((gap > _SHIFTED) | (ratio < _NARROW) | (ratio > 1 / _NARROW), cases)
     details = [
-        f"{a:.4g} ± {b:.2g} against {c:.4g} ± {d:.2g}"
+        f"{a:.4g} ± {b:.4g} against {c:.4g} ± {d:.4g}"
         for a, b, c, d in zip(svi.mean, svi.sd, nuts.mean, nuts.sd, strict=True)
     ]
     return Dispute(causes, gap + abs(np.log(ratio)), "SVI and NUTS differ on", details)

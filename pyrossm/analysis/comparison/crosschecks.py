@@ -153,7 +153,7 @@ class _Panel:
             # Turning may reorder the parameters, and their errors and notes must follow them.
             turned = self._refit(fit, values, fit.method)
         table = uncertainty.summary(turned).columns
-        state = _one(fit.log_likelihood), _one(fit.converged), bool(verdict.rival_modes(fit.maxima))
+        state = _one(fit.log_likelihood), _one(fit.converged)
         own = values[0, self.order].numpy()
         return Peak(fit.method, own, table["standard_error"], table["note"], *state)
 
@@ -163,17 +163,14 @@ class _Panel:
         if fit is not self.last:
             symmetry = Target(fit.model, fit.data, fit.pool).symmetry()
             draws = symmetry.align(draws, self.reference, _ONLY)
-        rivals = verdict.rival_modes(torch.zeros(2))[0] in fit.warnings
-        state = float(posterior.log_likelihood.max()), _one(fit.converged), rivals
+        height = float(posterior.log_likelihood.max())
         r_hat = posterior.r_hat.view(-1)[self.order].numpy()
-        return Cloud(fit.method, draws[:, 0, self.order].numpy(), r_hat, *state)
+        return Cloud(fit.method, draws[:, 0, self.order].numpy(), r_hat, height)
 
-    def _mode(self) -> np.ndarray | None:
-        """The posterior's peak on the natural scale, climbed to from its mean."""
-        if "map" in self.peaks:
-            return self.peaks["map"].values
+    def _climbed(self, method: str) -> np.ndarray | None:
+        """Where a climb from the posterior mean ends, if it converges."""
         try:
-            found = self._refit(self.last, self.reference, "map")
+            found = self._refit(self.last, self.reference, method)
         except _FAILURES:
             return None
         return self._facing(found)[0, self.order].numpy() if _one(found.converged) else None
@@ -181,15 +178,14 @@ class _Panel:
     def disputes(self) -> list[Dispute]:
         peaks, clouds, out = self.peaks, [*self.clouds.values()], []
         maxima = [peak for name, peak in peaks.items() if name != "map"]
-        best = max(
-            maxima,
-            key=lambda peak: peak.height + self.tolerance * (peak is maxima[0]),
-            default=None,
-        )
+        best = maxima[0] if maxima else None
+        if best and maxima[-1].height > best.height + self.tolerance:
+            best = maxima[-1]
         if len(maxima) == 2:
             out.append(causes.between_peaks(maxima[0], maxima[1], self.tolerance))
         if clouds and (peak := best or peaks.get("map")):
-            out.append(causes.peak_and_cloud(peak, clouds[-1], self._mode(), self.tolerance))
+            ends = self._climbed(peak.method), self._climbed("map")
+            out.append(causes.peak_and_cloud(peak, clouds[-1], *ends, self.tolerance))
         elif best and "map" in peaks:
             out.append(causes.peak_and_mode(best, peaks["map"]))
         if len(clouds) == 2:
@@ -222,10 +218,9 @@ def _troubles(fits: dict[str, "Fit"], failures: dict[str, str]) -> list[str]:
     ]
 
 
-def _agreement(panel: _Panel) -> list[str]:
-    rivals = any(x.rivals for x in (*panel.peaks.values(), *panel.clouds.values()))
-    aside = " There is another mode of similar height, though, which none of them describes."
-    return ["The methods agree on every parameter." + aside * rivals]
+def _asides(fits: dict[str, "Fit"]) -> list[str]:
+    met = [method.upper() for method, fit in fits.items() if verdict.rival_modes(fit.maxima)]
+    return [f"{' and '.join(met)} also met another maximum of similar height."] * bool(met)
 
 
 @torch.no_grad()
@@ -276,7 +271,7 @@ def crosscheck(
     return Crosscheck(
         columns=panel.columns(disputes),
         runs={key: [row[key] for row in rows] for key in rows[0]},
-        findings=findings or _agreement(panel),
+        findings=(findings or ["The methods agree on every parameter."]) + _asides(usable),
         agree=not findings,
         fits=fits,
         failures=failures,

@@ -5,16 +5,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
-from pyrossm.analysis.comparison import integration
-from pyrossm.analysis.comparison.integration import BLOCK, Integral, Proposal
-from pyrossm.analysis.comparison.mirrors import Folded, Mirrors
+from pyrossm.analysis.comparison.basins import Basins, Rivals, summits
+from pyrossm.analysis.comparison.integration import BLOCK, Integral
+from pyrossm.analysis.comparison.mirrors import Mirrors
 from pyrossm.analysis.uncertainty.problems import plain
 from pyrossm.errors import ConfigError, DataError, suggest
-from pyrossm.inference.bayes.laplace import laplace, tempered
-from pyrossm.inference.bayes.modes import centre, target_of
-from pyrossm.inference.bayes.verdict import rival_modes
+from pyrossm.inference.bayes.modes import target_of
 from pyrossm.inference.settings import Options
 from pyrossm.model.module import IMPOSSIBLE
 from pyrossm.model.options import seeded
@@ -40,45 +38,6 @@ class Evidence(NamedTuple):
     warnings: list[str]
 
 
-class _Part:
-    """The posteriors of some problems, with their mirror modes folded onto one."""
-
-    def __init__(self, mirrors: Mirrors, start: Tensor, problems: Tensor) -> None:
-        self.mirrors, self.target, self.problems = mirrors, mirrors.target, problems
-        self.normal = Proposal(*laplace(self.target, start, problems))
-
-    def _fold(self, values: Tensor) -> Folded:
-        modes = self.target.values(self.normal.centre).repeat(len(values), 1)
-        found = self.mirrors.fold(values.flatten(0, 1), modes, self.problems.repeat(len(values)))
-        return Folded._make(x.unflatten(0, values.shape[:2]) for x in found)
-
-    def density(self, points: Tensor) -> Tensor:
-        found = self.target.log_density(points.flatten(0, 1), self.problems.repeat(len(points)))[0]
-        return found.view(points.shape[:2]) + self._fold(self.target.values(points)).gain
-
-    def proposal(self) -> Proposal:
-        return self.normal._replace(root=tempered(self.target, *self.normal, self.problems))
-
-    def laplace(self, generator: Generator | None) -> Integral:
-        """The normal at the mode, less its mass beyond a wall, and with that of its mirrors."""
-        values = self.target.values(self.normal.normal(2 * BLOCK, generator))
-        inside = self.target.priors.region.holds(values.flatten(0, 1)).view(values.shape[:2])
-        share = (self._fold(values).gain.exp() * inside).mean(0)
-        top = self.target.log_density(self.normal.centre, self.problems)[0]
-        return Integral(
-            top - self.normal.peak() + share.log(), *torch.full((2, len(top)), math.nan)
-        )
-
-    def bridge(self, draws: Tensor, generator: Generator | None) -> Integral | None:
-        """None under a prior that favours one mirror mode, since chains cannot weigh those."""
-        if self.mirrors.turns:
-            folded = self._fold(self.target.values(draws.flatten(0, 1)))
-            if not folded.even.all():
-                return None
-            draws = self.target.coordinates(folded.values).view_as(draws)
-        return integration.bridge(self.density, self.proposal(), draws, generator)
-
-
 def _chosen(fit: "Fit", method: Any) -> str:
     draws = fit.posterior.values.shape[1] if fit.posterior and fit.method == "nuts" else 0
     if method is None:
@@ -98,7 +57,8 @@ def log_evidence(fit: "Fit", method: str | None = None, *, seed: int | None = 0)
     """The log marginal likelihood log p(y), with its Monte Carlo error.
 
     It is taken under the model's priors, with the defaults of `fit` where it declares none,
-    whichever method made the fit. The mirror modes of factors all count.
+    whichever method made the fit. The mirror modes of factors all count. Other modes are searched
+    for, and if there are any, each is integrated by importance sampling in place of the bridge.
 
     Args:
         method: `bridge` sampling from the draws, the default for a fit by NUTS; adaptive
@@ -114,37 +74,43 @@ def log_evidence(fit: "Fit", method: str | None = None, *, seed: int | None = 0)
     target = target_of(fit.model, fit.data, options)
     # The prior's constant may be refused, so it is asked for before the costly search.
     mirrors, found = Mirrors(target), (target.constant * math.nan).repeat(3, 1)
-    mode = centre(fit.model, fit.data, options, target)
-    start = target.coordinates(mode.model._values().double().cpu().view(-1, target.size))
-    live = target.problems[target.evaluate(start, target.problems).density.isfinite()]
+    ends = summits(fit, target, options, generator)
+    live = target.problems[target.evaluate(ends[0], target.problems).density.isfinite()]
     if not len(live):
         raise DataError(f"No point with a posterior density was found. {IMPOSSIBLE}")
-    used = set()
+    used, split = set(), False
     for problems in live.split(max(1, _NUMBERS_AT_ONCE // (BLOCK * target.size))):
-        name, integral = _integrate(
-            fit, _Part(mirrors, start[problems], problems), method, generator
-        )
-        found[:, problems] = torch.stack(integral).double()
-        used.add(name)
+        basins = Basins(mirrors, ends[0, problems], problems)
+        others = basins.elsewhere(ends[:, problems])
+        others[0] = several = others.any(0)
+        if not several.all():
+            name, integral = _integrate(fit, basins, method, generator)
+            found[:, problems] = torch.stack(integral)
+            used.add(name)
+        for k, own in zip(problems[several], others.T[several], strict=True):
+            name = "laplace" if method == "laplace" else "importance"
+            rivals = Rivals(mirrors, ends[own, k], k)
+            found[:, k] = torch.stack(_integrate(fit, rivals, name, generator)[1].total())
+            used, split = used | {name}, split or len(rivals.problems) > 1
     value, error = (plain(x, fit.batch_shape) for x in found[:2])
-    warnings = _warnings(fit, Integral(*found), used, bool(rival_modes(mode.maxima)))
+    warnings = _warnings(fit, Integral(*found), used, split)
     return Evidence(value, error, " and ".join(sorted(used)), warnings)
 
 
 def _integrate(
-    fit: "Fit", part: _Part, method: str, generator: Generator | None
+    fit: "Fit", basins: Basins, method: str, generator: Generator | None
 ) -> tuple[str, Integral]:
     if method == "laplace":
-        return method, part.laplace(generator)
+        return method, basins.laplace(generator)
     if method == "bridge" and fit.posterior is not None:
         draws = fit.posterior.coordinates
-        draws = draws.reshape(*draws.shape[:2], -1, draws.shape[-1])[:, :, part.problems]
-        if (found := part.bridge(draws, generator)) is not None:
+        draws = draws.reshape(*draws.shape[:2], -1, draws.shape[-1])[:, :, basins.problems]
+        if (found := basins.bridge(draws, generator)) is not None:
             return method, found
-    return "importance", integration.importance(part.density, part.proposal(), generator)
+    return "importance", basins.importance(generator)
 
 
-def _warnings(fit: "Fit", found: Integral, used: set[str], rivals: bool) -> list[str]:
+def _warnings(fit: "Fit", found: Integral, used: set[str], split: bool) -> list[str]:
     out = []
     if (found.effective < _FEWEST_EFFECTIVE).any():
         advice = "Raise `draws`." if "bridge" in used else "Fit by `nuts` for bridge sampling."
@@ -154,12 +120,11 @@ def _warnings(fit: "Fit", found: Integral, used: set[str], rivals: bool) -> list
         )
     if "bridge" in used and not np.all(np.asarray(fit.status) == "converged"):
         out.append("The evidence uses draws from chains that did not converge.")
-    if rivals:
-        out.append("The posterior has another mode of similar height, which the evidence may miss.")
+    if split:
+        out.append("The posterior has several modes. The evidence adds up those that were found.")
     if failed := int(found.value.isnan().sum()):
         out.append(f"The evidence could not be estimated for {failed:,} of the series.")
-    defaults = fit.n_params - len(fit.model._priors.given)
-    if defaults > 0:
+    if len(fit.model._priors.given) < fit.n_params:
         out.append(
             "The evidence depends on the width of the priors, and some here are defaults scaled "
             "to the data."

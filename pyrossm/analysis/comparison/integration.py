@@ -23,6 +23,12 @@ class Integral(NamedTuple):
     error: Tensor  # its Monte Carlo standard error
     effective: Tensor  # how many equal draws the proposal's weighted ones are worth
 
+    def total(self) -> "Integral":
+        """Of the sum of the constants."""
+        shares = self.value.softmax(0)
+        effective = 1 / (shares.square() / self.effective).sum()
+        return Integral(self.value.logsumexp(0), (shares * self.error).norm(), effective)
+
 
 class Proposal(NamedTuple):
     """A normal mixed with a Student t, whose tails cover a variance's long way down to zero."""
@@ -46,9 +52,16 @@ class Proposal(NamedTuple):
         """The log density of the normal part at its centre."""
         return -self.centre.shape[1] * LOG_2PI / 2 - torch.linalg.slogdet(self.root)[1]
 
+    def _whitened(self, points: Tensor) -> Tensor:
+        """(problems, size, draws)."""
+        return torch.linalg.solve(self.root, (points - self.centre).permute(1, 2, 0))
+
+    def distance(self, points: Tensor) -> Tensor:
+        """Mahalanobis's, squared."""
+        return self._whitened(points).square().sum(1).T
+
     def log_density(self, points: Tensor) -> Tensor:
-        white = torch.linalg.solve(self.root, (points - self.centre).permute(1, 2, 0))
-        distance, size = white.square().sum(1).T, self.centre.shape[1]
+        distance, size = self.distance(points), self.centre.shape[1]
         power = (_FREEDOM + size) / 2
         constant = (
             math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM / 2)
@@ -59,7 +72,7 @@ class Proposal(NamedTuple):
     def matched(self, points: Tensor, weights: Tensor) -> "Proposal":
         """Moved to the weighted moments, but only as far as that many draws can tell them."""
         size, effective = self.centre.shape[1], 1 / weights.square().sum(0)[:, None, None]
-        white = torch.linalg.solve(self.root, (points - self.centre).permute(1, 2, 0))
+        white = self._whitened(points)
         mean = white @ weights.T[..., None]
         cov = ((white - mean) * weights.T[:, None]) @ (white - mean).mT
         trust = effective / (effective + 5 * size)

@@ -1,7 +1,7 @@
 """The mirror images that the signs and the order of factors give a posterior.
 
 The likelihood is the same at every image g(x) of a point. So the integral of the posterior over
-all points equals its integral over one image of each, the one that faces the mode, if that takes
+all points equals its integral over one image of each, the one nearest the mode, if that takes
 the prior mass of all the others. This holds whether the mirror modes overlap or lie far apart, and
 whether or not the prior favours one of them.
 """
@@ -15,29 +15,39 @@ from torch import Tensor
 from pyrossm.errors import ModelError
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.symmetry import Symmetry, _moved, _turned
+from pyrossm.model.layout import Layout
 
 _MOST_IMAGES = 512
 _ADVICE = "Fix the factors' orientation, for example with C='lower'."
 
 
 class Folded(NamedTuple):
-    values: Tensor  # (batch, size): the image that faces the mode
-    gain: Tensor  # (batch,): the log of the factor on the density; -inf if facing another way
+    values: Tensor  # (batch, size): the image nearest the mode
+    gain: Tensor  # (batch,): the log of the factor on the density; -inf if another image is nearer
     even: Tensor  # (batch,): whether the prior is the same at all the images that it allows
 
 
-def _group(turns: list[Tensor], states: int) -> list[Tensor]:
-    """Every product of these signed permutations but the identity."""
-    found = [torch.eye(states, dtype=torch.float64)]
-    seen = {found[0].char().numpy().tobytes()}
+def _image(layout: Layout, values: Tensor, turn: Tensor) -> Tensor:
+    return _moved(layout, values, _turned(layout, values, turn[None]))
+
+
+def _group(layout: Layout, turns: list[Tensor]) -> list[Tensor]:
+    """The products of these signed permutations: one for each way to move the parameters."""
+    point = torch.arange(1.0, layout.size + 1, dtype=torch.float64).add(0.5).log()[None]
+
+    def action(turn: Tensor) -> tuple[int, ...]:
+        return tuple((1e6 * _image(layout, point, turn)[0]).round().long().tolist())
+
+    found = [torch.eye(layout.states, dtype=torch.float64)]
+    seen = {action(found[0])}
     for known in found:
         for product in (turn @ known for turn in turns):
-            if (key := product.char().numpy().tobytes()) not in seen:
+            if (key := action(product)) not in seen:
                 seen.add(key)
                 found.append(product)
         if len(found) > _MOST_IMAGES:
             raise ModelError(
-                f"The signs and the order of the factors give the posterior more than "
+                "The signs and the order of the factors give the posterior more than "
                 f"{_MOST_IMAGES} mirror modes, too many to sum for the evidence. {_ADVICE}"
             )
     return found[1:]
@@ -52,31 +62,31 @@ class Mirrors:
                 f"evidence cannot be estimated from one mode. {_ADVICE}"
             )
         self.target, self.layout, self.penalty = target, symmetry.layout, target.penalty()
-        self.turns = _group(symmetry.turns, self.layout.states)
+        self.turns = _group(self.layout, symmetry.turns)
 
     def _prior(self, values: Tensor, problem: Tensor) -> Tensor:
         density = self.penalty(values, problem)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
         region = self.target.priors.region
         return density.where(region.holds(values), -math.inf) if region.walled else density
 
-    def fold(self, values: Tensor, modes: Tensor, problem: Tensor) -> Folded:
-        """Values and the modes of their problems are (batch, size)."""
+    def fold(self, values: Tensor, modes: Tensor, widths: Tensor, problem: Tensor) -> Folded:
+        """Values, and the modes and widths of their posteriors, are (batch, size)."""
         even = torch.ones(len(values), dtype=torch.bool)
         if not self.turns:
             return Folded(values, values.new_zeros(len(values)), even)
-        goal = self.layout.matrix("C", modes)[:, 0]
-        # Rows of unit length free the nearness of the columns' units.
-        goal = goal / goal.square().sum(2, keepdim=True).clamp(min=1e-300)
-        cross = goal.mT @ self.layout.matrix("C", values)[:, 0]
+        # A mode may be its own mirror image, and every point would then tie with its own.
+        anchor = modes + 0.01 * widths * torch.arange(1.0, values.shape[1] + 1).sin()
+
+        def distance(x: Tensor) -> Tensor:
+            return ((x - anchor) / widths).square().sum(1)
+
         own = total = self._prior(values, problem)
-        best, nearest = values, cross.diagonal(dim1=1, dim2=2).sum(1)
-        facing = own.isfinite()
+        best, nearest = values, own.isfinite()
         for turn in self.turns:
-            image = _moved(self.layout, values, _turned(self.layout, values, turn[None]))
-            prior, nearness = self._prior(image, problem), (turn * cross).sum((1, 2))
+            image = _image(self.layout, values, turn)
+            prior = self._prior(image, problem)
             total = total.logaddexp(prior)
             even = even & (prior.isinf() | ((prior - own).abs() < 1e-7))
-            nearer = prior.isfinite() & (nearness > nearest)
-            best, nearest = image.where(nearer[:, None], best), nearness.where(nearer, nearest)
-            facing = facing & ~nearer
-        return Folded(best, (total - own).where(facing, -math.inf), even)
+            nearer = prior.isfinite() & (distance(image) < distance(best))
+            best, nearest = image.where(nearer[:, None], best), nearest & ~nearer
+        return Folded(best, (total - own).where(nearest, -math.inf), even)

@@ -25,7 +25,7 @@ from pyrossm.transforms import Transform
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
 
-_DRAWS, _FEWEST_DRAWS, _WORK = 1000, 200, 10**7
+_DRAWS, _FEWEST_DRAWS, _WORK = 4000, 200, 5 * 10**6
 _MOST_REFITS = 20
 
 
@@ -144,8 +144,8 @@ def _result(
         )
     if k is not None and (poor := int((k > MOST_K).sum())):
         warnings.append(
-            f"Pareto k is above {MOST_K} for {poor:,} of the rows, so their `{criterion}` densities "
-            "are unreliable. Look for outliers there, or use more `draws` from `nuts`."
+            f"Pareto k is above {MOST_K} for {poor:,} of the rows, so their `{criterion}` "
+            "densities are unreliable. Look for outliers there, or use more `draws` from `nuts`."
         )
     return Validation(criterion, pointwise, k, warnings, Labels.of(fit.data, batch_of(fit)))
 
@@ -157,8 +157,8 @@ def loo(fit: "Fit", *, draws: int | None = None) -> Validation:
     removed by Pareto-smoothed importance sampling.
 
     Args:
-        draws: how many of the posterior's to use: 1000 unless the data are large. 0 holds the
-            parameters at their estimates.
+        draws: how many of the posterior's to use: up to 4000, fewer if the data are large. 0 holds
+            the parameters at their estimates.
     """
     densities = _densities(fit, held_out, draws)
     if len(densities) > 1:
@@ -229,11 +229,11 @@ def _carry(held: "Fit", row: int, every: int, draws: Any, pointwise: Tensor, k: 
     learnt = densities.nan_to_num(0)
     if held.pool and learnt.ndim > 2:
         learnt = learnt.sum(tuple(range(1, learnt.ndim - 1)), keepdim=True)
-    mean, shape = _averaged(held, densities, learnt.cumsum(-1) - learnt)
-    shapes = shape.reshape(-1, shape.shape[-1])
-    # Where the weights are poor from the first row on, it is the draws' fault: no refit helps.
-    failed = ((shapes > MOST_K) & shapes.isfinite() & ~(shapes[:, :1] > MOST_K)).any(0).nonzero()
-    reach = int(failed[0]) if len(failed) else shapes.shape[1]
+    tilt = learnt.cumsum(-1) - learnt
+    # A guide's own error is left out here, since no refit would cure it.
+    drifted = (pareto_smooth(tilt)[1] > MOST_K).reshape(-1, tilt.shape[-1])[:, 1:].any(0)
+    reach = 1 + int(np.append(drifted, True).argmax())
+    mean, shape = _averaged(held, densities, tilt)
     pointwise[..., row : row + reach], k[..., row : row + reach] = (
         x[..., :reach] for x in (mean, shape)
     )
