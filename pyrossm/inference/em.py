@@ -62,7 +62,7 @@ class TextbookEM:
 
     def step(self, iterates: Iterates) -> Iterates:
         surface, (members, point, last) = self.terrain.surface, iterates
-        trial = self._climb_stuck(members, surface.at_values(m_step(surface, point), point.problem))
+        trial = self._climb_stuck(members, self._update(point))
         rise, rounding = trial.height - point.height, surface.rounding(point)
         held = (rise >= -1000 * rounding) & _same_rank(trial, point)
         self.ledger.move(members, trial, held, "em")
@@ -77,6 +77,17 @@ class TextbookEM:
         status = status.masked_fill(capped, Status.MAX_ITER).masked_fill(settled, Status.CONVERGED)
         status = status.masked_fill(~held, Status.DESCENDED)
         return self.ledger.retire(Iterates(members, point, rise), status)
+
+    def _update(self, point: Point) -> Point:
+        """An M-step that would leave a cell no variance stops short, so that the collapse shows."""
+        surface = self.terrain.surface
+        values = m_step(surface, point)
+        trial = surface.at_values(values, point.problem)
+        sound = trial.height.isfinite() & _same_rank(trial, point)
+        if sound.all():
+            return trial
+        short = values.lerp(point.values, surface.eps**0.2)
+        return choose(sound, trial, surface.at_values(short, point.problem))
 
     def _climb_stuck(self, members: Tensor, point: Point) -> Point:
         stuck = Expectation(self.terrain.surface, point).stuck()

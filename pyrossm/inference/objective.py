@@ -93,25 +93,30 @@ class Likelihood(Surface):
         self.eps = torch.finfo(self.dtype).eps
         self.series_shape = broadcast(data.batch_shape, layout.batch_shape, batch)
         self.shape = torch.Size() if pool else self.series_shape
+        self._require_memory(data)
         flat = data.flat(self.series_shape)
         self.data = flat._replace(**{k: getattr(flat, k).detach().contiguous() for k in "yuv"})
         count = self.series_shape.numel()
         self.series = torch.arange(count, device=device).view(self.shape.numel(), -1)
         own = torch.arange(math.prod(layout.batch_shape), device=device).view(layout.batch_shape)
         self.known = own.expand(self.series_shape).reshape(-1)
-        self.pass_bytes = self._pass_bytes(data.steps)
-        advice = "Shorten the series, or use the `compiled` engine, which needs least."
-        memory.require(self.pass_bytes, device, "One pass of the smoother", advice)
 
-    def _pass_bytes(self, steps: int) -> float:
-        """The working memory of a pass, for each member."""
-        layout = self.layout
+    def _require_memory(self, data: Observations) -> None:
+        """Work out `pass_bytes`, what a pass needs for each member, and refuse what cannot fit."""
+        layout, steps, word = self.layout, data.steps, data.y.element_size()
         n, N = layout.states, layout.observed
         noise = math.prod(layout.declared["R"].stored_shape)
-        sums = 64.0 * (n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8)
-        if self.data.y.is_cpu and self.engine in ("auto", "compiled"):
-            return sums
-        return sums + self.data.y.element_size() * steps * (40 * n * n + 12 * N * n + 12 * noise)
+        self.pass_bytes = 64.0 * (
+            n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8
+        )
+        # The compiled engine keeps about the root of T steps at a time, and the others keep all.
+        tape = 32 * math.sqrt(steps) * (n * (n + N) + noise)
+        if not (data.y.is_cpu and self.engine in ("auto", "compiled")):
+            self.pass_bytes += word * steps * (40 * n * n + 12 * N * n + 12 * noise)
+        cells = self.series_shape.numel() * steps * N
+        size = cells * (word + 9) + self.pass_bytes + tape
+        advice = "Fit fewer or shorter series at a time; the `compiled` engine needs least."
+        memory.require(size, data.y.device, "This fit", advice)
 
     def own_series(self, problem: Tensor) -> Tensor | None:
         return self.known[self.series[problem, 0]] if self.layout.batch_shape else None

@@ -12,7 +12,7 @@ from pyrossm.model.feasibility import make_feasible
 from pyrossm.model.layout import Layout
 
 _MEANS = ("m0", "drift", "offset", "B", "D")
-_MOST_MEANS = 48
+MOST_MEANS = 48
 _LARGE_BATCH = 100
 
 
@@ -56,7 +56,7 @@ def _mean_parameters(layout: Layout) -> Tensor:
     for name in _MEANS:
         mine = layout.parameters_of(name)
         more = torch.cat([chosen, mine[~torch.isin(mine, others)]]).unique()
-        chosen = more if len(more) <= _MOST_MEANS else chosen
+        chosen = more if len(more) <= MOST_MEANS else chosen
     return chosen
 
 

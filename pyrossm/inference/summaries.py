@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyrossm.inference.objective import Likelihood
 
-_MOST_ROWS = 20_000
+MOST_ROWS = 20_000
 
 
 class Summary(NamedTuple):
@@ -23,8 +23,8 @@ class Summary(NamedTuple):
 def summarise(likelihood: Likelihood, problems: Tensor) -> Summary:
     y = likelihood.data.y
     y = y.expand(likelihood.series.numel(), -1, -1)
-    if y.shape[1] > _MOST_ROWS:
-        stretch = torch.arange(_MOST_ROWS // 10, device=y.device)
+    if y.shape[1] > MOST_ROWS:
+        stretch = torch.arange(MOST_ROWS // 10, device=y.device)
         begins = torch.linspace(0, y.shape[1] - len(stretch), 10, device=y.device).long()
         y = y[:, begins[:, None] + stretch]
     else:

@@ -29,6 +29,13 @@ def check_declaration(layout: Layout) -> None:
                 f"m0[{state}] is estimated, but that state is diffuse in P0, so its initial mean "
                 "has no effect. Fix it at zero, or give P0 a finite variance."
             )
+    for name, rows in layout.patterned:
+        support = layout.declared[name].support()
+        for i in (i for i in rows if len(rows) > 1 and not support[i, i]):
+            raise ModelError(
+                f"{name}[{i}][{i}] is fixed at zero, so the rest of its row must be zero too, or "
+                f"{name} is not positive semi-definite."
+            )
     if not layout.stationary:
         return
     for declared in (A, Q):

@@ -151,8 +151,9 @@ def _bounds(
         constant, alone = _terms(declared)
         low, high = _entry_bounds(declared, matrices["P0"].start.get("stationary", ()))
         ends = (np.stack([low, high]) - constant) / declared.pattern.weight + 0.0
-        np.maximum.at(lower, ids[name][alone], ends.min(0)[alone])
-        np.minimum.at(upper, ids[name][alone], ends.max(0)[alone])
+        ends = np.where(declared.pattern.weight > 0, ends, ends[::-1])
+        np.maximum.at(lower, ids[name][alone], ends[0, alone])
+        np.minimum.at(upper, ids[name][alone], ends[1, alone])
         for k in np.flatnonzero(~alone & (np.isfinite(low) | np.isfinite(high))):
             entry = int(declared.entry[k])
             limits[name, entry] = Limit(name, entry, low[k], high[k])

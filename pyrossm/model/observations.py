@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
+from pyrossm.model import memory
 from pyrossm.model.layout import Layout
 
 # How many trailing dimensions of each tensor of a System are not batch dimensions. R's varies.
@@ -167,6 +168,8 @@ def _is_list_of_series(given: Any, width: int) -> bool:
 
 
 def _tensor(name: str, given: Any, like: Tensor) -> Tensor:
+    size = math.prod(getattr(given, "shape", ())) * like.element_size()
+    memory.require(size, like.device, f"Holding {name}", "Use fewer or shorter series at a time.")
     if isinstance(given, Tensor):
         if given.is_complex():
             raise DataError(f"{name} holds complex numbers.")
