@@ -17,7 +17,7 @@ from pyrossm.study import forecasts, limits, models, sheets, simulation, storage
 from pyrossm.study.future import Origin, needed_columns, read_future
 from pyrossm.study.jobs import Job
 from pyrossm.study.plan import Plan, Run, describe_settings
-from pyrossm.study.results import check_analysis
+from pyrossm.study.production import check_analysis
 from pyrossm.study.runner import job_for
 from pyrossm.study.source import Source, open_source
 from pyrossm.study.storage import Stored

@@ -49,7 +49,7 @@ Executor = Callable[[Iterable[Job], Keep], Outcomes]
 
 
 def perform(job: Job, keep: Keep) -> Outcome:
-    from pyrossm.study.results import produce
+    from pyrossm.study.production import produce
 
     return Outcome(job.name, produce(job, partial(keep, job.fingerprint)))
 

@@ -1,4 +1,4 @@
-"""One run, from its job to the content of its files."""
+"""All that a run computes from its fit, as the content of its files."""
 
 import io
 import logging
@@ -17,10 +17,7 @@ from pyrossm.analysis import comparison, plots, prediction, uncertainty
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.text import tabulate
 from pyrossm.analysis.uncertainty.summaries import tabulate as parameter_columns
-from pyrossm.errors import ConfigError, suggest
-from pyrossm.model.module import StateSpaceModel
 from pyrossm.study import forecasts, models, sheets, storage
-from pyrossm.study.checkpoints import Checkpoints
 from pyrossm.study.config import criteria_for
 from pyrossm.study.folder import FIT, RESULT
 from pyrossm.study.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
@@ -35,31 +32,8 @@ _FIELDS = (
     *("n_params", "n_obs", "boundary"),
 )
 _PANELS_DRAWN = 4
-
-
-def produce(job: Job, keep: Callable[[str, bytes], None]) -> dict[str, bytes]:
-    model, data = models.prepare(job)
-    check_analysis(job, model)
-    fit = models.fit(job, model, data, Checkpoints(job.checkpoints, keep))
-    return Results(job, fit).all_files()
-
-
-def check_analysis(job: Job, model: StateSpaceModel) -> None:
-    """Refuse, before the fit, what could not be done after it."""
-    config, analysis = job.config, job.config.analysis
-    if analysis.forecast:
-        forecasts.future_arguments(config, model, job.future)
-    for name in analysis.profile:
-        if name not in (names := model._master.names):
-            raise ConfigError(f"`analysis.profile` names `{name}`. {suggest(name, names)}")
-    if analysis.profile and job.table.groups and not config.fit.pool:
-        raise ConfigError("`analysis.profile` needs one fit: a single data set, or `fit.pool`.")
-    for key in ("profile", "bootstrap"):
-        if getattr(analysis, key) and config.fit.method not in ("em", "mle"):
-            raise ConfigError(
-                f"`analysis.{key}` is for em and mle, but the method is `{config.fit.method}`. "
-                "Leave it out."
-            )
+_MANY_PARAMETERS = 2000
+"""Standard errors and criteria take a time that grows as the cube of their number."""
 
 
 def provenance(job: Job) -> dict[str, Any]:
@@ -96,10 +70,11 @@ class Results:
         self.files = {FIT: storage.dumps(fit, self.origin)}
         self.text: list[str] = []
         self.ahead: Any = None
+        self.scored = bool(self.analysis.standard_errors) or fit.n_params <= _MANY_PARAMETERS
         self.result: dict[str, Any] = {
             "format_version": VERSIONS["result"],
             **{name: getattr(fit, name) for name in _FIELDS},
-            "params": {name: self._known(matrix) for name, matrix in fit.params.items()},
+            "params": {name: self._known(self._each(name)) for name in fit.params},
             **({} if fit.priors is None else {"priors": fit.priors}),
             "warnings": list(fit.warnings),
             "notes": models.notes(job),
@@ -110,9 +85,19 @@ class Results:
 
     def all_files(self) -> dict[str, bytes]:
         asked, fit = self.analysis, self.fit
+        if not self.scored:
+            self.result["notes"].append(
+                "For so many parameters, `standard_errors: false` skips the criteria too."
+            )
+        elif fit.n_params > _MANY_PARAMETERS:
+            logging.getLogger("pyrossm").info(
+                f"The errors and criteria of {fit.n_params:,} parameters may take minutes. "
+                "`analysis.standard_errors: false` skips them."
+            )
         steps = {
             self.estimates: True,
-            self.scores: True,
+            self.scores: self.scored,
+            self.evidence: asked.evidence,
             self.posterior: fit.posterior,
             self.groups: fit.batch_shape,
             self.quantities: not fit.batch_shape,
@@ -146,9 +131,17 @@ class Results:
             if outcome.details:
                 logging.getLogger("pyrossm").error("%s", outcome.details)
 
+    def _each(self, name: str) -> Tensor:
+        """A matrix for each fit, even if nothing in the model tells the fits apart."""
+        matrix, declared = self.fit.params[name], self.fit.model._master.declared[name]
+        if not self.fit.batch_shape:
+            return matrix
+        own = matrix.shape[-len(declared.shape) - declared.time_varying :]
+        return matrix.expand(*self.fit.batch_shape, *own)
+
     def _known(self, values: Any) -> np.ndarray:
         """Values, fit after fit, with NaN for the placeholders of a group that has no estimate."""
-        values = np.array(values.cpu() if isinstance(values, Tensor) else values)
+        values = (values.cpu().numpy() if isinstance(values, Tensor) else values).copy()
         failed = np.isin(self.fit.status, FAILURES).reshape(-1)
         values.reshape(len(failed), values.size // len(failed))[failed] = np.nan
         return values
@@ -161,7 +154,8 @@ class Results:
 
     def estimates(self) -> None:
         fit, information = self.fit, self.analysis.standard_errors
-        self.result["criteria"] = uncertainty.criteria(fit)
+        if self.scored:
+            self.result["criteria"] = uncertainty.criteria(fit)
         if fit.posterior is not None:
             self.result["posterior_sd"], information = fit.posterior.sd, "observed"
         elif information:
@@ -188,16 +182,16 @@ class Results:
 
     def scores(self) -> None:
         """All that a ranking needs, so that it can be made without the fits."""
-        fit, seed, asked = self.fit, self.job.config.fit.seed, self.analysis
-        criteria = criteria_for(asked.rank_by)
-        self.result["scorecard"] = comparison.scorecard(fit, criteria, seed=seed)
-        if asked.evidence:
-            found = comparison.log_evidence(fit, seed=seed)
-            self.result |= {"log_evidence": found.value, "log_evidence_error": found.error}
-            self.result["warnings"] += found.warnings
-            if not fit.batch_shape:
-                line = f"Log evidence {found.value:.3f}, with Monte Carlo error {found.error:.3f}"
-                self.text.append("\n".join([line, *found.warnings]))
+        criteria, seed = criteria_for(self.analysis.rank_by), self.job.config.fit.seed
+        self.result["scorecard"] = comparison.scorecard(self.fit, criteria, seed=seed)
+
+    def evidence(self) -> None:
+        found = comparison.log_evidence(self.fit, seed=self.job.config.fit.seed)
+        self.result |= {"log_evidence": found.value, "log_evidence_error": found.error}
+        self.result["warnings"] += found.warnings
+        if not self.fit.batch_shape:
+            line = f"Log evidence {found.value:.3f}, with Monte Carlo error {found.error:.3f}"
+            self.text.append("\n".join([line, *found.warnings]))
 
     def posterior(self) -> None:
         with TemporaryDirectory() as folder:

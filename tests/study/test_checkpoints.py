@@ -33,6 +33,21 @@ def test_an_interrupted_fit_carries_on_to_the_same_files(tmp_path, monkeypatch):
     assert not list((tmp_path / "cut").rglob("checkpoints"))
 
 
+def test_a_worker_hands_its_checkpoints_to_the_owner_of_the_folder(tmp_path, monkeypatch):
+    def stop(folder, fingerprint, key, state):
+        raise KeyboardInterrupt(Checkpoints({key: state}, print).load(key))
+
+    monkeypatch.setattr(Folder, "keep_checkpoint", stop)
+    endless = nile(
+        model={"states": 2, "A": "diagonal", "C": [[1, 1]]},
+        fit={"accelerate": False, "max_iter": 100_000, "tol": 0},
+        sweep={"fit.seed": [0]},
+    )
+    with pytest.raises(KeyboardInterrupt) as caught:
+        pyrossm.run(endless, out=tmp_path, workers=2, quiet=True)
+    assert caught.value.args[0]
+
+
 def test_a_damaged_state_is_dropped_and_a_newer_one_refused(monkeypatch):
     states = {}
     Checkpoints({}, states.__setitem__).save("a", {"x": torch.arange(3)})

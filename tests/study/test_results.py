@@ -186,3 +186,16 @@ def test_a_group_without_data_gets_no_estimate_and_spoils_no_other(tmp_path):
     assert (result["status"], result["incomplete"]) == (["converged", "empty_column"], {})
     assert result["params"]["R"] == [[[pytest.approx(15099, abs=1)]], [[None]]]
     assert read_rows(tmp_path / "o" / "estimates.csv")[-1]["estimate"] == ""
+
+
+def test_a_large_model_can_skip_its_errors_and_criteria(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "_MANY_PARAMETERS", 1)
+    result = pyrossm.run(nile(analysis={"standard_errors": False}), out=tmp_path, quiet=True)
+    assert not {"standard_errors", "criteria"} & result.keys()
+    assert (result["incomplete"], "skips the criteria" in result["notes"][0]) == ({}, True)
+
+
+def test_a_panel_with_nothing_to_estimate_is_smoothed(tmp_path, panel):
+    config = panel[1] | {"model": LEVEL | {"Q": 1.0, "R": 2.0}}
+    result = pyrossm.run(config, out=tmp_path / "out", quiet=True)
+    assert (result["params"]["R"], result["incomplete"]) == ([[[2.0]]] * 3, {})
