@@ -16,8 +16,8 @@ from pyrossm.study.report.charts import Chart, Charts, Mark, chart, level_line
 from pyrossm.study.report.figures import first_of, of_group
 from pyrossm.study.report.page import Cell, Table, number, table
 
-MOST_WORK = 4 * 10**8
-"""The numbers that the residuals may take, as `Residuals` counts them: some seconds of work."""
+MOST_WORK = 2 * 10**8
+"""The numbers that the residuals may take, as `Residuals` counts them: about ten seconds' work."""
 _MOST_COLUMNS, _MOST_FLAGS, _MOST_LAGS, _QUANTILES = 3, 10, 20, 150
 _TESTS = (
     "If the model is right, its standardised one-step errors, the innovations, are independent and "

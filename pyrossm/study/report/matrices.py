@@ -7,6 +7,7 @@ import numpy as np
 
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.result import Fit
+from pyrossm.families.dates import EFFECTS, Dated
 from pyrossm.model import display
 from pyrossm.model.declaration import Declared
 from pyrossm.study.report.page import Cell, clip
@@ -49,12 +50,12 @@ def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
     """At the estimates of one member of the batch. A term that is always zero is left out."""
     model, layout = fit.model, fit.model._master
     labels = Labels.of(fit.data, ())
-    made = [f"v[{k}]" for k in range(len(data["obs_inputs"]), layout.obs_inputs)]
+    effects = model._options["calendar"] if isinstance(model, Dated) else ()
     sides = {
         "x": labels.for_states(model).names,
         "y": labels.names,
-        "u": [*data["state_inputs"], *(f"u[{k}]" for k in range(layout.state_inputs))],
-        "v": [*data["obs_inputs"], *made],
+        "u": data["state_inputs"],
+        "v": [*data["obs_inputs"], *(name for effect in effects for name in EFFECTS[effect][1])],
         "": [""],
     }
     values = model._values()[member] if fit.batch_shape else model._values()
@@ -73,8 +74,8 @@ def _matrix(found: display.Table, declared: Declared, sides: Mapping[str, Sequen
     shape, note, cells = (*declared.shape, 1)[:2], found.note, found.cells
     if not across:
         cells = [[text] for text in cells[0]]
-    rows = _side(sides[down][: shape[0]], len(cells))
-    columns = _side(sides[across][: shape[1]], len(cells[0])) if across else []
+    rows = _side(sides[down], len(cells))
+    columns = _side(sides[across], len(cells[0])) if across else []
     if shape[0] == shape[1] > _SMALL and _is_diagonal(declared):
         cells, columns = [[row[k]] for k, row in enumerate(cells)], ["diagonal"]
     if shape[0] > _SMALL and note in ("zero", "identity", "diffuse"):

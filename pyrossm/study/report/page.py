@@ -90,7 +90,7 @@ class Verdict:
 
 
 def render(
-    title: str, subtitle: str, verdict: Verdict, facts: Facts, sections: Iterable[Section]
+    title: str, subtitle: str, verdict: Verdict, facts: Facts, sections: Iterable[Section | None]
 ) -> str:
     lists = {
         name: lines[:MOST_ITEMS] + [f"… and {len(lines) - MOST_ITEMS:,} more."]
@@ -105,7 +105,7 @@ def render(
         verdict=verdict,
         lists=lists,
         facts=facts,
-        sections=[section for section in sections if any(section.blocks)],
+        sections=[section for section in sections if section and any(section.blocks)],
         open_rows=OPEN_ROWS,
     )
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], html)

@@ -68,7 +68,7 @@ class _Run:
             self.model(),
             panel.estimates(result, fit) if self.separate else self.estimates(),
             self.quantities(),
-            panel.groups(result) if self.separate else Section("", []),
+            panel.groups(result) if self.separate else None,
             self.posterior(),
             self.plots(picture),
             self.forecasts(forecast),
@@ -179,9 +179,9 @@ class _Run:
 
     def posterior(self) -> Section:
         priors: dict[str, list[str]] = {}
-        layout, given = self.fit.model._master, self.result.get("priors")
+        layout, given = self.fit.model._master, self.result.get("priors", {})
         for k in layout.reading_order if given else ():
-            priors.setdefault(given[layout.names[k]], []).append(layout.names[k])  # type: ignore[index]
+            priors.setdefault(given[layout.names[k]], []).append(layout.names[k])
         records = [
             {"parameters": Cell(listed(names, 4), "wrap"), "prior": Cell(clip(text, 300), "wrap")}
             for text, names in priors.items()
@@ -194,6 +194,7 @@ class _Run:
 
     def plots(self, picture: bytes | None) -> Section:
         caption = "The data, and the signal: what the model makes of them without their noise."
+        caption += " `fitted.csv` has every column." * (self.fit.model.observed > 1)
         caption += figures.of_group(self.fit, 0)
         shown = Picture(b64encode(picture).decode(), caption) if picture else None
         try:
@@ -220,10 +221,10 @@ class _Run:
             self.notes.append(f"The residuals were not tested. {error}")
             return [], self.notes[-1:]
 
-    def search(self) -> Section:
+    def search(self) -> Section | None:
         fit = self.fit
         if self.separate or fit.method == "nuts":
-            return Section("", [])
+            return None
         text = f"The fit took {counted(fit.iterations, 'iteration')}."
         maxima = [number(x, "log_likelihood") for x in fit.maxima.tolist() if np.isfinite(x)]
         if len(maxima) > 1 and self.estimated:

@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 from pyrossm.study.folder import ERROR
 from pyrossm.study.plan import as_text
+from pyrossm.study.ranking import FAILED
 from pyrossm.study.report.page import (
     Cell,
     Facts,
@@ -97,8 +98,8 @@ def _settings(run: Row) -> str:
 
 def _identity(run: Row, position: int) -> dict[Any, Any]:
     """A link to the run, under its number in the sweep, and what sets it apart."""
-    file = ERROR if run["status"] == "failed" else "report.html"
-    link = Cell(f"run {position}", link=f"./{quote(run['run'], safe='')}/{file}")
+    file = ERROR if run["status"] == FAILED else "report.html"
+    link = Cell(f"run {position}", link=f"./{quote(run['run'], safe='=+')}/{file}")
     settings = {Cell(key): Cell(clip(as_text(x)), "code") for key, x in run["settings"].items()}
     return {"page": link} | settings
 

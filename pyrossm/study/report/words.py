@@ -1,5 +1,7 @@
 """Methods and statuses in plain words."""
 
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
+from pyrossm.study.ranking import FAILED
 from pyrossm.study.report.page import Cell
 
 METHODS = {
@@ -9,7 +11,7 @@ METHODS = {
     "svi": "variational posterior (SVI)",
     "nuts": "posterior sampled by NUTS",
 }
-NO_MAXIMUM = ("unbounded", "no_density", "empty_column", "failed")
+NO_MAXIMUM = (*NO_ESTIMATE, FAILED)
 """The statuses whose values are not estimates of anything."""
 HEADLINES = {
     "converged": "The fit converged",

@@ -22,7 +22,7 @@ FLAGS = [
     *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
 ]
 # The pages allow no script, so one in a page around them does the measuring.
-MEASURE = """<meta charset="utf-8"><output id="found"></output><script>
+MEASURE = """<output id="found"></output><script>
 const views = [...document.querySelectorAll("iframe")];
 onload = () => found.textContent = JSON.stringify(views.map(f => {
   const page = f.contentDocument, all = css => [...page.querySelectorAll(css)];
@@ -48,14 +48,14 @@ def laid_out(folder, pages, widths):
         for width in widths
     )
     path = folder / "frames.html"
-    path.write_text(MEASURE + "".join(frames), "utf-8")
+    path.write_text(f'<meta charset="utf-8">{"".join(frames)}{MEASURE}', "utf-8")
     command = [CHROMIUM, *FLAGS, f"--user-data-dir={folder / 'user'}", "--dump-dom", path.as_uri()]
     done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
     return json.loads(Page(done.stdout)["found"].text)
 
 
 def test_pages_fit_a_phone_and_a_desktop_and_show_names_as_text(tmp_path):
-    config = wide(tmp_path, [*NAMES, "long" * 60], family="dynamic_factors", factors=1)
+    config = wide(tmp_path, [*NAMES, "long" * 60], family="dynamic_factors", states=1)
     _, run = report(config, tmp_path / "run")
     _, sweep = report(nile(sweep={"model.Q": ["diagonal", *NAMES]}), tmp_path / "sweep")
     views = laid_out(tmp_path, [run, sweep], [360, 1280])

@@ -6,7 +6,7 @@ import yaml
 
 import pyrossm
 from pyrossm.study.report import checks, run_page
-from tests.study.helpers import LEVEL, column, nile, read_rows, write_rows
+from tests.study.helpers import LEVEL, column, nile, read_rows, walks, write_rows
 from tests.study.report.pages import NAMES, Page, assert_self_contained, panel, report, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore:Glyph")
@@ -82,7 +82,7 @@ def test_fixed_shared_and_free_entries_are_told_apart(tmp_path):
 
 
 def test_column_names_stay_text(tmp_path):
-    config = wide(tmp_path, NAMES, family="dynamic_factors", factors=1)
+    config = wide(tmp_path, NAMES, family="dynamic_factors", states=1)
     _, page = report(config | {"analysis": {"forecast": 3}}, tmp_path)
     assert [row["column"] for row in page["diagnostics"].records()] == NAMES
     assert titles(page["forecasts"]) == NAMES
@@ -165,3 +165,14 @@ def test_a_posterior_shows_its_checks_draws_and_priors(tmp_path, options, check,
     assert result["priors"]["Q[0][0]"] in section.text
     # Forty draws cannot reach an effective size of 400.
     assert bool(page["estimates"].all("td", "alert")) == (options["method"] == "nuts")
+
+
+def test_inputs_and_calendar_effects_name_the_columns_of_d(tmp_path):
+    days = np.arange("2020-01-01", "2020-03-01", dtype="datetime64[D]")
+    path = write_rows(
+        tmp_path / "days.csv", ["t", "y", "price"], zip(days, *walks(2, 2, 60), strict=True)
+    )
+    data = {"path": path, "time": "t", "observed": ["y"], "obs_inputs": ["price"]}
+    model = {"family": "exponential_smoothing", "calendar": "weekend"}
+    _, page = report({"data": data, "model": model}, tmp_path)
+    assert [name.text for name in page["matrix-D"].all("th")] == ["", "price", "weekend", "y"]
