@@ -39,7 +39,7 @@ def test_electricity_beats_yesterday_on_a_users_file(tmp_path):
     prices = simulate.electricity().iloc[:150, ::8].set_axis(["$a_", "b$", "c"], axis=1)
     prices.to_csv(path := tmp_path / "prices.csv")
     electricity.main(
-        ["--data", str(path), "--out", str(tmp_path), "--days", "40", "--factors", "1"]
+        ["--data", str(path), "--out", str(tmp_path), "--days", "40", "--factors", "2"]
     )
     mae = read(tmp_path, "backtest")["mae"]
     assert mae["exponential smoothing"] < mae["yesterday"]
@@ -57,7 +57,7 @@ def test_a_bad_file_ends_with_a_message(tmp_path, capsys):
     (path := tmp_path / "counts.csv").write_text("year,count\n2000,3\n2001,0\n2002,4\n")
     with pytest.raises(SystemExit, match="2"):
         holmes.main(["--data", str(path), "--out", str(tmp_path)])
-    assert "2001" in capsys.readouterr().err
+    assert "row 3" in capsys.readouterr().err
 
 
 def test_a_familys_quantities_reach_the_result(tmp_path):

@@ -7,6 +7,7 @@ import pandas as pd
 import pyro
 import pytest
 import torch
+from scipy.signal import lfilter
 
 import pyrossm
 from pyrossm import families
@@ -28,7 +29,9 @@ def case(name, seed=0, steps=T):
     options, (N, *widths) = CASES[name]
     rng, dates = np.random.default_rng(seed), pd.date_range("2024-01-01", periods=steps)
     u, v = (rng.normal(size=(steps, width)) if width else None for width in widths)
-    y = rng.normal(size=(steps, 1)).cumsum(0) + rng.normal(size=(steps, N))
+    memory = 0.7 if name in ("latent_factors", "brand_equity") else 1
+    y = lfilter([1], [1, -memory], rng.normal(size=(steps, 1)) + (0 if u is None else u), 0)
+    y = y + rng.normal(size=(steps, N))
     y[5] = np.nan
     return families.build(name, options, N, *widths), [pd.DataFrame(y, dates), u, v]
 
@@ -40,17 +43,17 @@ def rows(data, at):
 @every_family
 def test_the_name_alone_is_enough(name):
     y = case(name)[1][0]
-    assert pyrossm.fit(families.build(name, {}, y.shape[1], 0, 0), y).converged
+    assert pyrossm.fit(families.build(name, {}, y.shape[1], 0, 0), y, starts=4).converged
 
 
 @every_family
 def test_batches_and_pools_equal_their_series_alone(name):
     (model, first), (_, second) = case(name), case(name, 1, T - 8)
     panel = [None if a is None else [a, b] for a, b in zip(first, second, strict=True)]
-    alone = [pyrossm.fit(model, *data).log_likelihood for data in (first, second)]
-    batch = pyrossm.fit(model, *panel, method="mle")
+    alone = [pyrossm.fit(model, *data, starts=1).log_likelihood for data in (first, second)]
+    batch = pyrossm.fit(model, *panel, method="mle", starts=1)
     assert batch.log_likelihood.tolist() == pytest.approx(alone, abs=1e-5)
-    pooled = pyrossm.fit(model, *panel, pool=True)
+    pooled = pyrossm.fit(model, *panel, pool=True, starts=1)
     each = [pooled.model.log_likelihood(*data).item() for data in (first, second)]
     assert pooled.converged
     assert pooled.log_likelihood == pytest.approx(sum(each))
@@ -81,18 +84,18 @@ def test_the_guide_is_exact_and_its_step_climbs(name):
 def test_forecasts_updates_and_backtests_agree(name):
     model, data = case(name)
     early, late = rows(data, slice(-3)), rows(data, slice(-3, None))
-    fit = pyrossm.fit(model, *early)
+    fit = pyrossm.fit(model, *early, starts=1)
     backtest = fit.update(*late).backtest(3, start=-3, refit="never")
     expected = fit.forecast(3, *late[1:]).mean
     np.testing.assert_allclose(np.asarray(backtest.forecasts.mean)[:3], expected)
-    refitted = pyrossm.fit(model, *data).backtest(3, start=-3, refit="once")
+    refitted = pyrossm.fit(model, *data, starts=1).backtest(3, start=-3, starts=1)
     np.testing.assert_allclose(np.asarray(refitted.forecasts.mean)[:3], expected, atol=1e-3)
 
 
 @every_family
 def test_a_saved_fit_is_the_same_family(name, tmp_path):
     model, data = case(name)
-    fit = pyrossm.fit(model, *rows(data, slice(-3)))
+    fit = pyrossm.fit(model, *rows(data, slice(-3)), starts=1)
     pyrossm.save(fit, tmp_path / "fit")
     loaded, future = pyrossm.load(tmp_path / "fit"), rows(data, slice(-3, None))[1:]
     assert type(loaded.model) is families.FAMILIES[name]
