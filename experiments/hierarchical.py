@@ -12,7 +12,8 @@ import sys
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS, init_to_median
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_median
 
 import pyrossm
 from experiments.benchmark.timing import print_table

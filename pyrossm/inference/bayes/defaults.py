@@ -103,7 +103,9 @@ def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
     D, offset = _inputs(
         likelihood, "v", free["D"], _EFFECT * column, _LEVEL * spread + carried, rest.abs()
     )
-    R = column.square() if layout.declared["R"].diagonal_only else _outer(column)
+    # A column that does not follow its states leaves more noise than its own variance.
+    noise = column + _times(known["C"].abs(), state)
+    R = noise.square() if layout.declared["R"].diagonal_only else _outer(noise)
     start = torch.where(free["m0"], state, state.hypot(level))
     scales = {"A": A, "B": B, "drift": drift, "Q": _outer(state), "C": C, "D": D, "R": R}
     entries: Entries = {name: (None, scale) for name, scale in scales.items()}

@@ -39,7 +39,10 @@ def _labels(posterior: "Posterior") -> dict[str, Any]:
     for kind, names in (("state", states), ("observed", data.columns or range(model.observed))):
         if len(set(names)) == len(names):
             labels |= dict.fromkeys((kind, f"{kind}_from", f"{kind}_other"), list(names))
-    times = np.asarray(data.index)
+    if data.groups is not None:
+        labels["series"] = [str(group) for group in data.groups]
+    # Series with times of their own share only the row numbers.
+    times = np.asarray(None if isinstance(data.index, list) else data.index)
     if times.shape == (data.steps,):
         labels["time"] = times if times.dtype.kind in "iufM" else times.astype(str)
     return labels

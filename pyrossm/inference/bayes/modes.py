@@ -20,6 +20,7 @@ from pyrossm.model.priors import Priors
 from pyrossm.model.walls import Walls
 
 _CUSHION = 0.02
+_ITERATIONS, _WALLED_ITERATIONS, _WALLED_STARTS = 500, 40, 4
 
 
 def target_of(model: StateSpaceModel, data: Observations, options: Options) -> Target:
@@ -34,7 +35,21 @@ def maximise_posterior(model: StateSpaceModel, data: Observations, options: Opti
     steps = "em" if _conjugate(target.priors) or not options.accelerate else "mle"
     penalty = target.penalty() if target.size else None
     found = _maximise(model, data, replace(options, method=steps), target.priors, penalty)
-    return replace(found, method="map", priors=target.priors.texts())
+    warnings = found.warnings + _poles(target.priors)
+    return replace(found, method="map", priors=target.priors.texts(), warnings=warnings)
+
+
+def _poles(priors: Priors) -> list[str]:
+    if not priors.laws:
+        return []
+    scalars = priors.scalars(range(priors.layout.size), of_matrix=True)
+    edges = torch.stack([scalars.lower, scalars.upper])
+    infinite = (scalars.kernel(edges)[0].isposinf() & edges.isfinite()).any(0)
+    return [
+        f"The prior of `{priors.layout.names[k]}` is infinite at a bound, so the highest density "
+        "may lie there, and the estimate is at best a local mode. NUTS and SVI do not mind."
+        for k in infinite.nonzero()[:3, 0].tolist()
+    ]
 
 
 def centre(
@@ -52,8 +67,13 @@ def centre(
         push = (1 / room - room)[:, None] / _CUSHION * slopes[torch.arange(len(values)), nearest]
         return density + room.log(), slope - push
 
-    options = replace(options, method="em", max_iter=None, progress=False)
-    return _maximise(model, data, options, target.priors, cushioned if layout.walls else penalty)
+    options = replace(options, method="em", max_iter=_ITERATIONS, progress=False)
+    if not layout.walls:
+        return _maximise(model, data, options, target.priors, penalty)
+    # A climb along a wall's corners is slow, and samplers need only a start near the mode.
+    starts = _WALLED_STARTS if options.starts is None else options.starts
+    options = replace(options, max_iter=_WALLED_ITERATIONS, starts=starts)
+    return _maximise(model, data, options, target.priors, cushioned)
 
 
 def _conjugate(priors: Priors) -> bool:

@@ -35,7 +35,7 @@ def _option(options: Options, name: str, default: int, least: int = 1) -> int:
 
 
 class _Run:
-    """What the two methods share. `live` are the problems whose mode has a density."""
+    """What the two methods share. `live` are the problems that have a posterior."""
 
     def __init__(self, model: StateSpaceModel, data: Observations, options: Options) -> None:
         if not model._master.size:
@@ -58,7 +58,12 @@ class _Run:
         self.mode = centre(self.model, self.data, options, target)
         self.peak = self.mode.model._values().double().cpu().view(-1, target.size)
         z = target.coordinates(self.peak)
-        self.live = target.problems[target.evaluate(z, target.problems).density.isfinite()]
+        improper = torch.as_tensor(self.mode.status == "unbounded").flatten()
+        if improper.all():
+            cause = np.ravel(self.mode.message)[0]
+            raise DataError(f"There is no posterior to draw from. {cause}")
+        possible = target.evaluate(z, target.problems).density.isfinite()
+        self.live = target.problems[possible & ~improper]
         if not len(self.live):
             raise DataError(f"No point with a posterior density was found. {IMPOSSIBLE}")
         self.symmetry = target.symmetry()
@@ -127,7 +132,7 @@ class _Run:
         values, warnings = self._point_estimate(posterior)
         height = target.log_likelihood(values, target.problems)[0].view(target.shape)
         status = np.where(self.spread(torch.ones_like(self.live)) == 1, judged[0], "no_density")
-        status = np.where(mode.status == "empty_column", mode.status, status)
+        status = np.where(np.isin(mode.status, ("empty_column", "unbounded")), mode.status, status)
 
         def plain(x: Tensor) -> Any:
             return x.to(device) if target.shape else x.item()

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pyrossm.inference.bayes.target import Target
 
-TOLERANCE = 0.03  # in standard deviations of the guide
+TOLERANCE = 0.05  # in standard deviations of the guide
 
 _PARTICLES = 32
 _FIRST_ROUND = 20
@@ -100,7 +100,10 @@ class Guides:
         stretch = (stretch + stretch.mT) / 4 if self.full_rank else stretch * unit / 2
         # A mean-field guide does not know the correlations, so the mode's steer its mean.
         metric = root if self.full_rank else self.laplace[live]
-        pull = residual.sum(1, keepdims=True)
+        # A posterior that presses on a wall would draw the guide's centre far beyond it, where
+        # few particles count. So the guide is pulled back once more than half of it is outside.
+        beyond = np.maximum((weights == 0).mean(1) - 0.5, 0)[:, None, None]
+        pull = residual.sum(1, keepdims=True) + 4 * beyond * (weights[:, None] @ noise)
         if not self.full_rank:
             pull = (pull / root.diagonal(0, 1, 2)[:, None]) @ metric
         largest = np.abs(stretch).max((1, 2), keepdims=True)

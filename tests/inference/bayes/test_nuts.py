@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 
 import pyrossm
-from pyrossm import ConfigError, ModelError, ResourceError, StateSpaceModel
+from pyrossm import ConfigError, DataError, ModelError, ResourceError, StateSpaceModel
 from pyrossm.analysis.fitting import fit_with
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.bayes.trajectory import make_point, transition
@@ -161,3 +161,11 @@ def test_a_model_without_parameters_has_a_map_fit_but_no_posterior():
     assert pyrossm.fit(model, series(), method="map").converged
     with pytest.raises(ModelError, match="no estimated entry"):
         pyrossm.fit(model, series(), method="nuts")
+
+
+def test_a_posterior_that_cannot_be_normalised_is_named():
+    model, y = StateSpaceModel(1, 2, C=[1, 1]), np.c_[series(), series()]
+    with pytest.raises(DataError, match="no posterior.*repeats another"):
+        pyrossm.fit(model, y, method="nuts")
+    batch = np.stack([y, np.c_[series(), series(seed=1)]])
+    assert pyrossm.fit(model, batch, method="svi").status.tolist() == ["unbounded", "converged"]

@@ -85,3 +85,9 @@ def test_arviz_gets_named_dimensions_in_memory_and_from_netcdf(arviz, tmp_path):
     with pytest.raises(StorageError, match="cannot be written"):
         posterior.save(tmp_path / "missing" / "posterior.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["posterior.nc"]
+
+
+def test_series_with_times_of_their_own_are_exported_by_row(arviz):
+    y = [pd.Series(series(steps), pd.RangeIndex(1990, 1990 + steps)) for steps in (20, 30)]
+    found = pyrossm.fit(autoregression(), y, method="svi", draws=20).posterior.to_arviz()
+    assert dict(found.observed_data.sizes) == {"series": 2, "time": 30, "observed": 1}

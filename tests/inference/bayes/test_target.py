@@ -111,3 +111,8 @@ def test_a_series_has_the_same_default_priors_alone_and_in_a_batch():
     batch = pyrossm.fit(model, y[..., None], method="map")
     alone = pyrossm.fit(model, y[1], method="map")
     torch.testing.assert_close(batch.params["Q"][1], alone.params["Q"], rtol=1e-4, atol=0)
+
+
+def test_map_warns_of_a_prior_that_is_infinite_at_a_bound():
+    fit = pyrossm.fit(autoregression(Q={"prior": "Gamma(0.5, 1)"}), series(), method="map")
+    assert ["`Q[0][0]` is infinite" in warning for warning in fit.warnings] == [True]
