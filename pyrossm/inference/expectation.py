@@ -14,6 +14,7 @@ from pyrossm.inference.objective import Point, Surface
 from pyrossm.inference.regressions import Regression
 from pyrossm.inference.trees import take
 from pyrossm.kalman import Statistics, Sums, System, ldl, root
+from pyrossm.kalman.linalg import clear_cholesky
 
 
 class Noise(NamedTuple):
@@ -28,6 +29,9 @@ class Noise(NamedTuple):
 def analyse(S: Tensor) -> Noise:
     if S.ndim == 2:
         pivots, inverse, silent = S, torch.where(S > 0, 1 / S, 0), S == 0
+    elif (factor := clear_cholesky(S)) is not None:
+        pivots, inverse = factor.diagonal(dim1=1, dim2=2).square(), torch.cholesky_inverse(factor)
+        silent = pivots == 0
     else:
         lower, pivots = ldl(S)
         unit = torch.eye(S.shape[-1]).to(S)

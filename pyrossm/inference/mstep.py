@@ -10,7 +10,6 @@ from pyrossm.inference.ledger import Ledger
 from pyrossm.inference.objective import Point, Surface
 from pyrossm.inference.regressions import Regressions
 from pyrossm.inference.trees import take
-from pyrossm.model.grouping import block_labels
 
 _EXACT_ROUNDS = 200
 _EXACT_GAIN = 1e-15
@@ -43,28 +42,18 @@ def _closed_form(expectation: Expectation, rounds: int) -> Tensor:
     regressions, layout = expectation.regressions, expectation.layout
     values, residuals = expectation.origin, dict(expectation.residuals)
     covariances = dict(expectation.covariances)
-    for _ in range(rounds if _weights_matter(regressions) else 1):
+    for left in reversed(range(rounds if regressions.weights_matter else 1)):
         step, gain = _least_squares(regressions, values, residuals, covariances)
         for regression in regressions.with_coefficients:
-            change = regressions.spread(regression, step)
-            residuals[regression.field] = residuals[regression.field].moved(change)
+            if regression.noise in layout.estimated or left:
+                change = regressions.spread(regression, step)
+                residuals[regression.field] = residuals[regression.field].moved(change)
         values = _covariances(regressions, values + step, residuals)
-        if not (gain > _EXACT_GAIN).any():
+        if not (left and regressions.with_noise and (gain > _EXACT_GAIN).any()):
             break
         for regression in regressions.with_noise:
             covariances[regression.field] = layout.matrix(regression.noise, values)[:, 0]
     return values
-
-
-def _weights_matter(regressions: Regressions) -> bool:
-    """Whether a row's coefficients are shared with, or correlated to, a row that is unlike it."""
-    layout = regressions.layout
-    terms = [r.coefficients for r in regressions.with_coefficients]
-    if not terms or not regressions.with_noise:
-        return False
-    shared = sum(len(t.parameter) for t in terms) > regressions.plain
-    correlated = (block_labels(layout.declared[r.noise]) for r in regressions.with_noise)
-    return shared or any(len(set(label)) < len(label) for label in correlated)
 
 
 def _least_squares(
@@ -80,10 +69,16 @@ def _least_squares(
     gradient, silent, sides = torch.zeros_like(values), torch.zeros_like(values), []
     for regression in regressions.with_coefficients:
         terms, sums = regression.coefficients, residuals[regression.field]
-        noise = analyse(covariances[regression.field])
-        regressions.collect(terms, times(noise.inverse, sums.cross), gradient)
-        silent.index_add_(1, terms.parameter, noise.silent[:, terms.row].to(values))
-        sides.append((noise.inverse, sums.gram))
+        cross, weights = sums.cross, covariances[regression.field]
+        if regressions.weights_matter:
+            noise = analyse(weights)
+            cross, weights = times(noise.inverse, cross), noise.inverse
+            silent.index_add_(1, terms.parameter, noise.silent[:, terms.row].to(values))
+        else:
+            ones = torch.ones_like(cross[..., 0])
+            weights = ones if weights.ndim == 2 else torch.diag_embed(ones)
+        regressions.collect(terms, cross, gradient)
+        sides.append((weights, sums.gram))
     plain, layout = slice(regressions.plain), regressions.layout
     lower, upper = (
         (bound.to(values) - values).masked_fill(silent > 0, 0)[:, plain]

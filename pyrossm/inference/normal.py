@@ -137,6 +137,8 @@ class Curvature(NamedTuple):
 
     def maximise(self, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """The step within [lower, upper] that maximises gradient' step - step' H step / 2."""
+        if lower.isinf().all() and upper.isinf().all():
+            return self.solve(gradient, None)
         split = self.equations.split
         parts = zip(self.pieces, split(gradient), split(lower), split(upper), strict=True)
         return self.equations.join([_in_box(*part) for part in parts])

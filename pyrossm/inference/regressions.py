@@ -1,6 +1,6 @@
 """The model as three regressions, and the smoother's sums carried back to the parameters."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,26 @@ class Regressions:
         forms = [self._form(r, r.coefficients, r.columns) for r in self.with_coefficients]
         forms += [self._form(r, layout.terms[r.noise], None) for r in self.patterned]
         self.normal = NormalEquations(forms, self.plain, like.device) if forms else None
+
+    @cached_property
+    def weights_matter(self) -> bool:
+        """Whether the least-squares coefficients depend on the noise covariances.
+
+        They do not if no name is shared, and correlated rows have the same free regressors.
+        """
+        layout = self.layout
+        if sum(len(r.coefficients.row) for r in self.with_coefficients) > self.plain:
+            return True
+        bounded = (layout.lower.isfinite() | layout.upper.isfinite()).numpy()
+        for regression in self.with_coefficients:
+            row, column, _, parameter, _ = (x.cpu().numpy() for x in regression.coefficients)
+            block = block_labels(layout.declared[regression.noise])
+            kinds = np.zeros((len(block), regression.columns), bool)
+            kinds[row, column] = True
+            correlated = np.bincount(block)[block[row]] > 1
+            if (kinds != kinds[block]).any() or bounded[parameter[correlated]].any():
+                return True
+        return False
 
     def _form(self, regression: Regression, terms: Terms, columns: int | None) -> Form:
         noise = self.layout.declared[regression.noise]

@@ -108,6 +108,16 @@ def root(S: Tensor) -> Tensor:
     return lower * safe_sqrt(pivots)[..., None, :]
 
 
+def clear_cholesky(S: Tensor) -> Tensor | None:
+    """The Cholesky factor, if every member is so clearly definite that `root` would give the same.
+
+    It is many times quicker than `root`, but reads its verdict on the host.
+    """
+    factor, failed = torch.linalg.cholesky_ex(S)
+    clear = diagonal(factor).square() > rounding(S) ** 0.4 * diagonal(S)
+    return factor if not S.is_meta and clear.all() and not failed.any() else None
+
+
 def lyapunov(A: Tensor, Q: Tensor) -> Tensor:
     """The solution of P = A P A' + Q for A and Q (..., n, n), or inf where A is not stable."""
     if A.shape[-1] == 1:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
 
-from pyrossm.kalman.linalg import ldl, root
+from pyrossm.kalman.linalg import clear_cholesky, ldl, root
 
 
 class Domain(constraints.Constraint):
@@ -128,19 +128,21 @@ class SemiDefinite(Domain):
         edge = torch.full(self.row.shape, torch.inf, dtype=torch.float64)
         super().__init__(torch.where(self.row == self.column, 0, -edge), edge)
         self.low = -edge
-
-    def triangle(self, packed: Tensor) -> Tensor:
-        """(..., size (size + 1) / 2) as a lower triangular (..., size, size)."""
-        out = packed.new_zeros(*packed.shape[:-1], self.size, self.size)
-        out[..., self.row, self.column] = packed
-        return out
-
-    def pack(self, matrix: Tensor) -> Tensor:
-        return matrix[..., self.row, self.column]
+        self._entries = self.row * size + self.column
+        places = torch.zeros(size, size, dtype=torch.int64)
+        places[self.row, self.column] = places[self.column, self.row] = torch.arange(len(edge))
+        self._places = places.flatten()
 
     def matrix(self, values: Tensor) -> Tensor:
-        lower = self.triangle(values)
-        return lower + lower.tril(-1).mT
+        """(..., size (size + 1) / 2) as a symmetric (..., size, size)."""
+        flat = values.index_select(-1, self._places.to(values.device))
+        return flat.view(*values.shape[:-1], self.size, self.size)
+
+    def triangle(self, packed: Tensor) -> Tensor:
+        return self.matrix(packed).tril()
+
+    def pack(self, matrix: Tensor) -> Tensor:
+        return matrix.flatten(-2).index_select(-1, self._entries.to(matrix.device))
 
     def gradient_matrix(self, gradient: Tensor) -> Tensor:
         """A gradient in the packed values, as the symmetric gradient in the whole matrix."""
@@ -152,7 +154,9 @@ class SemiDefinite(Domain):
         return self.pack(factor @ factor.mT)
 
     def coordinates(self, values: Tensor) -> Tensor:
-        return self.pack(root(self.matrix(values)))
+        matrix = self.matrix(values)
+        factor = clear_cholesky(matrix)
+        return self.pack(root(matrix) if factor is None else factor)
 
     def pullback(self, coordinates: Tensor, gradient: Tensor) -> Tensor:
         return self.pack(2 * self.gradient_matrix(gradient) @ self.triangle(coordinates))
