@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyrossm.analysis.plots.panels import Member
+from pyrossm.analysis.plots.panels import MOST_POINTS, Member
 from pyrossm.analysis.prediction.checks import FEWEST, autocorrelations, diagnostics
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.prediction.noise import Residuals
@@ -120,6 +120,7 @@ def _innovations(fit: Fit, level: float, group: int) -> Charts | None:
         f"If the model is right, about {100 * level:g}% of the innovations and of their "
         "autocorrelations lie between the dashed lines, and the quantiles follow the diagonal."
     )
+    caption += " Grey covers the range of innovations too many to draw." * (len(z) > MOST_POINTS)
     caption += first_of(_MOST_COLUMNS, len(names), "columns") + of_group(fit, group)
     return Charts(charts, caption, 3) if charts else None
 

@@ -32,6 +32,7 @@ _WEIGHTS = (
     "runs that were tried: they do not say that any of them fits well."
 )
 _WORD = re.compile(r"`[^`]*`|[^\s`:]+")
+_NOT_RANKED = ("name", "rank", "method", "log_likelihood", "n_params")
 _SCORES = ("log_likelihood", "n_params", "aicc", "bic", "log_evidence")
 
 Row = Mapping[str, Any]
@@ -119,8 +120,8 @@ def _rankings(rankings: list[Row], runs: Mapping[str, Row]) -> Section:
         records = [
             {"rank": runs[name]["rank"]}
             | _identity(runs[name], positions[name])
-            | {key: x for key, x in scores.items() if key not in ("name", "rank", "method")}
             | {"status": status_cell(runs[name]["status"])}
+            | {key: x for key, x in scores.items() if key not in _NOT_RANKED}
             for name, scores in zip(ranking["runs"][:most], ranking["table"], strict=False)
         ]
         title = f"Set {k}, by" if len(rankings) > 1 else "By"
