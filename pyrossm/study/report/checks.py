@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from pyrossm.analysis.plots.panels import MOST_POINTS, Member
-from pyrossm.analysis.prediction.checks import FEWEST, autocorrelations, diagnostics
+from pyrossm.analysis.prediction.checks import (
+    FEWEST,
+    autocorrelations,
+    diagnostics,
+    usual_threshold,
+)
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.prediction.noise import Residuals
 from pyrossm.analysis.result import Fit
@@ -35,7 +40,9 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
             "That would take long for data of this size. To test them, call "
             "`pyrossm.load(folder).diagnostics()`."
         )
-    found = diagnostics(fit, level=level)
+    # The usual threshold is for one series, and would flag thousands of a large panel by chance.
+    threshold = usual_threshold(rows * max(n, N)) if batch_of(fit) else None
+    found = diagnostics(fit, level=level, threshold=threshold)
     tests = _shares if "series" in found.tests.index.names else _p_values
     return found.messages, [
         _TESTS,
@@ -92,7 +99,7 @@ def _flags(flags: Any) -> Table | None:
     ]
     note = (
         "An outlier is a cell far from what all the others predict; a break is a jump in a state. "
-        "Chance alone gives up to one flag of each kind in three series, and each p value allows "
+        "Chance alone gives a flag of each kind in up to a third of data sets. Each p value allows "
         "for the number of cells searched in its series."
     )
     title = "Possible outliers and breaks, strongest first"

@@ -43,7 +43,7 @@ def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
     ]
     left_out = f"Groups without an estimate are left out: {(~usable).sum():,}." * (not usable.all())
     charts = [histogram(layout.names[k], values[:, k]) for k in order[:MOST_CHARTS]]
-    caption = "How the estimates vary across the groups."
+    caption = "How the estimates vary across the groups; of very many, the central 99%."
     caption += first_of(len(charts), len(order), "parameters")
     return Section(
         "Estimates",

@@ -143,6 +143,13 @@ def test_the_page_of_many_groups_is_bounded(tmp_path):
     assert len(page.html) < 200_000
 
 
+def test_a_panel_drawn_from_its_model_is_not_full_of_outliers(tmp_path):
+    config = panel(tmp_path, [f"g{k}" for k in range(100)], 100) | {"fit": {"pool": True}}
+    _, page = report(config, tmp_path)
+    # Each series by itself would have about 0.3 of each kind.
+    assert sum(cell.text in ("outlier", "break") for cell in page["diagnostics"].all("td")) < 4
+
+
 def test_a_pooled_panel_has_one_table_of_estimates(tmp_path):
     config = panel(tmp_path, ["a", "b", "c"]) | {"fit": {"pool": True}}
     result, page = report(config, tmp_path)
