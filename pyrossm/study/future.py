@@ -27,8 +27,7 @@ class Origin:
 
     def ahead(self, horizon: int) -> tuple[np.ndarray, pd.Index]:
         """The group and the time of each future row, group after group."""
-        group, step = np.divmod(np.arange(len(self.timeline.lengths) * horizon), horizon)
-        return group, self.timeline.at(group, self.timeline.lengths[group] + step)
+        return np.arange(len(self.timeline.lengths)).repeat(horizon), self.timeline.future(horizon)
 
 
 def needed_columns(config: Config) -> list[str]:

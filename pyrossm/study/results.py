@@ -74,7 +74,7 @@ class Results:
         self.result: dict[str, Any] = {
             "format_version": VERSIONS["result"],
             **{name: getattr(fit, name) for name in _FIELDS},
-            "params": {name: self._known(self._each(name)) for name in fit.params},
+            "params": {name: self._known(matrix) for name, matrix in fit.params.items()},
             **({} if fit.priors is None else {"priors": fit.priors}),
             "warnings": list(fit.warnings),
             "notes": models.notes(job),
@@ -130,14 +130,6 @@ class Results:
             self.result["warnings"].append(self.text[-1])
             if outcome.details:
                 logging.getLogger("pyrossm").error("%s", outcome.details)
-
-    def _each(self, name: str) -> Tensor:
-        """A matrix for each fit, even if nothing in the model tells the fits apart."""
-        matrix, declared = self.fit.params[name], self.fit.model._master.declared[name]
-        if not self.fit.batch_shape:
-            return matrix
-        own = matrix.shape[-len(declared.shape) - declared.time_varying :]
-        return matrix.expand(*self.fit.batch_shape, *own)
 
     def _known(self, values: Any) -> np.ndarray:
         """Values, fit after fit, with NaN for the placeholders of a group that has no estimate."""

@@ -1,6 +1,6 @@
 """A data file as arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -47,18 +47,3 @@ class Table:
     def restore(self, values: ArrayLike) -> np.ndarray:
         """Values with the shape of y, such as the smoothed signal, on the original scale."""
         return self.transform.invert(values, self.original)
-
-    def select(self, group: int) -> "Table":
-        """One group of a panel, without padding."""
-        length = self.timeline.lengths[group]
-        return replace(
-            self,
-            y=self.y[group, :length],
-            u=self.u[group, :length],
-            v=self.v[group, :length],
-            extra={name: values[group, :length] for name, values in self.extra.items()},
-            original=self.original[group, : length + self.transform.dropped],
-            groups=None,
-            timeline=self.timeline.select(group),
-            transform=self.transform.select(group),
-        )

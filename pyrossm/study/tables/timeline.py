@@ -38,9 +38,10 @@ class Timeline:
         """The times of a group's rows."""
         return self.at(group, np.arange(self.lengths[group]))
 
-    def future(self, horizon: int, group: int = 0) -> pd.Index:
-        """The `horizon` times that follow a group's last row."""
-        return self.at(group, self.lengths[group] + np.arange(horizon))
+    def future(self, horizon: int) -> pd.Index:
+        """The `horizon` times that follow each group's last row, group after group."""
+        groups, steps = np.divmod(np.arange(len(self.lengths) * horizon), horizon)
+        return self.at(groups, self.lengths[groups] + steps)
 
     def at(self, groups: int | np.ndarray, rows: np.ndarray) -> pd.Index:
         """The times of rows, counted from the start of their groups."""
@@ -61,10 +62,6 @@ class Timeline:
         """The label of every row that is not padding, group after group."""
         groups, rows = np.nonzero(np.arange(self.lengths.max()) < self.lengths[:, None])
         return self.labels(self.at(groups, rows))
-
-    def select(self, group: int) -> "Timeline":
-        """The timeline of one group."""
-        return replace(self, starts=self.starts[[group]], lengths=self.lengths[[group]])
 
     def earlier(self, rows: int) -> "Timeline":
         """The timeline with so many more rows at the start of each group; fewer if negative."""

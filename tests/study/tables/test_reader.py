@@ -38,18 +38,17 @@ def test_a_panel_starts_each_group_at_its_own_time(read):
     assert_array_equal(table.y[..., 0], [[1, 2, 4], [2, 8, NAN]])
     assert_array_equal(table.u[..., 0], [[1, 2, 3], [0.25, 0.5, 0]])
     assert list(table.timeline.all_labels()) == ["2000", "2001", "2002", "2002", "2003"]
-    assert list(table.timeline.future(1, group=1)) == [2004]
+    assert list(table.timeline.future(1)) == [2003, 2004]
 
 
 def test_a_group_of_a_panel_equals_its_own_file(read):
     keys = {"state_inputs": "u", "transform": ["log", "difference", "center"]}
-    chosen = read(PANEL, group="g", **keys).select(1)
+    panel = read(PANEL, group="g", **keys)
     alone = read("t,y,u\n2002,2,\n2003,8,0.5\n", **keys)
-    assert_array_equal(chosen.y, alone.y)
-    assert chosen.u.tolist() == alone.u.tolist() == [[0.5]]
-    assert list(chosen.index) == list(alone.index) == [2003]
-    assert chosen.transform.to_dict() == alone.transform.to_dict()
-    assert_allclose(chosen.restore(chosen.y), [[8]])
+    assert_array_equal(panel.y[1, :1], alone.y)
+    assert panel.u[1, :1].tolist() == alone.u.tolist() == [[0.5]]
+    assert list(panel.timeline.index(1)) == list(alone.index) == [2003]
+    assert_allclose(panel.restore(panel.y)[1, :1], [[8]])
 
 
 def test_a_long_table_equals_the_wide_one(read):

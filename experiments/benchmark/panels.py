@@ -1,8 +1,7 @@
-"""The whole `pyrossm run` command: its cost on a small file, and its growth with a panel."""
+"""How the whole `pyrossm run` command grows with a panel, from a long CSV to all its files."""
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,6 @@ from pyrossm.study.tables import write_csv
 
 from .timing import print_table
 
-NILE = Path(__file__).parents[2] / "configs" / "nile.yaml"
 STEPS, Q, R = 200, 0.25, 1.0
 
 
@@ -35,10 +33,6 @@ def cost(*arguments: object) -> Cost:
         raise subprocess.CalledProcessError(process.returncode, process.args)
     megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes)
-
-
-def median(costs: list[Cost]) -> Cost:
-    return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
 
 def panel(folder: Path, count: int) -> Path:
@@ -63,17 +57,14 @@ def run(device: str) -> bool:
             setting = f"fit.device={device}"
             return cost("-m", "pyrossm", "run", config, "--out", folder / out, "--set", setting)
 
-        command(NILE, "warm")
-        pairs = [(cost("-c", "import pyro"), command(NILE, f"nile{k}")) for k in range(3)]
-        bare, nile = (median(list(costs)) for costs in zip(*pairs, strict=True))
+        command(panel(folder, 100), "warm")
         small, large = (command(panel(folder, count), str(count)) for count in (1000, 10_000))
         params = json.loads((folder / "10000" / "result.json").read_text())["params"]
-    rows = {"import pyro": bare, "Nile": nile, "1,000 series": small, "10,000 series": large}
+    rows = {"1,000 series": small, "10,000 series": large}
     print_table(
-        ["command", "wall s", "CPU s", "peak MB"],
+        ["panel", "wall s", "CPU s", "peak MB"],
         [[name, f"{x.wall:.1f}", f"{x.cpu:.1f}", f"{x.megabytes:.0f}"] for name, x in rows.items()],
     )
-    print(f"\nThe Nile run takes {nile.wall - bare.wall:.1f} s more than the import (target: 2).")
     wall, memory = large.wall / small.wall, large.megabytes / small.megabytes
-    print(f"Ten times the series take {wall:.1f}x the time and {memory:.1f}x the memory (12x).")
+    print(f"\nTen times the series take {wall:.1f}x the time and {memory:.1f}x the memory (12x).")
     return bool(np.allclose([np.mean(params["Q"]), np.mean(params["R"])], [Q, R], rtol=0.03))

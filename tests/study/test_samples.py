@@ -1,0 +1,48 @@
+"""Files that earlier releases wrote must open, and answer as they did then."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyrossm
+from pyrossm.study import comparing
+from pyrossm.study.archive import unpack
+from pyrossm.study.formats import VERSIONS, read_json
+
+SAMPLES = Path(__file__).parent / "samples"
+RUNS = sorted(path.parent for path in SAMPLES.rglob("result.json"))
+
+
+@pytest.mark.parametrize("folder", RUNS, ids=lambda path: str(path.relative_to(SAMPLES)))
+def test_a_stored_run_opens_and_forecasts_as_it_did(folder):
+    fit, result = pyrossm.load(folder), read_json(folder / "result.json", "result")
+    for name, matrix in result["params"].items():
+        np.testing.assert_allclose(fit.params[name], matrix, atol=1e-12)
+    height = fit.model.log_likelihood(fit.data).sum().item()
+    assert height == pytest.approx(np.sum(result["log_likelihood"]))
+    if not result["data"]["obs_inputs"]:
+        then, now = pd.read_csv(folder / "forecast.csv"), fit.forecast(2).to_frame()
+        assert now["month"].astype(str).tolist() == then["month"].tolist()
+        np.testing.assert_allclose(now[["mean", "upper"]], then[["mean", "upper"]])
+
+
+@pytest.mark.parametrize("release", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
+def test_the_other_formats_open(release):
+    (ranking,) = read_json(release / "sweep" / "study.json", "study")["rankings"]
+    now = comparing.compare([release / "sweep"], ranking["criterion"])
+    assert [Path(name).name for name in now.names] == ranking["runs"]
+    assert read_json(release / "family" / "crosscheck.json", "crosscheck")["agree"]
+    state = unpack("checkpoint", (release / "checkpoint.safetensors").read_bytes(), "it")["state"]
+    assert state["values"].tolist() == [1.5, -np.inf]
+
+
+def test_every_version_of_every_format_has_a_sample():
+    found = set()
+    for kind, newest in VERSIONS.items():
+        for path in SAMPLES.rglob(f"{kind}.*"):
+            text = path.read_bytes().replace(b"\\", b"")
+            versions = range(1, newest + 1)
+            found |= {(kind, v) for v in versions if b'"format_version": %d,' % v in text}
+    assert found == {(kind, v) for kind, newest in VERSIONS.items() for v in range(1, newest + 1)}
