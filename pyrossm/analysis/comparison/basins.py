@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from pyrossm.analysis.comparison import integration
-from pyrossm.analysis.comparison.integration import BLOCK, Integral, Proposal
+from pyrossm.analysis.comparison.integration import BLOCK, BLOCKS, Integral, Proposal
 from pyrossm.analysis.comparison.mirrors import Folded, Mirrors
 from pyrossm.errors import DataError
 from pyrossm.inference.bayes.laplace import laplace, tempered
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
 
 _SEARCHES, _SMALL = 8, 12
+_WORK, _MOST_BLOCKS = 3 * 10**8, 256
 _APART = 2.0  # in standard deviations
 _NEGLIGIBLE = 8.0  # in log density
 
@@ -99,7 +100,12 @@ class Basins:
         return Integral(self.top - self.normal.peak() + share.log(), unknown, unknown)
 
     def importance(self, generator: Generator | None) -> Integral:
-        return integration.importance(self._density, self._proposal(), generator)
+        """A bent posterior takes many draws, which it gets as far as passes are cheap."""
+        layout, likelihood = self.target.layout, self.target.likelihood
+        rows = likelihood.series.numel() * likelihood.data.y.shape[1]
+        work = BLOCK * rows * layout.states * (layout.states + layout.observed)
+        blocks = min(max(_WORK // work, BLOCKS), _MOST_BLOCKS)
+        return integration.importance(self._density, self._proposal(), generator, blocks)
 
     def bridge(self, chains: Tensor, generator: Generator | None) -> Integral | None:
         """None under a prior that favours one mirror mode, since chains cannot weigh those."""

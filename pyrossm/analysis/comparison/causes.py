@@ -27,8 +27,9 @@ REASONS = {
     "unfinished": "The likely cause is that one of them stopped before it converged.",
     "prior": "The likely cause is the prior, which EM and MLE ignore. Check in `priors` that it "
     "says what you mean.",
-    "skew": "The likely cause is skew: the posterior is lopsided, so its mean lies away from its "
-    "peak. Both are right; prefer the posterior interval to a symmetric one.",
+    "skew": "The likely cause is skew: the posterior is lopsided, in these or in parameters that "
+    "move with them, so its mean lies away from its peak. Both are right; prefer the posterior "
+    "interval to a symmetric one.",
     "narrow SVI": "The likely cause is SVI's narrow spread: a normal guide, above all a mean-field "
     "one, misses correlations and tails. Take intervals from NUTS.",
     "SVI's shape": "The likely cause is skew or a tail that SVI's normal guide cannot follow. "

@@ -14,7 +14,8 @@ Density = Callable[[Tensor], Tensor]
 """From points to their log densities (draws, problems), which are -inf outside the support."""
 
 BLOCK = 2000
-_GOAL, _MOST_BLOCKS, _MOST_ROUNDS = 0.01, 16, 6
+BLOCKS = 16
+_GOAL, _MOST_ROUNDS = 0.01, 6
 _FREEDOM, _HEAVY_SHARE = 3, 0.25
 
 
@@ -100,13 +101,16 @@ def _adapted(density: Density, proposal: Proposal, generator: Generator | None) 
     return proposal
 
 
-def _until_precise(block: Callable[[], Tensor], estimate: Callable[[Tensor], Integral]) -> Integral:
-    ratios = block()
-    for _ in range(_MOST_BLOCKS - 1):
-        ratios = torch.cat([ratios, block()])
-        if not ((found := estimate(ratios)).error > _GOAL).any():
-            break
-    return found
+def _until_precise(
+    block: Callable[[], Tensor], estimate: Callable[[Tensor], Integral], most: int
+) -> Integral:
+    """Double the blocks of ratios until the error is small, or there are `most` of them."""
+    blocks = [block()]
+    while True:
+        blocks += [block() for _ in blocks]
+        found = estimate(torch.cat(blocks))
+        if 2 * len(blocks) > most or not (found.error > _GOAL).any():
+            return found
 
 
 def _log_mean(terms: Tensor) -> Tensor:
@@ -118,7 +122,9 @@ def _relative_variance(terms: Tensor) -> Tensor:
     return (len(terms) / _effective(terms) - 1).clamp(min=0)
 
 
-def importance(density: Density, proposal: Proposal, generator: Generator | None) -> Integral:
+def importance(
+    density: Density, proposal: Proposal, generator: Generator | None, blocks: int = BLOCKS
+) -> Integral:
     """The mean ratio of the density to a proposal that is first adapted to it."""
     proposal = _adapted(density, proposal, generator)
 
@@ -127,7 +133,7 @@ def importance(density: Density, proposal: Proposal, generator: Generator | None
         return Integral(_log_mean(ratios), error, _effective(ratios))
 
     return _until_precise(
-        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate
+        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate, blocks
     )
 
 
@@ -162,5 +168,5 @@ def bridge(
         return Integral(value, variance.sqrt(), _effective(above))
 
     return _until_precise(
-        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate
+        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate, BLOCKS
     )

@@ -35,8 +35,9 @@ def test_bridge_and_importance_sampling_match_quadrature(sampled, short):
     assert_close(log_evidence(sampled, "importance"), exact)
 
 
-def test_a_prior_is_renormalised_to_the_stationary_range():
-    y = series(25, A=0.9)
+@pytest.mark.parametrize("A", [0.9, 0.0], ids=["near the edge", "bent ridge"])
+def test_a_prior_is_renormalised_to_the_stationary_range(A):
+    y = series(25, A=A)
     priors = stats.truncnorm(-1.5, 0.5, 0.5), stats.lognorm(1), stats.halfnorm()
     (a, q, r), weights = nodes(*priors, count=24)
     exact = logsumexp(weights + log_likelihood(y, autoregression(y, a, q), r))
