@@ -43,7 +43,7 @@ class _OnModel(TorchDistribution):
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
-    support = constraints.independent(constraints.real, 2)
+    support: constraints.Constraint = constraints.independent(constraints.real, 2)
     has_rsample = True
 
     def __init__(

@@ -74,7 +74,7 @@ def hold_parameters(model: "StateSpaceModel", values: Tensor, rank: int) -> None
     parts = blockwise(model._priors.blocks, "parts", values.detach()).nan_to_num(0)
     for name, site in prior_sites(model):
         point = Delta(parts[..., site.at], event_dim=1 + min(rank, len(model._own_batch)))
-        pyro.sample(name, point, infer={_HELD: True})
+        pyro.sample(name, point, infer={_HELD: True})  # type: ignore[arg-type]
 
 
 class _Holding(Messenger):

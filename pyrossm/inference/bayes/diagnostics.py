@@ -34,8 +34,9 @@ def _halves(x: np.ndarray) -> np.ndarray:
 def _normal_scores(x: np.ndarray) -> np.ndarray:
     flat = torch.from_numpy(np.ascontiguousarray(x)).flatten(1)
     ordered, order = flat.sort(1)
-    twice = sum(torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
-    scores = torch.special.ndtri(((twice + 1).double() / 2 - 3 / 8) / (flat.shape[1] + 1 / 4))  # type: ignore[attr-defined]
+    below, up_to = (torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
+    ranks = (below + up_to + 1).double() / 2  # tied draws share the mean of their ranks
+    scores = torch.special.ndtri((ranks - 3 / 8) / (flat.shape[1] + 1 / 4))
     return flat.scatter(1, order, scores).numpy().reshape(x.shape)
 
 

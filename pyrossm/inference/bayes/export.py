@@ -34,8 +34,8 @@ def _series(count: int) -> list[str]:
 
 def _labels(posterior: "Posterior") -> dict[str, Any]:
     model, data = posterior._model, posterior._data
-    states = getattr(model, "_state_names", None) or range(model.states)
-    labels = {"parameter": posterior.names}
+    states = model._state_names or range(model.states)
+    labels: dict[str, Any] = {"parameter": posterior.names}
     for kind, names in (("state", states), ("observed", data.columns or range(model.observed))):
         if len(set(names)) == len(names):
             labels |= dict.fromkeys((kind, f"{kind}_from", f"{kind}_other"), list(names))

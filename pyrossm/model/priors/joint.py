@@ -41,7 +41,7 @@ class Priors:
         ]
         self.block_of = {k: block for block in self.blocks for k in block.correlations}
         self.laws = dict.fromkeys(self.block_of, UNIFORM_CORRELATIONS) | self.given
-        self.lower, self.upper = self.region.lower.clone(), self.region.upper.clone()
+        self.lower, self.upper = layout.lower.clone(), layout.upper.clone()
         self._scalars: dict[tuple[Any, ...], Scalars] = {}
         for k in self.laws:
             self._truncate(k)
@@ -55,14 +55,14 @@ class Priors:
             return self.block_of[k].law(k, arguments[0], of_matrix)
         return FAMILIES[family].standard(*arguments)
 
-    def _truncate(self, k: int) -> None:
+    def _support(self, k: int) -> tuple[float, float]:
         kernel, location, scale, *_ = self._standard(k)
-        law, (_, low, high) = self.laws[k], KERNELS[kernel]
         location, scale = float(np.ravel(location)[0]), float(np.ravel(scale)[0])
-        low, high = (
-            0 if FAMILIES[law.family].half else location + scale * low,
-            location + scale * high,
-        )
+        low, high = (location + scale * edge for edge in KERNELS[kernel][1:])
+        return 0.0 if FAMILIES[self.laws[k].family].half else low, high
+
+    def _truncate(self, k: int) -> None:
+        law, (low, high) = self.laws[k], self._support(k)
         lower, upper = float(self.lower[k]), float(self.upper[k])
         if max(low, lower) >= min(high, upper):
             raise ModelError(
@@ -94,22 +94,15 @@ class Priors:
         """Each prior in words, by parameter name."""
         out = {}
         for k in (k for k in self.layout.reading_order if k in self.laws):
-            text, lower, upper = self.laws[k].text(), self.lower[k], self.upper[k]
+            text, (low, high) = self.laws[k].text(), self._support(k)
             if k in self.block_of:
                 text += " on the correlation"
-            elif (lower, upper) == (self.region.lower[k], self.region.upper[k]) and (
-                upper.isfinite() or lower not in (0, -math.inf) or self._is_signed(k, lower)
-            ):
-                text += f" on [{lower:g}, {upper:g}]"
+            elif self.lower[k] > low or self.upper[k] < high:
+                text += f" on [{self.lower[k]:g}, {self.upper[k]:g}]"
             if any(np.size(x) > 1 and np.ptp(x) > 0 for x in self.laws[k].arguments):
                 text += " for the first series"
             out[self.layout.names[k]] = text
         return out
-
-    def _is_signed(self, k: int, lower: Tensor) -> bool:
-        """Whether a bound at zero cuts the law."""
-        half = FAMILIES[self.laws[k].family].half
-        return bool(lower == 0) and not half and KERNELS[self._standard(k)[0]].lower < 0
 
     # ---- the walls
 

@@ -1,4 +1,4 @@
-"""Where a prior may put mass: a box, cut by the limits that no box expresses."""
+"""The walls that cut a prior: the limits that no box expresses, stationarity among them."""
 
 import math
 
@@ -12,18 +12,20 @@ from pyrossm.model.layout import Layout
 
 
 class Region:
-    """`walled` lists the parameters that something other than `lower` and `upper` restricts."""
+    """`walled` lists the parameters that something other than their bounds restricts."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.lower, self.upper = layout.lower.clone(), layout.upper.clone()
         self.radii: list[tuple[list[int], float]] = []
         self.reasons: list[str] = []
         self.walled: list[int] = []
         if layout.walls.radius is not None and layout.walls.cyclic:
             self._radius(layout.walls.cyclic, layout.walls.radius, "A's spectral radius")
         if layout.stationary and "A" in layout.estimated:
-            self._stationary()
+            # The eigenvalue of an isolated state is its own entry, which is bounded already.
+            isolated = isolated_states(layout.declared["A"])
+            cyclic = [state for state in layout.stationary if not isolated[state]]
+            self._radius(cyclic, math.nextafter(1, 0), "a stationary A")
         for name, rows in layout.patterned:
             self._wall(name, np.isin(layout.terms[name].row, rows), f"a semi-definite {name}")
         for name, entry, _, _ in layout.limits:
@@ -39,21 +41,6 @@ class Region:
         if (among := np.isin(terms.row, states) & np.isin(terms.column, states)).any():
             self.radii.append((states, radius))
             self._wall("A", among, reason)
-
-    def _stationary(self) -> None:
-        """An isolated state's own entry is an eigenvalue, so a box keeps it stable."""
-        A, terms = self.layout.declared["A"], self.layout.terms["A"]
-        isolated, others = isolated_states(A), []
-        for state in self.layout.stationary:
-            own = (terms.row == state) & (terms.column == state)
-            if not isolated[state] or own.sum() > 1:
-                others.append(state)
-            elif own.any():
-                k = int(terms.parameter[own])
-                ends = (torch.tensor([-1, 1]) - A.fixed[0, 0, state, state]) / terms.weight[own]
-                self.lower[k] = self.lower[k].maximum(ends.min())
-                self.upper[k] = self.upper[k].minimum(ends.max())
-        self._radius(others, math.nextafter(1, 0), "a stationary A")
 
     def holds(self, values: Tensor) -> Tensor:
         """Whether values (batch, size) that lie in the box respect the walls too."""
