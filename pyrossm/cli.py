@@ -91,6 +91,8 @@ def run(
     failed, unfinished = ranking.shortfalls(content)
     for line in filter(None, (failed, unfinished)):
         show(line, sys.stderr)
+    if "runs" in content and all(row["status"] == ranking.FAILED for row in content["runs"]):
+        raise typer.Exit(BAD_INPUT)
     raise typer.Exit(FAILED if failed else NOT_CONVERGED if strict and unfinished else 0)
 
 

@@ -80,6 +80,8 @@ def test_the_exit_status_tells_failure_from_a_lack_of_convergence(command, tmp_p
     assert command("run", config, "--strict", "--quiet", status=3).out == ""
     printed = command("run", config, "-o", "s", "--set", "sweep.model.states=[1, 0]", status=1)
     assert "1 of 2 runs failed" in printed.err
+    printed = command("run", config, "-o", "t", "--set", "sweep.data.time=[a, b]", status=2)
+    assert "2 of 2 runs failed" in printed.err
 
 
 def test_check_describes_without_fitting_and_finds_the_bad_runs(command, tmp_path):

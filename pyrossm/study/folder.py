@@ -32,12 +32,14 @@ FILES = (
     *(f"{name}.csv" for name in _TABLES.split()),
 )
 """Every name that a run or a sweep may write. Nothing else in a folder is ever touched."""
+_SWEEP_FILES = (STUDY, "summary.csv", "summary.txt", "report.html")
 
 
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._private = path / ".pyrossm"
+        self._receipts = self._private / "written"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -60,6 +62,11 @@ class Folder:
     def claim(self, plan: Plan, overwrite: bool) -> None:
         """Refuse a folder that holds anything which this plan would replace or leave stale."""
         runs = {run.name: run for run in plan.runs}
+        for path in {plan.path(run.config.data.path) for run in plan.runs if run.config}:
+            if path.name in FILES and path.resolve().parent == self.path.resolve():
+                raise StorageError(
+                    f"A result could replace the data in {path}. Choose another folder."
+                )
         conflicts = {name: self._conflict(name, runs.get(name), plan) for name in self._names()}
         conflicts = {name: reason for name, reason in conflicts.items() if reason}
         if conflicts and not overwrite:
@@ -68,13 +75,12 @@ class Folder:
                 "folder, or pass --overwrite (overwrite=True) to replace it."
             )
         with reporting("write to the folder", self.path):
-            (self._private / "claimed").touch()
             for name in self._names():
                 for partial in (self.path / name).glob(f".????????????{PARTIAL}"):
                     partial.unlink()
                 # A single run's old result stays until its successor is ready.
-                if name not in runs:
-                    self.clear(name, keep=() if name in conflicts or name else _SWEEP_FILES)
+                if name not in runs and (name or name in conflicts):
+                    self._clear(name)
 
     def finished(self, run: Run) -> dict[str, Any] | None:
         """The run's result, if none of its steps failed and all its files are there."""
@@ -89,15 +95,29 @@ class Folder:
         for file in files.keys() - FILES:
             raise StorageError(f"`{file}` is not a file of a run.")
         with staged(self.path / name, files), reporting("write to the folder", self.path / name):
-            self.clear(name)
+            self._clear(name)
+            for file in () if name else files:
+                self._receipts.mkdir(exist_ok=True)
+                (self._receipts / file).touch()
 
-    def clear(self, name: str, keep: tuple[str, ...] = ()) -> None:
-        for file in FILES:
-            if file not in keep:
-                (self.path / name / file).unlink(missing_ok=True)
-        if name:
-            with suppress(OSError):
-                (self.path / name).rmdir()
+    def _clear(self, name: str) -> None:
+        own = FILES if name else self._own()
+        for file in own:
+            (self.path / name / file).unlink(missing_ok=True)
+        if not name:
+            shutil.rmtree(self._receipts, ignore_errors=True)
+            return
+        with suppress(OSError):
+            (self.path / name).rmdir()
+
+    def _own(self) -> list[str]:
+        """The files that pyrossm wrote in the folder itself, which a user's may share."""
+        result, listed = self._result(""), []
+        if result is not None:
+            listed = [RESULT, *result["files"]]
+        elif _is_study(self.path / STUDY):
+            listed = list(_SWEEP_FILES)
+        return [file for file in FILES if file in listed or (self._receipts / file).exists()]
 
     def checkpoints(self, fingerprint: str) -> dict[str, bytes]:
         with reporting("read the checkpoints in", self.path):
@@ -141,15 +161,12 @@ class Folder:
             return None if result["fingerprint"] == run.fingerprint else _changes(result, run)
         if name:
             return None
-        if (here / STUDY).exists() and _is_study(here / STUDY):
+        if _is_study(here / STUDY):
             return None if plan.swept else "a sweep"
-        foreign = [file for file in FILES if (here / file).exists()]
-        if foreign and not (self._private / "claimed").exists():
+        own = self._own()
+        if foreign := [file for file in FILES if file not in own and (here / file).exists()]:
             return f"a file {foreign[0]} that pyrossm did not write"
         return None
-
-
-_SWEEP_FILES = (STUDY, "summary.csv", "summary.txt", "report.html")
 
 
 def _is_study(path: Path) -> bool:

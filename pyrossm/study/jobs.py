@@ -54,11 +54,11 @@ def perform(job: Job, keep: Keep) -> Outcome:
     return Outcome(job.name, produce(job, partial(keep, job.fingerprint)))
 
 
-def attempt(job: Job, keep: Keep) -> Outcome:
-    """`perform`, with a failure as the outcome. A full disk stops the study, and is raised."""
+def attempt(job: Job, keep: Keep, fatal: tuple[type[Exception], ...] = ()) -> Outcome:
+    """`perform`, with any failure but a `fatal` one as the outcome."""
     try:
         return perform(job, keep)
-    except StorageError:
+    except fatal:
         raise
     except Exception as error:
         return failure(job.name, error)
@@ -72,4 +72,5 @@ def failure(name: str, error: BaseException) -> Outcome:
 
 
 def in_this_process(jobs: Iterable[Job], keep: Keep) -> Outcomes:
-    return (attempt(job, keep) for job in jobs)
+    """A checkpoint that cannot be written stops the study, as a result does."""
+    return (attempt(job, keep, (StorageError,)) for job in jobs)

@@ -17,7 +17,7 @@ from pyrossm.study.source import Source, UnknownKey
 from pyrossm.study.tables import DataSection, Table, read_table
 from pyrossm.study.tables.reader import resolve_path
 
-RUN_NAME = re.compile(r"[\w.=+-]*-[0-9a-f]{10}", re.ASCII)
+RUN_NAME = re.compile(r"[\w.+]*=[\w.=+]*-[0-9a-f]{10}", re.ASCII)
 
 
 @dataclass(frozen=True)

@@ -50,10 +50,13 @@ def test_a_changed_config_or_file_neither_gets_nor_replaces_the_old_result(out, 
 
 
 def test_overwriting_leaves_nothing_stale_and_keeps_the_users_files(out):
-    (out / "notes.txt").write_text("mine")
+    (out / "groups.csv").write_text("mine")
+    (out / "copy-2024010112").mkdir()
+    (out / "copy-2024010112" / "states.csv").write_text("mine")
     result = run(out, overrides=OTHER | {"analysis.forecast": None}, overwrite=True)
     assert result["params"]["Q"] == [[100.0]]
-    assert snapshot(out).keys() == {*result["files"], "result.json", "notes.txt"}
+    mine = "groups.csv", os.path.join("copy-2024010112", "states.csv")
+    assert snapshot(out).keys() == {*result["files"], "result.json", *mine}
     assert "forecast.csv" not in result["files"]
 
 
@@ -63,6 +66,8 @@ def test_a_file_of_the_users_is_not_taken_for_a_result(tmp_path):
         with pytest.raises(StorageError, match="states.csv that pyrossm did not write"):
             run(tmp_path)
     assert snapshot(tmp_path) == {"states.csv": b"Alabama"}
+    with pytest.raises(StorageError, match="could replace the data"):
+        run(tmp_path, data=shutil.copy(NILE, tmp_path / "fitted.csv"), overwrite=True)
 
 
 @pytest.mark.parametrize("damage", ["states.csv", "result.json"])
