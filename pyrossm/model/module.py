@@ -60,6 +60,7 @@ class StateSpaceModel(PyroModule):
         name: a prefix for the Pyro sample sites, for a program that holds several models.
     """
 
+    _own_batch = torch.Size()  # the batch shape of the parameters
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _state_names: list[str] | None = None
 
@@ -272,6 +273,7 @@ class StateSpaceModel(PyroModule):
             coordinates = group.domain.coordinates(values.detach()[..., group.at])
             parameter = getattr(self, f"{group.name}_free_unconstrained")
             parameter.data, parameter.grad = coordinates.to(self._like).contiguous(), None
+            self._own_batch = values.shape[:-1]
 
     def _with_values(self, values: Tensor) -> Self:
         """A copy of this model at `values`, which may have batch dimensions."""
@@ -297,11 +299,6 @@ class StateSpaceModel(PyroModule):
         steps = whole_number("steps", self._master.steps if steps is None else steps, 1)
         y = self._like.new_full((), math.nan).expand(steps, self.observed)
         return self._observe(Observations(y, *read_inputs(self._layout, self._like, steps, u, v)))
-
-    @property
-    def _own_batch(self) -> torch.Size:
-        """The batch shape of the parameters."""
-        return next((x.shape[:-1] for x in self.parameters(recurse=False)), torch.Size())
 
     def _site(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name

@@ -5,6 +5,8 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
 
 import pyrossm
 from pyrossm import EMGuide, ModelError, StateSpaceModel, TimeVarying
@@ -64,7 +66,9 @@ def test_pyro_nuts_takes_the_object_that_em_fitted():
     torch.testing.assert_close(predicted["A"].flatten(), draws[:, 0])
 
 
-@pytest.mark.parametrize("guide", ["AutoNormal", "AutoMultivariateNormal", "AutoDelta"])
+@pytest.mark.parametrize(
+    "guide", ["AutoNormal", "AutoMultivariateNormal", "AutoDelta", "AutoNormalMessenger"]
+)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_autoguides_step_with_vectorised_particles_and_a_batch(guide, dtype):
     y = torch.randn(4, 30, 2)
@@ -146,3 +150,16 @@ def test_a_failed_factorisation_is_a_divergence_for_pyro_nuts():
     mcmc.run()
     assert mcmc.diagnostics()["divergences"]["chain 0"]
     assert mcmc.get_samples()["Q"].isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("A", ["diagonal", "free"])
+def test_a_traced_potential_equals_the_plain_one_away_from_where_it_was_traced(A):
+    y = torch.cat([Y, Y.flip(0)], 1)[:20]
+    model = pyrossm.with_priors(StateSpaceModel(2, 2, A=A, Q="free", P0="stationary"), y)
+    (start, plain, *_), (_, traced, *_) = (
+        initialize_model(model, (y,), jit_compile=jit) for jit in (False, True)
+    )
+    for size in (0.1, 1.0):
+        point = {name: size * torch.randn_like(x) for name, x in start.items()}
+        torch.testing.assert_close(potential_grad(traced, point), potential_grad(plain, point))

@@ -28,12 +28,15 @@ class _Into(Transform):
     domain = constraints.real_vector
     bijective = True
 
-    def __init__(self, codomain: _Support) -> None:
-        super().__init__()
+    def __init__(self, codomain: _Support, cache_size: int = 0) -> None:
+        super().__init__(cache_size)
         self.box = self.codomain = codomain
         priors = codomain.priors
         self.interval = priors.scalars(codomain.at).interval
         self.squeezes = priors.squeezes if codomain.at == priors.region.walled else []
+
+    def with_cache(self, cache_size: int = 1) -> "_Into":
+        return _Into(self.box, cache_size)
 
     def _whole(self, parts: Tensor) -> Tensor:
         whole = parts.new_zeros(parts.shape[:-1].numel(), self.box.priors.layout.size)
