@@ -11,6 +11,7 @@ from pyrossm.inference.bayes.modes import maximise_posterior
 from pyrossm.inference.bayes.sampling import nuts, svi
 from pyrossm.inference.maximise import maximise
 from pyrossm.inference.settings import Options
+from pyrossm.kalman.threads import serial
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device, as_dtype
 
@@ -105,7 +106,8 @@ def fit_with(
             device, model._like.dtype if dtype is None else as_dtype(dtype)
         )
     model, data, fields = transformed(model, y, u, v, transform)
-    return Fit(**vars(METHODS[options.method](model, data, options)), **fields)
+    with serial(8 * data.batch_shape.numel() * model._master.size, options.engine):
+        return Fit(**vars(METHODS[options.method](model, data, options)), **fields)
 
 
 def check_method(options: Options) -> None:

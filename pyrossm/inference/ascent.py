@@ -118,8 +118,8 @@ def _advance(
     arrived = moved | restarted
 
     curved = moved & (before - after > 1e-10 * before)
-    pair = (torch.where(curved[:, None], x, 0) for x in (step, old.gradient - geometry.gradient))
-    secants = climbers.secants.remember(*pair, forget=restarted)
+    change = (old.gradient - geometry.gradient).where(curved[:, None], 0)
+    secants = climbers.secants.remember(step.where(curved[:, None], 0), change, restarted)
     heading = choose(arrived, _heading(geometry, secants), old)
 
     # After a step along which the slope did not fall, stride further. After a failed one, go to

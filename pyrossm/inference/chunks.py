@@ -15,6 +15,7 @@ from pyrossm.inference.secants import capacity
 from pyrossm.inference.settings import Settings
 from pyrossm.inference.starts import MOST_MEANS
 from pyrossm.inference.summaries import MOST_ROWS
+from pyrossm.kalman.threads import serial
 from pyrossm.model import memory
 
 
@@ -40,7 +41,9 @@ def search_all(
         else:
             part = preset[0][problems], preset[1][problems]
             report = partial(_report, update, done, len(problems), count)
-            outcomes.append(Search(likelihood, settings, problems, part, report).run(checkpoint))
+            with serial(settings.starts * part[0].numel(), likelihood.engine):
+                search = Search(likelihood, settings, problems, part, report)
+                outcomes.append(search.run(checkpoint))
             if checkpoint is not None and chunks > 1:
                 checkpoint.save(key, outcomes[-1]._asdict())
         done += len(problems)

@@ -60,7 +60,7 @@ class Residuals(NamedTuple):
     squares: Tensor  # e e', or its diagonal if the noise is given as variances
     cross: Tensor  # e z'
     gram: Tensor  # z z'
-    count: Tensor
+    steps: Tensor
 
     def moved(self, change: Tensor) -> "Residuals":
         """The same after the coefficients change by `change`."""

@@ -26,7 +26,7 @@ class Terrain:
         like = self.layout.fixed["A"]
         self.low = torch.cat([group.domain.low for group in self.layout.groups]).to(like)
         self.high = torch.cat([group.domain.high for group in self.layout.groups]).to(like)
-        self.boxed = bool(self.low.isfinite().any() or self.high.isfinite().any())
+        self.boxed = any(group.domain.boxed for group in self.layout.groups)
         self.walls = self.layout.walls or None
 
     def inside(self, coordinates: Tensor, mobility: Tensor, touch: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """EM as a Pyro guide."""
 
+import math
 from typing import Any
 
 import pyro
@@ -9,8 +10,10 @@ from torch import Tensor
 from pyrossm.errors import DataError, ModelError
 from pyrossm.inference.mstep import m_step
 from pyrossm.inference.objective import Likelihood
+from pyrossm.kalman.threads import serial
 from pyrossm.model.distributions import PathPosterior
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.observations import Observations
 from pyrossm.model.program import batch_rank, hold_parameters
 
 
@@ -46,20 +49,22 @@ class EMGuide:
 
         A batch of series shares the parameters, unless the model holds a set for each.
         """
-        model, data = self.model._bind(y, u, v)
-        values = model._values().double()
-        batch = values.shape[:-1]
+        with serial(math.prod(self.model._own_batch) * self.model._master.size, self.engine):
+            return self._step(*self.model._bind(y, u, v))
+
+    def _step(self, model: StateSpaceModel, data: Observations) -> Tensor:
+        values, batch = model._values().double(), model._own_batch
         likelihood = Likelihood(model._master, data, not batch, self.engine, batch=batch)
         values = values.expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
         point = likelihood.at_values(values, torch.arange(len(values), device=values.device))
         if not point.height.isfinite().all():
             raise DataError(IMPOSSIBLE)
         if model._master.size:
-            updated = m_step(likelihood, point)
-            if not likelihood.layout.coordinates(updated).isfinite().all():
+            updated = likelihood.layout.coordinates(m_step(likelihood, point))
+            if not updated.isfinite().all():
                 raise DataError(
                     "The M-step broke down because a covariance has collapsed, as it does when a "
                     "column repeats another. The model is unchanged; `fit` names the cause."
                 )
-            model._assign(updated.view(*likelihood.shape, -1))
+            model._place(updated.view(*likelihood.shape, -1))
         return point.height.view(likelihood.shape).to(data.y)

@@ -99,7 +99,7 @@ def _covariances(
     for regression in regressions.with_noise:
         squares = residuals[regression.field].squares
         regressions.collect(layout.terms[regression.noise], squares, total, regression.dual)
-    counts = torch.stack([residuals[r.field].count for r in regressions.all], 1)
+    counts = torch.stack([residuals[r.field].steps for r in regressions.all], 1)
     freedom = counts @ regressions.multiplicity
     values = torch.where(freedom > 0, total / freedom, values)
     return values.clamp(layout.lower.to(values), layout.upper.to(values))

@@ -62,17 +62,19 @@ class Surface:
         return 8 * self.eps * (point.height.abs() + cells)
 
     def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:
-        values = self.layout.natural(coordinates)
+        return self._point(problem, coordinates, self.layout.natural(coordinates))
+
+    def at_values(self, values: Tensor, problem: Tensor) -> Point:
+        return self._point(problem, self.layout.coordinates(values), values)
+
+    def _point(self, problem: Tensor, coordinates: Tensor, values: Tensor) -> Point:
         statistics, score = self.statistics(values, problem)
         height = statistics.log_likelihood
         if self.penalty is not None:
             density, slope = self.penalty(values, problem)
             height, score = height + density, score + slope
-        height = torch.where((height + score.sum(1)).isfinite(), height, -math.inf)
+        height = torch.where((height + (score + coordinates).sum(1)).isfinite(), height, -math.inf)
         return Point(problem, coordinates, values, height, score, statistics)
-
-    def at_values(self, values: Tensor, problem: Tensor) -> Point:
-        return self.evaluate(self.layout.coordinates(values), problem)
 
 
 class Likelihood(Surface):
@@ -142,6 +144,6 @@ class Likelihood(Surface):
         if self.dtype == torch.float64:
             statistics = kalman.statistics(system, data, self.engine)
         else:
-            narrow = System(*(x.to(self.dtype) for x in system[:10]), *system[10:])  # type: ignore[arg-type, attr-defined]
+            narrow = System._make(x.to(self.dtype) if isinstance(x, Tensor) else x for x in system)
             statistics = each(Tensor.double, kalman.statistics(narrow, data, self.engine))
         return statistics, self.regressions.gradient(statistics, system)

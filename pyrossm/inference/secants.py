@@ -28,8 +28,8 @@ class Secants(NamedTuple):
     @classmethod
     def empty(cls, like: Tensor) -> "Secants":
         batch, size = like.shape
-        pairs = (like.new_zeros(batch, 0, size) for _ in range(2))
-        return cls(*pairs, like.new_zeros(batch, 0, 0), torch.zeros(batch).to(like.device).long())
+        steps, used = like.new_zeros(batch, 0, size), like.new_zeros(batch, dtype=torch.int64)
+        return cls(steps, steps, like.new_zeros(batch, 0, 0), used)
 
     def remember(self, step: Tensor, change: Tensor, forget: Tensor) -> "Secants":
         """Add a pair in place, after emptying the memory of the members in `forget`."""

@@ -68,13 +68,12 @@ def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
         raise ConfigError(
             f"`accelerate=False` is textbook EM, but the method is `{options.method}`."
         )
-    steps = data.steps * (data.batch_shape.numel() if options.pool else 1)
-    starts = (
-        1
-        if textbook
-        else default_starts(layout, steps, 1 if options.pool else data.batch_shape.numel())
-    )
+    series = data.batch_shape.numel()
+    steps, problems = (data.steps * series, 1) if options.pool else (data.steps, series)
+    starts = 1 if textbook else default_starts(layout, steps, problems)
     tol, budget = TOLERANCES[data.y.dtype], float(BUDGET)
+    if options.memory_gb is not None:
+        budget = 1e9 * _number("memory_gb", options.memory_gb, True)
     return Settings(
         options.method,
         textbook,
@@ -82,7 +81,5 @@ def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
         tol if options.tol is None else _number("tol", options.tol, False),
         whole_number("starts", starts if options.starts is None else options.starts, 1),
         whole_number("seed", 0 if options.seed is None else options.seed, 0),
-        budget
-        if options.memory_gb is None
-        else 1e9 * _number("memory_gb", options.memory_gb, True),
+        budget,
     )

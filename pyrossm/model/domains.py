@@ -5,6 +5,8 @@ coefficient at its bound. So a variance is the square of its coordinate rather t
 exponential, and a coordinate that leaves its box is reflected back in.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
@@ -23,6 +25,10 @@ class Domain(constraints.Constraint):
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = lower, upper
         self.low, self.high = lower, upper
+
+    @cached_property
+    def boxed(self) -> bool:
+        return bool(self.low.isfinite().any() or self.high.isfinite().any())
 
     def natural(self, coordinates: Tensor) -> Tensor:
         """The values at these coordinates."""
@@ -59,11 +65,10 @@ class Variances(Domain):
         super().__init__(lower, upper)
         self.high = upper.sqrt()
         self.low = torch.where(lower > 0, lower.sqrt(), -self.high)
-        self.bounded = bool((lower > 0).any() or upper.isfinite().any())
 
     def natural(self, coordinates: Tensor) -> Tensor:
         squares = coordinates.square()
-        if not self.bounded:
+        if not self.boxed:
             return squares
         # The square of a bound's root can miss the bound by one rounding.
         exact = squares.detach()
@@ -189,10 +194,9 @@ class _Onto(Transform):
     def __init__(self, codomain: Domain) -> None:
         super().__init__()
         self.target = self.codomain = codomain
-        self.boxed = bool(codomain.low.isfinite().any() or codomain.high.isfinite().any())
 
     def _call(self, x: Tensor) -> Tensor:
-        if self.boxed:
+        if self.target.boxed:
             x = _reflect(x, self.target.low.to(x), self.target.high.to(x))
         return self.target.natural(x)
 

@@ -1,14 +1,9 @@
 """The model: one declaration that is smoothed, simulated, fitted and run as a Pyro program."""
 
-import copy
-import itertools
 import math
-import weakref
 from typing import Any, NamedTuple, Self
 
-import pyro
 import torch
-from pyro.nn import PyroModule, PyroParam, pyro_method
 from torch import Tensor
 
 from pyrossm import kalman
@@ -19,18 +14,13 @@ from pyrossm.model.display import describe
 from pyrossm.model.distributions import Marginal
 from pyrossm.model.feasibility import (
     check_declaration,
-    check_values,
-    initial_values,
-    match,
-    read_matrix,
 )
 from pyrossm.model.layout import Layout, matrix_shapes
 from pyrossm.model.literals import MATRICES, to_literal
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe, read_inputs
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
+from pyrossm.model.parameters import Parameters
 from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text_priors
-
-_SERIAL = itertools.count()
 
 
 class Simulation(NamedTuple):
@@ -38,7 +28,7 @@ class Simulation(NamedTuple):
     states: Tensor  # (..., T, n)
 
 
-class StateSpaceModel(PyroModule):
+class StateSpaceModel(Parameters):
     """A linear Gaussian state-space model.
 
         x_t = A x_{t-1} + B u_t + drift  + w_t      w_t ~ N(0, Q)
@@ -60,7 +50,6 @@ class StateSpaceModel(PyroModule):
         name: a prefix for the Pyro sample sites, for a program that holds several models.
     """
 
-    _own_batch = torch.Size()  # the batch shape of the parameters
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _state_names: list[str] | None = None
 
@@ -95,20 +84,9 @@ class StateSpaceModel(PyroModule):
         check_declaration(self._master)
         self._priors = Priors(self._master, read_priors(self._master))
         self._view: str | None = None
-        values, self._declared_init = initial_values(self._master)
-        self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
-        for group in self._master.groups:
-            parameter = PyroParam(values[group.at].detach(), group.domain, event_dim=1)
-            setattr(self, f"{group.name}_free", parameter)
-        self._take_own_name()
-        self.to(as_device(device), as_dtype(dtype))
-        self.register_buffer("_untouched", self._values().detach(), persistent=False)
+        self._create_parameters(as_device(device), as_dtype(dtype))
 
     # ---- what users call
-
-    def matrices(self) -> dict[str, Tensor]:
-        """The current matrices by name, fixed entries included."""
-        return self._layout.matrices(self._values())
 
     def smooth(self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto") -> Moments:
         """The states given the data: smoothed, filtered and lag-one moments, and log-likelihood.
@@ -213,79 +191,17 @@ class StateSpaceModel(PyroModule):
         """
         return self._view or ("marginal" if self._priors.laws else "states")
 
+    @view.setter
+    def view(self, value: str) -> None:
+        if not isinstance(value, str) or value not in program.VIEWS:
+            raise ModelError(f"There is no view `{value}`. {suggest(value, program.VIEWS)}")
+        self._view = value
+
     def __repr__(self) -> str:
         matrices = describe(type(self).__name__, self._master, self._values())
         return "\n".join([matrices, *describe_priors(self.priors)])
 
-    def __getattr__(self, name: str) -> Any:
-        if name in MATRICES and name in (matrices := self.matrices()):
-            return matrices[name]
-        return super().__getattr__(name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in MATRICES:
-            target = read_matrix(self._master, name, value, f"the value for {name}")
-            current = self._values().detach().cpu().double()
-            self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)
-        elif name == "view":
-            if not isinstance(value, str) or value not in program.VIEWS:
-                raise ModelError(f"There is no view `{value}`. {suggest(value, program.VIEWS)}")
-            self._view = value
-        elif name in self.__dict__.get("_pyro_params", ()) and isinstance(value, Tensor):
-            group = next(g for g in self._master.groups if f"{g.name}_free" == name)
-            values = self._values().detach().clone()
-            values[..., group.at] = value
-            self._assign(values, True)
-        else:
-            super().__setattr__(name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._take_own_name()
-
     # ---- what the other layers call
-
-    @property
-    def _layout(self) -> Layout:
-        """The layout, in this model's dtype and on its device."""
-        return self._master.to(self._like.dtype, self._like.device)
-
-    def _values(self) -> Tensor:
-        """All parameters, (..., size), in the layout's order."""
-        parts = [getattr(self, f"{group.name}_free") for group in self._master.groups]
-        if not parts:
-            return self._like
-        values = torch.cat(parts, -1)
-        if self._master.walls:
-            # An optimiser that moves the Pyro parameters knows their boxes but not the walls.
-            flat = values.detach().reshape(-1, values.shape[-1])
-            walls = self._master.to(torch.float64, flat.device).walls
-            if not walls.hold(flat.double()).all():
-                inside = walls.retract(flat.double(), torch.ones_like(flat).double())[0]
-                values = values + (inside.to(flat) - flat).reshape(values.shape)
-        return values
-
-    def _assign(self, values: Tensor, check: bool = False) -> None:
-        """Set all parameters in place."""
-        if check:
-            check_values(self._master, values.cpu().double())
-        for group in self._master.groups:
-            coordinates = group.domain.coordinates(values.detach()[..., group.at])
-            parameter = getattr(self, f"{group.name}_free_unconstrained")
-            parameter.data, parameter.grad = coordinates.to(self._like).contiguous(), None
-            self._own_batch = values.shape[:-1]
-
-    def _with_values(self, values: Tensor) -> Self:
-        """A copy of this model at `values`, which may have batch dimensions."""
-        other = copy.deepcopy(self)
-        other._pyro_context = type(self._pyro_context)()
-        other._assign(values)
-        return other
-
-    def _given(self) -> Tensor:
-        """The mask of the parameters that hold a user's or a fit's value, and no placeholder."""
-        moved = ~torch.isclose(self._values().detach(), self._untouched, rtol=1e-6, atol=0)
-        return moved | self._declared_init.to(moved.device)
 
     def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
         return observe(self._layout, self._like, y, u, v)
@@ -302,11 +218,6 @@ class StateSpaceModel(PyroModule):
 
     def _site(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name
-
-    @pyro_method
-    def _tracked_values(self) -> Tensor:
-        """`_values`, read as `pyro.param` statements."""
-        return self._values()
 
     def _declaration(self) -> dict[str, Any]:
         """Keyword arguments for `StateSpaceModel` that declare this model again."""
@@ -337,12 +248,6 @@ class StateSpaceModel(PyroModule):
         """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""
         return {}
 
-    def _take_own_name(self) -> None:
-        """Pyro shares parameters between modules of one name, so no two models may have one."""
-        self._pyro_name = f"{self.name or 'ssm'}_{next(_SERIAL)}"
-        names = [f"{self._pyro_name}.{key}" for key in self._pyro_params]
-        weakref.finalize(self, _forget, names).atexit = False
-
 
 IMPOSSIBLE = (
     "These data have no density under this model. Either a cell differs from a value that the "
@@ -355,13 +260,6 @@ def _required(y: Any) -> Any:
     if y is None:
         raise DataError("y is None: give the data.")
     return y
-
-
-def _forget(names: list[str]) -> None:
-    store = pyro.get_param_store()
-    for name in names:
-        if name in store:
-            del store[name]
 
 
 def _with_defaults(matrices: dict[str, Any], state_inputs: int, obs_inputs: int) -> dict[str, Any]:

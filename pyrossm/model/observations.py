@@ -47,7 +47,8 @@ class Observations:
     def flat(self, batch: tuple[int, ...]) -> Data:
         """The data for an engine, broadcast to `batch`."""
         lengths = None if self.lengths is None else _flatten(self.lengths, 0, batch)
-        return Data(*(_flatten(x, 2, batch) for x in (self.y, self.u, self.v)), lengths)
+        y, u, v = (_flatten(x, 2, batch) for x in (self.y, self.u, self.v))
+        return Data(y, u, v, lengths)
 
     def to(self, like: Tensor) -> "Observations":
         y, u, v = (x.to(like) for x in (self.y, self.u, self.v))
@@ -180,11 +181,11 @@ def _tensor(name: str, given: Any, like: Tensor) -> Tensor:
         if _is_pandas(given):
             given = _from_pandas(name, given)
         elif np.ma.isMaskedArray(given):
-            given = given.astype(float).filled(np.nan)
+            given = np.ma.filled(given.astype(float), np.nan)
         array = np.asarray(given)
         if array.dtype.kind not in "fiubO":
             raise ValueError(f"it holds values of type {array.dtype}")
-        array = np.require(array, float, "CW")
+        array = np.require(array, float, ["C", "W"])
     except DataError:
         raise
     except (ValueError, TypeError, RuntimeError) as error:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..threads import allowed
 from ..types import Data, System
 from .jit import kernel, vector_width
 from .problem import Form, Job, Variant
@@ -143,7 +144,7 @@ def _share_out(variant: Variant, members: int, repaid: float, words: list[int]) 
     """Run the groups of lanes on as many threads as torch may use and the work has `repaid`."""
     groups = -(-members // variant.lanes)
     pieces = min(groups, int(repaid))
-    threads = min(pieces, torch.get_num_threads()) if pieces > 1 else 1
+    threads = min(pieces, allowed()) if pieces > 1 else 1
     if threads == 1:
         return _call(variant, [0, members, *words])
     # Small pieces, taken as threads come free, so that a busy core does not hold up the rest.
