@@ -3,37 +3,34 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Generator, Tensor
 
 from pyrossm.analysis.comparison import integration
-from pyrossm.analysis.comparison.integration import BLOCK, BLOCKS, Integral, Proposal
+from pyrossm.analysis.comparison.integration import BLOCK, Integral, Proposal
 from pyrossm.analysis.comparison.mirrors import Folded, Mirrors
 from pyrossm.errors import DataError
 from pyrossm.inference.bayes.laplace import laplace, tempered
 from pyrossm.inference.bayes.modes import centre
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.bayes.verdict import rival_modes
+from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.settings import Options
 
-if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
-
-_SEARCHES, _SMALL = 8, 12
-_WORK, _MOST_BLOCKS = 3 * 10**8, 256
+SMALL = 12  # parameters
+_SEARCHES = 8
 _APART = 2.0  # in standard deviations
 _NEGLIGIBLE = 8.0  # in log density
 
 
-def summits(fit: "Fit", target: Target, options: Options, generator: Generator | None) -> Tensor:
+def summits(fit: Estimate, target: Target, options: Options, generator: Generator | None) -> Tensor:
     """Where climbs end, (climbs, problems, size): the usual search, then from across the prior.
 
     A large model gets the further climbs only if the usual search met a rival to its mode.
     """
     found = [centre(fit.model, fit.data, options, target)]
-    if target.size <= _SMALL or rival_modes(found[0].maxima):
+    if target.size <= SMALL or rival_modes(found[0].maxima):
         scalars = target.scalars
         # A Latin hypercube, so that each parameter starts on both sides of its prior's median.
         ranks = torch.rand(_SEARCHES, target.size, generator=generator).argsort(0)
@@ -100,12 +97,7 @@ class Basins:
         return Integral(self.top - self.normal.peak() + share.log(), unknown, unknown)
 
     def importance(self, generator: Generator | None) -> Integral:
-        """A bent posterior takes many draws, which it gets as far as passes are cheap."""
-        layout, likelihood = self.target.layout, self.target.likelihood
-        rows = likelihood.series.numel() * likelihood.data.y.shape[1]
-        work = BLOCK * rows * layout.states * (layout.states + layout.observed)
-        blocks = min(max(_WORK // work, BLOCKS), _MOST_BLOCKS)
-        return integration.importance(self._density, self._proposal(), generator, blocks)
+        return integration.importance(self._density, self._proposal(), generator)
 
     def bridge(self, chains: Tensor, generator: Generator | None) -> Integral | None:
         """None under a prior that favours one mirror mode, since chains cannot weigh those."""

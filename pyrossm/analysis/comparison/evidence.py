@@ -1,28 +1,31 @@
 """The log evidence: the likelihood averaged over the prior."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Generator
 
-from pyrossm.analysis.comparison.basins import Basins, Rivals, summits
-from pyrossm.analysis.comparison.integration import BLOCK, Integral
+from pyrossm.analysis.comparison.basins import SMALL, Basins, Rivals, summits
+from pyrossm.analysis.comparison.integration import BLOCK, GOAL, Integral
 from pyrossm.analysis.comparison.mirrors import Mirrors
 from pyrossm.analysis.uncertainty.problems import plain
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.inference.bayes.modes import target_of
+from pyrossm.inference.bayes.sampling import nuts
+from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.settings import Options
 from pyrossm.model.module import IMPOSSIBLE
 from pyrossm.model.options import seeded
 
-if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
-
 METHODS = ("bridge", "importance", "laplace")
 
 _FEWEST_EFFECTIVE, _FEWEST_DRAWS = 100, 20
+_ROUGH = 0.03  # an error of importance sampling that is itself unreliable
+_SHORT_RUN: dict[str, Any] = {"chains": 16, "warmup": 100, "draws": 250}
+_MIXED_ENOUGH = 1.15  # R-hat, which short chains inflate
 _NUMBERS_AT_ONCE = 1 << 18
 
 
@@ -38,7 +41,7 @@ class Evidence(NamedTuple):
     warnings: list[str]
 
 
-def _chosen(fit: "Fit", method: Any) -> str:
+def _chosen(fit: Estimate, method: Any) -> str:
     draws = fit.posterior.values.shape[1] if fit.posterior and fit.method == "nuts" else 0
     if method is None:
         return "bridge" if draws >= _FEWEST_DRAWS else "importance"
@@ -53,7 +56,7 @@ def _chosen(fit: "Fit", method: Any) -> str:
 
 
 @torch.no_grad()
-def log_evidence(fit: "Fit", method: str | None = None, *, seed: int | None = 0) -> Evidence:
+def log_evidence(fit: Estimate, method: str | None = None, *, seed: int | None = 0) -> Evidence:
     """The log marginal likelihood log p(y), with its Monte Carlo error.
 
     It is taken under the model's priors, with the defaults of `fit` where it declares none,
@@ -62,15 +65,32 @@ def log_evidence(fit: "Fit", method: str | None = None, *, seed: int | None = 0)
 
     Args:
         method: `bridge` sampling from the draws, the default for a fit by NUTS; adaptive
-            `importance` sampling, the default otherwise; or the `laplace` approximation.
+            `importance` sampling, the default otherwise; or the `laplace` approximation. By
+            default a small model on which importance sampling falls short gets a short run of NUTS.
     """
-    method, generator = _chosen(fit, method), seeded(seed, torch.device("cpu"))
+    chosen, generator = _chosen(fit, method), seeded(seed, torch.device("cpu"))
     if not fit.n_params:
         value = torch.as_tensor(fit.log_likelihood, dtype=torch.float64).cpu()
         exact = (plain(x, fit.batch_shape) for x in (value, torch.zeros_like(value)))
         return Evidence(*exact, "exact", [])  # type: ignore[call-arg]
     fit.model._priors.require_density()
     options = Options(pool=fit.pool, seed=seed, tol=1e-4)
+    found, single = _estimate(fit, chosen, options, generator)
+    affordable = not fit.batch_shape and fit.n_params <= SMALL
+    if method is None and chosen == "importance" and single and affordable and found.error > GOAL:
+        # A bent posterior gives the ratios a heavy tail, to which the bridge is immune.
+        sampled = nuts(fit.model, fit.data, replace(options, method="nuts", **_SHORT_RUN))
+        if sampled.posterior and sampled.posterior.r_hat.max() < _MIXED_ENOUGH:
+            return _estimate(sampled, "bridge", options, generator)[0]
+    if "bridge" in found.method and not np.all(np.asarray(fit.status) == "converged"):
+        found.warnings.insert(0, "The evidence uses draws from chains that did not converge.")
+    return found
+
+
+def _estimate(
+    fit: Estimate, method: str, options: Options, generator: Generator | None
+) -> tuple[Evidence, bool]:
+    """The evidence, and whether one mode holds it all."""
     target = target_of(fit.model, fit.data, options)
     # The prior's constant may be refused, so it is asked for before the costly search.
     mirrors, found = Mirrors(target), (target.constant * math.nan).repeat(3, 1)
@@ -94,11 +114,11 @@ def log_evidence(fit: "Fit", method: str | None = None, *, seed: int | None = 0)
             used, split = used | {name}, split or len(rivals.problems) > 1
     value, error = (plain(x, fit.batch_shape) for x in found[:2])
     warnings = _warnings(fit, Integral(*found), used, split)
-    return Evidence(value, error, " and ".join(sorted(used)), warnings)
+    return Evidence(value, error, " and ".join(sorted(used)), warnings), not split
 
 
 def _integrate(
-    fit: "Fit", basins: Basins, method: str, generator: Generator | None
+    fit: Estimate, basins: Basins, method: str, generator: Generator | None
 ) -> tuple[str, Integral]:
     if method == "laplace":
         return method, basins.laplace(generator)
@@ -110,16 +130,15 @@ def _integrate(
     return "importance", basins.importance(generator)
 
 
-def _warnings(fit: "Fit", found: Integral, used: set[str], split: bool) -> list[str]:
+def _warnings(fit: Estimate, found: Integral, used: set[str], split: bool) -> list[str]:
     out = []
-    if (found.effective < _FEWEST_EFFECTIVE).any():
+    rough = "importance" in used and (found.error > _ROUGH).any()
+    if rough or (found.effective < _FEWEST_EFFECTIVE).any():
         advice = "Raise `draws`." if "bridge" in used else "Fit by `nuts` for bridge sampling."
         out.append(
             "The evidence rests on few effective draws, so it may be off by more than its error. "
             + advice
         )
-    if "bridge" in used and not np.all(np.asarray(fit.status) == "converged"):
-        out.append("The evidence uses draws from chains that did not converge.")
     if split:
         out.append("The posterior has several modes. The evidence adds up those that were found.")
     if failed := int(found.value.isnan().sum()):

@@ -14,8 +14,8 @@ Density = Callable[[Tensor], Tensor]
 """From points to their log densities (draws, problems), which are -inf outside the support."""
 
 BLOCK = 2000
-BLOCKS = 16
-_GOAL, _MOST_ROUNDS = 0.01, 6
+GOAL = 0.01
+_MOST_BLOCKS, _MOST_ROUNDS = 16, 6
 _FREEDOM, _HEAVY_SHARE = 3, 0.25
 
 
@@ -101,15 +101,13 @@ def _adapted(density: Density, proposal: Proposal, generator: Generator | None) 
     return proposal
 
 
-def _until_precise(
-    block: Callable[[], Tensor], estimate: Callable[[Tensor], Integral], most: int
-) -> Integral:
-    """Double the blocks of ratios until the error is small, or there are `most` of them."""
+def _until_precise(block: Callable[[], Tensor], estimate: Callable[[Tensor], Integral]) -> Integral:
+    """Double the blocks of ratios until the error is small."""
     blocks = [block()]
     while True:
         blocks += [block() for _ in blocks]
         found = estimate(torch.cat(blocks))
-        if 2 * len(blocks) > most or not (found.error > _GOAL).any():
+        if len(blocks) >= _MOST_BLOCKS or not (found.error > GOAL).any():
             return found
 
 
@@ -122,9 +120,7 @@ def _relative_variance(terms: Tensor) -> Tensor:
     return (len(terms) / _effective(terms) - 1).clamp(min=0)
 
 
-def importance(
-    density: Density, proposal: Proposal, generator: Generator | None, blocks: int = BLOCKS
-) -> Integral:
+def importance(density: Density, proposal: Proposal, generator: Generator | None) -> Integral:
     """The mean ratio of the density to a proposal that is first adapted to it."""
     proposal = _adapted(density, proposal, generator)
 
@@ -133,7 +129,7 @@ def importance(
         return Integral(_log_mean(ratios), error, _effective(ratios))
 
     return _until_precise(
-        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate, blocks
+        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate
     )
 
 
@@ -168,5 +164,5 @@ def bridge(
         return Integral(value, variance.sqrt(), _effective(above))
 
     return _until_precise(
-        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate, BLOCKS
+        lambda: _ratios(density, proposal, proposal.draw(BLOCK, generator)), estimate
     )
