@@ -56,7 +56,7 @@ def macro_panel() -> tuple[str, pd.DataFrame]:
 
 
 def five_factors(device: str) -> Iterator[Row]:
-    """The time to statsmodels' likelihood, and that of a whole default fit, which ends higher."""
+    """The time to statsmodels' likelihood, and to convergence, with the default starts."""
     name, y = macro_panel()
     peer = sm.tsa.DynamicFactorMQ(
         y, factors=1, factor_multiplicities=5, idiosyncratic_ar1=False, standardize=False
@@ -66,13 +66,15 @@ def five_factors(device: str) -> Iterator[Row]:
     model = StateSpaceModel(
         5, y.shape[1], A="free", Q="free", C="free", P0="stationary", initial_time=1, device=device
     )
-    needed = 1 + int((pyrossm.fit(model, y, starts=1).history < goal).sum())
-    ours, fit = warm(lambda: pyrossm.fit(model, y, starts=1, max_iter=needed), device)
+    needed = next(
+        k for k in range(2, 400, 2) if pyrossm.fit(model, y, max_iter=k).log_likelihood >= goal
+    )
+    ours, fit = warm(lambda: pyrossm.fit(model, y, max_iter=needed), device)
     note = f"{needed} iterations against {result.mle_retvals.iter}, to {goal:.2f}"
     yield row(f"5 factors, {name}", ours, theirs, 30, note), fit.log_likelihood >= goal
     ours, fit = warm(lambda: pyrossm.fit(model, y), device, least=1)
     note = f"{fit.status} at {fit.log_likelihood:.2f}"
-    yield ["... to convergence, all starts", f"{ours:.3g}", "", f"{theirs / ours:.1f}x", note], True
+    yield ["... to convergence", f"{ours:.3g}", "", f"{theirs / ours:.1f}x", note], True
 
 
 def one_iteration(device: str) -> Iterator[Row]:

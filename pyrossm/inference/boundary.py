@@ -6,7 +6,7 @@ from torch import Tensor
 from pyrossm.inference.geometry import Geometry, Terrain
 from pyrossm.inference.ledger import Ledger
 from pyrossm.inference.objective import Point
-from pyrossm.inference.trees import each, take, where_true
+from pyrossm.inference.trees import put, take, where_true
 from pyrossm.model.layout import Layout
 from pyrossm.model.walls import TOUCHING
 
@@ -29,9 +29,8 @@ def settle(terrain: Terrain, ledger: Ledger, members: Tensor, point: Point) -> t
         taken = trial.height - old.height >= surface.rounding(old) * (1 if release else -1)
         taken &= trial.statistics.degenerate == old.statistics.degenerate
         ledger.move(members[trying], trial, taken, "boundary")
-        rows, trial = trying[taken], take(trial, where_true(taken))
-        point = each(lambda x, new, rows=rows: x.index_copy(0, rows, new), point, trial)
-        changed[rows] = True
+        point = put(point, trying[taken], take(trial, where_true(taken)))
+        changed[trying[taken]] = True
     return point, changed
 
 

@@ -12,21 +12,25 @@ from pyrossm.inference.geometry import Geometry, Terrain
 from pyrossm.inference.ledger import Ledger, Status, Watch
 from pyrossm.inference.mstep import m_step
 from pyrossm.inference.objective import Point
-from pyrossm.inference.trees import choose, take
+from pyrossm.inference.trees import choose, put, take
 
-OPENING = 4
+_OPENING_ROUNDS, _STRIDE = 5, 5.0
 
 
 def open_with_em(
-    terrain: Terrain, ledger: Ledger, members: Tensor, point: Point, rounds: int
+    terrain: Terrain, ledger: Ledger, members: Tensor, point: Point, max_iter: int
 ) -> Point:
-    """EM takes long and safe strides from a rough start. A step that fails to gain is not taken."""
-    surface = terrain.surface
-    for _ in range(rounds):
-        trial = surface.at_values(m_step(surface, point, exact=False), point.problem)
-        gained = (trial.height > point.height) & _same_rank(trial, point)
-        ledger.move(members, trial, gained, "em")
-        point = choose(gained, trial, point)
+    """EM is safe from a rough start, so each member stays with it while its strides are long."""
+    surface, rows = terrain.surface, torch.arange(len(members), device=members.device)
+    for _ in range(min(_OPENING_ROUNDS, max_iter)):
+        old = take(point, rows)
+        trial = surface.at_values(m_step(surface, old, exact=False), old.problem)
+        gained = (trial.height > old.height) & _same_rank(trial, old)
+        ledger.move(members[rows], trial, gained, "em")
+        point = put(point, rows, choose(gained, trial, old))
+        rows = rows[gained & (trial.height > old.height + _STRIDE)]
+        if not len(rows):
+            break
     return point
 
 

@@ -10,7 +10,7 @@ from pyrossm.inference.ascent import Ascent
 from pyrossm.inference.boundary import on_boundary, settle
 from pyrossm.inference.checkpoint import Checkpoint
 from pyrossm.inference.collapse import Collapse
-from pyrossm.inference.em import OPENING, TextbookEM, open_with_em
+from pyrossm.inference.em import TextbookEM, open_with_em
 from pyrossm.inference.geometry import Terrain
 from pyrossm.inference.ledger import Ledger, Status
 from pyrossm.inference.objective import Likelihood, Point
@@ -78,8 +78,7 @@ class Search:
         if len(members):
             point = take(self.start, members)
             if settings.method == "em" and not settings.textbook:
-                rounds = min(OPENING, settings.max_iter)
-                point = open_with_em(self.terrain, ledger, members, point, rounds)
+                point = open_with_em(self.terrain, ledger, members, point, settings.max_iter)
             method: Any = (TextbookEM if settings.textbook else Ascent)(*self.limits)
             active = self._resume(checkpoint, method.begin(members, point))
             while len(active.members):

@@ -20,6 +20,11 @@ def take(tree: Tree, rows: Tensor) -> Tree:
     return each(lambda x: x.index_select(0, rows), tree)
 
 
+def put(tree: Tree, rows: Tensor, members: Tree) -> Tree:
+    """A copy of `tree` with `members` at the positions `rows`."""
+    return each(lambda x, new: x.index_copy(0, rows, new), tree, members)
+
+
 def choose(mask: Tensor, tree: Tree, other: Tree) -> Tree:
     """The members of `tree` where `mask` holds, and those of `other` elsewhere."""
     if mask.all():
