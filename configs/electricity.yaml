@@ -11,3 +11,5 @@ model:
   calendar: weekday
 fit:
   method: em
+analysis:
+  standard_errors: false  # those of 768 parameters take ten times as long as the fit

@@ -31,7 +31,7 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
 
 
 Config = Annotated[Path, typer.Argument(help="A YAML or JSON config.")]
-Fitted = Annotated[Path, typer.Argument(help="A run's folder, or a config.")]
+Fitted = Annotated[Path, typer.Argument(help="A run's folder, a saved fit, or a config.")]
 Data = Annotated[Path | None, _option(help="Read this file in place of data.path.", metavar="FILE")]
 Set = Annotated[
     list[str] | None,
@@ -110,13 +110,13 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented config for a data file, or copy an example."""
-    from pyrossm.study import starter
+    from pyrossm.study.commands import init
 
     if data is not None and example is None:
-        text = starter.starter(data, family, out.parent if out else Path())
+        text = init.starter(data, family, out.parent if out else Path())
         _deliver(text.encode(), out, overwrite)
     elif example is not None and data is None and family is None:
-        paths = {(out or Path()) / name: x for name, x in starter.example(example).items()}
+        paths = {(out or Path()) / name: x for name, x in init.example(example).items()}
         for path, content in paths.items():
             _deliver(content, path, overwrite)
         show(f"Fit it with: pyrossm run {shlex.quote(str(path))}", sys.stderr)
@@ -132,9 +132,9 @@ def check(config: Config, data: Data = None, assignments: Set = None) -> None:
     from pyrossm.study.source import open_source
 
     source = open_source(config, data, _overrides(assignments))
-    from pyrossm.study import commands
+    from pyrossm.study.commands.check import check
 
-    text, problems = commands.check(source)
+    text, problems = check(source)
     show(text)
     raise typer.Exit(BAD_INPUT if problems else 0)
 
@@ -150,12 +150,11 @@ def forecast(
     assignments: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Forecast as CSV, with intervals, on the scale of the data file."""
-    from pyrossm.study import commands
-    from pyrossm.study.formats import csv_bytes
+    """Forecast as CSV, on the scale of the data file."""
+    from pyrossm.study.commands.forecast import forecast
 
-    columns = commands.forecast(source, horizon, inputs, level, data, _overrides(assignments))
-    _deliver(csv_bytes(columns), out, overwrite)
+    columns = forecast(source, horizon, inputs, level, data, _overrides(assignments))
+    _deliver_table(columns, out, overwrite)
 
 
 @app.command()
@@ -172,11 +171,10 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw data and states from a model, as CSV."""
-    from pyrossm.study import commands
-    from pyrossm.study.formats import csv_bytes
+    from pyrossm.study.commands.simulate import simulate
 
-    columns = commands.simulate(source, steps, draws, seed, data, _overrides(assignments))
-    _deliver(csv_bytes(columns), out, overwrite)
+    columns = simulate(source, steps, draws, seed, data, _overrides(assignments))
+    _deliver_table(columns, out, overwrite)
 
 
 @app.command()
@@ -189,13 +187,12 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Rank finished runs on the same data."""
-    from pyrossm.study import comparing
-    from pyrossm.study.formats import csv_bytes
+    from pyrossm.study.commands.compare import compare
 
-    found = comparing.compare(folders, by)
+    found = compare(folders, by)
     show(str(found))
     if out is not None:
-        _deliver(csv_bytes(found.columns), out, overwrite)
+        _deliver_table(found.columns, out, overwrite)
 
 
 @app.command()
@@ -213,13 +210,14 @@ def crosscheck(
     from pyrossm.study.source import open_source
 
     source = open_source(config, data, _overrides(assignments))
-    from pyrossm.study import commands, comparing
-    from pyrossm.study.formats import check_free
+    from pyrossm.study.commands.crosscheck import FILES, crosscheck
+    from pyrossm.study.commands.subject import single_job
+    from pyrossm.study.files.disk import check_free
 
-    job, folder = commands.single_job(source, "crosscheck"), out or Path("results", config.stem)
-    for name in comparing.CROSSCHECK_FILES:
+    job, folder = single_job(source, "crosscheck"), out or Path("results", config.stem)
+    for name in FILES:
         check_free(folder / name, overwrite)
-    found, files = comparing.crosscheck(job, methods.replace(",", " ").split())
+    found, files = crosscheck(job, methods.replace(",", " ").split())
     show(str(found))
     for name, content in files.items():
         _deliver(content, folder / name, overwrite)
@@ -229,13 +227,13 @@ def crosscheck(
 @app.command()
 def schema(out: File = None, overwrite: Overwrite = False) -> None:
     """Print the JSON Schema of a config, for an editor."""
-    from pyrossm.study.schema import schema
+    from pyrossm.study.commands.schema import schema
 
     _deliver(f"{json.dumps(schema(), indent=2)}\n".encode(), out, overwrite)
 
 
 def _deliver(content: bytes, out: Path | None, overwrite: bool) -> None:
-    from pyrossm.study.formats import write_new
+    from pyrossm.study.files.disk import write_new
 
     if out is None:
         sys.stdout.flush()
@@ -244,6 +242,12 @@ def _deliver(content: bytes, out: Path | None, overwrite: bool) -> None:
     else:
         write_new(out, content, overwrite)
         show(f"Wrote {out}", sys.stderr)
+
+
+def _deliver_table(columns: dict[str, Any], out: Path | None, overwrite: bool) -> None:
+    from pyrossm.study.files.formats import csv_bytes
+
+    _deliver(csv_bytes(columns), out, overwrite)
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:

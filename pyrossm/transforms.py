@@ -139,15 +139,6 @@ class Transform:
                 result = step.backward(result)
         return result
 
-    def select(self, group: int) -> "Transform":
-        """The transform of one group of a panel."""
-        return Transform(
-            tuple(
-                _Step(step.name, {key: value[group] for key, value in step.learnt.items()})
-                for step in self.steps
-            )
-        )
-
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON."""
         return {

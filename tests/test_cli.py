@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyrossm import families
+import pyrossm
 from pyrossm.cli import execute
+from pyrossm.families import registry
 from pyrossm.study.documents import read_document
-from tests.study.helpers import LEVEL, NILE, nile, walks, write_config, write_rows
+from tests.study.helpers import FLOW, LEVEL, NILE, nile, walks, write_config, write_rows
 
 ROOT = Path(__file__).parents[1]
 
@@ -93,7 +94,7 @@ def test_check_describes_without_fitting_and_finds_the_bad_runs(command, tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["config.yaml"]
 
 
-@pytest.mark.parametrize("family", [None, *families.FAMILIES])
+@pytest.mark.parametrize("family", [None, *registry.FAMILIES])
 def test_a_starter_config_works_as_written(command, tmp_path, family):
     names = ["Date", "a: #b", "007"]
     y = np.exp(walks(0, 2, 12) / 10)
@@ -190,3 +191,64 @@ def test_crosscheck_writes_a_table_and_a_picture(command, tmp_path):
     assert pd.read_csv("x/crosscheck.csv")["parameter"].tolist() == ["Q[0][0]", "R[0][0]"]
     assert Path("x/crosscheck.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in command(*arguments, status=2).err
+
+
+def test_a_data_file_in_place_of_a_config_points_to_init(command):
+    assert "pyrossm init" in command("run", NILE, status=2).err
+
+
+def test_a_fit_saved_from_python_is_forecast(command):
+    flow = pd.Series(FLOW, pd.Index(range(1871, 1971), name="year"), name="volume")
+    model = pyrossm.StateSpaceModel(observed=1, **LEVEL)
+    pyrossm.save(pyrossm.fit(model, flow), "nile.safetensors")
+    ahead = table(command("forecast", "nile.safetensors", "--horizon", 2))
+    assert ahead["year"].tolist() == [1971, 1972]
+    assert ahead["mean"].tolist() == pytest.approx([798.37] * 2, abs=0.01)
+
+
+def test_a_long_table_of_estimates_is_cut_short_in_print_but_not_in_its_file(command, tmp_path):
+    path = write_rows(tmp_path / "d.csv", range(100, 131), walks(0, 31, 8).T)
+    data = {"path": path, "observed": list(range(100, 131))}
+    model = {"states": 1, "C": "equal", "Q": 1, "P0": 1, "offset": "free"}
+    config = {"data": data, "model": model, "analysis": {"standard_errors": False}}
+    printed = command("run", write_config(tmp_path, config), "--out", "o").out
+    assert "estimates.csv has all 63 rows" in printed
+    assert len(printed.splitlines()) < 30
+    assert len(pd.read_csv("o/estimates.csv")) == 63
+
+
+def test_estimates_are_printed_without_standard_errors_too(command, tmp_path):
+    config = write_config(tmp_path, nile(analysis={"standard_errors": False}))
+    assert "1469." in command("run", config).out
+
+
+def test_the_groups_that_did_not_converge_are_named(command, tmp_path):
+    rows = [("river", x) for x in FLOW] + [("canal", 3)] * 20
+    data = {"path": write_rows(tmp_path / "d.csv", ["site", "y"], rows), "group": "site"}
+    assert "In `canal`" in command("run", write_config(tmp_path, nile(data=data))).out
+
+
+def test_a_backtest_starts_at_a_time_or_is_refused_before_the_fit(command, tmp_path):
+    def config(start):
+        return write_config(tmp_path, nile(analysis={"backtest": {"horizon": 1, "start": start}}))
+
+    assert "`start`" in command("check", config(1700), status=2).err
+    command("run", config(1961), "--out", "time")
+    command("run", config(-10), "--out", "count")
+    assert Path("time/backtest.csv").read_text() == Path("count/backtest.csv").read_text()
+
+
+def test_the_path_of_the_data_is_recorded_without_detours(command, tmp_path):
+    Path("configs").mkdir()
+    Path("d.csv").write_bytes(NILE.read_bytes())
+    write_config(tmp_path / "configs", nile(data={"path": "../d.csv", "time": "year"}))
+    command("run", "configs/config.yaml", "--out", "o")
+    assert json.loads(Path("o/result.json").read_text())["data"]["path"] == "d.csv"
+
+
+def test_a_starter_config_for_hours_offers_the_clock_and_the_fold(command, tmp_path):
+    rows = [(f"2023-10-29 {hour:02}:00", hour) for hour in (0, 1, 2, 2, 3)]
+    text = command("init", write_rows(tmp_path / "d.csv", ["time", "price"], rows)).out
+    assert "# timezone:" in text
+    assert "# fold:" in text
+    assert "timezone" not in command("init", NILE).out

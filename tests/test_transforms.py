@@ -52,7 +52,7 @@ def test_new_data_must_be_positive_for_a_log():
 def test_each_group_of_a_panel_is_transformed_alone():
     transform, z = Transform.fit(["standardise"], np.stack([Y, 3 * Y]))
     assert_allclose(z[0], z[1])
-    assert_allclose(transform.select(1).invert(z[1]), 3 * Y)
+    assert_allclose(transform.invert(z)[1], 3 * Y)
 
 
 def test_an_unknown_name_gets_the_nearest():

@@ -131,7 +131,9 @@ class BacktestSection(Section):
     """Forecasts from earlier origins, scored against what followed."""
 
     horizon: Positive = Field(description="How many steps to forecast from each origin.")
-    holdout: Positive | None = _key(None, "How many of the last rows to forecast.")
+    start: str | int | float | None = _key(
+        None, "The first time to forecast, or -N for the last N rows. Default: the last fifth."
+    )
 
 
 class AnalysisSection(Section):

@@ -4,7 +4,7 @@ import codecs
 import stat
 from pathlib import Path
 
-from pyrossm.errors import PyroSSMError, suggest
+from pyrossm.errors import DataError, PyroSSMError, suggest
 from pyrossm.study import limits
 
 # The UTF-32 marks come first, as the little-endian one begins with that of UTF-16.
@@ -69,7 +69,7 @@ def decode(raw: bytes, encoding: str, name: str, error: type[PyroSSMError]) -> s
         line = raw[: problem.start].decode(encoding, "replace").count("\n") + 1
         raise error(
             f"{name}, line {line}: the byte {raw[problem.start]:#04x} is not {encoding} text. "
-            "Save the file as UTF-8."
+            f"Save the file as UTF-8{', or set `encoding`' * (error is DataError)}."
         ) from None
     except UnicodeError:
         raise error(f"{name} is not {encoding} text. Save the file as UTF-8.") from None

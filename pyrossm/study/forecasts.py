@@ -9,7 +9,7 @@ from pyrossm.analysis import prediction
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import ConfigError
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.study import models
+from pyrossm.study import varying
 from pyrossm.study.config import Config
 
 
@@ -24,15 +24,15 @@ def future_arguments(
         if names
     }
     for name, literal in config.model:
-        if (entries := models.varying_entries(literal)) is None:
+        if varying.entries_of(literal) is None:
             continue
-        if not models.names_columns(entries):
+        if not varying.columns_of(literal):
             raise ConfigError(
                 f"{name} is given for each time of the data, so it has no values for a forecast. "
                 "Put them in columns of the file, and name those under `time_varying`."
             )
         shape = model._master.shapes[name]
-        found.setdefault("matrices", {})[name] = models.from_columns(name, entries, shape, columns)
+        found.setdefault("matrices", {})[name] = varying.from_columns(name, literal, shape, columns)
     return found
 
 

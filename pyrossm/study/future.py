@@ -9,8 +9,8 @@ import pandas as pd
 
 from pyrossm.errors import DataError
 from pyrossm.study.config import Config
-from pyrossm.study.plan import named_columns
 from pyrossm.study.tables import DataSection, Table, Timeline, read_table
+from pyrossm.study.varying import named_columns
 
 
 @dataclass(frozen=True)

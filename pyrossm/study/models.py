@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrossm import families
 from pyrossm.analysis.fitting import ONLY_FOR, fit_with
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import ModelError
+from pyrossm.families import registry
 from pyrossm.inference.checkpoint import Checkpoint
 from pyrossm.inference.settings import Options
-from pyrossm.model.declaration import fit_shape
 from pyrossm.model.layout import matrix_shapes
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import as_device, as_dtype
+from pyrossm.study import varying
 from pyrossm.study.config import Config
 from pyrossm.study.jobs import Job
 from pyrossm.study.tables import Table, Timeline
@@ -30,13 +30,12 @@ def build(
     """`places` has the file and line of each key of `model:`, and of the section itself at ""."""
     options = config.model.model_dump(exclude_none=True)
     sizes = observed, len(config.data.state_inputs), len(config.data.obs_inputs)
-    varying: Any = {name: varying_entries(literal) for name, literal in options.items()}
     try:
-        if named := [name for name, entries in varying.items() if names_columns(entries)]:
+        if named := [name for name, literal in options.items() if varying.columns_of(literal)]:
             shapes = _shapes(options, named, sizes)
             for name in named:
-                values = from_columns(name, varying[name], shapes[name], columns)
-                options[name] = _with_entries(options[name], values)
+                values = varying.from_columns(name, options[name], shapes[name], columns)
+                options[name] = varying.with_entries(options[name], values)
         return _declare(options, sizes)
     except ModelError as error:
         words = re.findall(r"^\w+|(?<=`)\w+(?=`)", str(error))
@@ -89,7 +88,7 @@ def with_transform(fit: Fit, table: Table) -> Fit:
 def _declare(options: Mapping[str, Any], sizes: tuple[int, int, int]) -> StateSpaceModel:
     rest = dict(options)
     if "family" in rest:
-        return families.build(rest.pop("family"), rest, *sizes)
+        return registry.build(rest.pop("family"), rest, *sizes)
     return StateSpaceModel(rest.pop("states"), *sizes, **rest)
 
 
@@ -110,39 +109,3 @@ def _observations(table: Table, y: Any, u: Any, v: Any, timeline: Timeline) -> O
     ragged = timeline.lengths.min() < timeline.lengths.max()
     lengths = torch.tensor(timeline.lengths) if ragged else None
     return Observations(y, u, v, lengths, index, table.observed, table.groups)
-
-
-def varying_entries(literal: Any) -> np.ndarray | None:
-    """What a literal holds under `time_varying`, if it has that key."""
-    if not isinstance(literal, dict):
-        return None
-    if "time_varying" not in literal:
-        return varying_entries(literal.get("structure"))
-    return np.array(literal["time_varying"], dtype=object, ndmin=1)
-
-
-def names_columns(entries: np.ndarray | None) -> bool:
-    return entries is not None and any(isinstance(entry, str) for entry in entries.flat)
-
-
-def from_columns(
-    name: str, entries: np.ndarray, shape: tuple[int, ...], columns: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """A matrix for each row, (..., T, *shape), from entries that are numbers or column names."""
-    rows = next(iter(columns.values())).shape
-    values = [np.zeros(rows)]
-    for entry in entries.flat:
-        if isinstance(entry, bool) or not isinstance(entry, str | int | float):
-            raise ModelError(
-                f"{name} has the entry {entry!r:.40}: give numbers and names of columns, in rows "
-                "of equal length."
-            )
-        values.append(columns[entry] if isinstance(entry, str) else np.full(rows, entry))
-    positions = fit_shape(name, torch.arange(entries.size).reshape(entries.shape) + 1, shape)
-    return np.stack(values, -1)[..., positions.numpy()]
-
-
-def _with_entries(literal: dict[str, Any], values: np.ndarray) -> dict[str, Any]:
-    if "time_varying" in literal:
-        return literal | {"time_varying": values}
-    return literal | {"structure": _with_entries(literal["structure"], values)}

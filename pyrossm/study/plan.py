@@ -16,6 +16,7 @@ from pyrossm.study.config import QUICK_CRITERIA, Config, FamilySection
 from pyrossm.study.source import Source, UnknownKey
 from pyrossm.study.tables import DataSection, Table, read_table
 from pyrossm.study.tables.reader import resolve_path
+from pyrossm.study.varying import named_columns
 
 RUN_NAME = re.compile(r"[\w.+]*=[\w.=+]*-[0-9a-f]{10}", re.ASCII)
 
@@ -87,19 +88,6 @@ class Plan:
         return _hash({section: keys for section, keys in content.items() if keys})
 
 
-def named_columns(config: Config) -> list[str]:
-    """The columns that the time-varying matrices take their entries from."""
-
-    def names(value: Any, inside: bool) -> list[str]:
-        if isinstance(value, dict):
-            return [x for key, item in value.items() for x in names(item, key == "time_varying")]
-        if isinstance(value, list):
-            return [x for item in value for x in names(item, inside)]
-        return [value] if inside and isinstance(value, str) else []
-
-    return list(dict.fromkeys(names(dict(config.model), False)))
-
-
 def as_text(value: Any) -> str:
     """A value as `--set` would take it."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
@@ -133,16 +121,16 @@ def _sweep(source: Source) -> dict[str, list[Any]]:
 def _check_family(source: Source, config: Config) -> None:
     if not isinstance(config.model, FamilySection):
         return
-    from pyrossm import families
+    from pyrossm.families import registry
 
     name = config.model.family
-    if name not in families.FAMILIES:
+    if name not in registry.FAMILIES:
         raise ConfigError(
             f"{source.locate(('model', 'family'))}: there is no family `{name}`. "
-            + suggest(name, families.FAMILIES)
+            + suggest(name, registry.FAMILIES)
         )
     for key in config.model.model_extra or ():
-        if key not in (options := families.options(name)):
+        if key not in (options := registry.options(name)):
             raise UnknownKey(
                 f"{source.locate(('model', key))}: `model.{key}` is not a key of the family "
                 f"`{name}`. {suggest(key, options)}"

@@ -2,26 +2,30 @@
 
 from collections.abc import Callable
 
+from pyrossm.analysis.prediction.backtesting import origins_of
 from pyrossm.errors import ConfigError, suggest
 from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.observations import Observations
 from pyrossm.study import forecasts, models
-from pyrossm.study.checkpoints import Checkpoints
+from pyrossm.study.files.checkpoints import Checkpoints
 from pyrossm.study.jobs import Job
 from pyrossm.study.results import Results
 
 
 def produce(job: Job, keep: Callable[[str, bytes], None]) -> dict[str, bytes]:
     model, data = models.prepare(job)
-    check_analysis(job, model)
+    check_analysis(job, model, data)
     fit = models.fit(job, model, data, Checkpoints(job.checkpoints, keep))
     return Results(job, fit).all_files()
 
 
-def check_analysis(job: Job, model: StateSpaceModel) -> None:
+def check_analysis(job: Job, model: StateSpaceModel, data: Observations) -> None:
     """Refuse, before the fit, what could not be done after it."""
     config, analysis = job.config, job.config.analysis
     if analysis.forecast:
         forecasts.future_arguments(config, model, job.future)
+    if analysis.backtest:
+        origins_of(data, analysis.backtest.start, analysis.backtest.horizon, 1)
     for name in analysis.profile:
         if name not in (names := model._master.names):
             raise ConfigError(f"`analysis.profile` names `{name}`. {suggest(name, names)}")

@@ -4,8 +4,8 @@ from collections import Counter
 from typing import Any
 
 from pyrossm.analysis.text import tabulate
-from pyrossm.study.folder import STUDY
-from pyrossm.study.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
+from pyrossm.study.files.folder import STUDY
+from pyrossm.study.files.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
 from pyrossm.study.plan import Plan, Run, as_text
 from pyrossm.study.tables.writer import joined, records
 
@@ -18,20 +18,12 @@ _SHOWN = 40
 
 def row(run: Run, result: dict[str, Any] | None, error: str | None = None) -> dict[str, Any]:
     """A run in a few values. Those of a panel's separate fits add up, as they are independent."""
-    head = {"run": run.name, "settings": run.settings}
+    head: dict[str, Any] = {"run": run.name, "settings": run.settings}
     if result is None:
-        rest: dict[str, Any] = {
-            "converged": False,
-            "message": error,
-            "warnings": [],
-            "incomplete": {},
-        }
-        return head | {"status": FAILED} | dict.fromkeys(_TOTALS) | rest
-    found, status, message = (
-        result | result.get("criteria", {}),
-        result["status"],
-        result["message"],
-    )
+        head |= {"status": FAILED} | dict.fromkeys(_TOTALS)
+        return head | {"converged": False, "message": error, "warnings": [], "incomplete": {}}
+    found = result | result.get("criteria", {})
+    status, message = result["status"], result["message"]
     for name, score in result.get("scorecard", {}).get("scores", {}).items():
         found["log_evidence" if name == "evidence" else name] = score["value"]
     if isinstance(status, list):
@@ -126,8 +118,15 @@ def _text(study: dict[str, Any]) -> str:
     scores = [x for ranking in study["rankings"][:1] for x in (ranking["criterion"], "difference")]
     for name in ("status", "log_likelihood", "n_params", *scores, "run"):
         columns[name] = [row.get(name) for row in rows]
-    failures = [f"{row['run']}: {row['message']}" for row in rows if row["status"] == FAILED]
-    parts = tabulate(columns, _SHOWN), "\n".join(study["warnings"]), "\n".join(failures[:_SHOWN])
+    failures: dict[str, list[str]] = {}
+    for row in rows:
+        if row["status"] == FAILED:
+            failures.setdefault(row["message"], []).append(row["run"])
+    reasons = [
+        f"{first}{f' and {len(more):,} more' * bool(more)}: {message}"
+        for message, (first, *more) in failures.items()
+    ]
+    parts = tabulate(columns, _SHOWN), "\n".join(study["warnings"]), "\n".join(reasons[:_SHOWN])
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
@@ -141,9 +140,9 @@ def shortfalls(content: dict[str, Any]) -> tuple[str, str]:
     unit = "runs" if "runs" in content else "fits"
     failed = [word for word in statuses if word in FAILURES]
     unfinished = [word for word in statuses if word not in (*FAILURES, "converged")]
-    steps = sorted({step for record in records for step in record["incomplete"]})
+    steps = {step: why for record in records for step, why in record["incomplete"].items()}
     errors = [f"{len(failed):,} of {len(statuses):,} {unit} failed."] if failed else []
-    errors += [f"These steps failed after the fit: {', '.join(steps)}."] if steps else []
+    errors += [f"The step `{step}` failed after the fit. {why}" for step, why in steps.items()]
     warning = (
         f"{len(unfinished):,} of {len(statuses):,} {unit} did not converge: {_tally(unfinished)}."
     )

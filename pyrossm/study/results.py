@@ -12,15 +12,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pyrossm import families
 from pyrossm.analysis import comparison, plots, prediction, uncertainty
 from pyrossm.analysis.result import Fit
-from pyrossm.analysis.text import tabulate
-from pyrossm.analysis.uncertainty.summaries import tabulate as parameter_columns
-from pyrossm.study import forecasts, models, sheets, storage
+from pyrossm.analysis.uncertainty.summaries import parameter_columns
+from pyrossm.families import registry
+from pyrossm.study import columns, forecasts, models, printed, storage
 from pyrossm.study.config import criteria_for
-from pyrossm.study.folder import FIT, RESULT
-from pyrossm.study.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
+from pyrossm.study.files.folder import FIT, RESULT
+from pyrossm.study.files.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
 from pyrossm.study.future import Origin
 from pyrossm.study.jobs import Job, failure
 from pyrossm.study.ranking import FAILURES
@@ -32,7 +31,7 @@ _FIELDS = (
     *("n_params", "n_obs", "boundary"),
 )
 _PANELS_DRAWN = 4
-_MANY_PARAMETERS = 2000
+_SLOW_PARAMETERS, _MANY_PARAMETERS = 300, 2000
 """Standard errors and criteria take a time that grows as the cube of their number."""
 
 
@@ -66,7 +65,7 @@ class Results:
     def __init__(self, job: Job, fit: Fit) -> None:
         self.job, self.fit, self.analysis = job, fit, job.config.analysis
         self.origin = Origin.of(job.config, job.table)
-        self.rows = sheets.Rows(self.origin)
+        self.rows = columns.Rows(self.origin)
         self.files = {FIT: storage.dumps(fit, self.origin)}
         self.text: list[str] = []
         self.ahead: Any = None
@@ -89,9 +88,9 @@ class Results:
             self.result["notes"].append(
                 "For so many parameters, `standard_errors: false` skips the criteria too."
             )
-        elif fit.n_params > _MANY_PARAMETERS:
+        elif asked.standard_errors and fit.posterior is None and fit.n_params > _SLOW_PARAMETERS:
             logging.getLogger("pyrossm").info(
-                f"The errors and criteria of {fit.n_params:,} parameters may take minutes. "
+                f"The standard errors of {fit.n_params:,} parameters may take longer than the fit. "
                 "`analysis.standard_errors: false` skips them."
             )
         steps = {
@@ -138,11 +137,11 @@ class Results:
         values.reshape(len(failed), values.size // len(failed))[failed] = np.nan
         return values
 
-    def _table(self, name: str, columns: sheets.Columns) -> None:
+    def _table(self, name: str, table: columns.Columns) -> None:
         """One fit's table goes into `result.json` too."""
-        self.files[f"{name}.csv"] = csv_bytes(sheets.by_group(self.origin, columns))
+        self.files[f"{name}.csv"] = csv_bytes(columns.by_group(self.origin, table))
         if not self.fit.batch_shape:
-            self.result[name] = records(columns)
+            self.result[name] = records(table)
 
     def estimates(self) -> None:
         fit, information = self.fit, self.analysis.standard_errors
@@ -152,25 +151,19 @@ class Results:
             self.result["posterior_sd"], information = fit.posterior.sd, "observed"
         elif information:
             self.result["standard_errors"] = uncertainty.standard_errors(fit, information)
+        summary = None
         if information:
             summary = uncertainty.summary(fit, self.analysis.level, information)
-            columns, text, self.result["warnings"] = (
-                summary.columns,
-                str(summary),
-                list(summary.warnings),
-            )
+            table, self.result["warnings"] = summary.columns, list(summary.warnings)
         else:
             layout, values = fit.model._master, fit.model._values().detach()
-            columns = parameter_columns(
+            table = parameter_columns(
                 fit.batch_shape, layout.names, layout.reading_order, estimate=values
             )
-            text = repr(fit)
         if fit.batch_shape:
-            columns = columns | {"estimate": self._known(columns["estimate"])}
-            spread = _across_groups(columns, fit.status == "converged")
-            text = "\n\n".join(filter(None, [repr(fit), spread, *self.result["warnings"]]))
-        self.text.append(text)
-        self._table("estimates", columns)
+            table = table | {"estimate": self._known(table["estimate"])}
+        self.text.append(printed.estimates(self.result, fit, summary, table))
+        self._table("estimates", table)
 
     def scores(self) -> None:
         """All that a ranking needs, so that it can be made without the fits."""
@@ -194,35 +187,35 @@ class Results:
     def groups(self) -> None:
         fit = self.fit
         names = ("status", "iterations", "log_likelihood", "n_obs")
-        columns = {name: getattr(fit, name) for name in names} | self.result.get("criteria", {})
-        columns = {"series": np.arange(fit.batch_shape.numel())} | plain(columns)
-        columns |= plain({k: x for k, x in self.result.items() if k.startswith("log_evidence")})
+        table = {name: getattr(fit, name) for name in names} | self.result.get("criteria", {})
+        table = {"series": np.arange(fit.batch_shape.numel())} | plain(table)
+        table |= plain({k: x for k, x in self.result.items() if k.startswith("log_evidence")})
         problems = np.where(fit.status == "converged", "", fit.message)
-        self._table("groups", columns | {"message": problems})
+        self._table("groups", table | {"message": problems})
 
     def quantities(self) -> None:
-        tables = {k: sheets.from_frame(x) for k, x in families.quantities(self.fit).items()}
+        tables = {k: columns.from_frame(x) for k, x in registry.quantities(self.fit).items()}
         if tables:
             self.result["quantities"] = {k: records(x) for k, x in tables.items()}
-            self.text += [f"{title}\n{tabulate(plain(x), most=30)}" for title, x in tables.items()]
+            self.text += [printed.table(title, x, RESULT) for title, x in tables.items()]
 
     def states(self) -> None:
         fit, table = self.fit, self.job.table
         path = prediction.smooth(fit, level=self.analysis.level)
-        self.files["states.csv"] = csv_bytes(sheets.states(self.rows, path.states))
+        self.files["states.csv"] = csv_bytes(columns.states(self.rows, path.states))
         # Undoing a transform keeps order, so it takes each quantile to the same quantile.
         fields = {"signal": "median", "lower": "lower", "upper": "upper"}
         band = {k: table.restore(path.signal._tensor(key).cpu()) for k, key in fields.items()}
         observed = table.original[..., table.transform.dropped :, :]
-        columns = self.rows.long(table.observed, {"observed": observed} | band)
-        self.files["fitted.csv"] = csv_bytes(columns)
+        table = self.rows.long(table.observed, {"observed": observed} | band)
+        self.files["fitted.csv"] = csv_bytes(table)
 
     def forecast(self) -> None:
         horizon, level = self.analysis.forecast.horizon, self.analysis.level  # type: ignore[union-attr]
         band = forecasts.forecast(self.fit, self.job.config, self.job.future, horizon, level)
         self.ahead = band
         self.files["forecast.csv"] = csv_bytes(
-            sheets.bands(sheets.Rows(self.origin, horizon), band)
+            columns.bands(columns.Rows(self.origin, horizon), band)
         )
 
     def impute(self) -> None:
@@ -230,20 +223,20 @@ class Results:
         band = prediction.impute(self.fit, level=self.analysis.level, scale=scale)
         dropped = self.fit.transform.dropped if scale == "original" else 0
         origin = replace(self.origin, timeline=self.origin.timeline.earlier(dropped))
-        self.files["imputed.csv"] = csv_bytes(sheets.bands(sheets.Rows(origin), band))
+        self.files["imputed.csv"] = csv_bytes(columns.bands(columns.Rows(origin), band))
 
     def backtest(self) -> None:
         asked: Any = self.analysis.backtest
         found = prediction.backtest(
             self.fit,
             asked.horizon,
-            start=asked.holdout and -asked.holdout,
+            start=asked.start,
             level=self.analysis.level,
             scale=forecasts.scale_of(self.fit),
         )
-        columns = sheets.from_frame(found.scores(by=["name", "horizon"]))
-        self._table("backtest", columns)
-        self.text.append(f"Backtest\n{tabulate(plain(columns), most=30)}")
+        table = columns.from_frame(found.scores(by=["name", "horizon"]))
+        self._table("backtest", table)
+        self.text.append(printed.table("Backtest", table, "backtest.csv"))
 
     def bootstrap(self) -> None:
         asked: Any = self.analysis.bootstrap
@@ -254,7 +247,7 @@ class Results:
         self.result["warnings"] += [x for x in found.warnings if x not in self.result["warnings"]]
         self._table("bootstrap", summary.columns)
         if not self.fit.batch_shape:
-            self.text.append(f"Bootstrap\n{tabulate(plain(summary.columns))}")
+            self.text.append(printed.table("Bootstrap", summary.columns, "bootstrap.csv"))
 
     def profile(self) -> None:
         found = [
@@ -262,10 +255,10 @@ class Results:
             for name in self.analysis.profile
         ]
         keys = ("parameter", "estimate", "lower", "upper")
-        columns = {key: [getattr(profile, key) for profile in found] for key in keys}
+        table = {key: [getattr(profile, key) for profile in found] for key in keys}
         self.result["warnings"] += [line for profile in found for line in profile.warnings]
-        self._table("profile", columns)
-        self.text.append(f"Profile-likelihood intervals\n{tabulate(plain(columns))}")
+        self._table("profile", table)
+        self.text.append(printed.table("Profile-likelihood intervals", table, "profile.csv"))
 
     def picture(self) -> None:
         names = range(min(self.fit.model.observed, _PANELS_DRAWN))
@@ -275,16 +268,3 @@ class Results:
     def report(self) -> None:
         page = run_page(plain(self.result), self.fit, self.files.get("fit.png"), self.ahead)
         self.files["report.html"] = page.encode(errors="replace")
-
-
-def _across_groups(columns: sheets.Columns, converged: np.ndarray) -> str:
-    """The spread of each parameter's estimates."""
-    estimates = columns["estimate"].reshape(
-        len(converged), len(columns["estimate"]) // len(converged)
-    )
-    if not estimates[converged].size:
-        return ""
-    shares = {"least": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "most": 1}
-    spread = {key: np.quantile(estimates[converged], p, 0).tolist() for key, p in shares.items()}
-    table = tabulate({"parameter": columns["parameter"][: estimates.shape[1]]} | spread)
-    return f"Estimates across the groups that converged\n{table}"

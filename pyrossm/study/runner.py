@@ -11,8 +11,8 @@ from typing import Any
 
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.study import jobs, ranking
-from pyrossm.study.folder import ERROR, Folder
-from pyrossm.study.formats import reporting
+from pyrossm.study.files.disk import reporting
+from pyrossm.study.files.folder import ERROR, Folder
 from pyrossm.study.future import Origin, needed_columns, read_future
 from pyrossm.study.jobs import Executor, Job, Outcome
 from pyrossm.study.plan import Plan, Run, describe_settings

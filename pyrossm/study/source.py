@@ -10,11 +10,13 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from pyrossm.errors import ConfigError, suggest
+from pyrossm.study import limits
 from pyrossm.study.config import Config, FamilyConfig
 from pyrossm.study.documents import Document, read_document
 
 Keys = tuple[str | int, ...]
 _SHOWN_PROBLEMS = 10
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet")
 
 
 class UnknownKey(ConfigError):
@@ -99,6 +101,10 @@ def open_source(
     if isinstance(config, Mapping):
         source = Source(_plain(config), Path())
     elif isinstance(config, str | os.PathLike):
+        if Path(config).suffix.lower() in _DATA_SUFFIXES:
+            raise ConfigError(
+                f"{config} is a data file, not a config. `pyrossm init` writes a config for it."
+            )
         document = read_document(os.path.expanduser(config))
         source = Source(document, Path(document.name).parent, document)
     else:
@@ -119,8 +125,9 @@ def open_source(
 
 def _plain(value: Any, depth: int = 0) -> Any:
     """Python callers' tuples, paths and arrays, as a file would hold them."""
-    if depth > 32:
-        raise ConfigError("The config has more than 32 levels of nesting, the limit.")
+    limits.check(
+        depth, limits.MAX_CONFIG_DEPTH, "The config has {} levels of nesting", error=ConfigError
+    )
     if isinstance(value, Mapping):
         return {str(key): _plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

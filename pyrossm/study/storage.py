@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrossm import __version__, families
+from pyrossm import __version__
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import ConfigError, PyroSSMError, StorageError
+from pyrossm.families import registry
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.model.literals import PerSeries, TimeVarying
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import as_device
-from pyrossm.study import indexes
-from pyrossm.study.archive import pack, unpack
-from pyrossm.study.folder import FIT, RESULT, STUDY
-from pyrossm.study.formats import read_json, reporting, write_new
+from pyrossm.study.files import indexes
+from pyrossm.study.files.archive import pack, unpack
+from pyrossm.study.files.disk import reporting, write_new
+from pyrossm.study.files.folder import FIT, RESULT, STUDY
+from pyrossm.study.files.formats import read_json
 from pyrossm.study.future import Origin
 from pyrossm.study.source import Source
 from pyrossm.study.tables import Timeline
@@ -58,7 +60,7 @@ def dumps(fit: Fit, origin: Origin | None) -> bytes:
     content = {name: getattr(fit, name) for name in _AS_THEY_ARE} | {
         "pyrossm": __version__,
         "declaration": _declaration(model),
-        "family": families.describe(model),
+        "family": registry.describe(model),
         "name": model.name,
         "parameters": names,
         "values": model._values(),
@@ -138,7 +140,7 @@ def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
     if content["family"] is None:
         model = StateSpaceModel(**declaration)
     else:
-        model = families.restore(content["family"], declaration)
+        model = registry.restore(content["family"], declaration)
     model = model.to(device, values.dtype)
     # Parameters are matched by name, so that their order inside the model is free to change.
     position = {name: at for at, name in enumerate(content["parameters"])}

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import pyrossm
-from pyrossm.study import comparing
-from pyrossm.study.archive import unpack
-from pyrossm.study.formats import VERSIONS, read_json
+from pyrossm.study.commands.compare import compare
+from pyrossm.study.files.archive import unpack
+from pyrossm.study.files.formats import VERSIONS, read_json
 
 SAMPLES = Path(__file__).parent / "samples"
 RUNS = sorted(path.parent for path in SAMPLES.rglob("result.json"))
@@ -31,7 +31,7 @@ def test_a_stored_run_opens_and_forecasts_as_it_did(folder):
 @pytest.mark.parametrize("release", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
 def test_the_other_formats_open(release):
     (ranking,) = read_json(release / "sweep" / "study.json", "study")["rankings"]
-    now = comparing.compare([release / "sweep"], ranking["criterion"])
+    now = compare([release / "sweep"], ranking["criterion"])
     assert [Path(name).name for name in now.names] == ranking["runs"]
     assert read_json(release / "family" / "crosscheck.json", "crosscheck")["agree"]
     state = unpack("checkpoint", (release / "checkpoint.safetensors").read_bytes(), "it")["state"]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from pyrossm import ConfigError, PyroSSMError
 from pyrossm.study import limits
-from pyrossm.study.commands import check
+from pyrossm.study.commands.check import check
 from pyrossm.study.plan import Plan
 from pyrossm.study.source import open_source
 from tests.study.helpers import NILE, nile

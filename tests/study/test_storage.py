@@ -11,8 +11,8 @@ import torch
 
 import pyrossm
 from pyrossm import StorageError, families
-from pyrossm.study import formats, indexes
-from pyrossm.study.archive import pack, unpack
+from pyrossm.study.files import formats, indexes
+from pyrossm.study.files.archive import pack, unpack
 from tests.study.helpers import FLOW, LEVEL, walks, write_rows
 
 YEARS = pd.period_range("1871", periods=100, freq="Y", name="year")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyrossm.analysis.plots.panels import MOST_POINTS, _envelope
+from pyrossm.analysis.plots.panels import MOST_POINTS, envelope
 from pyrossm.study.report.page import clip
 
 SIDE = 2000
@@ -105,7 +105,7 @@ def _path(mark: Mark, across: _Axis, up: _Axis) -> tuple[str, str]:
     high = low if high is None else high
     shape = style.split()[0]
     if len(x) > MOST_POINTS:
-        x, low, high = _envelope(x, low, high)
+        x, low, high = envelope(x, low, high)
         shape = "band"
         style = style.replace("dots", "band dense").replace("line", "band solid")
     elif len(x) == 1:

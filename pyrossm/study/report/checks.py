@@ -13,7 +13,7 @@ from pyrossm.analysis.prediction.checks import (
     diagnostics,
     usual_threshold,
 )
-from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
+from pyrossm.analysis.prediction.ensemble import batch_of
 from pyrossm.analysis.prediction.noise import Residuals
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import DataError
@@ -49,7 +49,7 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
         " ".join(found.messages) or "Nothing stands out.",
         tests(found.tests["p_value"], 1 - level),
         _flags(found.flags),
-        _innovations(fit, level, group),
+        _innovations(fit, found._residuals, level, group),
     ]
 
 
@@ -70,9 +70,8 @@ def _p_values(p_values: Any, alpha: float) -> Table | None:
         }
         for name, own in zip(names, p, strict=True)
     ]
-    note = f"Marked: below {alpha:.3g}" + ", after allowing for the number of columns" * (
-        len(p) > 1
-    )
+    note = f"Marked: below {alpha:.3g}"
+    note += ", after allowing for the number of columns" * (len(p) > 1)
     return table(records, "The p value of each test", f"{note}.", "fit.diagnostics().tests")
 
 
@@ -106,13 +105,10 @@ def _flags(flags: Any) -> Table | None:
     return table(records, title, note, "fit.diagnostics().flags", len(flags))
 
 
-def _innovations(fit: Fit, level: float, group: int) -> Charts | None:
-    ensemble = Ensemble(fit, only=group)
-    member, names = Member(ensemble.labels, group), ensemble.labels.names
-    z, limit = (
-        member(Residuals(ensemble)._tensor("innovations")),
-        NormalDist().inv_cdf(0.5 + level / 2),
-    )
+def _innovations(fit: Fit, residuals: Residuals, level: float, group: int) -> Charts | None:
+    labels = residuals._ensemble.labels
+    member, names = Member(labels, group), labels.names
+    z, limit = member(residuals._tensor("innovations")), NormalDist().inv_cdf(0.5 + level / 2)
     charts = []
     for name, own in zip(names[:_MOST_COLUMNS], z.T.astype(float), strict=False):
         if np.isfinite(own).sum() >= FEWEST:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyrossm.analysis import uncertainty
 from pyrossm.analysis.result import Fit
-from pyrossm.study.formats import plain
+from pyrossm.study.files.formats import plain
 from pyrossm.study.report.charts import Charts, histogram
 from pyrossm.study.report.figures import MOST_CHARTS, first_of
 from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, quoted, table
@@ -30,17 +30,27 @@ def troubles(result: Mapping[str, Any]) -> list[str]:
     return [f"In {quoted(names, 5)}: {message}" for message, names in groups.items()]
 
 
+def _usable(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Which groups have an estimate, and those estimates."""
+    usable = ~np.isin(fit.status, NO_MAXIMUM)
+    return usable, fit.model._values().detach().double().cpu().numpy()[usable]
+
+
+def spread(fit: Fit) -> dict[str, list[Any]]:
+    """The quantiles of each parameter's estimates; nothing if there are none."""
+    layout, (_, values) = fit.model._master, _usable(fit)
+    if not values.size:
+        return {}
+    order = layout.reading_order
+    found = np.quantile(values[:, order], list(_SHARES.values()), 0).tolist()
+    return {"parameter": [layout.names[k] for k in order]} | dict(zip(_SHARES, found, strict=True))
+
+
 def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
-    layout = fit.model._master
-    usable = ~np.isin(result["status"], NO_MAXIMUM)
-    values = fit.model._values().detach().double().cpu().numpy()[usable]
+    layout, (usable, values) = fit.model._master, _usable(fit)
     if not values.size:
         return Section("Estimates", [])
-    order = layout.reading_order
-    spread = np.quantile(values, list(_SHARES.values()), 0).T.tolist()
-    records = [
-        {"parameter": layout.names[k]} | dict(zip(_SHARES, spread[k], strict=True)) for k in order
-    ]
+    order, records = layout.reading_order, writer.records(spread(fit))
     left_out = f"Groups without an estimate are left out: {(~usable).sum():,}." * (not usable.all())
     charts = [histogram(layout.names[k], values[:, k]) for k in order[:MOST_CHARTS]]
     caption = "How the estimates vary across the groups; of very many, the central 99%."

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote
 
-from pyrossm.study.folder import ERROR
+from pyrossm.study.files.folder import ERROR
 from pyrossm.study.plan import as_text
 from pyrossm.study.ranking import FAILED
 from pyrossm.study.report.page import (

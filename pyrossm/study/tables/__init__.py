@@ -1,6 +1,7 @@
 """Data files in, arrays out; and CSV files of results."""
 
-from pyrossm.study.tables.reader import Description, describe, read_table
+from pyrossm.study.tables.description import Description, describe
+from pyrossm.study.tables.reader import read_table
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.table import Table
 from pyrossm.study.tables.timeline import Timeline

@@ -2,30 +2,19 @@
 
 import hashlib
 import os
-import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
 
 from pyrossm.errors import DataError
 from pyrossm.study import decoding, limits
 from pyrossm.study.tables.formats import read_sheet
-from pyrossm.study.tables.layout import arrange, read_stamps, without_footer
-from pyrossm.study.tables.numbers import NumberReader
+from pyrossm.study.tables.layout import arrange
 from pyrossm.study.tables.section import DataSection
-from pyrossm.study.tables.sheet import Request, Sheet, name_key
-from pyrossm.study.tables.stamps import Unreadable
+from pyrossm.study.tables.sheet import Request
 from pyrossm.study.tables.table import Table
 from pyrossm.study.tables.variables import Variables
 from pyrossm.transforms import Transform
-
-_TIME_WORDS = re.compile(
-    r"t|yr|time|step|index|period|quarter|month|week|day|hour|ds|jahr|datum|année|año|fecha"
-    r"|.*(year|date|timestamp|datetime)"
-)
 
 
 def read_table(
@@ -82,76 +71,9 @@ def resolve_path(path: str, base_dir: Path) -> Path:
     literal, portable = (
         base_dir / os.path.expanduser(text) for text in (path, path.replace("\\", "/"))
     )
-    return literal if os.path.exists(literal) else portable
-
-
-@dataclass(frozen=True)
-class Description:
-    """What a file holds: its columns, the likely time and group columns, and those of numbers."""
-
-    columns: tuple[str, ...]
-    time: str | None
-    numeric: tuple[str, ...]
-    rows: int
-    group: str | None = None
-
-
-def describe(path: str | Path) -> Description:
-    """A first look at a data file, for writing a config."""
-    raw = decoding.read_bytes(Path(path), limits.MAX_FILE_BYTES, DataError)
-    section = DataSection(path=str(path))
-    sheet = without_footer(read_sheet(raw, str(path), section, Request()))
-    sheet = sheet.take(sheet.filled > 0)
-    rows, names = len(sheet.rows), sheet.header.names
-    if not rows:
-        raise DataError(f"{path} has no values.")
-    sheet = sheet.take(np.arange(rows) < 10_000)
-    time = next((at for at in sheet.cells if _is_time(sheet, at)), None)
-    numeric = [at for at in sheet.cells if at != time and names[at] and _is_numeric(sheet, at)]
-    group = None if time is None else _group(sheet, time)
-    numeric = [at for at in numeric if at != group]
-    return Description(
-        tuple(filter(None, names)),
-        None if time is None else names[time],
-        tuple(names[at] for at in numeric),
-        rows,
-        None if group is None else names[group],
-    )
-
-
-def _group(sheet: Sheet, time: int) -> int | None:
-    """If times repeat, the column with the fewest values that tells their rows apart."""
-    times = sheet.cells[time].tolist()
-    if len(set(times)) == len(times):
-        return None
-    counts = {
-        at: len(set(cells.tolist()))
-        for at, cells in sheet.cells.items()
-        if sheet.header.names[at]
-        and len(set(zip(times, cells.tolist(), strict=True))) == len(times)
-    }
-    return min(
-        (at for at in counts if 2 * counts[at] <= len(times)), key=counts.__getitem__, default=None
-    )
-
-
-def _is_time(sheet: Sheet, column: int) -> bool:
-    """Dates are times. Numbers are if their name says so, or if they are the first and count up."""
-    name = sheet.header.names[column]
-    named = bool(_TIME_WORDS.fullmatch(name_key(name)))
-    try:
-        stamps = read_stamps(sheet, column, None)
-    except Unreadable as fault:
-        return named or "ambiguous" in fault.problem
-    if stamps.unit != "number" or named:
-        return True
-    counts = len(stamps.ticks) > 2 and not stamps.decimals and (np.diff(stamps.ticks) == 1).all()
-    return bool(name and column == 0 and counts)
-
-
-def _is_numeric(sheet: Sheet, column: int) -> bool:
-    for mark in (".", ","):
-        section = DataSection.model_validate({"path": sheet.name, "decimal": mark})
-        with suppress(DataError):
-            return not np.isnan(NumberReader(replace(sheet, sample=()), section).read(column)).all()
-    return False
+    found = literal if os.path.exists(literal) else portable
+    short = Path(os.path.normpath(found))
+    # Past a symbolic link, `..` does not undo the folder before it.
+    with suppress(OSError, ValueError):
+        return short if short.samefile(found) else found
+    return found

@@ -1,17 +1,16 @@
-"""Configs to start from: one written for a data file, and the examples that are shipped."""
+"""`init`: a config written for a data file, or an example that is shipped."""
 
 import inspect
 import json
 import os
 import re
-import textwrap
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.study.documents import parse_value
-from pyrossm.study.tables.reader import Description, describe
+from pyrossm.study.tables import Description, describe
 
 _PLAIN_MODEL = """\
   # x_t = A x_{{t-1}} + B u_t + drift  + w_t,  w_t ~ N(0, Q)
@@ -67,17 +66,19 @@ def _layout(found: Description) -> str:
     group = "# group: site  # for a panel, the column that names each row's group"
     if found.group is not None:
         group = f"group: {_spelled(found.group)}  # each group is a data set of its own"
-    return f"  {time}\n  {group}\n"
+    lines = [time, group, "# missing: [-999]  # more marks of a missing value"]
+    if found.times_of_day:
+        lines.append("# timezone: Europe/Oslo  # the local clock, if it changes in these data")
+        lines.append("# fold: true  # hours as days of 24 columns; for `exponential_smoothing`")
+    return "".join(f"  {line}\n" for line in lines)
 
 
 def _family(name: str) -> str:
-    from pyrossm import families
+    from pyrossm.families import registry
 
-    options = families.options(name)
-    family = families.FAMILIES[name]
-    lines = textwrap.indent(inspect.cleandoc(family.__doc__ or ""), "# ", lambda _: True).split(
-        "\n"
-    )
+    options = registry.options(name)
+    family = registry.FAMILIES[name]
+    lines = [f"# {line}" for line in inspect.cleandoc(family.__doc__ or "").splitlines()]
     lines.append(f"family: {name}")
     for key, parameter in inspect.signature(family.__init__).parameters.items():
         if key in options:

@@ -18,7 +18,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from pyrossm.errors import StorageError
-from pyrossm.study.formats import VERSIONS, check_version
+from pyrossm.study.files.formats import VERSIONS, check_version
 
 
 def pack(kind: str, content: Mapping[str, Any]) -> bytes:

@@ -4,7 +4,7 @@ import inspect
 from dataclasses import fields
 from typing import Any
 
-from pyrossm import families
+from pyrossm.families import registry
 from pyrossm.model.literals import MATRICES, Matrix
 from pyrossm.model.structures import STRUCTURES
 from pyrossm.study.config import Config
@@ -19,7 +19,7 @@ def schema() -> dict[str, Any]:
     for name in MATRICES:
         plain[name] = _MATRIX | {"description": plain[name]["description"]}
     definitions["Matrix"] = _matrix()
-    kinds = [sections["model"], *(_family(name, plain) for name in families.FAMILIES)]
+    kinds = [sections["model"], *(_family(name, plain) for name in registry.FAMILIES)]
     sections["model"] = {"anyOf": kinds}
     for key in ("forecast", "bootstrap", "backtest"):
         shorthands = [{"type": "integer", "minimum": 1}, {"const": False}]
@@ -69,9 +69,9 @@ def _matrix() -> dict[str, Any]:
 
 
 def _family(name: str, plain: dict[str, Any]) -> dict[str, Any]:
-    options = {key: plain.get(key, {}) for key in families.options(name)}
+    options = {key: plain.get(key, {}) for key in registry.options(name)}
     return {
-        "description": inspect.cleandoc(families.FAMILIES[name].__doc__ or "").split("\n")[0],
+        "description": inspect.cleandoc(registry.FAMILIES[name].__doc__ or "").split("\n")[0],
         "type": "object",
         "properties": {"family": {"const": name}} | options,
         "required": ["family"],

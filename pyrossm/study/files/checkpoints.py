@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pyrossm import __version__
 from pyrossm.errors import StorageError
-from pyrossm.study.archive import pack, unpack
-from pyrossm.study.formats import NewerFormat
+from pyrossm.study.files.archive import pack, unpack
+from pyrossm.study.files.formats import NewerFormat
 
 _LEAST_SECONDS = 2.0
 _WORK_PER_SAVE = 20

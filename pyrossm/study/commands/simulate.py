@@ -1,8 +1,10 @@
-"""Data drawn from a run's fit, or from a config that gives every parameter a value."""
+"""`simulate`: data drawn from a run's fit, or from a config that gives every parameter a value."""
 
 import logging
 import math
+import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,14 @@ from pyrossm.model import memory
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations, broadcast, flat_system
 from pyrossm.model.options import seeded, whole_number
-from pyrossm.study import models, sheets
+from pyrossm.study import columns, models
+from pyrossm.study.commands.subject import Overrides, single_job, stored_at
 from pyrossm.study.future import Origin, needed_columns
 from pyrossm.study.jobs import Job
-from pyrossm.study.source import Source
+from pyrossm.study.source import Source, open_source
 from pyrossm.study.storage import Stored
 from pyrossm.study.tables import Timeline
+from pyrossm.study.tables.reader import resolve_path
 from pyrossm.study.tables.writer import joined
 from pyrossm.transforms import Transform
 
@@ -37,8 +41,13 @@ class Scenario:
     original: np.ndarray | None
 
     @classmethod
-    def of_fit(cls, stored: Stored, origin: Origin) -> "Scenario":
-        fit = stored.fit
+    def of_stored(cls, stored: Stored) -> "Scenario":
+        fit, origin = stored.fit, stored.origin
+        if origin is None:
+            raise ConfigError(
+                "This fit was saved from Python, so it has no data file to imitate. Draw from it "
+                "with `pyrossm.load(path).model.simulate`."
+            )
         original = None if fit.original is None else fit.original.y.numpy()
         return cls(fit.model, fit.data, origin, fit.transform, original)
 
@@ -80,7 +89,19 @@ def _unset(model: StateSpaceModel) -> list[str]:
     return [x for x, given in zip(model._master.names, model._given(), strict=True) if not given]
 
 
-def simulate(scenario: Scenario, steps: int | None, draws: int, seed: int) -> sheets.Columns:
+def simulate(
+    path: Path, steps: int | None, draws: int, seed: int, data: Path | None, overrides: Overrides
+) -> columns.Columns:
+    if stored := stored_at(path, data, overrides):
+        return _table(Scenario.of_stored(stored), steps, draws, seed)
+    source = open_source(path, data, overrides)
+    file = resolve_path(source.validate().data.path, source.base_dir)
+    if steps is not None and data is None and not os.path.exists(file):
+        return _table(Scenario.without_data(source, steps), steps, draws, seed)
+    return _table(Scenario.of_job(single_job(source, "simulate")), steps, draws, seed)
+
+
+def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> columns.Columns:
     """A table laid out like the data, on their scale, with the states beside them."""
     model, data, origin = scenario.model, scenario.data, scenario.origin
     lengths = origin.timeline.lengths
@@ -97,7 +118,7 @@ def simulate(scenario: Scenario, steps: int | None, draws: int, seed: int) -> sh
     states, transformed = _draw(model, data, max(longest, data.steps), draws, seed)
     y = _restored(scenario, transformed.double().cpu().numpy())
 
-    rows = sheets.Rows(replace(origin, timeline=replace(origin.timeline, lengths=lengths)))
+    rows = columns.Rows(replace(origin, timeline=replace(origin.timeline, lengths=lengths)))
     section, batch = origin.config.data, y.shape[1:-2]
 
     def drawn(names: Any, values: Any) -> Any:

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 import pyrossm
-from pyrossm.study import checkpoints, formats
-from pyrossm.study.archive import pack
-from pyrossm.study.checkpoints import Checkpoints
-from pyrossm.study.folder import Folder
+from pyrossm.study.files import checkpoints, formats
+from pyrossm.study.files.archive import pack
+from pyrossm.study.files.checkpoints import Checkpoints
+from pyrossm.study.files.folder import Folder
 from tests.study.helpers import nile, snapshot
 
 CONFIG = nile(fit={"accelerate": False, "max_iter": 30})

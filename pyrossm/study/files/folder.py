@@ -14,15 +14,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from pyrossm.errors import StorageError
-from pyrossm.study.formats import (
-    PARTIAL,
-    NewerFormat,
-    plain,
-    read_json,
-    reporting,
-    staged,
-    write_atomically,
-)
+from pyrossm.study.files.disk import PARTIAL, reporting, staged, write_atomically
+from pyrossm.study.files.formats import NewerFormat, plain, read_json
 from pyrossm.study.plan import RUN_NAME, Plan, Run
 
 RESULT, STUDY, FIT, ERROR = "result.json", "study.json", "fit.safetensors", "error.txt"
@@ -157,12 +150,13 @@ class Folder:
         result, here = self._result(name), self.path / name
         if result is not None:
             if run is None:
-                return f"the run {name}, from another config or other data" if name else "a run"
+                other = f"the run {name}, from another config or other data"
+                return other if name else "a single run, not a sweep"
             return None if result["fingerprint"] == run.fingerprint else _changes(result, run)
         if name:
             return None
         if _is_study(here / STUDY):
-            return None if plan.swept else "a sweep"
+            return None if plan.swept else "a sweep, not a single run"
         own = self._own()
         if foreign := [file for file in FILES if file not in own and (here / file).exists()]:
             return f"a file {foreign[0]} that pyrossm did not write"

@@ -8,7 +8,7 @@ import pytest
 import pyrossm
 from pyrossm import StorageError
 from pyrossm.study import jobs
-from pyrossm.study.folder import Folder
+from pyrossm.study.files.folder import Folder
 from tests.study.helpers import NILE, nile, snapshot
 
 OTHER = {"model.Q": 100.0}

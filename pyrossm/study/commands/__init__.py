@@ -1,0 +1,1 @@
+"""The commands beside `run`, one a file. Each returns what is to be printed or written."""

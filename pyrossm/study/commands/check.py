@@ -1,0 +1,75 @@
+"""`check`: the data and the model of every run, described without fitting."""
+
+from typing import Any
+
+import numpy as np
+
+from pyrossm.analysis.text import tabulate
+from pyrossm.errors import PyroSSMError
+from pyrossm.inference.settings import resolve
+from pyrossm.study import models
+from pyrossm.study.jobs import Job
+from pyrossm.study.plan import Plan, Run, describe_settings
+from pyrossm.study.production import check_analysis
+from pyrossm.study.runner import job_for
+from pyrossm.study.source import Source
+
+_SHOWN = 40
+
+
+def check(source: Source) -> tuple[str, int]:
+    """A description of the runs, and how many of them cannot work."""
+    plan = Plan(source)
+    if not plan.swept:
+        return _described(*_checked(plan, plan.runs[0])), 0
+    lines, problems, first = [], [], ""
+    for run in plan.runs:
+        try:
+            job, model = _checked(plan, run)
+        except PyroSSMError as error:
+            problems.append(f"{describe_settings(run)}: {error}")
+        else:
+            first = first or f"The first run:\n{_described(job, model)}\n"
+            lines.append((describe_settings(run), model._master.size))
+    table = {"run": [line[0] for line in lines], "parameters": [line[1] for line in lines]}
+    heading = f"A sweep of {len(plan.runs):,} runs; {len(problems) or 'none'} cannot work."
+    parts = first, heading, tabulate(table, _SHOWN) if lines else "", *problems[:_SHOWN]
+    return "\n".join(filter(None, parts)), len(problems)
+
+
+def _checked(plan: Plan, run: Run) -> tuple[Job, Any]:
+    job = job_for(plan, run)
+    model, data = models.prepare(job)
+    model, data = model._prepare(data, None, None)
+    resolve(models.options(job.config), model._master, data)
+    check_analysis(job, model, data)
+    return job, model
+
+
+def _described(job: Job, model: Any) -> str:
+    table, fit = job.table, job.config.fit
+    timeline = table.timeline
+    groups = np.arange(len(timeline.lengths))
+    first, last = (timeline.at(groups, rows) for rows in (0 * groups, timeline.lengths - 1))
+    ends = timeline.labels(first.sort_values()[:1].append(last.sort_values()[-1:]))
+    rows = int(timeline.lengths.sum())
+    y = table.original.reshape(-1, len(table.observed))
+    seen = (~np.isnan(table.y)).reshape(-1, len(table.observed)).sum(0)
+    series = {
+        "series": table.observed,
+        "observed": seen.tolist(),
+        "missing": (rows - seen).tolist(),
+    }
+    series |= {"least": np.nanmin(y, 0).tolist(), "most": np.nanmax(y, 0).tolist()}
+    among = "" if table.groups is None else f" in {len(table.groups):,} groups"
+    how = "" if table.groups is None else ", pooled" if fit.pool else ", for each group"
+    roles = {"State inputs": table.state_inputs, "Observation inputs": table.obs_inputs}
+    roles["Transform"] = table.transform.names
+    lines = [
+        f"{table.path}: {rows:,} rows{among}, {timeline.name} {ends[0]} to {ends[1]}",
+        *models.notes(job),
+        *(f"{role}: {', '.join(names)}" for role, names in roles.items() if names),
+        f"\n{tabulate(series, _SHOWN)}\n\n{model!r}\n",
+        f"Parameters to fit by {fit.method}{how}: {model._master.size}",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,35 @@
+"""`crosscheck`: one config fitted by several methods."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyrossm.analysis import comparison
+from pyrossm.errors import ConfigError
+from pyrossm.study import models
+from pyrossm.study.files.formats import VERSIONS, csv_bytes, json_bytes, plain
+from pyrossm.study.jobs import Job
+from pyrossm.study.results import png, provenance
+from pyrossm.study.tables.writer import records
+
+FILES = tuple(f"crosscheck.{kind}" for kind in ("csv", "png", "json"))
+
+
+def crosscheck(job: Job, methods: Sequence[str]) -> tuple[Any, dict[str, bytes]]:
+    """The cross-check, and its files."""
+    if job.table.groups is not None and not job.config.fit.pool:
+        raise ConfigError("A cross-check needs one fit: a single data set, or `fit.pool`.")
+    model, data = models.prepare(job)
+    options = job.config.fit.model_dump(
+        exclude_defaults=True, exclude={"method", "device", "dtype"}
+    )
+    found = comparison.crosscheck(model, data, methods=methods, **options)
+    content = {
+        "format_version": VERSIONS["crosscheck"],
+        "agree": found.agree,
+        "findings": found.findings,
+        "failures": found.failures,
+        "runs": records(found.runs),
+        "estimates": records(found.columns),
+    }
+    files = csv_bytes(found.columns), png(found.plot), json_bytes(plain(content | provenance(job)))
+    return found, dict(zip(FILES, files, strict=True))

@@ -1,0 +1,90 @@
+"""`forecast`: from a finished fit, or from a config, which is fitted first."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from pyrossm.analysis import prediction
+from pyrossm.analysis.result import Fit
+from pyrossm.errors import ConfigError
+from pyrossm.model.options import whole_number
+from pyrossm.study import columns, forecasts, limits, models
+from pyrossm.study.commands.subject import Overrides, single_job, stored_at
+from pyrossm.study.config import AnalysisSection
+from pyrossm.study.future import Origin, needed_columns, read_future
+from pyrossm.study.source import open_source
+from pyrossm.study.tables.reader import resolve_path
+
+
+def forecast(
+    path: Path,
+    horizon: int | None,
+    inputs: Path | None,
+    level: float | None,
+    data: Path | None,
+    overrides: Overrides,
+) -> columns.Columns:
+    if stored := stored_at(path, data, overrides):
+        fit, origin = stored.fit, stored.origin
+        if origin is None:
+            return _without_config(fit, path, horizon, inputs, level)
+        horizon, level = _settled(origin.config.analysis, horizon, level)
+        future = _future(origin, horizon, inputs, None)
+    else:
+        source = open_source(path, data, overrides)
+        analysis = source.validate().analysis
+        horizon, level = _settled(analysis, horizon, level)
+        if inputs is None and analysis.forecast and analysis.forecast.inputs:
+            inputs = resolve_path(analysis.forecast.inputs, source.base_dir)
+        job = single_job(source, "forecast")
+        origin = Origin.of(job.config, job.table)
+        future = _future(origin, horizon, inputs, job.table.path)
+        fit = models.fit(job, *models.prepare(job))
+    _warn_unless_converged(fit)
+    band = forecasts.forecast(fit, origin.config, future, horizon, level)
+    return columns.bands(columns.Rows(origin, horizon), band)
+
+
+def _settled(asked: AnalysisSection, horizon: int | None, level: float | None) -> tuple[int, float]:
+    """The options win over the config."""
+    if horizon is None:
+        if asked.forecast is None:
+            raise ConfigError("Say how many steps to forecast with --horizon.")
+        horizon = asked.forecast.horizon
+    limits.check(horizon, limits.MAX_HORIZON, "The horizon is {} steps", error=ConfigError)
+    return whole_number("horizon", horizon, 1), asked.level if level is None else level
+
+
+def _future(
+    origin: Origin, horizon: int, inputs: Path | None, data: Path | None
+) -> dict[str, np.ndarray]:
+    if not (needed := needed_columns(origin.config)):
+        if inputs is not None:
+            raise ConfigError(f"The model has no inputs to read from {inputs}. Leave it out.")
+        return {}
+    if not (file := inputs or data):
+        raise ConfigError(
+            f"The forecast needs future values of {', '.join(needed)}. Give a file that has them "
+            "with --inputs."
+        )
+    return read_future(origin, file, horizon, inputs is None)
+
+
+def _without_config(
+    fit: Fit, path: Path, horizon: int | None, inputs: Path | None, level: float | None
+) -> columns.Columns:
+    horizon, level = _settled(AnalysisSection(), horizon, level)
+    if inputs is not None:
+        raise ConfigError(
+            f"{path} was saved from Python, so its inputs have no column names. Pass their "
+            "future values to `pyrossm.load(path).forecast`."
+        )
+    _warn_unless_converged(fit)
+    band = prediction.forecast(fit, horizon, level=level, scale=forecasts.scale_of(fit))
+    return columns.from_frame(band.to_frame())
+
+
+def _warn_unless_converged(fit: Fit) -> None:
+    if not np.all(np.asarray(fit.status) == "converged"):
+        logging.getLogger("pyrossm").warning("Warning: %s", repr(fit).splitlines()[0])
