@@ -5,8 +5,9 @@ import math
 import pytest
 import torch
 
+from pyrossm.errors import DataError, ModelError
 from pyrossm.kalman import compiled
-from pyrossm.kalman.compiled import launch
+from pyrossm.kalman.compiled import buffers, launch
 from pyrossm.kalman.compiled.launch import Shortcuts
 from tests.dense import CASES, assert_same, dense_moments, dense_statistics, random_problem
 from tests.kalman.problems import convert, noise, problem
@@ -93,10 +94,47 @@ def test_many_states_with_nearly_equal_loadings_collapse(used):
 
 
 @pytest.mark.parametrize("variance", [1e-2, 1e-6, 1e-20, 0])
-def test_collapsing_gives_way_to_a_vanishing_variance(variance):
-    system, data = random_problem(7, batch=5, **WIDE)
-    system.R[3, 0, 4] = variance
+@pytest.mark.parametrize("batch", [2, 5])
+def test_cells_with_a_vanishing_variance_are_taken_singly(batch, variance, used):
+    system, data = random_problem(7, batch=batch, **WIDE)
+    system.R[0, 0, 4] = system.R[1, 0, 0] = system.R[1, 0, 10] = variance
     assert_dense(system, data, EAGER)
+    assert_dense(system, data, EAGER._replace(tape_words=1))
+    assert variance == 1e-2 or {v.form for v in used} == {"collapsed"}
+
+
+def test_sharp_cells_among_many_states_settle_and_move_again(used):
+    system, data = random_problem(7, batch=1, T=200, n=7, N=18, R="diagonal", missing=0)
+    system.R[0, 0, 3], system.R[0, 0, 17], data.y[0, 120:123, 3] = 0, 1e-9, math.nan
+    assert_plain(system, data, EAGER)
+    assert [v.form for v in used if v.job == "smooth"][-2:] == ["collapsed", "cells"]
+
+
+def test_a_repeated_exact_cell_in_a_collapsed_row_is_degenerate(used):
+    system, data = random_problem(7, batch=1, T=9, missing=0, **WIDE)
+    system.R[..., 2] = 0
+    for x in (system.C, system.D, system.offset, system.R, data.y):
+        x[:, :, 7] = x[:, :, 2]
+    assert compiled.statistics(system, data, EAGER).degenerate == 9
+    assert {v.form for v in used} == {"collapsed"}
+    assert_plain(system, data, EAGER)
+    data.y[0, 4, 7] += 1e-3
+    assert compiled.log_likelihood(system, data, EAGER) == -math.inf
+
+
+def test_collapsing_gives_way_to_many_sharp_cells(used):
+    system, data = random_problem(7, batch=5, **WIDE)
+    system.R[3] *= 1e-4
+    assert_plain(system, data, EAGER)
+    assert [v.form for v in used[:2]] == ["collapsed", "cells"]
+
+
+def test_an_infinite_start_is_not_tried_again(used):
+    system, data = random_problem(7, batch=5, **WIDE)
+    expected = dense_statistics(system, data).log_likelihood
+    system.P0[3], expected[3] = math.inf, -math.inf
+    assert compiled.statistics(system, data, EAGER).log_likelihood.allclose(expected, 1e-10)
+    assert len(used) == 1
 
 
 @pytest.mark.parametrize("settings", [{"R": "diagonal"}, WIDE])
@@ -181,5 +219,54 @@ def test_the_floating_point_mode_is_restored():
 def test_a_large_output_equals_its_parts():
     system, data = random_problem(13, batch=1, T=300, R="diagonal")
     many = compiled.smooth(system, data._replace(index=torch.zeros(100, dtype=torch.long)))
-    assert many.cov.numel() > launch.HUGE_PAGE_WORDS
+    assert many.cov.numel() > buffers.HUGE_PAGE_WORDS
     assert_same(many.cov, compiled.smooth(system, data, PLAIN).cov.expand_as(many.cov), 1e-12)
+
+
+def test_an_output_is_used_again_only_when_nothing_refers_to_it():
+    shape = (3, buffers.LARGE_WORDS)
+    first = buffers.output(shape).fill_(1)
+    address, part = first.data_ptr(), first.detach()[1].numpy()[5:]
+    del first
+    second = buffers.output(shape).fill_(2)
+    assert (part == 1).all()
+    del part
+    assert buffers.output(shape).data_ptr() == address != second.data_ptr()
+
+
+def test_spare_memory_is_bounded_and_freed_before_more_is_taken(monkeypatch):
+    words = buffers.LARGE_WORDS + 1
+    monkeypatch.setattr(buffers, "MOST_SPARE_WORDS", 2 * words)
+    held = [buffers.output((words,)) for _ in range(5)]
+    held.clear()
+    assert len(buffers._spare) == 2
+    held.append(buffers.output((words + 1,)))
+    assert not buffers._spare
+
+
+def test_any_axis_of_the_wrong_size_is_refused(used):
+    system, data = random_problem(14, **CASES["varying"] | {"batch": 3})
+    for holder, name in [(system, k) for k in system._fields[:10]] + [(data, k) for k in "yuv"]:
+        x = getattr(holder, name)
+        longer = [torch.cat([x, x], axis) for axis in range(x.dim())]
+        for wrong in [*longer, x[..., :0], x[..., None]]:
+            changed = holder._replace(**{name: wrong})
+            with pytest.raises((DataError, ModelError), match=r"has shape .* but must be"):
+                compiled.smooth(*((changed, data) if holder is system else (system, changed)))
+    assert not used
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("index", [0, 3, 1]), ("index", [-1, 0, 0]), ("lengths", [2, 6, 2]), ("lengths", [2, 2])],
+)
+def test_an_index_or_length_outside_the_data_is_refused(name, values):
+    system, data = random_problem(15, batch=3, T=5)
+    with pytest.raises(DataError, match=name):
+        compiled.statistics(system, data._replace(**{name: torch.tensor(values)}))
+
+
+def test_a_matrix_on_another_device_is_refused():
+    system, data = random_problem(16)
+    with pytest.raises(ModelError, match="Q is on `meta`"):
+        compiled.smooth(system._replace(Q=system.Q.to("meta")), data)

@@ -2,7 +2,8 @@
 
 With C' R^-1 C = U'U over the observed cells, the rows of U load on the states as the whole row
 does. U changes only with the gaps, and a cell then costs O(n) rather than O(n^2). This divides by
-R, so a member whose noise is too small beside its signal is refused and redone cell by cell.
+R, so the few cells whose noise is too small beside their signal are left out and taken singly. A
+member with more of those is refused, and redone cell by cell.
 
 Jungbacker and Koopman (2015), Likelihood-based dynamic factor analysis, Econometrics Journal 18.
 """
@@ -10,28 +11,57 @@ Jungbacker and Koopman (2015), Likelihood-based dynamic factor analysis, Econome
 import math
 
 from . import ir
-from .ir import Size, Value, Variable, select, span, spread, when
+from .ir import INT, Size, Value, Variable, select, span, spread, when
 from .likelihood import Likelihood, log
 from .matrix import Matrix, Tape, dot, matrix, symmetric, vector
+from .memory import advance, load, reserve, store
 from .problem import Problem
 from .start import Start
 from .sums import Equation
 from .update import Cells
 
 SIGNAL_TO_NOISE = 2e3  # the sums lose up to the square of this ratio
+MARGIN = 4.0  # by which a state's variance may exceed what was expected when cells were sorted
 ROUNDING = 2.0**-52
+
+
+class Sharp(Cells):
+    """Up to 2n cells that are taken singly. A cell that is sharp in one lane is so taken in all."""
+
+    def __init__(self, p: Problem, start: Start, likelihood: Likelihood) -> None:
+        with ir.prologue():
+            most = 2 * p.n
+        super().__init__(p, start, likelihood, most)
+        self.places, count = reserve(most), Variable(0)
+        self.others = vector(p.N).set(1.0)  # 0 at the cells taken here
+        expected = start.P.diagonal()
+        expected.map(ir.maximum, expected, start.scales.noise)
+        for k in span(p.N):
+            signal = dot(vector(p.n).map(lambda c: c * c, p.C.row(k)), expected)
+            sharp = ~(MARGIN * signal < SIGNAL_TO_NOISE * p.R[k]) & ~likelihood.hopeless.value
+            with when(sharp & (count.value < most)):
+                store(advance(self.places, count.value), spread(k))
+                count.value += 1
+                self.others[k] = 0.0
+        self.size = count.value
+
+    def cell(self, i: Size) -> Size:
+        return load(advance(self.places, i), INT)
 
 
 class Collapsed(Cells):
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, p.n)
-        self.wants_sums = False
+        self.wants_sums, self.sharp = False, Sharp(p, start, likelihood)
         self.factors, self.U = Tape(p.tape_length, p.n, p.n), matrix(p.n, p.n).set(0.0)
         self.inverse_diagonal = vector(p.n).set(0.0)
-        self.precisions = vector(size).map(lambda R: 1.0 / R, p.R)
+        self.variances = vector(size).map(
+            lambda R, k: select(k > 0, R, 1.0), p.R, self.sharp.others
+        )
+        self.precisions = vector(size).map(lambda R, k: k / R, self.variances, self.sharp.others)
         self.sharpness = vector(p.n).set(0.0)  # the most that one cell says about each state
         for i in span(size):
-            likelihood.refuse(~((p.R[i] > 0) & (self.precisions[i] < math.inf)))
+            likelihood.refuse(~((self.variances[i] > 0) & (self.precisions[i] < math.inf)))
             for j in span(p.n):
                 said = p.C[i, j] * p.C[i, j] * self.precisions[i]
                 self.sharpness[j] = ir.maximum(said, self.sharpness[j])
@@ -41,8 +71,8 @@ class Collapsed(Cells):
         self.run_weights, self.run_cov = vector(size).set(0.0), symmetric(p.n).set(0.0)
         self.run_length = Variable(0.0)
 
-    def loadings(self, slot: Size) -> Matrix:
-        return self.factors[slot]
+    def loading(self, slot: Size, i: Size) -> Matrix:
+        return self.factors[slot].row(i)
 
     def _factorise(self) -> None:
         p, n, U = self.p, self.p.n, self.U
@@ -69,9 +99,12 @@ class Collapsed(Cells):
         with when(gaps_changed):
             self._factorise()
         self.factors[slot].set(self.U)
-        self.likelihood.refuse(~(dot(P.diagonal(), self.sharpness) < SIGNAL_TO_NOISE))
+        scales = P.diagonal()
+        self.likelihood.refuse(~(dot(scales, self.sharpness) < SIGNAL_TO_NOISE))
         for i in span(self.size):
             self.condition(P, slot, i, spread(1.0), spread(1.0), spread(True))
+        with when(self.sharp.size > 0):
+            self.sharp.condition_on_all(P, slot, scales)
 
     def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
         p, projected = self.p, self.projected
@@ -83,6 +116,15 @@ class Collapsed(Cells):
             for k in span(p.n, j + 1):
                 projected[k] -= self.U[j, k] * projected[j]
         self.correct(means, vector(p.n).set(projected + means @ self.U.T), slot, step)
+        self.sharp.filter_means(means, slot, step)
+
+    def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
+        self.sharp.smooth_cov(N, G, slot)
+        super().smooth_cov(N, G, slot)
+
+    def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
+        self.sharp.smooth_means(r, slot, step)
+        super().smooth_means(r, slot, step)
 
     def add_to_likelihood(self, means: Matrix, slot: Size, step: Size) -> None:
         for i in span(self.size):
@@ -92,23 +134,28 @@ class Collapsed(Cells):
             lambda total, e, s: total + e * e * s, self.squares, self.errors, self.p.seen
         )
         self.counts.add(self.p.seen)
+        self.sharp.add_to_likelihood(means, slot, step)
 
     def finish_likelihood(self) -> None:
-        logs = vector(self.p.N).map(log, self.p.R)
-        self.likelihood.deviance.value += dot(self.squares, self.precisions) + dot(
-            self.counts, logs
-        )
-        self.likelihood.cells.value += dot(self.counts, logs.set(1.0))
+        logs, likelihood = vector(self.p.N).map(log, self.variances), self.likelihood
+        likelihood.deviance.value += dot(self.squares, self.precisions) + dot(self.counts, logs)
+        likelihood.cells.value += dot(self.counts, self.sharp.others)
 
     def add_to_sums(self, sums: Equation, t: Size, states: Matrix, V: Matrix) -> None:
-        p = self.p
+        p, sharp = self.p, self.sharp
         with when(p.read_data(t) | self.run_length.value.equals(0.0)):
             self.finish_sums(sums)
             self.run_weights.map(lambda w, seen: w * seen, self.precisions, p.seen)
         self.run_cov.add(V)
         self.run_length.value += 1.0
         u = vector(p.N).set(p.target - states @ p.Ct)
-        sums.add_gradients(u.map(lambda e, w: e * w, u, self.run_weights), states)
+        u.map(lambda e, w: e * w, u, self.run_weights)
+        for i in span(sharp.size):
+            k = sharp.cell(i)
+            u[k] = sharp.u[i]
+            sums.precision[k] += sharp.D[i]
+            sums.pull.row(k).add(sharp.pull.row(i))
+        sums.add_gradients(u, states)
 
     def finish_sums(self, sums: Equation) -> None:
         """R^-1 C V leaves the score, and D = R^-1 - R^-1 C V C' R^-1 joins the precision."""

@@ -6,7 +6,7 @@ is a scalar or a SIMD vector, and scalars broadcast, so one text of the recursio
 """
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -211,6 +211,15 @@ def sqrt(x: Value) -> Value:
     return _elementwise("sqrt", x)
 
 
+def shuffle(a: Value, b: Value, picks: Sequence[int]) -> Value:
+    """Some entries of two vectors that are laid end to end. A single pick must be from `a`."""
+    places = ", ".join(f"i32 {pick}" for pick in picks)
+    if len(picks) == 1:
+        return instruction(f"extractelement {a}, {places}", a.kind)
+    text = f"shufflevector {a}, {b}, <{len(picks)} x i32> <{places}>"
+    return instruction(text, a.kind, len(picks))
+
+
 def across(operation: str, x: Value) -> Value:
     """Reduce a vector to a scalar by `or`, `and`, `smax`, `smin` or `fadd`."""
     if x.width == 1:
@@ -218,13 +227,7 @@ def across(operation: str, x: Value) -> Value:
     if operation != "fadd":
         return call(f"llvm.vector.reduce.{operation}.{suffix(x.kind, x.width)}", x.kind, 1, x)
     half = x.width // 2
-    total: Any = None
-    for start in (0, half):
-        picks = ", ".join(f"i32 {start + i}" for i in range(half))
-        shuffle = f"shufflevector {x}, {x.type} poison, <{half} x i32> <{picks}>"
-        part = instruction(shuffle if half > 1 else f"extractelement {x}, {picks}", REAL, half)
-        total = part if total is None else total + part
-    return across(operation, total)
+    return across(operation, shuffle(x, x, range(half)) + shuffle(x, x, range(half, x.width)))
 
 
 @contextmanager

@@ -15,15 +15,16 @@ from torch import Tensor
 
 from ..threads import allowed
 from ..types import Data, System
+from . import buffers
 from .jit import kernel, vector_width
 from .problem import Form, Job, Variant
+from .shapes import checked_batch
 
 MOST_UNROLLED_CELLS = 4
 MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
 PIECES_A_THREAD = 8
 CACHE_WORDS = 1 << 17
-HUGE_PAGE_WORDS = 1 << 18
 
 
 class Shortcuts(NamedTuple):
@@ -34,22 +35,6 @@ class Shortcuts(NamedTuple):
     settle: bool = True
     tape_words: int = 1 << 23  # for each thread
     thread_from: float = 4e-4  # seconds of work that repay waking a thread
-
-
-class Workspace(NamedTuple):
-    memory: np.ndarray
-    address: int
-    words: int
-
-
-_idle: list[Workspace] = []  # kept between calls, because fresh pages cost more than a pass
-
-
-def batch_size(system: System, data: Data) -> int:
-    if data.index is not None:
-        return data.index.shape[0]
-    sizes = {x.shape[0] for x in (*system[:10], *data[:4]) if x is not None}
-    return max(sizes - {1}, default=1)
 
 
 def choose(
@@ -77,7 +62,7 @@ def choose(
 
 def _segment(variant: Variant, T: int, n: int, N: int, tape_words: int) -> int:
     """The steps that the tapes hold: the whole series, or else few enough to stay in the cache."""
-    cells = n if variant.form == "collapsed" else N
+    cells = 3 * n if variant.form == "collapsed" else N
     row, long_row = (n, cells) if variant.states else (n + 7, cells + 7)
     words = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
     words += (n + 1 if variant.augmented else 1) * (row + long_row)
@@ -99,16 +84,6 @@ def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(np.isin(np.arange(n), diffuse).astype(np.float64)[None])
 
 
-def _empty(shape: tuple[int, ...]) -> Tensor:
-    """A large output lies on whole huge pages, which NumPy asks for and which are cheap to fill."""
-    words = math.prod(shape)
-    if words < HUGE_PAGE_WORDS:
-        return torch.from_numpy(np.empty(shape))
-    memory = np.empty(words + 2 * HUGE_PAGE_WORDS)
-    start = -(memory.ctypes.data // 8) % HUGE_PAGE_WORDS
-    return torch.from_numpy(memory[start : start + words].reshape(shape))
-
-
 def _describe(tensors: list[Tensor | None]) -> list[int]:
     words: list[int] = []
     for x in tensors:
@@ -119,15 +94,10 @@ def _describe(tensors: list[Tensor | None]) -> list[int]:
 def _call(variant: Variant, words: list[int]) -> bool:
     """Run a kernel on this thread, and tell whether it refused any member."""
     function, packed = kernel(variant), array("q", words).tobytes()
-    try:
-        workspace = _idle.pop()
-    except IndexError:
-        workspace = Workspace(np.empty(0), 0, 0)
-    while (status := function(packed, workspace.address, workspace.words)) > 0:
-        memory = np.empty(status + 8)
-        workspace = Workspace(memory, -(-memory.ctypes.data // 64) * 64, status)
-    if workspace.words <= 2 * Shortcuts().tape_words:
-        _idle.append(workspace)
+    space = buffers.borrow()
+    while (status := function(packed, space.address, space.memory.size)) > 0:
+        space = buffers.workspace(status)
+    buffers.give_back(space)
     return status < 0
 
 
@@ -172,9 +142,9 @@ def run(
     job: Job, system: System, data: Data, shapes: list[tuple[int, ...]], shortcuts: Shortcuts
 ) -> list[Tensor]:
     """The log-likelihood, then an output of each shape, all with a leading batch dimension."""
-    batch, dtype, (_, T, N) = batch_size(system, data), data.y.dtype, data.y.shape
+    batch, dtype, (_, T, N) = checked_batch(system, data), data.y.dtype, data.y.shape
     n = system.A.shape[2]
-    outputs = [_empty((batch, *shape)) for shape in [(), *shapes]]
+    outputs = [buffers.output((batch, *shape)) for shape in [(), *shapes]]
     reals = [*system[:10], _diffuse_flags(n, system.diffuse), *data[:3]]
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]

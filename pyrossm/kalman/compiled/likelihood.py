@@ -36,7 +36,7 @@ class Likelihood:
         lanes = module().lanes
         self.mantissa, self.exponent = Variable(1.0, lanes), Variable(0, lanes)
         self.deviance, self.cells, self.degenerate = (Variable(0.0, lanes) for _ in range(3))
-        self.refused = Variable(False, lanes)
+        self.refused, self.hopeless = Variable(False, lanes), Variable(False, lanes)
 
     def multiply(self, factor: Number) -> None:
         self.mantissa.value, exponent = _take_apart(self.mantissa.value * factor)
@@ -45,9 +45,14 @@ class Likelihood:
     def fail(self, condition: Value) -> None:
         self.deviance.value = select(condition, math.inf, self.deviance.value)
 
+    def abandon(self, condition: Value) -> None:
+        """Fail where no variant would do better, so that these lanes are never redone."""
+        self.fail(condition)
+        self.hopeless.value |= condition
+
     def refuse(self, condition: Value) -> None:
         """This variant would lose accuracy on these lanes, so a more general one must redo them."""
-        self.refused.value |= condition
+        self.refused.value |= condition & ~self.hopeless.value
 
     def total(self) -> Value:
         """NaN where refused, and -inf where it cannot be computed."""

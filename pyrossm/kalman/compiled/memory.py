@@ -16,12 +16,14 @@ from .ir import (
     module,
     on_stack,
     prologue,
+    shuffle,
     spread,
     suffix,
     type_of,
     when,
 )
 
+LINE_WORDS = 8  # in a line of the cache
 _ALIGNMENT = Value("8", "i32")
 _FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of x86's MXCSR register
 
@@ -50,6 +52,24 @@ def store(address: Value, x: Value, mask: Value | None = None) -> None:
     operation = "store" if address.width == 1 else "scatter"
     name = f"llvm.masked.{operation}.{suffix(x.kind, x.width)}.{suffix(POINTER, address.width)}"
     call(name, "void", 1, x, address, _ALIGNMENT, spread(True, x.width) if mask is None else mask)
+
+
+def store_pairs(address: Value, offsets: Value, first: Value, second: Value) -> None:
+    """Two adjacent words at each lane's address, in half the stores of two scatters."""
+    lanes = offsets.width
+    for odd in (0, 1):
+        pairs = shuffle(first, second, [k + j for k in range(odd, lanes, 2) for j in (0, lanes)])
+        for k in range(0, lanes, 2):
+            store(
+                advance(address, shuffle(offsets, offsets, [k + odd])),
+                shuffle(pairs, pairs, [k, k + 1]),
+            )
+
+
+def prefetch(address: Value) -> None:
+    """Ask for a line in the second-level cache. No address is a fault."""
+    to_read, second_level, data = (Value(flag, "i32") for flag in "021")
+    call("llvm.prefetch.p0", "void", 1, address, to_read, second_level, data)
 
 
 def round_up(count: Size) -> Size:

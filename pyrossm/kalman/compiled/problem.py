@@ -1,11 +1,12 @@
 """A kernel's view of its arguments: its variant, and the tensors that it reads and writes."""
 
+from itertools import product
 from typing import Literal, NamedTuple
 
 from . import ir
 from .ir import INT, POINTER, REAL, Number, Size, Value, Variable, module, select, span, when
 from .matrix import Matrix, matrix, symmetric, vector
-from .memory import advance, load, store
+from .memory import LINE_WORDS, advance, load, prefetch, store, store_pairs
 
 Job = Literal["log_likelihood", "statistics", "smooth"]
 Form = Literal["cells", "block", "collapsed"]
@@ -82,10 +83,29 @@ class Output:
 
     def __init__(self, words: Words, members: Value, size: Size) -> None:
         self.address, self.offsets = words.take(POINTER), members * size
+        self.next_group = advance(self.address, ir.across("smax", self.offsets) + size)
 
     def put(self, at: Size, x: Number) -> None:
         address = advance(advance(self.address, at), self.offsets)
         store(address, ir.spread(x, module().lanes, REAL))
+
+    def put_step(self, t: Size, source: Matrix) -> None:
+        """Write one of a series of matrices.
+
+        Lanes write to more places at once than the processor can foresee, so each step also
+        fetches its share of the memory that the next group of lanes will write.
+        """
+        lanes, size = module().lanes, source.rows * source.columns
+        if lanes == 1:
+            self.put_matrix(t * size, source)
+            return
+        for word in span(size * lanes, step=LINE_WORDS):
+            prefetch(advance(self.next_group, t * size * lanes + word))
+        entries = [source[place] for place in product(span(source.rows), span(source.columns))]
+        for k in range(0, len(entries) - 1, 2):
+            store_pairs(advance(self.address, t * size + k), self.offsets, *entries[k : k + 2])
+        if len(entries) % 2:
+            self.put((t + 1) * size - 1, entries[-1])
 
     def put_matrix(self, at: Size, source: Matrix, row_stride: Size | None = None) -> None:
         chunk = source.chunk

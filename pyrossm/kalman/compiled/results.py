@@ -69,8 +69,8 @@ class MomentResults(Results):
                 P = _plus_spread(P, means)
                 for i in span(n):
                     P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
-            self.filtered_mean.put_matrix(t * n, means.row(0))
-            self.filtered_cov.put_matrix(t * n * n, P)
+            self.filtered_mean.put_step(t, means.row(0))
+            self.filtered_cov.put_step(t, P)
 
     def covariances_changed(self, step: Smoothed) -> None:
         # x_{t+1} = A x_t + w, and Cov(w, x_t | y) = -Q H.
@@ -79,15 +79,15 @@ class MomentResults(Results):
     def smoothed(self, t: Size, step: Smoothed) -> None:
         n, lag, extra = self.p.n, self.lag, self.start.rows - 1
         with when(t >= 0):
-            self.mean.put_matrix(t * n, step.states.row(0))
-            self.cov.put_matrix(t * n * n, _plus_spread(step.V, step.states))
+            self.mean.put_step(t, step.states.row(0))
+            self.cov.put_step(t, _plus_spread(step.V, step.states))
             if self.start.regression is not None:
                 lag = matrix(n, n).set(
                     lag + self.later.part(1, extra).T @ step.states.part(1, extra)
                 )
                 self.later.set(step.states)
             with when(t < self.p.T - 1):
-                self.lag_cov.put_matrix(t * n * n, lag)
+                self.lag_cov.put_step(t, lag)
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         self.initial_mean.put_matrix(0, step.states.row(0))

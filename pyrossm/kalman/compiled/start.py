@@ -39,6 +39,8 @@ class Start:
         if p.variant.augmented:
             self.regression = Regression(self, self._split(p, likelihood), likelihood)
         else:
+            for j in span(p.n):  # a stationary P0 is infinite wherever a fit tries an explosive A
+                likelihood.abandon(~(self.P[j, j] < math.inf))
             for j in span(p.n):
                 likelihood.refuse(self.P[j, j] * self.information[j] > HUGE)
         self.rounding = self.scales.lasting(self.P.diagonal())

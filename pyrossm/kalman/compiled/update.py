@@ -32,6 +32,10 @@ class Update(ABC):
         self.u, self.pull = start.like_means(size), matrix(size, p.n)
         self.D = symmetric(size) if p.variant.form == "block" else vector(size)
 
+    def cell(self, i: Size) -> Size:
+        """The place in the row of the cell that gives innovation i."""
+        return i
+
     @abstractmethod
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
         """Turn the predicted covariance into the filtered one."""
@@ -69,13 +73,14 @@ class Update(ABC):
         for i in span(self.size):
             used = self.add_density(slot, step, i)
             likelihood.cells.value += select(used, 1.0, 0.0)
-            degenerate = (p.seen[i] > 0) & ~used
+            k = self.cell(i)
+            degenerate = (p.seen[k] > 0) & ~used
             with when(degenerate):
                 magnitude = Variable(
-                    abs(p.target[i]) + abs(p.offset.coefficients[p.offset.count, i])
+                    abs(p.target[k]) + abs(p.offset.coefficients[p.offset.count, k])
                 )
                 for j in span(p.n):
-                    magnitude.value += abs(p.C[i, j] * means[j])
+                    magnitude.value += abs(p.C[k, j] * means[j])
                 error, rounding = self.innovations[step][i], EQUAL * magnitude.value
                 agrees = error * error <= self.slack[slot][i] + rounding * rounding
                 likelihood.fail(degenerate & ~agrees)
@@ -129,14 +134,19 @@ def _inherit(scales: Matrix, gain: Matrix, scale: Value) -> None:
 class Cells(Update):
     """Diagonal R."""
 
-    def loadings(self, slot: Size) -> Matrix:
-        return self.p.C
+    def loading(self, slot: Size, i: Size) -> Matrix:
+        return self.p.C.row(self.cell(i))
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
-        p, scales = self.p, P.diagonal()
+        self.condition_on_all(P, slot, P.diagonal())
+
+    def condition_on_all(self, P: Matrix, slot: Size, scales: Matrix) -> None:
+        """`scales` are the predicted variances, which set the rounding error in P."""
+        p = self.p
         for i in span(self.size):
-            scale = abs(p.R[i]) + _scale(p.C.row(i), scales)
-            gain = self.condition(P, slot, i, p.R[i], scale + self.lasting_scale(i), p.seen[i] > 0)
+            k = self.cell(i)
+            scale = abs(p.R[k]) + _scale(p.C.row(k), scales)
+            gain = self.condition(P, slot, i, p.R[k], scale + self.lasting_scale(k), p.seen[k] > 0)
             _inherit(scales, gain, scale)
         _zero_known_states(P, scales)
 
@@ -144,7 +154,7 @@ class Cells(Update):
         self, P: Matrix, slot: Size, i: Size, noise: Value, scale: Value, seen: Value
     ) -> Matrix:
         """Take one cell into P, and return its gain."""
-        c = self.loadings(slot).row(i)
+        c = self.loading(slot, i)
         cross = vector(self.p.n).set(c @ P)
         weight = self.weigh(slot, i, dot(cross, c) + noise, scale, seen)
         gain = vector(self.p.n).map(lambda x: x * weight, cross)
@@ -156,17 +166,18 @@ class Cells(Update):
         self.correct(means, self.p.target, slot, step)
 
     def correct(self, means: Matrix, target: Matrix, slot: Size, step: Size) -> None:
-        C, gains, innovations = self.loadings(slot), self.gains[slot], self.innovations[step]
+        gains, innovations = self.gains[slot], self.innovations[step]
         for i in span(self.size):
+            c = self.loading(slot, i)
             for k in span(means.rows):
                 mean = means.row(k)
-                error = select(equal(k, 0), target[i], 0.0) - dot(C.row(i), mean)
+                error = select(equal(k, 0), target[self.cell(i)], 0.0) - dot(c, mean)
                 innovations[k, i] = error
                 mean.map(lambda x, gain, e=error: x + gain * e, mean, gains.row(i))
 
     def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
         for i in backwards(self.size):
-            c, gain = self.loadings(slot).row(i), self.gains[slot].row(i)
+            c, gain = self.loading(slot, i), self.gains[slot].row(i)
             x = vector(self.p.n).set(gain @ N)
             self.D[i] = variance = self.weights[slot][i] + dot(x, gain)
             # c'c / F + L' N L, with L = I - gain' c, is N + c'x + x'c for this x.
@@ -179,13 +190,13 @@ class Cells(Update):
                 G.add(-(c.T @ x))
 
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
-        C, gains, innovations = self.loadings(slot), self.gains[slot], self.innovations[step]
+        gains, innovations = self.gains[slot], self.innovations[step]
         for i in backwards(self.size):
             for k in span(r.rows):
                 row = r.row(k)
                 u = innovations[k, i] * self.weights[slot][i] - dot(gains.row(i), row)
                 self.u[k, i] = u
-                row.map(lambda x, c, u=u: x + c * u, row, C.row(i))
+                row.map(lambda x, c, u=u: x + c * u, row, self.loading(slot, i))
 
 
 class Block(Update):
