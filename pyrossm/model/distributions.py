@@ -151,7 +151,7 @@ class PathPrior(_OnModel):
         return self._simulate(tuple(sample_shape))[0]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._path_density(value)
+        return self._path_density(value.to(self.system.m0))
 
 
 class Emission(Marginal):
@@ -159,7 +159,7 @@ class Emission(Marginal):
 
     def __init__(self, layout: Layout, values: Tensor, data: Observations, path: Tensor) -> None:
         super().__init__(layout, values, data)
-        self.path = path
+        self.path = path.to(values)
         self._batch_shape = broadcast(self.batch_shape, path.shape[:-2])
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
@@ -167,10 +167,11 @@ class Emission(Marginal):
         shape = (*sample_shape, *self.batch_shape, *self.event_shape)
         noise = torch.randn(shape, dtype=signal.dtype, device=signal.device)
         diagonal = self.layout.declared["R"].diagonal_only
-        return signal + (safe_sqrt(R) * noise if diagonal else _times(kalman.root(R), noise))
+        noise = safe_sqrt(R) * noise if diagonal else _times(kalman.root(R), noise)
+        return (signal + noise).reshape(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._emission_density(value, self.path)
+        return self._emission_density(value.to(self.path), self.path)
 
 
 class PathPosterior(_OnModel):

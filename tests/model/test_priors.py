@@ -1,15 +1,19 @@
 import copy
 import json
 import pickle
+from contextlib import suppress
 
 import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from torch.distributions import biject_to
 
 from pyrossm import ModelError, StateSpaceModel
+from pyrossm.model.priors.laws import FAMILIES
 from pyrossm.model.program import prior_sites
 
 LAWS = {
@@ -34,6 +38,12 @@ LAWS = {
 WALLED = {
     "free": {"A": {"prior": "Normal(0, 0.7)"}, "P0": "stationary"},
     "radius": {"A": {"prior": "Normal(0, 0.5)", "spectral_radius": 0.8}},
+    "bounded": {"A": {"prior": "Normal(0, 0.7)", "bounds": (-1, 1)}, "P0": "stationary"},
+    "positive": {"A": {"prior": "Beta(1, 3)"}, "P0": "stationary"},
+    "bounded companion": {
+        "A": {"structure": [["a", "b", "c"], [1, 0, 0], [0, 1, 0]], "prior": "Uniform(-0.5, 2)"},
+        "P0": "stationary",
+    },
     "companion": {
         "A": {"structure": [["a", "b", "c"], [1, 0, 0], [0, 1, 0]], "prior": "Normal(0, 1)"},
         "P0": "stationary",
@@ -173,10 +183,11 @@ def test_any_real_vector_maps_inside_the_walls_with_the_right_jacobian(case):
     into, generator = biject_to(prior.support), torch.Generator().manual_seed(0)
     z = torch.randn(200, len(prior.at), dtype=torch.float64, generator=generator)
     assert prior.log_prob(into(z)).isfinite().all()
-    for x in z[:5] * 0.7:
+    assert prior.support.check(into(3 * z)).all()
+    draws = prior.sample((50,), generator)
+    for x in into.inv(draws[:10]):
         jacobian = torch.autograd.functional.jacobian(into, x).slogdet()[1]
         torch.testing.assert_close(into.log_abs_det_jacobian(x, into(x)), jacobian)
-    draws = prior.sample((50,), generator)
     torch.testing.assert_close(into(into.inv(draws).clone()), draws)
 
 
@@ -189,3 +200,29 @@ def test_what_has_no_density_is_refused_by_name():
         partial.sample_prior()
     with pytest.raises(ModelError, match="no priors"):
         StateSpaceModel(1, 1).sample_prior()
+
+
+NUMBERS = st.floats().map(repr) | st.sampled_from(["0", "1", "-1", "2", "0.5", "1e-12", "1e999"])
+KEYS = st.sampled_from(["", "", "", "", "loc=", "scale=", "rate=", "="])
+CALLS = st.builds(
+    lambda family, items: f"{family}({', '.join(map(''.join, items))})",
+    st.sampled_from(list(FAMILIES)),
+    st.lists(st.tuples(KEYS, NUMBERS), min_size=1, max_size=3),
+)
+ANYTHING = st.recursive(
+    CALLS | st.text(max_size=20) | st.none() | st.floats(),
+    lambda inner: (
+        st.lists(inner, max_size=2)
+        | st.dictionaries(st.sampled_from(["variance", "correlation", "Q[0][0]", 1]), inner)
+    ),
+    max_leaves=3,
+)
+
+
+@settings(max_examples=400, derandomize=True, database=None, deadline=None)
+@given(CALLS | ANYTHING, st.sampled_from(["drift", "Q"]))
+def test_any_prior_is_refused_by_name_or_survives_its_own_text(prior, name):
+    with suppress(ModelError):
+        model = StateSpaceModel(2, 2, **{name: {"structure": "free", "prior": prior}})
+        assert StateSpaceModel(**model._declaration())._priors.given == model._priors.given
+        assert not model.sample_prior(3, seed=0).matrices()[name].isnan().any()

@@ -163,3 +163,28 @@ def test_a_traced_potential_equals_the_plain_one_away_from_where_it_was_traced(A
     for size in (0.1, 1.0):
         point = {name: size * torch.randn_like(x) for name, x in start.items()}
         torch.testing.assert_close(potential_grad(traced, point), potential_grad(plain, point))
+
+
+def test_the_states_view_draws_y_with_the_shape_of_the_data():
+    drawn = Predictive(StateSpaceModel(2, 3, C="free"), num_samples=4)(steps=7)
+    assert (drawn["y"].shape, drawn["states"].shape) == ((4, 7, 3), (4, 8, 2))
+
+
+def test_a_guide_may_draw_the_states_in_another_precision():
+    model = StateSpaceModel(1, 1, P0=1)
+    path = torch.linspace(0, 1, len(Y) + 1)[:, None]
+    single, double = (
+        poutine.trace(poutine.condition(model, {"states": x})).get_trace(Y).log_prob_sum()
+        for x in (path, path.double())
+    )
+    assert single == double
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_an_autoguide_stays_inside_a_bounded_and_stationary_A(states):
+    declared = {"A": {"structure": "free", "bounds": (-1, 1)}, "m0": "free", "P0": "stationary"}
+    y = torch.randn(30, states, dtype=torch.float64).cumsum(0)
+    model = pyrossm.with_priors(StateSpaceModel(states, states, **declared), y)
+    guide = autoguide.AutoNormal(model, init_scale=0.5)
+    svi = SVI(model, guide, pyro.optim.Adam({}), Trace_ELBO(50, 0, vectorize_particles=True))
+    assert np.isfinite([svi.step(y) for _ in range(3)]).all()

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.symmetry import Symmetry, _moved, _turned
+from pyrossm.inference.symmetry import Symmetry, turned
 from pyrossm.model.layout import Layout
 
 _MOST_IMAGES = 512
@@ -27,16 +27,12 @@ class Folded(NamedTuple):
     even: Tensor  # (batch,): whether the prior is the same at all the images that it allows
 
 
-def _image(layout: Layout, values: Tensor, turn: Tensor) -> Tensor:
-    return _moved(layout, values, _turned(layout, values, turn[None]))
-
-
 def _group(layout: Layout, turns: list[Tensor]) -> list[Tensor]:
     """The products of these signed permutations: one for each way to move the parameters."""
     point = torch.arange(1.0, layout.size + 1, dtype=torch.float64).add(0.5).log()[None]
 
     def action(turn: Tensor) -> tuple[int, ...]:
-        return tuple((1e6 * _image(layout, point, turn)[0]).round().long().tolist())
+        return tuple((1e6 * turned(layout, point, turn)[0]).round().long().tolist())
 
     found = [torch.eye(layout.states, dtype=torch.float64)]
     seen = {action(found[0])}
@@ -83,7 +79,7 @@ class Mirrors:
         own = total = self._prior(values, problem)
         best, nearest = values, own.isfinite()
         for turn in self.turns:
-            image = _image(self.layout, values, turn)
+            image = turned(self.layout, values, turn)
             prior = self._prior(image, problem)
             total = total.logaddexp(prior)
             even = even & (prior.isinf() | ((prior - own).abs() < 1e-7))

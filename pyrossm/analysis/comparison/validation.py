@@ -190,7 +190,7 @@ def lfo(
         draws: as in `loo`.
         options: for the refits, as in `pyrossm.fit`.
     """
-    first, steps = int(backtesting._origins(fit.data, start, 1, 1)[0]), fit.data.steps
+    first, steps = int(backtesting.origins_of(fit.data, start, 1, 1)[0]), fit.data.steps
     for name in {"transform", "pool", "u", "v"} & set(options):
         raise ConfigError(f"`lfo` takes `{name}` from the fit: leave it out.")
     sampled = options.get("method", fit.method) in ("svi", "nuts") and draws != 0
@@ -201,7 +201,7 @@ def lfo(
     def refitted(cuts: Tensor) -> "Fit":
         # The transform stays as it is, so that every density is on the model's scale.
         plain = replace(fit, transform=Transform(), original=None)
-        held = backtesting._refitted(plain, cuts.to(fit.data.y.device), options)
+        held = backtesting.refitted(plain, cuts.to(fit.data.y.device), options)
         statuses.update(np.ravel(held.status).tolist())
         return held
 
@@ -216,7 +216,7 @@ def lfo(
             found = _densities(refitted(group), _ahead, draws).view(-1, *pointwise.shape)
             for cut, own in zip(group.tolist(), found, strict=True):
                 pointwise[..., cut:] = own[..., cut:]
-    warnings = backtesting._warnings(statuses, every)
+    warnings = backtesting.refit_warnings(statuses, every)
     return _result(fit, "lfo", pointwise, k if sampled else None, first, warnings)
 
 

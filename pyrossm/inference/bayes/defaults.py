@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
-from pyrossm.inference.guesses import _state_scales
+from pyrossm.inference.guesses import state_scales
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.summaries import summarise
 from pyrossm.model.literals import COVARIANCES
@@ -84,7 +84,7 @@ def _of_parameters(likelihood: Likelihood, entries: Entries) -> tuple[Tensor, Te
 def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
     layout = likelihood.layout
     summary = summarise(likelihood, torch.arange(len(likelihood.series)).to(likelihood.series))
-    state = _state_scales(layout, summary._replace(noise=summary.variance)).sqrt()
+    state = state_scales(layout, summary._replace(noise=summary.variance)).sqrt()
     known = {name: _known(likelihood, name) for name in ("A", "C", "offset")}
     free = {name: _estimated(likelihood, name) for name in layout.declared}
     spread, mean = summary.variance.sqrt(), summary.mean - known["offset"]

@@ -111,8 +111,7 @@ def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:
     flat = make_feasible(layout, flat, ~given)
     density, slope = penalty(flat, torch.zeros(len(flat), dtype=torch.long))
     given &= (density + slope.sum(1)).isfinite()[:, None]
-    model._assign(flat.view_as(values))
-    model._untouched, model._declared_init = model._values(), given.view_as(values)
+    model._restart(flat.view_as(values), given.view_as(values))
 
 
 def _narrowed(layout: Layout, priors: Priors) -> Layout:

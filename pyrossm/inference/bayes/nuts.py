@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.bayes.trajectory import columns, make_point, transition
+from pyrossm.inference.bayes.trajectory import columns, make_point, transitions
 
 _DISPERSION = 1.5
 _WINDOWS = (0.07, 0.15, 0.35, 0.75)  # the metric is learnt between these shares of the warm-up
 _ACCEPTANCE, _MOST_ACCEPTANCE = 0.85, 0.98
+_BLOCK = 50  # draws between two chances to save a checkpoint
 _RECORDED = ("log_likelihood", "density", "diverging", "n_steps", "acceptance_rate", "energy")
 
 
@@ -85,36 +86,41 @@ class Chains:
             self.state[key] = np.concatenate([old, more])
 
     def advance(self) -> None:
-        """One iteration. Its random numbers depend on its number alone, so a run can resume."""
+        """Some iterations. Their random numbers depend on the first one's number alone, so a run
+        can resume."""
         state, at, done = self.state, self.at, self.done
-        rng = np.random.default_rng([self.seed, done])
-        step = state["step"].repeat(self.chains) * rng.uniform(0.8, 1.2, len(self.rows))
-        point, acceptance, diverging, steps, energy = transition(
-            self._density, state["point"], step, rng
-        )
-        heights = point[:, at.log_likelihood], point[:, at.density]
-        state["record"][done] = np.stack([*heights, diverging, steps, acceptance, energy], 1)
-        state["point"], state["done"] = point, np.array(done + 1)
-        if done < self.warmup:
-            state["window"][done] = point[:, : at.gradient.stop]
-            self._adapt(done, acceptance.reshape(-1, self.chains).mean(1))
-        else:
-            state["z"][done - self.warmup] = self._natural(point[:, at.position], self.rows)[0]
-
-    def _adapt(self, done: int, acceptance: np.ndarray) -> None:
-        """Robbins and Monro's rule for the step size, begun again with each new metric."""
-        state = self.state
         since = done - max((edge for edge in self.edges[1:] if edge <= done), default=0)
+        stop = min(edge for edge in (*self.edges, self.warmup, len(state["record"])) if edge > done)
+        # The chains meet to adapt, less often as the step size settles.
+        stop = min(stop, done + (1 + since // 6 if done < self.warmup else _BLOCK))
+        step, rng = state["step"].repeat(self.chains), np.random.default_rng([self.seed, done])
+        points, acceptance, diverging, steps, energy = transitions(
+            self._density, state["point"], step, stop - done, rng
+        )
+        heights = points[..., at.log_likelihood], points[..., at.density]
+        state["record"][done:stop] = np.stack([*heights, diverging, steps, acceptance, energy], 2)
+        state["point"], state["done"] = points[-1], np.array(stop)
+        if done < self.warmup:
+            state["window"][done:stop] = points[..., : at.gradient.stop]
+            self._adapt(since, acceptance.reshape(stop - done, -1, self.chains).mean(2))
+        else:
+            z = self._natural(points[..., at.position], self.rows)[0]
+            state["z"][done - self.warmup : stop - self.warmup] = z
+
+    def _adapt(self, since: int, acceptance: np.ndarray) -> None:
+        """Robbins and Monro's rule for the step size, begun again with each new metric."""
+        state, done = self.state, self.done
         miss = np.maximum((acceptance - state["goal"]) / (1 - state["goal"]), -5)
-        state["step"] = state["step"] * np.exp(0.6 * miss / (since + 2) ** 0.75)
-        if done + 1 in self.edges[1:]:
-            begin = self.edges[self.edges.index(done + 1) - 1]
-            self._learn_metric(state["window"][begin : done + 1])
-            diverging = state["record"][begin : done + 1, :, _RECORDED.index("diverging")]
+        gains = 0.6 / (since + 2 + np.arange(len(miss))) ** 0.75
+        state["step"] = state["step"] * np.exp(gains @ miss)
+        if done in self.edges[1:]:
+            begin = self.edges[self.edges.index(done) - 1]
+            self._learn_metric(state["window"][begin:done])
+            diverging = state["record"][begin:done, :, _RECORDED.index("diverging")]
             rough = diverging.mean(0).reshape(-1, self.chains).mean(1) > 0.002
             careful = np.minimum(1 - (1 - state["goal"]) / 2, _MOST_ACCEPTANCE)
             state["goal"] = np.where(rough, careful, state["goal"])
-        if done + 1 == self.warmup:
+        if done == self.warmup:
             state["window"] = state["window"][:0]
 
     def _learn_metric(self, window: np.ndarray) -> None:

@@ -58,7 +58,8 @@ def judge_svi(posterior: Posterior, converged: np.ndarray) -> tuple[np.ndarray, 
         among = f" for {(k > MOST_K).sum()} of the series" if k.size > 1 else ""
         warnings.append(
             f"Pareto k is above {MOST_K}{among}: the guide misses some of the posterior's tails, "
-            "so its intervals are likely too narrow. NUTS has no such error."
+            "so its intervals may be too narrow, or too wide for a variance near zero. NUTS has "
+            "no such error."
         )
     return status, warnings
 

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
 from pyrossm.model.priors.joint import Priors
+from pyrossm.model.priors.scalars import Interval
+from pyrossm.model.priors.squeeze import opened
 
 
 class _Support(constraints.Constraint):
@@ -31,9 +33,11 @@ class _Into(Transform):
     def __init__(self, codomain: _Support, cache_size: int = 0) -> None:
         super().__init__(cache_size)
         self.box = self.codomain = codomain
-        priors = codomain.priors
-        self.interval = priors.scalars(codomain.at).interval
+        priors, box = codomain.priors, torch.stack([codomain.lower, codomain.upper])
         self.squeezes = priors.squeezes if codomain.at == priors.region.walled else []
+        for squeeze in self.squeezes:
+            box = torch.stack(opened(*box)).where(squeeze.powers[codomain.at] != 0, box)
+        self.interval = Interval(*box)
 
     def with_cache(self, cache_size: int = 1) -> "_Into":
         return _Into(self.box, cache_size)

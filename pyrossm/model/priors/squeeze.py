@@ -4,7 +4,8 @@ They exist where multiplying each parameter by its own power of c multiplies a "
 the wall is at gauge 1. The spectral radius of a free, sparse or companion A is one. So is minus
 the least eigenvalue of the off-diagonal part of a correlation matrix. A point is pulled along
 that path until its gauge g becomes f(g) < 1, and by Euler's theorem on homogeneous functions the
-Jacobian is f'(g) (f(g) / g)^(sum of the powers - 1).
+Jacobian is f'(g) (f(g) / g)^(sum of the powers - 1). Bounds on either side of zero have a gauge
+too, and the larger of the two keeps a point within both the bounds and the wall.
 """
 
 import math
@@ -23,11 +24,13 @@ from pyrossm.model.priors.region import Region
 _KNEE = 0.7  # points with a smaller gauge stay where they are
 _ROOM = (1 - _KNEE) * (1 - 1e-12)
 
+Gauge = Callable[[Tensor], Tensor]
+
 
 class Squeeze(NamedTuple):
     """Values are float64 (batch, size) on the CPU."""
 
-    gauge: Callable[[Tensor], Tensor]
+    gauge: Gauge
     powers: Tensor
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,13 +54,32 @@ def squeezes(region: Region, lower: Tensor, upper: Tensor) -> list[Squeeze]:
     found = [(partial(_radius, region), _powers_of_A(region))] if region.radii else []
     for name in dict(layout.patterned):
         found.append((partial(_correlation, layout, name), _powers_of_covariance(layout, name)))
-    free = (lower.isinf() | (lower == 0)) & (upper.isinf() | (upper == 0))
-    out = []
+    free, out = (lower <= 0) & (upper >= 0), []
+    edges = opened(lower, upper)
+    bounded = (lower != edges[0]) | (upper != edges[1])
+    # A bound at zero is one that no multiple crosses.
+    ends = lower.where(lower < 0, -math.inf), upper.where(upper > 0, math.inf)
     for gauge, powers in found:
-        if powers is not None and powers.any() and free[powers != 0].all():
+        if powers is None or not powers.any():
+            continue
+        if (free & (~bounded | (powers > 0)))[powers != 0].all():
+            if len(at := (bounded & (powers > 0)).nonzero()[:, 0]):
+                gauge = partial(_within_bounds, gauge, at, powers[at], ends[0][at], ends[1][at])
             out.append(Squeeze(gauge, powers))
             free = free & (powers == 0)
     return out
+
+
+def opened(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The box from which a squeeze starts: of its parameters' bounds, only those at zero stay."""
+    return lower.where(lower == 0, -math.inf), upper.where(upper == 0, math.inf)
+
+
+def _within_bounds(
+    gauge: Gauge, at: Tensor, powers: Tensor, lower: Tensor, upper: Tensor, values: Tensor
+) -> Tensor:
+    shares = torch.maximum(values[:, at] / lower, values[:, at] / upper)
+    return gauge(values).maximum((shares.maximum(_KNEE**powers) ** (1 / powers)).amax(1))
 
 
 def _radius(region: Region, values: Tensor) -> Tensor:

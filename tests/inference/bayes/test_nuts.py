@@ -8,7 +8,7 @@ import pyrossm
 from pyrossm import ConfigError, DataError, ModelError, ResourceError, StateSpaceModel
 from pyrossm.analysis.fitting import fit_with
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.bayes.trajectory import make_point, transition
+from pyrossm.inference.bayes.trajectory import make_point, transitions
 from pyrossm.inference.settings import Options
 from tests.quadrature import autoregression, exact, series
 
@@ -35,9 +35,8 @@ def test_transitions_keep_a_skewed_and_a_walled_law_invariant():
     rng, count = np.random.default_rng(0), 20_000
     x = np.c_[np.log(rng.gamma(2, size=count)), 3 * np.abs(rng.normal(size=count))]
     point = make_point(x, x, density(x, None))
-    for _ in range(12):
-        with np.errstate(all="ignore"):
-            point = transition(density, point, np.full(count, 0.8), rng).point
+    with np.errstate(all="ignore"):
+        point = transitions(density, point, np.full(count, 0.8), 12, rng).point[-1]
     assert abs(np.corrcoef(point[:, 0], x[:, 0])[0, 1]) < 0.05
     assert stats.kstest(np.exp(point[:, 0]), stats.gamma(2).cdf).pvalue > 0.01
     assert stats.kstest(point[:, 1], stats.halfnorm(0, 3).cdf).pvalue > 0.01
@@ -95,17 +94,18 @@ class Interrupting:
         return self.states.get(key)
 
 
-@pytest.mark.parametrize("options", [SHORT, {"method": "svi", "draws": 50}])
-@pytest.mark.parametrize("saves", [15, 40])
-def test_an_interrupted_run_resumes_to_the_same_draws(options, saves):
-    arguments, checkpoint = (autoregression(), series(), None, None), Interrupting(saves)
+@pytest.mark.parametrize("options", [SHORT | {"draws": 60}, {"method": "svi", "draws": 50}])
+@pytest.mark.parametrize("left", [1, 12])
+def test_an_interrupted_run_resumes_to_the_same_draws(options, left):
+    arguments, unbroken = (autoregression(), series(), None, None), Interrupting(-1)
+    whole = fit_with(*arguments, Options(**options, checkpoint=unbroken))
+    checkpoint = Interrupting(-unbroken.saves - 1 - left)
     with pytest.raises(KeyboardInterrupt):
         fit_with(*arguments, Options(**options, checkpoint=checkpoint))
     resumed = fit_with(*arguments, Options(**options, checkpoint=checkpoint))
-    whole = fit_with(*arguments, Options(**options))
     assert torch.equal(resumed.posterior.values, whole.posterior.values)
     assert torch.equal(resumed.history, whole.history)
-    assert -checkpoint.saves - 1 == whole.iterations - saves
+    assert -checkpoint.saves - 1 == left
 
 
 @pytest.mark.parametrize("options", [SHORT, {"method": "svi", "draws": 50}])

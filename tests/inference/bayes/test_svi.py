@@ -6,6 +6,7 @@ from scipy import stats
 import pyrossm
 from pyrossm import StateSpaceModel
 from pyrossm.inference.bayes.target import Target
+from pyrossm.inference.symmetry import Symmetry
 from tests.quadrature import autoregression, exact, series
 
 
@@ -80,3 +81,22 @@ def test_a_prior_that_tells_the_signs_apart_is_not_overruled():
     target = Target(model, model._observe(model.simulate(30, seed=0).y))
     mode = torch.ones(1, 2, dtype=torch.float64)
     assert torch.equal(target.symmetry().align(-mode[None], mode, target.problems)[0], -mode)
+
+
+@pytest.mark.parametrize("C", [[1, 1], ["c", "c"]])
+def test_components_with_equal_loadings_are_told_apart_by_their_dynamics(C):
+    Q = "diagonal" if C == [1, 1] else "identity"
+    model = StateSpaceModel(2, 1, A="diagonal", Q=Q, C=C, P0="stationary")
+    points = []
+    for order in ([0, 1], [1, 0]):
+        model.A = np.diag(np.array([0.9, -0.4])[order])
+        if Q == "diagonal":
+            model.Q = np.diag(np.array([1e-12, 3e-12])[order])
+        points.append(model._values().detach()[None])
+    aligned = Symmetry(model._master).align(torch.stack(points), points[0], torch.arange(1))
+    torch.testing.assert_close(aligned, torch.stack([points[0]] * 2), rtol=1e-12, atol=0)
+
+
+def test_tiny_known_variances_tell_components_apart():
+    model = StateSpaceModel(3, 1, A="diagonal", Q=["q", 1e-12, 2e-12], C=[1, 1, 1], P0=0)
+    assert not Symmetry(model._master).turns
