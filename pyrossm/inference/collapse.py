@@ -37,7 +37,9 @@ class Collapse:
 
     def wholesale(self, lead: Tensor) -> Tensor:
         """Whether a collapsed member's lead in log-likelihood takes more than a few exact cells."""
-        few = (self.rows / 10).clamp(min=self.surface.layout.states + 1)
+        # A first state and a drift fit this many cells, and a singular Q some multiple of it.
+        spare = self.surface.layout.states + 1
+        few = (self.rows / 2).clamp(spare, 3 * spare).maximum(self.rows / 10)
         return lead > few * math.log(self.surface.eps**-0.75) / 2
 
     def _note(self, members: Tensor, point: Point, found: Tensor) -> Tensor:

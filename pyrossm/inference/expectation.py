@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.objective import Measure, Point, Surface
 from pyrossm.inference.regressions import Regression
 from pyrossm.inference.trees import take
 from pyrossm.kalman import Statistics, Sums, System, ldl, root
@@ -80,11 +80,8 @@ def covariance(system: System, regression: Regression, batch: int) -> Tensor:
     """
     S = getattr(system, regression.noise)
     if regression.noise != "P0":
-        S = (
-            S[:, 0]
-            if S.shape[1] == 1
-            else _floor(S[:, system.initial_time * (regression.noise == "Q") :])
-        )
+        first = system.initial_time if regression.noise == "Q" else 0
+        S = S[:, 0] if S.shape[1] == 1 else _floor(S[:, first:])
     return S.expand(batch, *S.shape[1:])
 
 
@@ -111,19 +108,22 @@ def residuals(sums: Sums, S: Tensor) -> Residuals:
 class Expectation(Surface):
     """The expected log-likelihood as a surface, whose problems are the members of `point`.
 
-    A problem's noise must keep its rank: outside its range the expectation is -inf.
+    A problem's noise must keep its rank: outside its range the expectation is -inf. `covariances`
+    and `residuals` have `parts` consecutive rows for each problem; see `Surface.by_series`.
     """
 
     def __init__(self, likelihood: Surface, point: Point) -> None:
         super().__init__(likelihood.layout, point.values.device)
-        self.origin, self.series = point.values, likelihood.own_series(point.problem)
+        statistics, self.series = likelihood.by_series(point)
+        self.origin, self.parts = point.values, 1 if self.series is None else self.series.shape[1]
         self.penalty = None
         if (penalty := likelihood.penalty) is not None:
             self.penalty = lambda values, problem: penalty(values, point.problem[problem])
-        system, batch = self.layout.system(point.values, self.series), len(point.values)
+        values = self._repeated(point.values)
+        system, batch = self._system(values, self.series), len(values)
         self.covariances = {r.field: covariance(system, r, batch) for r in self.regressions.all}
         self.residuals = {
-            r.field: residuals(r.sums(point.statistics), self.covariances[r.field])
+            r.field: residuals(r.sums(statistics), self.covariances[r.field])
             for r in self.regressions.all
         }
 
@@ -133,27 +133,31 @@ class Expectation(Surface):
         for regression in self.regressions.all:
             acting = (regression.coefficients, layout.terms[regression.noise])
             if any(len(terms.row) for terms in acting):
-                silent = analyse(self.covariances[regression.field]).silent.to(out)
+                silent = analyse(self.covariances[regression.field]).silent
+                silent = silent.unflatten(0, (-1, self.parts)).any(1).to(out)
                 for terms in acting:
                     out.index_add_(1, terms.parameter, silent[:, terms.row])
         return out > 0
 
-    def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
-        system = self.layout.system(values, None if self.series is None else self.series[problem])
-        step, parts = values - self.origin[problem], []
-        height, nullity = torch.zeros_like(values[:, 0]), torch.zeros_like(values[:, 0])
+    def measure(self, values: Tensor, problem: Tensor) -> Measure:
+        step, values = self._repeated(values - self.origin[problem]), self._repeated(values)
+        system = self._system(values, None if self.series is None else self.series[problem])
+        rows = (problem[:, None] * self.parts + torch.arange(self.parts).to(problem)).flatten()
+        height, nullity, sums = torch.zeros_like(values[:, 0]), torch.zeros_like(values[:, 0]), []
         for regression in self.regressions.all:
             change = self.regressions.spread(regression, step)
-            squares, cross, gram, count = take(self.residuals[regression.field], problem).moved(
-                change
-            )
+            squares, cross, gram, count = take(self.residuals[regression.field], rows).moved(change)
             noise = analyse(covariance(system, regression, len(values)))
             misfit = (noise.inverse * squares).flatten(1).sum(1)
-            height, nullity = (
-                height - (count * noise.log_determinant + misfit) / 2,
-                nullity + noise.nullity,
-            )
+            height = height - (count * noise.log_determinant + misfit) / 2
+            nullity = nullity + noise.nullity
             outer, precision = _sandwich(noise.inverse, squares), _scaled(count, noise.inverse)
-            parts.append(Sums(times(noise.inverse, cross), outer, precision, gram, count))
-        statistics = Statistics(height.nan_to_num(-math.inf, -math.inf, -math.inf), nullity, *parts)
-        return statistics, self.regressions.gradient(statistics, system)
+            sums.append(Sums(times(noise.inverse, cross), outer, precision, gram, count))
+        statistics = Statistics(height.nan_to_num(-math.inf, -math.inf, -math.inf), nullity, *sums)
+        return Measure(statistics, *self.regressions.slopes(statistics, system)).summed(self.parts)
+
+    def _repeated(self, values: Tensor) -> Tensor:
+        return values if self.parts == 1 else values.repeat_interleave(self.parts, 0)
+
+    def _system(self, values: Tensor, series: Tensor | None) -> System:
+        return self.layout.system(values, None if series is None else series.flatten())

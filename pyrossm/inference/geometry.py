@@ -73,16 +73,7 @@ class Geometry:
         curvature = regressions.normal.curvature(sides)
         if not self.terrain.layout.stationary:
             return curvature
-        return curvature.stiffened(self._stationary[:, : self.terrain.plain].square() / 2)
-
-    @cached_property
-    def _stationary(self) -> Tensor:
-        """The initial precision, carried through a stationary P0. It rules near a unit root."""
-        surface, point = self.terrain.surface, self.point
-        system = surface.layout.system(point.values, surface.own_series(point.problem))
-        precision = point.statistics.initial.precision
-        carried = surface.regressions.through_stationary(precision, system.A, system.P0)
-        return carried / len(surface.layout.stationary) ** 0.5
+        return curvature.stiffened(self.point.stiffness[:, : self.terrain.plain].square() / 2)
 
     @cached_property
     def roots(self) -> list[VarianceRoots | BlockRoots]:
@@ -92,7 +83,7 @@ class Geometry:
         freedom = regressions.freedom(point.statistics).clamp(min=1)
         precision = regressions.precision(point.statistics)
         if self.terrain.layout.stationary:
-            precision = precision + self._stationary
+            precision = precision + point.stiffness
         whole = (point.coordinates, point.score, precision, freedom)
         return [roots(d, Local(*(x[:, at] for x in whole))) for at, d in self.terrain.roots]
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.summaries import Summary
+from pyrossm.model.declaration import Declared
 from pyrossm.model.layout import Layout
 
 _POWER_ROUNDS = 8
@@ -31,6 +32,20 @@ class Dice:
         strata = self.rng.random((later, *shape)).argsort(0) + self.rng.random((later, *shape))
         spread = low + (high - low) * strata / max(later, 1)
         return torch.from_numpy(np.concatenate([np.full((1, *shape), first), spread])).to(self.like)
+
+    def diagonal(self, first: float, low: float, high: float, declared: Declared) -> Tensor:
+        """`even` for the diagonal of a matrix.
+
+        Entries with one parameter share a draw, since a mean of many would be the same in every
+        start. In every fourth start all entries do, to reach the corners where all are small.
+        """
+        terms, rows = declared.pattern, np.arange(declared.shape[0])
+        row, term = (x[terms.row == terms.column] for x in (terms.row, terms.term))
+        _, leader, group = np.unique(term, return_index=True, return_inverse=True)
+        rows[row] = row[leader[group]]
+        draws = self.even(first, low, high, len(rows))[:, rows.tolist()]
+        draws[3::4] = draws[3::4, :1].clone()
+        return draws
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal for every start; the first is the same for any seed."""
@@ -50,14 +65,14 @@ class Factors(NamedTuple):
 def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> dict[str, Tensor]:
     """Targets for `Layout.project`, each (problems, starts, *stored shape)."""
     n, N, dice = layout.states, layout.observed, Dice(starts, seed, summary.mean)
-    size = _state_scales(layout, summary)[:, None].expand(-1, starts, -1).clone()
+    size = state_scales(layout, summary)[:, None].expand(-1, starts, -1).clone()
     rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
     persistence = (
         rough[:, None, None] * (1 - 0.4 * torch.arange(n).to(size) / n) * torch.ones_like(size)
     )
-    noise = summary.noise[:, None] * 10 ** dice.even(-0.5, -2.5, 0, N)
-    persistence[:, 1:] = dice.even(0, -2.5 / n**2, 3, n)[1:].tanh()
-    shock = 10 ** dice.even(-0.5, -2.5, 0, n)
+    noise = summary.noise[:, None] * 10 ** dice.diagonal(-0.5, -2.5, 0, layout.declared["R"])
+    persistence[:, 1:] = dice.diagonal(0, -2.5 / n**2, 3, layout.declared["A"])[1:].tanh()
+    shock = 10 ** dice.diagonal(-0.5, -2.5, 0, layout.declared["Q"])
     if "A" in layout.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
     targets = {"offset": summary.mean[:, None]}
@@ -72,7 +87,7 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2
             )
-            noise = noise * 10 ** dice.even(0, -1, 0.3, N)
+            noise = noise * 10 ** dice.diagonal(0, -1, 0.3, layout.declared["R"])
     coupling = dice.normal(n, n) * dice.even(0.05, 0.05, 0.4, 1, 1) / math.sqrt(n)
     coupling = (
         coupling * (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
@@ -91,7 +106,7 @@ def _magnitude(layout: Layout, name: str) -> Tensor:
     return layout.fixed[name].detach().square().flatten(0, -3).mean(0)
 
 
-def _state_scales(layout: Layout, summary: Summary) -> Tensor:
+def state_scales(layout: Layout, summary: Summary) -> Tensor:
     """The variance (problems, n) of a typical step of each state.
 
     It comes from the columns that a state has a fixed loading on; failing that from the states

@@ -23,7 +23,7 @@ def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
     """
     expectation, layout = Expectation(surface, point), surface.layout
     closed = not (layout.walls or layout.stationary or surface.regressions.patterned)
-    if closed and surface.penalty is None:
+    if closed and expectation.parts == 1 and surface.penalty is None:
         return _closed_form(expectation, _EXACT_ROUNDS if exact else 1)
     problems = torch.arange(len(point.values), device=point.values.device)
     start = expectation.evaluate(point.coordinates, problems)

@@ -36,6 +36,23 @@ class Point(NamedTuple):
     height: Tensor  # (batch,): the objective, -inf where the point is not valid
     score: Tensor  # (batch, size): its gradient in the values
     statistics: Statistics
+    # (batch, size): the initial precision carried through a stationary P0 as the gradient is. It
+    # rules the curvature near a unit root, and has no columns if no state is stationary.
+    stiffness: Tensor = torch.empty(0)
+
+
+class Measure(NamedTuple):
+    """The fields of a `Point` that add up over series."""
+
+    statistics: Statistics
+    score: Tensor
+    stiffness: Tensor
+
+    def summed(self, copies: int) -> "Measure":
+        """Each run of `copies` consecutive members as one."""
+        if copies == 1:
+            return self
+        return each(lambda x: x.unflatten(0, (len(x) // copies, copies)).sum(1), self)
 
 
 class Surface:
@@ -48,13 +65,19 @@ class Surface:
         self.regressions = regressions(self.layout)
         self.eps = torch.finfo(torch.float64).eps
 
-    def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
-        """The sums at these values, and the gradient that they imply."""
+    def measure(self, values: Tensor, problem: Tensor) -> Measure:
         raise NotImplementedError
 
-    def own_series(self, problem: Tensor) -> Tensor | None:
-        """Which series' known matrices each problem uses, if the series have their own."""
-        return None
+    def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
+        """The sums at these values, and the gradient that they imply."""
+        return self.measure(values, problem)[:2]
+
+    def by_series(self, point: Point) -> tuple[Statistics, Tensor | None]:
+        """The sums at `point`, and which series' known matrices go with them, (batch, parts).
+
+        Pooled series whose noises differ stay apart, as consecutive rows of the sums.
+        """
+        return point.statistics, None
 
     def rounding(self, point: Point) -> Tensor:
         """A change of height (batch,) that is too small to trust."""
@@ -68,13 +91,13 @@ class Surface:
         return self._point(problem, self.layout.coordinates(values), values)
 
     def _point(self, problem: Tensor, coordinates: Tensor, values: Tensor) -> Point:
-        statistics, score = self.statistics(values, problem)
+        statistics, score, stiffness = self.measure(values, problem)
         height = statistics.log_likelihood
         if self.penalty is not None:
             density, slope = self.penalty(values, problem)
             height, score = height + density, score + slope
         height = torch.where((height + (score + coordinates).sum(1)).isfinite(), height, -math.inf)
-        return Point(problem, coordinates, values, height, score, statistics)
+        return Point(problem, coordinates, values, height, score, statistics, stiffness)
 
 
 class Likelihood(Surface):
@@ -95,7 +118,8 @@ class Likelihood(Surface):
         self.eps = torch.finfo(self.dtype).eps
         self.series_shape = broadcast(data.batch_shape, layout.batch_shape, batch)
         self.shape = torch.Size() if pool else self.series_shape
-        self._require_memory(data)
+        self.pass_bytes = _pass_bytes(layout, data, engine)
+        _require_memory(layout, data, self.series_shape.numel(), self.pass_bytes)
         flat = data.flat(self.series_shape)
         self.data = flat._replace(**{k: getattr(flat, k).detach().contiguous() for k in "yuv"})
         count = self.series_shape.numel()
@@ -103,42 +127,30 @@ class Likelihood(Surface):
         own = torch.arange(math.prod(layout.batch_shape), device=device).view(layout.batch_shape)
         self.known = own.expand(self.series_shape).reshape(-1)
 
-    def _require_memory(self, data: Observations) -> None:
-        """Work out `pass_bytes`, what a pass needs for each member, and refuse what cannot fit."""
-        layout, steps, word = self.layout, data.steps, data.y.element_size()
-        n, N = layout.states, layout.observed
-        noise = math.prod(layout.declared["R"].stored_shape)
-        self.pass_bytes = 64.0 * (
-            n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8
-        )
-        # The compiled engine keeps about the root of T steps at a time, and the others keep all.
-        tape = 32 * math.sqrt(steps) * (n * (n + N) + noise)
-        if not (data.y.is_cpu and self.engine in ("auto", "compiled")):
-            self.pass_bytes += word * steps * (40 * n * n + 12 * N * n + 12 * noise)
-        cells = self.series_shape.numel() * steps * N
-        size = cells * (word + 9) + self.pass_bytes + tape
-        advice = "Fit fewer or shorter series at a time; the `compiled` engine needs least."
-        memory.require(size, data.y.device, "This fit", advice)
+    def by_series(self, point: Point) -> tuple[Statistics, Tensor | None]:
+        layout = self.layout
+        if not layout.batch_shape:
+            return point.statistics, None
+        known = self.known[self.series[point.problem]]
+        noises = ("Q", "R", "P0", *("A",) * bool(layout.stationary))
+        if known.shape[1] == 1 or not any(layout.declared[name].batch_shape for name in noises):
+            return point.statistics, known[:, :1]
+        return self._each_series(point.values, point.problem).statistics, known
 
-    def own_series(self, problem: Tensor) -> Tensor | None:
-        return self.known[self.series[problem, 0]] if self.layout.batch_shape else None
+    def measure(self, values: Tensor, problem: Tensor) -> Measure:
+        return self._each_series(values, problem).summed(self.series.shape[1])
 
-    def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
-        copies = self.series.shape[1]
-        if copies == 1:
-            return self._passes(values, problem)
-        found = self._passes(values.repeat_interleave(copies, 0), self.series[problem].flatten())
-        summed = [each(lambda x: x.unflatten(0, (-1, copies)).sum(1), part) for part in found]
-        return summed[0], summed[1]  # type: ignore[return-value]
-
-    def _passes(self, values: Tensor, series: Tensor) -> tuple[Statistics, Tensor]:
+    def _each_series(self, values: Tensor, problem: Tensor) -> Measure:
+        series, copies = problem, self.series.shape[1]
+        if copies > 1:
+            values, series = values.repeat_interleave(copies, 0), self.series[problem].flatten()
         most = max(1, int(self.budget / self.pass_bytes))
         if len(values) <= most:
             return self._pass(values, series)
-        sums, scores = zip(*map(self._pass, values.split(most), series.split(most)), strict=True)
-        return each(lambda *parts: torch.cat(parts), *sums), torch.cat(scores)
+        chunks = map(self._pass, values.split(most), series.split(most))
+        return each(lambda *parts: torch.cat(parts), *chunks)
 
-    def _pass(self, values: Tensor, series: Tensor) -> tuple[Statistics, Tensor]:
+    def _pass(self, values: Tensor, series: Tensor) -> Measure:
         system = self.layout.system(values, self.known[series] if self.layout.batch_shape else None)
         data = self.data._replace(index=series)
         if self.dtype == torch.float64:
@@ -146,4 +158,22 @@ class Likelihood(Surface):
         else:
             narrow = System._make(x.to(self.dtype) if isinstance(x, Tensor) else x for x in system)
             statistics = each(Tensor.double, kalman.statistics(narrow, data, self.engine))
-        return statistics, self.regressions.gradient(statistics, system)
+        return Measure(statistics, *self.regressions.slopes(statistics, system))
+
+
+def _pass_bytes(layout: Layout, data: Observations, engine: str) -> float:
+    """What a pass needs for each member. The torch engines keep every step."""
+    n, N, noise = layout.states, layout.observed, math.prod(layout.declared["R"].stored_shape)
+    sums = 64.0 * (n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8)
+    if data.y.is_cpu and engine in ("auto", "compiled"):
+        return sums
+    return sums + data.y.element_size() * data.steps * (40 * n * n + 12 * N * n + 12 * noise)
+
+
+def _require_memory(layout: Layout, data: Observations, series: int, pass_bytes: float) -> None:
+    n, N, noise = layout.states, layout.observed, math.prod(layout.declared["R"].stored_shape)
+    # The compiled engine keeps about the root of T steps at a time.
+    tape = 32 * math.sqrt(data.steps) * (n * (n + N) + noise)
+    size = series * data.steps * N * (data.y.element_size() + 9) + pass_bytes + tape
+    advice = "Fit fewer or shorter series at a time; the `compiled` engine needs least."
+    memory.require(size, data.y.device, "This fit", advice)

@@ -104,8 +104,8 @@ class Regressions:
         flat = step.new_zeros(len(step), rows * regression.columns).index_add_(1, terms.entry, each)
         return flat.view(-1, rows, regression.columns)
 
-    def gradient(self, statistics: Statistics, system: System) -> Tensor:
-        """The gradient of the log-likelihood in the parameters, (batch, size)."""
+    def slopes(self, statistics: Statistics, system: System) -> tuple[Tensor, Tensor]:
+        """The score and the stiffness; see `Point`."""
         layout = self.layout
         out = statistics.log_likelihood.new_zeros(len(statistics.log_likelihood), layout.size)
         for regression in self.with_coefficients:
@@ -113,20 +113,24 @@ class Regressions:
         for regression in self.with_noise:
             sums = regression.sums(statistics)
             self.collect(layout.terms[regression.noise], (sums.outer - sums.precision) / 2, out)
-        if layout.stationary:
-            start = statistics.initial
-            out += self.through_stationary((start.outer - start.precision) / 2, system.A, system.P0)
-        return out
+        if not layout.stationary:
+            return out, out[:, :0]
+        start = statistics.initial
+        both = torch.stack([(start.outer - start.precision) / 2, start.precision])
+        score, precision = self._through_stationary(both, system.A[:, 0], system.P0)
+        return out + score, precision / len(layout.stationary) ** 0.5
 
-    def through_stationary(self, gradient: Tensor, A: Tensor, P0: Tensor) -> Tensor:
-        """A gradient in a stationary P0, as one in the parameters of A and Q.
+    def _through_stationary(self, gradients: Tensor, A: Tensor, P0: Tensor) -> Tensor:
+        """Gradients (k, batch, n, n) in a stationary P0, as ones in the parameters of A and Q.
 
         P0 solves a Lyapunov equation, whose adjoint is the transposed one.
         """
-        terms, out = self.layout.terms, gradient.new_zeros(len(gradient), self.layout.size)
-        adjoint = self.layout.on_stationary_block(A[:, 0].mT, gradient)
-        self.collect(terms["Q"], adjoint, out)
-        return self.collect(terms["A"], 2 * adjoint @ A[:, 0] @ P0, out)
+        terms, lead = self.layout.terms, gradients.shape[:2]
+        out = gradients.new_zeros(lead.numel(), self.layout.size)
+        adjoint = self.layout.on_stationary_block(A.mT, gradients)
+        self.collect(terms["Q"], adjoint.flatten(0, 1), out)
+        self.collect(terms["A"], (adjoint @ (2 * A @ P0)).flatten(0, 1), out)
+        return out.unflatten(0, lead)
 
     def precision(self, statistics: Statistics) -> Tensor:
         """The summed precisions, carried to the covariance parameters as the gradient is."""

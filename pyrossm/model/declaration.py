@@ -174,6 +174,7 @@ def _stack(name: str, shape: tuple[int, ...], given: TimeVarying | PerSeries) ->
 
 
 def _known(name: str, shape: tuple[int, ...], options: Matrix, fixed: Tensor) -> Declared:
+    fixed = fixed.cpu()
     plain = fixed.detach()
     if not plain.isfinite().all():
         at = (~plain.isfinite()).nonzero()[0].tolist()

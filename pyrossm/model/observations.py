@@ -1,6 +1,7 @@
 """Users' arrays, tensors and pandas objects, checked and brought to one form."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -99,7 +100,7 @@ def observe(layout: Layout, like: Tensor, y: Any, u: Any = None, v: Any = None) 
         values, lengths = _read("y", y, layout.observed, like)
         steps = values.shape[-2]
         inputs = read_inputs(layout, like, steps, u, v, lengths)
-        data = Observations(values, *inputs, lengths, *_labels(y, u, v))
+        data = Observations(values, *inputs, lengths, *_labels(y, u, v), _groups(y))
     if data.steps == 0 or 0 in data.batch_shape:
         raise DataError(f"y has shape {tuple(data.y.shape)}, so there is nothing in it.")
     if layout.steps not in (None, data.steps):
@@ -124,7 +125,10 @@ def read_inputs(
         width = _widths(layout)[name]
         if given is None:
             if width:
-                raise DataError(f"The model has {key}={width}, so it needs `{name}`.")
+                other = "v" if name == "u" else "u"
+                mixed_up = (u is not None or v is not None) and not _widths(layout)[other]
+                hint = f" It takes no `{other}`, which was given." if mixed_up else ""
+                raise DataError(f"The model has {key}={width}, so it needs `{name}`.{hint}")
             out.append(like.new_zeros(steps, 0))
             continue
         values, own = _read(name, given, width, like)
@@ -177,6 +181,11 @@ def _tensor(name: str, given: Any, like: Tensor) -> Tensor:
         return given.to(like)
     if given is None:
         raise DataError(f"{name} is None: give the data.")
+    if isinstance(given, Mapping):
+        raise DataError(
+            f"{name} is a mapping: pass a DataFrame for the columns of one series, or a list for "
+            "a batch of series."
+        )
     try:
         if _is_pandas(given):
             given = _from_pandas(name, given)
@@ -216,7 +225,12 @@ def _shaped(name: str, values: Tensor, width: int) -> Tensor:
         return values[:, None]
     if values.ndim < 2 or values.shape[-1] != width:
         key = {"y": "observed", "u": "state_inputs", "v": "obs_inputs"}[name]
-        hint = f" For a batch of single series, pass {name}[..., None]." if width == 1 else ""
+        hint = ""
+        if width == 1 and values.ndim > 1:
+            hint = (
+                f" For a batch of single series, pass a list of them, as in [{name}[c] for c in "
+                f"{name}] for a DataFrame, or a (..., T) array as {name}[..., None]."
+            )
         raise DataError(
             f"{name} has shape {tuple(values.shape)}, but the model has {key}={width} and needs "
             f"(..., T, {width}).{hint}"
@@ -244,6 +258,14 @@ def _labels(y: Any, u: Any, v: Any) -> tuple[Any, tuple[str, ...] | None]:
             raise DataError(f"{name} and y have different indexes: align them, or pass an array.")
     names = [y.name] if y.ndim == 1 else list(y.columns)
     return index, None if names == [None] else tuple(map(str, names))
+
+
+def _groups(y: Any) -> tuple[str, ...] | None:
+    """The names of a list of pandas Series, if they tell its items apart."""
+    if not isinstance(y, list | tuple) or len(y) < 2 or not all(map(_is_pandas, y)):
+        return None
+    names = tuple(str(item.name) for item in y if item.ndim == 1 and item.name is not None)
+    return names if len(set(names)) == len(y) else None
 
 
 def _check_finite(name: str, values: Tensor, data: Observations, advice: str) -> None:

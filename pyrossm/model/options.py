@@ -1,6 +1,6 @@
 """Checks on the plain arguments that users pass to functions."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -12,6 +12,12 @@ def whole_number(name: str, value: Any, least: int, error: type[PyroSSMError] = 
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise error(f"`{name}` is {value!r:.40}: it must be a whole number, at least {least}.")
     return int(value)
+
+
+def check_level(level: Any) -> float:
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ConfigError(f"`level` is {level!r:.40}: it must lie between 0 and 1, such as 0.95.")
+    return float(level)
 
 
 def as_dtype(dtype: Any) -> torch.dtype:

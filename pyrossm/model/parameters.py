@@ -98,8 +98,14 @@ class Parameters(PyroModule):
         """A copy of this model at `values`, which may have batch dimensions."""
         other = copy.deepcopy(self)
         other._pyro_context = type(self._pyro_context)()
+        other._take_own_name()
         other._assign(values)
         return other
+
+    def _restart(self, values: Tensor, given: Tensor) -> None:
+        """Hold `values`, of which only those marked `given` count as a start."""
+        self._assign(values)
+        self._untouched, self._declared_init = self._values().detach(), given
 
     def _given(self) -> Tensor:
         """The mask of the parameters that hold a user's or a fit's value, and no placeholder."""
@@ -114,6 +120,8 @@ class Parameters(PyroModule):
     def _take_own_name(self) -> None:
         """Pyro shares parameters between modules of one name, so no two models may have one."""
         self._pyro_name = f"{self.name or 'ssm'}_{next(_SERIAL)}"
+        # Pyro makes this only if `module_local_params` is on already, and needs it once it is.
+        vars(self._pyro_context).setdefault("param_state", {"params": {}, "constraints": {}})
         names = [f"{self._pyro_name}.{key}" for key in self._pyro_params]
         weakref.finalize(self, _forget, names).atexit = False
 

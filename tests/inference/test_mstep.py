@@ -131,3 +131,23 @@ def test_one_series_shrinks_its_own_initial_variance():
     pyrossm.EMGuide(model).step(y, u, v)
     torch.testing.assert_close(model.m0, expected.initial_mean)
     torch.testing.assert_close(model.P0, expected.initial_cov)
+
+
+def test_a_pooled_step_weighs_each_series_by_its_own_noise():
+    rng = np.random.default_rng(0)
+    R, (y, v) = np.array([9.0, 0.1, 2.0]), rng.normal(size=(2, 3, 20, 1))
+    model = pyrossm.StateSpaceModel(1, 1, 0, 1, C="zero", Q=1, R={"per_series": R}, P0=1)
+    pyrossm.EMGuide(model).step(y, v=v)
+    weighted = v / R[:, None, None]
+    expected = (weighted * y).sum() / (weighted * v).sum()
+    np.testing.assert_allclose(model.D.detach(), expected, rtol=1e-7)
+
+
+def test_a_pooled_step_gives_each_series_its_own_stationary_start():
+    A, y = np.array([0.99, -0.3]), np.random.default_rng(0).normal(size=(2, 10))
+    model = pyrossm.StateSpaceModel(
+        1, 1, A={"per_series": A}, R="zero", P0="stationary", initial_time=1
+    )
+    pyrossm.EMGuide(model).step(y[..., None])
+    squares = np.square(y[:, 1:] - A[:, None] * y[:, :-1]).sum() + (1 - A**2) @ y[:, 0] ** 2
+    np.testing.assert_allclose(model.Q.detach(), squares / y.size, rtol=1e-7)
