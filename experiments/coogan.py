@@ -10,6 +10,7 @@ import pyrossm
 from experiments import papers, simulate
 from experiments.papers import Case, Experiment
 from pyrossm import families
+from pyrossm.families import registry
 
 SHARES = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
 
@@ -85,7 +86,7 @@ def run(experiment: Experiment) -> None:
     experiment.say(f"The fit: {fit.status}, log-likelihood {fit.log_likelihood:.2f}.")
     for warning in fit.warnings:
         experiment.say(warning)
-    tables = families.quantities(fit)
+    tables = registry.quantities(fit)
     experiment.table("eigenvalues", "Eigenvalues of A", tables["Eigenvalues of A"])
     experiment.table("loadings", "Varimax loadings", families.loadings(fit, "varimax"))
     if path is None:

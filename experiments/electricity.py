@@ -11,6 +11,7 @@ import pyrossm
 from experiments import papers
 from experiments.papers import Case, Experiment
 from pyrossm import families
+from pyrossm.families import registry
 
 SMOOTHING, FACTORS = "exponential smoothing", "dynamic factors"
 
@@ -18,8 +19,8 @@ SMOOTHING, FACTORS = "exponential smoothing", "dynamic factors"
 def sibling(case: Case, family: str, **options: Any) -> Any:
     """Another family for the same columns and, unless told otherwise, the same calendar."""
     sizes = (0 if x is None else x.shape[1] for x in (case.y, case.u, case.v))
-    shared = {"calendar": families.describe(case.model)["options"]["calendar"]}
-    return families.build(family, shared | options, *sizes)
+    shared = {"calendar": registry.describe(case.model)["options"]["calendar"]}
+    return registry.build(family, shared | options, *sizes)
 
 
 def fit_all_days(experiment: Experiment, case: Case, models: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 import pyrossm
-from pyrossm import families
+from pyrossm.families import registry
 from pyrossm.study.source import open_source
 from pyrossm.study.tables import describe, read_table, write_csv
 
@@ -61,7 +61,7 @@ class Experiment:
         ]
         declared = config.model.model_dump()
         sizes = (len(getattr(table, role)) for role in _ROLES)
-        model = families.build(declared.pop("family"), declared, *sizes)
+        model = registry.build(declared.pop("family"), declared, *sizes)
         options = config.fit.model_dump(exclude_unset=True)
         return Case(Path(config.data.path).stem, model, *frames, options)
 

@@ -4,9 +4,10 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.prediction.transformed import transformed
 from pyrossm.analysis.result import Fit
-from pyrossm.errors import ConfigError, ModelError, suggest
+from pyrossm.errors import ConfigError, ModelError
 from pyrossm.inference.bayes.modes import maximise_posterior
 from pyrossm.inference.bayes.sampling import nuts, svi
 from pyrossm.inference.maximise import maximise
@@ -112,9 +113,7 @@ def fit_with(
 
 def check_method(options: Options) -> None:
     """Refuse an unknown method, and an option that the method would ignore."""
-    method = options.method
-    if not isinstance(method, str) or method not in METHODS:
-        raise ConfigError(f"There is no method `{method}`. {suggest(method, METHODS)}")
+    method = one_of("method", options.method, METHODS)
     for name, methods in ONLY_FOR.items():
         if getattr(options, name) is not None and method not in methods:
             raise ConfigError(

@@ -1,7 +1,7 @@
 """Tables as plain lists and as text."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,11 +11,19 @@ def plain_list(numbers: Any) -> list[float | None]:
     return [x if math.isfinite(x) else None for x in numbers.tolist()]
 
 
-def tabulate(columns: Mapping[str, Sequence[Any]], most: int | None = None, digits: int = 7) -> str:
-    """Aligned columns, with numbers to the right and nothing for a missing value."""
+def tabulate(
+    columns: Mapping[str, Any],
+    most: int | None = None,
+    digits: int = 7,
+    *,
+    formats: Mapping[str, str] | None = None,
+    missing: str = "",
+) -> str:
+    """Aligned columns, with numbers to the right. `formats` has one for each column's floats."""
     aligned = []
     for name, values in columns.items():
-        cells = [name, *(_cell(value, digits) for value in values[:most])]
+        form = f".{digits}g" if formats is None else formats[name]
+        cells = [name, *(_cell(value, form, missing) for value in values[:most])]
         numeric = any(isinstance(value, Real) for value in values)
         width = max(map(len, cells))
         aligned.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
@@ -24,7 +32,7 @@ def tabulate(columns: Mapping[str, Sequence[Any]], most: int | None = None, digi
     return "\n".join(lines + [f"... and {hidden:,} more rows"] * (hidden > 0 and bool(lines)))
 
 
-def _cell(value: Any, digits: int) -> str:
+def _cell(value: Any, form: str, missing: str) -> str:
     if value is None or value != value:
-        return ""
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+        return missing
+    return format(value, form).rstrip(".") if isinstance(value, float) else str(value)

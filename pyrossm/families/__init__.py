@@ -12,10 +12,6 @@ from pyrossm.families.extinction import extinction_risk
 from pyrossm.families.factors import choose_factors, loadings
 from pyrossm.families.latent_factors import LatentFactors
 from pyrossm.families.population_growth import PopulationGrowth
-from pyrossm.families.registry import FAMILIES, build, quantities
-from pyrossm.families.registry import describe as describe
-from pyrossm.families.registry import options as options
-from pyrossm.families.registry import restore as restore
 from pyrossm.families.structural import (
     Structural,
     autoregression,
@@ -27,7 +23,6 @@ from pyrossm.families.structural import (
 )
 
 __all__ = [
-    "FAMILIES",
     "BrandEquity",
     "DynamicFactors",
     "ExponentialSmoothing",
@@ -36,14 +31,12 @@ __all__ = [
     "Structural",
     "autoregression",
     "brand_effects",
-    "build",
     "calendar",
     "choose_factors",
     "components",
     "extinction_risk",
     "level",
     "loadings",
-    "quantities",
     "regression",
     "season",
     "smoothing_matrix",

@@ -34,6 +34,8 @@ class Family(StateSpaceModel):
     """
 
     family: ClassVar[str]
+    _state_suffix: str | None = None
+    """Where each column has one state, what follows the column's name in that of its state."""
 
     def __init__(
         self, options: dict[str, Any], declared: dict[str, Any], overrides: dict[str, Any]

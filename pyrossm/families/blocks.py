@@ -23,6 +23,12 @@ class Block(NamedTuple):
     share: float  # the starting variance, as a share of the variance of y's changes
     start: str = "diffuse"
     input: int | None = None  # the column of v that is this block's C
+    harmonic: bool = False
+
+    def state_name(self, k: int) -> str:
+        if self.harmonic:
+            return f"{self.name} {('cos', 'sin')[k % 2]} {k // 2 + 1}"
+        return f"{self.name} lag {k}" if k else self.name
 
 
 def kind(name: str, value: Any, optional: bool = True) -> str | bool:
@@ -104,7 +110,8 @@ def seasonal(name: str, season: dict[str, Any]) -> Block:
         # The harmonic of two steps only changes sign, and has no second state.
         if k + 1 < size:
             A |= {(k, k + 1): sin, (k + 1, k): -sin, (k + 1, k + 1): cos}
-    return Block(name, A, [variance] * size, [1 - k % 2 for k in range(size)], 0.01 / size)
+    C: list[float] = [1 - k % 2 for k in range(size)]
+    return Block(name, A, [variance] * size, C, 0.01 / size, harmonic=True)
 
 
 def autoregressive(order: int) -> Block:

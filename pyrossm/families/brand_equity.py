@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty import interval
+from pyrossm.analysis.uncertainty.bootstraps import bootstrap_of
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Family, plain, says
@@ -140,7 +141,8 @@ def brand_effects(
     if bootstrap is not None:
         if information != "observed":
             raise ConfigError("Give `information` or `bootstrap`, not both.")
-        return interval_table({k: bootstrap.interval(f, level) for k, (f, _) in named.items()})
+        bootstrap = bootstrap_of(fit, bootstrap, "bootstrap")
+        return interval_table(fit, {k: bootstrap.interval(f, level) for k, (f, _) in named.items()})
     return interval_table(
-        {k: interval(fit, f, level, information, bounds) for k, (f, bounds) in named.items()}
+        fit, {k: interval(fit, f, level, information, bounds) for k, (f, bounds) in named.items()}
     )

@@ -71,5 +71,4 @@ class DynamicFactors(Dated):
 
     def _quantities(self, fit: Estimate) -> dict[str, "DataFrame"]:
         # A posterior mean of C mixes draws of either sign.
-        point = getattr(fit, "posterior", None) is None
-        return loading_tables(fit) | (smoothing_tables(fit) if point else {})
+        return loading_tables(fit) | (smoothing_tables(fit) if fit.posterior is None else {})

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import plain, says
@@ -51,6 +52,7 @@ class ExponentialSmoothing(Dated):
         options = {"observed": observed, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
         declared = {"states": observed, "Q": "free", "R": "free", **known_start(matrices)}
         super().__init__(options | {"calendar": calendar}, declared, matrices)
+        self._state_suffix = None if "C" in self._replaced else " level"
 
     def _guess(self, data: Observations) -> dict[str, Tensor]:
         """Changes have covariance Q + 2R, and -R at lag one.
@@ -103,19 +105,19 @@ def smoothing_matrix(fit: Estimate) -> "DataFrame":
     C, Q, R = (fit.params[name].double() for name in ("C", "Q", "R"))
     signal = C @ Q @ C.mT
     factor, failed = torch.linalg.cholesky_ex(signal + R)
-    if failed.any():
+    if (failed.bool() & ~unfitted(fit)).any():
         raise ModelError(
             "C Q C' + R is singular, so the smoothing matrix is not determined: some combination "
             "of the series never changes. Leave out a column that repeats others."
         )
     # In the basis that makes both covariances diagonal, each coordinate is a local level.
-    whiten = torch.linalg.inv(factor)
+    whiten = torch.linalg.inv_ex(factor).inverse.nan_to_num(0, 0, 0)
     q, turn = torch.linalg.eigh(whiten @ signal @ whiten.mT)
     q = q.clamp(0, 1)
     predicted = (q + (q.square() + 4 * q * (1 - q)).sqrt()) / 2
     gain = predicted / (predicted + 1 - q)
     names = column_names(fit)
-    return table(factor @ (turn * gain[..., None, :]) @ turn.mT @ whiten, names, names)
+    return table(fit, factor @ (turn * gain[..., None, :]) @ turn.mT @ whiten, names, names)
 
 
 def _settles(fit: Estimate) -> bool:

@@ -14,24 +14,31 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from pyrossm import kalman
+from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import bootstrap
-from pyrossm.errors import ConfigError, ModelError
-from pyrossm.families.tables import are_constant, column_names, has_random_walks, require_fit, table
+from pyrossm.errors import ConfigError, DataError, ModelError
+from pyrossm.families.tables import are_constant, has_random_walks, require_fit, table
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.observations import flat_system
-from pyrossm.model.options import seeded, whole_number
+from pyrossm.model.options import check_level, seeded, whole_number
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _BISECTIONS = 60
+_LARGEST_LOG = 50
+"""No population has more than e to this power of members."""
 
 
 def is_diffusion(fit: Estimate) -> bool:
     in_logs = not isinstance(fit, Fit) or set(fit.transform.names) <= {"log"}
     steady = are_constant(fit, "drift", "Q") and not fit.model.state_inputs
     return in_logs and steady and has_random_walks(fit)
+
+
+def is_logged(fit: Estimate) -> bool:
+    return not (fit.data.y > _LARGEST_LOG).any()
 
 
 def extinction_risk(
@@ -64,8 +71,13 @@ def extinction_risk(
             "`extinction_risk` needs random walks with a constant drift and Q, no state inputs "
             "and no transform but `log`. Otherwise count the forecast's paths that cross the line."
         )
+    if not is_logged(fit):
+        raise DataError(
+            f"y reaches {fit.data.y.nan_to_num(0).max():g}, so it holds counts and not their "
+            "logarithms. Fit with `transform='log'`."
+        )
     steps = [_between("horizons", h, 0, math.inf) for h in np.ravel(horizons).tolist()]
-    tail = (1 - _between("level", level, 0, 1)) / 2
+    tail = (1 - check_level(level)) / 2
     if decline is not None and threshold is not None:
         raise ConfigError("Give `decline` or `threshold`, not both.")
     if threshold is not None:
@@ -86,12 +98,13 @@ def extinction_risk(
     drawn = risk[1:].masked_fill(~usable, torch.nan)
     ends = [drawn.nanquantile(tail, 0, interpolation="lower")]
     ends.append(drawn.nanquantile(1 - tail, 0, interpolation="higher"))
-    rows = [f"probability within {h:g}" for h in steps]
+    rows = [f"probability within {h:g} steps" for h in steps]
     rows += ["probability ever", "median time", "mean time"]
-    index = pd.MultiIndex.from_product([_names(fit), rows], names=["population", "quantity"])
+    names = Labels.of(fit.data, ()).for_states(fit.model).names
+    index = pd.MultiIndex.from_product([names, rows], names=["population", "quantity"])
     labels = index.droplevel(0) if fit.model.states == 1 else index
     cells = torch.stack([risk[0], *ends], -1).flatten(-3, -2)
-    return table(cells, labels, ["estimate", "lower", "upper"])
+    return table(fit, cells, labels, ["estimate", "lower", "upper"])
 
 
 def _between(name: str, value: Any, low: float, high: float) -> float:
@@ -101,23 +114,16 @@ def _between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-def _names(fit: Estimate) -> list[str]:
-    model = fit.model
-    same = column_names(fit) if model.states == model.observed else None
-    return model._state_names or same or [f"x[{k}]" for k in range(model.states)]
-
-
 def _plausible_values(fit: Estimate, count: int, seed: int | None) -> tuple[Tensor, Tensor]:
     """The estimate followed by `count` draws, (1 + count, *batch, size), and which draws hold."""
     estimate = fit.model._values().detach().cpu().double()
-    if (posterior := getattr(fit, "posterior", None)) is not None:
-        draws = posterior.thinned(count).to(estimate)
+    if fit.posterior is not None:
+        draws = fit.posterior.thinned(count).to(estimate)
+        usable = draws.isfinite().all(-1)
     else:
         found = bootstrap(fit, count, seed=seed)
-        order = [found.names.index(name) for name in fit.model._master.names]
-        draws = found.values[..., order].to(estimate)
-    usable = draws.isfinite().all(-1)
-    return torch.cat([estimate[None], torch.where(usable[..., None], draws, estimate)]), usable
+        draws, usable = found._values.to(estimate), found.converged.cpu()
+    return torch.cat([estimate[None], draws]), usable
 
 
 def _present_size(fit: Estimate, values: Tensor, seed: int | None) -> Tensor:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.fitting import fit as fit_model
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import criteria
-from pyrossm.errors import ConfigError, DataError, ModelError, suggest
+from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.families.base import Family
 from pyrossm.families.moments import positive_columns
 from pyrossm.families.tables import are_constant, column_names, require_fit, table
@@ -38,8 +39,7 @@ def loadings(fit: Estimate, rotation: str = "principal") -> "DataFrame":
             factor loads on as few series as it can.
     """
     require_fit(fit, "loadings")
-    if rotation not in _ROTATIONS:
-        raise ConfigError(f"There is no rotation `{rotation}`. {suggest(rotation, _ROTATIONS)}")
+    one_of("rotation", rotation, _ROTATIONS)
     if not are_constant(fit, "C", "Q"):
         raise ModelError("`loadings` needs a C and a Q that do not change over time.")
     left, sizes, _ = torch.linalg.svd(_shock_loadings(fit), full_matrices=False)
@@ -48,11 +48,11 @@ def loadings(fit: Estimate, rotation: str = "principal") -> "DataFrame":
         values = _varimax(values)
         order = values.square().sum(-2, keepdim=True).argsort(-1, descending=True)
         values = values.take_along_dim(order, -1)
-    return table(positive_columns(values), column_names(fit), factor_names(values.shape[-1]))
+    return table(fit, positive_columns(values), column_names(fit), factor_names(values.shape[-1]))
 
 
 def _shock_loadings(fit: Estimate) -> Tensor:
-    posterior = getattr(fit, "posterior", None)
+    posterior = fit.posterior
     if posterior is None:
         return fit.params["C"].double() @ root(fit.params["Q"].double())
     # Draws of C differ by signs and rotations, so their mean says nothing. That of C Q C' does.
@@ -108,8 +108,7 @@ def choose_factors(
 
     if not isinstance(model, Family) or "states" not in model._options:
         raise ModelError("`choose_factors` needs a LatentFactors or a DynamicFactors model.")
-    if criterion not in _CRITERIA:
-        raise ConfigError(f"There is no criterion `{criterion}`. {suggest(criterion, _CRITERIA)}")
+    one_of("criterion", criterion, _CRITERIA)
     counts = list(states) if isinstance(states, Iterable) else []
     if not counts:
         raise ConfigError(f"`states` is {states!r:.40}: list the numbers of factors to try.")

@@ -94,4 +94,4 @@ class LatentFactors(Family):
         roots = roots.take_along_dim(roots.abs().argsort(dim=-1, descending=True, stable=True), -1)
         parts = torch.stack([roots.abs(), roots.real, roots.imag], -1)
         rows, columns = range(1, self.states + 1), ["modulus", "real", "imaginary"]
-        return {"Eigenvalues of A": table(parts, rows, columns)} | loading_tables(fit)
+        return {"Eigenvalues of A": table(fit, parts, rows, columns)} | loading_tables(fit)

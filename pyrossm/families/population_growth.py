@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.uncertainty import interval
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Family
-from pyrossm.families.extinction import extinction_risk, is_diffusion
-from pyrossm.families.tables import is_finite
+from pyrossm.families.extinction import extinction_risk, is_diffusion, is_logged
+from pyrossm.families.tables import is_finite, table
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.literals import PerSeries
 from pyrossm.model.observations import Observations
@@ -61,6 +63,7 @@ class PopulationGrowth(Family):
         super().__init__(options | {"populations": labels}, declared, matrices)
         self._first_sites = list(first.values())
         self._state_names = None if populations is None else list(first)
+        self._state_suffix = "" if populations is None and "C" not in self._replaced else None
 
     def _guess(self, data: Observations) -> dict[str, Tensor]:
         drift, Q, R = starting_values(data.y.detach().double())
@@ -82,9 +85,21 @@ class PopulationGrowth(Family):
         }
 
     def _quantities(self, fit: Estimate) -> dict[str, "DataFrame"]:
-        if not (is_diffusion(fit) and is_finite(fit)) or fit.data.y.numel() > _MOST_CELLS:
+        if not (is_diffusion(fit) and is_logged(fit)):
             return {}
-        return {"Risk of a 90% decline": extinction_risk(fit, replicates=200)}
+        tables = {"Growth, % a step": _growth(fit)}
+        if is_finite(fit) and fit.data.y.numel() <= _MOST_CELLS:
+            tables["Risk of a 90% decline"] = extinction_risk(fit, replicates=200)
+        return tables
+
+
+def _growth(fit: Estimate) -> "DataFrame":
+    import pandas as pd
+
+    drift = interval(fit, lambda p: p["drift"])
+    names = pd.Index(Labels.of(fit.data, ()).for_states(fit.model).names, name="population")
+    percent = 100 * torch.stack([drift.estimate, drift.lower, drift.upper], -1).expm1()
+    return table(fit, percent, names, ["estimate", "lower", "upper"])
 
 
 def _labels(populations: Any, sites: int) -> list[str]:

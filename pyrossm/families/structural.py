@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ModelError
 from pyrossm.families import blocks, moments
 from pyrossm.families.base import Family, flag, plain
@@ -69,7 +70,7 @@ class Structural(Family):
         if self._drifting and "C" in self._replaced:
             raise ModelError("Drifting coefficients make C from the inputs: it cannot be declared.")
         self._state_names = [
-            _suffixed(f"{part.name}[{k}]" if k else part.name, column, observed)
+            _suffixed(part.state_name(k), column, observed)
             for column in range(observed)
             for part in parts
             for k in range(len(part.Q))
@@ -240,5 +241,6 @@ def components(fit: Estimate) -> "DataFrame":
     prefixes = [f"{name} " for name in column_names(fit)] if model.observed > 1 else [""]
     names = [f"{x}{part.name}{end}" for x in prefixes for part in parts for end in ("", "_sd")]
     cells = torch.stack([smoothed.mean @ pick.T, spread], -1).flatten(-2)
+    cells = cells.masked_fill(unfitted(fit)[..., None, None], torch.nan)
     labels = Labels.of(fit.data, cells.shape[:-2])
     return replace(labels, names=tuple(names)).frame(cells)

@@ -1,12 +1,16 @@
 """Labelled tables of a family's own quantities."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.uncertainty.intervals import Interval
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ModelError
 from pyrossm.inference.estimate import Estimate
 
@@ -14,29 +18,30 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def table(
-    values: Tensor, rows: Any, columns: Sequence[Any], name: str | None = None
-) -> "DataFrame":
+def table(fit: Estimate, values: Tensor, rows: Any, columns: Sequence[Any]) -> "DataFrame":
     """Values (*batch, rows, columns) as a table. A batch adds an outer index level, `series`."""
     import pandas as pd
 
-    numbers = values.detach().cpu().double().numpy()
-    index = rows if isinstance(rows, pd.Index) else pd.Index(list(rows), name=name)
-    frames = [
-        pd.DataFrame(numbers[at], index, list(columns)) for at in np.ndindex(*values.shape[:-2])
-    ]
-    return pd.concat(dict(enumerate(frames)), names=["series"]) if values.ndim > 2 else frames[0]
+    index = rows if isinstance(rows, pd.Index) else pd.Index(list(rows))
+    values = values.detach().double()
+    values = values.masked_fill(unfitted(fit).to(values.device)[..., None, None], math.nan)
+    labels = Labels.of(fit.data, values.shape[:-2])
+    return replace(labels, rows=len(index), names=tuple(columns), index=index, lengths=None).frame(
+        values
+    )
 
 
-def interval_table(intervals: Mapping[str, Any]) -> "DataFrame":
+def interval_table(fit: Estimate, intervals: Mapping[str, Any]) -> "DataFrame":
     """A row for each named `Interval` of a number."""
+    import pandas as pd
+
     rows = [torch.stack(list(interval), -1) for interval in intervals.values()]
-    columns = next(iter(intervals.values()))._fields
-    return table(torch.stack(rows, -2), intervals, columns, "quantity")
+    names = pd.Index(list(intervals), name="quantity")
+    return table(fit, torch.stack(rows, -2), names, Interval._fields)
 
 
-def column_names(fit: Estimate) -> list[str]:
-    return list(fit.data.columns or (f"y[{k}]" for k in range(fit.model.observed)))
+def column_names(fit: Estimate) -> tuple[str, ...]:
+    return Labels.of(fit.data, ()).names
 
 
 def require_fit(fit: Any, what: str, family: type | None = None) -> None:
@@ -54,7 +59,7 @@ def are_constant(fit: Estimate, *names: str) -> bool:
 
 def is_finite(fit: Estimate) -> bool:
     """Whether every member of a fit ended at parameters that mean something."""
-    return not np.isin(fit.status, ["unbounded", "empty_column", "no_density"]).any()
+    return not unfitted(fit, NO_ESTIMATE).any()
 
 
 def has_random_walks(fit: Estimate) -> bool:

@@ -127,3 +127,13 @@ print({"matplotlib.pyplot", "pandas", "scipy"} & (set(sys.modules) - before))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "set()"
+
+
+def test_profiles_and_bootstraps_of_a_panel_pick_their_series_by_name():
+    rng = np.random.default_rng(0)
+    panel = [pd.Series(rng.normal(size=40) * k, name=f"shop {k}") for k in (1, 10)]
+    fit = pyrossm.fit(pyrossm.StateSpaceModel(1, 1, Q=0.0, P0="zero"), panel)
+    ax = pyrossm.plot.profile(fit.profile("R[0][0]"), Figure(), series="shop 10")
+    assert ax.lines[-1].get_xdata() == pytest.approx((panel[1] ** 2).mean(), rel=1e-4)
+    ax = pyrossm.plot.bootstrap(fit.bootstrap(10), Figure(), series="shop 10")
+    assert ax.get_title() == "R[0][0] (series shop 10)"

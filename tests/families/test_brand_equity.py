@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pyrossm
@@ -142,3 +143,15 @@ def test_the_innovations_bootstrap_agrees_with_the_observed_information(fitted):
     resampled = families.brand_effects(fit, bootstrap=fit.bootstrap(200, kind="innovations"))
     expected = families.brand_effects(fit)["standard_error"][rows]
     np.testing.assert_allclose(resampled["standard_error"][rows], expected, rtol=0.25)
+
+
+def test_a_panels_table_names_its_series_and_is_empty_for_one_without_data():
+    u = np.random.default_rng(0).normal(size=60)
+    y = families.BrandEquity(A=0.8, B=1.5, Q=1.0, R=1.0, m0=0).simulate(u=u, seed=0).y[:, 0].numpy()
+    brands = [pd.Series(y, name="old"), pd.Series(y * np.nan, name="new")]
+    fit = pyrossm.fit(families.BrandEquity(), brands, u)
+    table = families.brand_effects(fit)
+    assert table.loc["new"].isna().all(axis=None)
+    assert table.loc[("old", "alpha"), "estimate"] == fit.params["A"][0].item()
+    with pytest.raises(pyrossm.ConfigError, match="give the result of `fit.bootstrap"):
+        families.brand_effects(fit, bootstrap=100)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import optimize, stats
@@ -139,4 +140,13 @@ def test_a_pooled_fit_has_one_risk_of_decline_and_one_threshold_risk_for_each_se
     fit = pyrossm.fit(families.PopulationGrowth(), [y, y[:30] + 2], pool=True)
     assert families.extinction_risk(fit, [50], replicates=5).shape == (4, 3)
     risk = families.extinction_risk(fit, [50], threshold=50, replicates=5)["estimate"]
-    assert risk[0]["probability within 50"] > risk[1]["probability within 50"]
+    assert risk[0]["probability within 50 steps"] > risk[1]["probability within 50 steps"]
+
+
+def test_states_are_named_after_their_sites_and_counts_must_be_logged():
+    walks = np.random.default_rng(0).normal(0, 0.1, (30, 2)).cumsum(0)
+    counts = pd.DataFrame(500 * np.exp(walks), columns=["north", "south"])
+    fit = pyrossm.fit(families.PopulationGrowth(observed=2), counts, starts=1)
+    assert list(fit.smooth().states.mean) == ["north", "south"]
+    with pytest.raises(pyrossm.DataError, match="transform='log'"):
+        families.extinction_risk(fit)

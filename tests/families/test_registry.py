@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import pyrossm
 from pyrossm import families
+from pyrossm.families import registry
 
 T = 48
 # The options, and the numbers of observed columns, state inputs and observation inputs.
@@ -22,7 +23,7 @@ CASES = {
     "population_growth": ({}, (1, 0, 0)),
     "structural": ({"regression": "drifting"}, (1, 0, 1)),
 }
-every_family = pytest.mark.parametrize("name", families.FAMILIES)
+every_family = pytest.mark.parametrize("name", registry.FAMILIES)
 
 
 def case(name, seed=0, steps=T):
@@ -33,7 +34,7 @@ def case(name, seed=0, steps=T):
     y = lfilter([1], [1, -memory], rng.normal(size=(steps, 1)) + (0 if u is None else u), 0)
     y = y + rng.normal(size=(steps, N))
     y[5] = np.nan
-    return families.build(name, options, N, *widths), [pd.DataFrame(y, dates), u, v]
+    return registry.build(name, options, N, *widths), [pd.DataFrame(y, dates), u, v]
 
 
 def rows(data, at):
@@ -43,7 +44,7 @@ def rows(data, at):
 @every_family
 def test_the_name_alone_is_enough(name):
     y = case(name)[1][0]
-    assert pyrossm.fit(families.build(name, {}, y.shape[1], 0, 0), y, starts=4).converged
+    assert pyrossm.fit(registry.build(name, {}, y.shape[1], 0, 0), y, starts=4).converged
 
 
 @every_family
@@ -98,18 +99,18 @@ def test_a_saved_fit_is_the_same_family(name, tmp_path):
     fit = pyrossm.fit(model, *rows(data, slice(-3)), starts=1)
     pyrossm.save(fit, tmp_path / "fit")
     loaded, future = pyrossm.load(tmp_path / "fit"), rows(data, slice(-3, None))[1:]
-    assert type(loaded.model) is families.FAMILIES[name]
+    assert type(loaded.model) is registry.FAMILIES[name]
     np.testing.assert_allclose(loaded.forecast(3, *future).mean, fit.forecast(3, *future).mean)
-    for title, table in families.quantities(fit).items():
-        pd.testing.assert_frame_equal(families.quantities(loaded)[title], table)
-    assert json.loads(json.dumps(families.describe(loaded.model))) == families.describe(model)
+    for title, table in registry.quantities(fit).items():
+        pd.testing.assert_frame_equal(registry.quantities(loaded)[title], table)
+    assert json.loads(json.dumps(registry.describe(loaded.model))) == registry.describe(model)
 
 
 @every_family
 def test_a_prior_keeps_the_structure_and_pulls_the_estimate(name):
     options, sizes = CASES[name]
     plain, data = case(name)
-    model = families.build(name, options | {"R": {"prior": "Gamma(4000, 1000)"}}, *sizes)
+    model = registry.build(name, options | {"R": {"prior": "Gamma(4000, 1000)"}}, *sizes)
     assert model._master.names == plain._master.names
     fit = pyrossm.fit(model, *data, method="map", starts=1)
     np.testing.assert_allclose(fit.params["R"].diagonal(), 4, rtol=0.05)
@@ -137,7 +138,7 @@ def test_options_on_a_matrix_add_to_the_familys_own():
 )
 def test_a_wrong_option_is_named(name, options, words):
     with pytest.raises(pyrossm.ModelError, match=words):
-        families.build(name, options, 2, 0, 0)
+        registry.build(name, options, 2, 0, 0)
 
 
 @every_family
@@ -145,4 +146,4 @@ def test_a_posterior_has_the_familys_quantities(name):
     model, data = case(name)
     fit = pyrossm.fit(model, *data, method="svi", max_iter=20, draws=50, starts=1)
     assert type(fit.model) is type(model)
-    assert all(np.isfinite(x.iloc[:, 0]).all() for x in families.quantities(fit).values())
+    assert all(np.isfinite(x.iloc[:, 0]).all() for x in registry.quantities(fit).values())

@@ -5,7 +5,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pyrossm
 from pyrossm import families
-from pyrossm.families import autoregression, level, regression, season, trend
+from pyrossm.families import autoregression, level, registry, regression, season, trend
 
 T = 90
 rng = np.random.default_rng(0)
@@ -118,7 +118,7 @@ def test_several_columns_get_their_own_components():
 def test_a_sum_equals_the_options_in_any_order():
     options = {"trend": "fixed", "season": [4, {"period": 9, "harmonics": 1}], "autoregression": 1}
     total = season(4) + autoregression() + trend(False) + season(9, 1) + level()
-    assert total._declaration() == families.build("structural", options, 1, 0, 0)._declaration()
+    assert total._declaration() == registry.build("structural", options, 1, 0, 0)._declaration()
 
 
 @pytest.mark.parametrize(

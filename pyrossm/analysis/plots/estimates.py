@@ -1,6 +1,7 @@
 """Plots of the estimates: how they were reached, the loadings, and how uncertain they are."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,9 +9,9 @@ import torch
 
 from pyrossm.analysis.plots.panels import ALERT, AS_TYPED, INK, Grid, line, shortened
 from pyrossm.analysis.plots.paths import expect
-from pyrossm.analysis.prediction.labels import Labels, pick
-from pyrossm.analysis.uncertainty.intervals import check_level
+from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ModelError
+from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -54,7 +55,7 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
     at = np.arange(len(rows))
     ticks = at[:: math.ceil(len(rows) * grid.across**0.75 / _MOST_TICKS)]
     words = [shortened(rows[k], 20) for k in ticks]
-    upright = max(map(len, words)) * len(words) * grid.across > 90
+    upright = (max(map(len, words)) + 1) * len(words) * grid.across > 90
     width = 0.8 / (len(grid.columns) if grid.overlaid else 1)
     for k, panel in enumerate(grid):
         left = at - 0.4 + k * width * grid.overlaid
@@ -72,19 +73,24 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
     return grid.finish(y_label="loading")
 
 
-def profile(profile: Any, ax: Any = None) -> Any:
+def profile(profile: Any, ax: Any = None, *, series: int | str = 0) -> Any:
     """A result of `Fit.profile`: the highest log-likelihood at each value, and the interval."""
     expect(profile, "cutoff", "the result of `fit.profile(parameter)`")
-    grid = Grid(ax, _named(str(profile.parameter)), None)
-    [axes] = grid.axes
-    values, heights = (
-        torch.as_tensor(x).cpu().numpy() for x in (profile.values, profile.log_likelihood)
+    labels = Labels(
+        profile.values.shape[:-1], 0, (profile.parameter,), False, groups=profile._groups
     )
-    low, high = np.clip([profile.lower, profile.upper], values.min(), values.max())
-    axes.axhline(profile.cutoff, color="0.6", linewidth=0.8, linestyle="--")
+    at = np.unravel_index(labels.member(series), labels.batch)
+    values, heights, estimate, maximum, cutoff, lower, upper = (
+        torch.as_tensor(getattr(profile, key), dtype=torch.float64)[at].cpu().numpy()
+        for key in ("values", "log_likelihood", "estimate", "maximum", "cutoff", "lower", "upper")
+    )
+    grid = Grid(ax, labels, None, series)
+    [axes] = grid.axes
+    low, high = np.clip([lower, upper], np.nanmin(values), np.nanmax(values))
+    axes.axhline(cutoff, color="0.6", linewidth=0.8, linestyle="--")
     key = [
         (line(axes, values, heights, color="C0", marker="."), "profile"),
-        (axes.plot(profile.estimate, profile.maximum, "o", color=ALERT)[0], "estimate"),
+        (axes.plot(estimate, maximum, "o", color=ALERT)[0], "estimate"),
         (axes.axvspan(low, high, alpha=0.12, linewidth=0), f"{100 * profile.level:g}% interval"),
     ]
     return grid.finish("value", "log-likelihood", key)
@@ -99,12 +105,13 @@ def bootstrap(
     if not size:
         raise ModelError("The model has no estimated parameter to draw.")
     estimates = bootstrap.estimate.reshape(-1, size).cpu().numpy()
-    member = pick(series, len(estimates), "series")
+    labels = Labels.of(bootstrap._fit.data, bootstrap.estimate.shape[:-1])
+    labels, member = replace(labels, names=tuple(bootstrap.names)), labels.member(series)
     values = bootstrap.values.reshape(-1, *estimates.shape)[:, member].cpu().numpy()
     values = values[np.isfinite(values).all(1)]
     if not len(values):
         raise ModelError("No refit of this bootstrap succeeded, so there is nothing to draw.")
-    grid = Grid(ax, _named(*bootstrap.names), names, shared_x=False)
+    grid = Grid(ax, labels, names, series, shared_x=False)
     for panel in grid:
         own = values[:, panel.column]
         margin = 1e-6 * abs(own).max()

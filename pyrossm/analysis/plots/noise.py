@@ -1,17 +1,16 @@
 """Standardised residuals over time, by lag, and against normal quantiles."""
 
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyrossm.analysis.options import critical, one_of
 from pyrossm.analysis.plots.panels import ALERT, MOST_POINTS, Grid, Member, Panel, dots
 from pyrossm.analysis.plots.paths import expect
-from pyrossm.analysis.prediction.checks import autocorrelations, usual_threshold
+from pyrossm.analysis.prediction.checks import usual_threshold
 from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.noise import Residuals
-from pyrossm.analysis.uncertainty.intervals import check_level
-from pyrossm.errors import ConfigError, suggest
+from pyrossm.analysis.prediction.whiteness import autocorrelations
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -43,15 +42,14 @@ def residuals(
         view: `time`, which rings the values too large for chance among so many;
             `autocorrelation`; or `normality`, a plot against normal quantiles.
     """
-    for option, value, choices in (("kind", kind, KINDS), ("view", view, VIEWS)):
-        if not isinstance(value, str) or value not in choices:
-            raise ConfigError(f"`{option}` is `{value}`. {suggest(value, choices)}")
-    tail = (1 - check_level(level)) / 2
+    one_of("kind of residual", kind, KINDS)
+    one_of("view", view, VIEWS)
+    limit = critical(level)
     found = Residuals(Ensemble(expect(fit, "data", "a fit"), only=series))
     labels = found._ensemble.state_labels if kind == "state" else found._ensemble.labels
     member = Member(labels, series)
     z, grid = member(found._tensor(kind)), Grid(ax, labels, names, series, view != "normality")
-    limit, extreme = -NormalDist().inv_cdf(tail), usual_threshold(np.isfinite(z).sum())
+    extreme = usual_threshold(np.isfinite(z).sum())
     for panel in grid:
         if view == "time":
             _over_time(panel, member.x, z[:, panel.column], limit, extreme)

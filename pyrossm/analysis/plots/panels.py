@@ -209,7 +209,7 @@ class Member:
         return shortened(str(self.words[int(row)]), 14).replace("$", r"\$") if inside else ""
 
 
-def _envelope(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+def envelope(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
     """Bins about a pixel wide, each with its extremes, so that no spike is lost."""
     starts = np.linspace(0, len(x), MOST_POINTS // 2, endpoint=False).astype(int)
     return x[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
@@ -217,7 +217,7 @@ def _envelope(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndar
 
 def line(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
     if len(x) > MOST_POINTS:
-        x, low, high = _envelope(x, y, y)
+        x, low, high = envelope(x, y, y)
         x, y = x.repeat(2), np.stack([low, high], 1).ravel()
     return ax.plot(x, y, **{"linewidth": 1.2, "marker": "o" if len(x) == 1 else ""} | style)[0]
 
@@ -226,14 +226,14 @@ def ribbon(ax: Any, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: st
     if len(x) == 1:
         return ax.vlines(x, low, high, color=colour, alpha=0.3, linewidth=6)
     if len(x) > MOST_POINTS:
-        x, low, high = _envelope(x, low, high)
+        x, low, high = envelope(x, low, high)
     return ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0, zorder=1.5)
 
 
 def dots(ax: Any, x: np.ndarray, y: np.ndarray, colour: str) -> Any:
     seen = np.isfinite(y)
     if seen.sum() > MOST_POINTS:
-        x, low, high = _envelope(x, y, y)
+        x, low, high = envelope(x, y, y)
         return ax.fill_between(x, low, high, color=colour, alpha=0.3, linewidth=0.4, zorder=1)
     size = 4 if seen.sum() <= 150 else 2
     return ax.plot(x[seen], y[seen], ".", color=colour, markersize=size, alpha=0.8, zorder=1.8)[0]

@@ -10,9 +10,8 @@ from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.forecasting import Forecast
 from pyrossm.analysis.prediction.smoothing import smoothed_path
-from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError
-from pyrossm.model.options import whole_number
+from pyrossm.model.options import check_level, whole_number
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit

@@ -16,12 +16,12 @@ from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.prediction.forecasting import carried, futures, working
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.prediction.transformed import locator, untransformed
-from pyrossm.analysis.uncertainty.intervals import check_level
+from pyrossm.analysis.uncertainty.bootstraps import Bootstrap
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
 from pyrossm.model.observations import Observations
-from pyrossm.model.options import whole_number
+from pyrossm.model.options import check_level, whole_number
 from pyrossm.transforms import Transform
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Backtest:
         mean. `log_score` is the mean log density of a cell, so higher is better, and `coverage` is
         the share of cells inside their interval.
         """
-        cells = self.to_frame()
+        cells = self.to_frame().dropna(subset="mean")
         keys = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
         choices = list(cells.columns[: cells.columns.get_loc("actual")])
         for key in keys:
@@ -73,7 +73,7 @@ class Backtest:
             mae=(actual - cells["median"]).abs(),
             rmse=(actual - cells["mean"]) ** 2,
             log_score=cells["log_score"],
-            coverage=inside.astype(float).where(cells["mean"].notna()),
+            coverage=inside.astype(float),
         )
         by_what = [cells[key] for key in keys] or np.full(len(cells), "all")
         groups, failed = (x.groupby(by_what, sort=False) for x in (terms, terms.isna()))
@@ -115,7 +115,7 @@ def backtest(
     """
     horizon, level = whole_number("horizon", horizon, 1), check_level(level)
     batch, data = batch_of(fit), fit.data
-    origins = _origins(data, start, horizon, whole_number("step", step, 1))
+    origins = origins_of(data, start, horizon, whole_number("step", step, 1))
     every = _origins_per_fit(refit, len(origins), options, draws)
     table = origins[
         torch.arange(math.ceil(len(origins) / every) * every).clamp(max=len(origins) - 1)
@@ -123,7 +123,7 @@ def backtest(
     table = table.view(-1, every)
     parts, statuses = [], Counter[str]()
     for group in table.split(1 if fit.pool else len(table)):
-        held = fit if refit == "never" else _refitted(fit, group[:, 0], options)
+        held = fit if refit == "never" else refitted(fit, group[:, 0], options)
         if held is not fit:
             statuses.update(np.ravel(held.status).tolist())
         ensemble = Ensemble(held, draws, scale)
@@ -138,10 +138,15 @@ def backtest(
     band = Band(mean, variance, labels, level, ensemble.logs)
     if actual.isnan().all():
         raise DataError("No cell from `start` on is observed, so there is nothing to score.")
-    return Backtest(band, times, _warnings(statuses, refit), actual[0])
+    warnings = refit_warnings(statuses, refit)
+    if lost := int((mean.isnan().any(0) & ~actual[0].isnan()).sum()):
+        warnings.append(
+            f"{lost:,} cells have no forecast, for want of earlier data, and are not scored."
+        )
+    return Backtest(band, times, warnings, actual[0])
 
 
-def _origins(data: Observations, start: Any, horizon: int, step: int) -> Tensor:
+def origins_of(data: Observations, start: Any, horizon: int, step: int) -> Tensor:
     index, last = None if isinstance(data.index, list) else data.index, data.steps - horizon
     counted = isinstance(start, int | np.integer) and not isinstance(start, bool)
     if start is None:
@@ -181,7 +186,7 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
         raise ConfigError(f"`refit` is `{refit}`. {suggest(refit, REFITS)}")
     if refit == "never" and options:
         raise ConfigError(f"`{next(iter(options))}` is for the refits, but `refit` is `never`.")
-    if refit != "never" and hasattr(draws, "names"):
+    if refit != "never" and isinstance(draws, Bootstrap):
         raise ConfigError("A bootstrap has seen all the rows, so it goes with refit='never' only.")
     for name in options:
         if name in ("transform", "pool", "model", "y", "u", "v"):
@@ -194,7 +199,7 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
     return min(whole_number("refit", refit, 1), count)
 
 
-def _refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
+def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
     """Fits that hold all the data, but were estimated from the rows before each cut."""
     from pyrossm.analysis import fitting
 
@@ -260,7 +265,7 @@ def _labels(
     return labels, times if labels.pandas else origins
 
 
-def _warnings(statuses: Counter[str], refit: str | int) -> list[str]:
+def refit_warnings(statuses: Counter[str], refit: str | int) -> list[str]:
     if refit == "never":
         return [
             "The estimates were held. If they were fitted to the rows that are forecast here, the "

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.labels import Labels
-from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ModelError
+from pyrossm.model.options import check_level
 
 FIELDS = ("mean", "sd", "median", "lower", "upper")
 _CELLS_AT_ONCE = 1 << 20

@@ -1,5 +1,6 @@
 """Tests of the innovations, and flags for outliers and breaks."""
 
+import math
 from dataclasses import dataclass
 from numbers import Real
 from statistics import NormalDist
@@ -9,10 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from pyrossm.analysis.prediction.labels import Labels
-from pyrossm.analysis.prediction.noise import residuals
-from pyrossm.analysis.uncertainty.intervals import check_level
+from pyrossm.analysis.prediction.noise import Residuals, residuals
+from pyrossm.analysis.prediction.whiteness import autocorrelations as autocorrelations
+from pyrossm.analysis.prediction.whiteness import jarque_bera, ljung_box, variance_ratio
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError
-from pyrossm.model.options import whole_number
+from pyrossm.model.options import check_level, whole_number
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -29,7 +32,8 @@ _NAMED = 5
 
 @dataclass(eq=False, repr=False)
 class Diagnostics:
-    """
+    """What the residuals say about a model.
+
     Attributes:
         tests: a table of the `statistic`, `p_value` and `count` of each test of each column.
         flags: a table of the outliers and breaks, strongest first.
@@ -39,6 +43,7 @@ class Diagnostics:
     tests: Any
     flags: Any
     messages: list[str]
+    _residuals: Residuals
 
     def __repr__(self) -> str:
         return "\n".join([repr(self.tests), *(self.messages or ["Nothing stands out."])])
@@ -57,7 +62,7 @@ def diagnostics(
         level: a test is reported in `messages` if it fails at this level, allowing for how many
             columns were tested.
         threshold: the t statistic beyond which a cell or a step is flagged. By default it is 3,
-            raised for long series so that a right model gets about 0.3 flags of each kind.
+            raised for many cells so that a right model gets about 0.3 flags of each kind in all.
     """
     import pandas as pd
 
@@ -67,13 +72,20 @@ def diagnostics(
         raise ConfigError(f"`lags` is {lags}, but the data have only {labels.rows} rows.")
     if threshold is not None and not (isinstance(threshold, Real) and float(threshold) > 0):
         raise ConfigError(f"`threshold` is {threshold!r:.40}: it must be a number above zero.")
-    tests = _tests(_columns(found._tensor("innovations")), labels, lags)
+    void = unfitted(fit, NO_ESTIMATE) & bool(fit.batch_shape)
+
+    def of(key: str) -> Tensor:
+        return found._tensor(key).masked_fill(void[..., None, None], math.nan)
+
+    tests = _tests(_columns(of("innovations")), labels, lags)
     kinds = (("outlier", "observation", labels), ("break", "state", states))
-    flags = pd.concat(
-        [_flags(kind, found._tensor(key), own, threshold) for kind, key, own in kinds]
-    )
+    flags = pd.concat([_flags(kind, of(key), own, threshold) for kind, key, own in kinds])
     flags = flags.sort_values("statistic", key=lambda x: -x.abs(), ignore_index=True)
-    return Diagnostics(tests, flags, _messages(tests, flags, alpha))
+    tested = ~void.expand(labels.batch).cpu().numpy().repeat(len(tests) // math.prod(labels.batch))
+    messages = _messages(tests[tested], flags, alpha)
+    if void.any():
+        messages.append(f"Not tested, for want of an estimate: {int(void.sum()):,} of the series.")
+    return Diagnostics(tests, flags, messages, found)
 
 
 def _columns(values: Tensor) -> np.ndarray:
@@ -87,7 +99,7 @@ def _tests(z: np.ndarray, labels: Labels, lags: int | None) -> Any:
     count = np.isfinite(z).sum(1)
     each = np.clip(count // 5, 1, 10) if lags is None else np.full(len(z), lags)
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = np.array([_ljung_box(z, each), _jarque_bera(z), _variance_ratio(z)])
+        found = np.array([ljung_box(z, each), jarque_bera(z), variance_ratio(z)])
     found[:, :, count < FEWEST] = np.nan
     levels = {"series": labels.series_names()} if labels.batch else {}
     levels |= {"name": labels.names, "test": tuple(_FINDINGS)}  # type: ignore[dict-item]
@@ -98,58 +110,12 @@ def _tests(z: np.ndarray, labels: Labels, lags: int | None) -> Any:
     )
 
 
-def _centred(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row less its mean, with zeros in its gaps, and its number of values."""
-    seen = np.isfinite(z)
-    count = seen.sum(1)
-    return np.where(seen, z - (np.nansum(z, 1) / np.maximum(count, 1))[:, None], 0), count
-
-
-def autocorrelations(z: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """For rows with gaps: the autocorrelations (rows, lags), and their variances for white noise.
-
-    Values are paired by their distance in time, so a gap is not closed up.
-    """
-    (x, n), seen = _centred(z), np.isfinite(z)
-    sums = np.stack([np.einsum("it,it->i", x[:, k:], x[:, :-k]) for k in range(1, lags + 1)], 1)
-    pairs = np.stack([(seen[:, k:] & seen[:, :-k]).sum(1) for k in range(1, lags + 1)], 1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return sums / (x * x).sum(1, keepdims=True), pairs / (n * (n + 2.0))[:, None]
-
-
-def _ljung_box(z: np.ndarray, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.special import chdtrc
-
-    r, variance = autocorrelations(z, lags.max())
-    used = (np.arange(lags.max()) < lags[:, None]) & (variance > 0)
-    statistic = np.where(used.any(1), np.where(used, r * r / variance, 0).sum(1), np.nan)
-    return statistic, chdtrc(used.sum(1), statistic)
-
-
-def _jarque_bera(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    x, n = _centred(z)
-    second, third, fourth = ((x**k).sum(1) / n for k in (2, 3, 4))
-    statistic = n / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
-    return statistic, np.exp(-statistic / 2)
-
-
-def _variance_ratio(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Durbin and Koopman's H, section 2.12.1, against an F distribution on both sides."""
-    from scipy.special import fdtr, fdtrc
-
-    rank, squares = np.isfinite(z).cumsum(1), np.nan_to_num(z) ** 2
-    h = np.round(rank[:, -1] / 3)
-    early, late = rank <= h[:, None], rank > (rank[:, -1] - h)[:, None]
-    statistic = (squares * late).sum(1) / (squares * early).sum(1)
-    return statistic, 2 * np.minimum(fdtr(h, h, statistic), fdtrc(h, h, statistic))
-
-
 def usual_threshold(cells: int) -> float:
     """3, or more where chance alone would take over 0.3 of so many cells beyond it."""
     return max(3.0, -NormalDist().inv_cdf(0.15 / max(cells, 1)))
 
 
-def _peaks(t: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, ...]:
+def _peaks(t: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
     """The series, row and column of the peak of each stretch of large statistics of one sign.
 
     One break also raises the statistics of the rows around it.
@@ -159,7 +125,7 @@ def _peaks(t: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, ...]:
     joined = (np.diff(series) == 0) & (np.diff(column) == 0) & (np.diff(row) == 1)
     first = np.append(True, ~joined | (own[1:] * own[:-1] < 0))[: len(own)]
     peaks = np.lexsort((-abs(own), first.cumsum()))[first]
-    peaks = peaks[abs(own[peaks]) > threshold[series[peaks], 0, 0]]
+    peaks = peaks[abs(own[peaks]) > threshold]
     return series[peaks], row[peaks], column[peaks]
 
 
@@ -170,8 +136,8 @@ def _flags(kind: str, statistics: Tensor, labels: Labels, threshold: float | Non
 
     t = statistics.reshape(-1, *statistics.shape[-2:]).double().cpu().numpy()
     cells = np.isfinite(t).sum((1, 2))
-    limits = np.array([threshold or usual_threshold(count) for count in cells])[:, None, None]
-    series, row, column = _peaks(t, limits) if kind == "break" else np.nonzero(abs(t) > limits)
+    limit = threshold or usual_threshold(cells.sum())
+    series, row, column = _peaks(t, limit) if kind == "break" else np.nonzero(abs(t) > limit)
     own = t[series, row, column]
     starts = np.concatenate([[0], labels.each_length().cumsum()])
     where = labels.row_index()[starts[series] + row]

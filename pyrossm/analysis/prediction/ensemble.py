@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.prediction.transformed import integrated, rescaled, untransformed
-from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.analysis.uncertainty.bootstraps import Bootstrap, bootstrap_of
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
+from pyrossm.errors import ConfigError, DataError
 from pyrossm.kalman import Data, Moments, System
 from pyrossm.kalman.filtering import gathered, intercept, times
 from pyrossm.model import memory
-from pyrossm.model.layout import Layout
 from pyrossm.model.module import IMPOSSIBLE
 from pyrossm.model.observations import broadcast
 from pyrossm.model.options import whole_number
@@ -43,10 +45,10 @@ def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
 
 
 def _draws(fit: "Fit", draws: Any) -> Tensor:
-    model, posterior = fit.model, getattr(fit, "posterior", None)
+    model, posterior = fit.model, fit.posterior
     estimates = model._values().detach()
-    if hasattr(draws, "names"):
-        return _replicates(draws, model._master, estimates)
+    if isinstance(draws, Bootstrap):
+        return _replicates(bootstrap_of(fit, draws, "draws"), estimates)
     if draws is None and posterior is not None:
         work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
         draws = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
@@ -60,16 +62,16 @@ def _draws(fit: "Fit", draws: Any) -> Tensor:
     return posterior.thinned(min(draws, posterior.values.shape[:2].numel())).to(estimates)
 
 
-def _replicates(bootstrap: Any, layout: Layout, estimates: Tensor) -> Tensor:
-    """A bootstrap's values in the layout's order. A series with fewer successes repeats some."""
-    names = [layout.names[k] for k in layout.reading_order]
-    if list(bootstrap.names) != names or bootstrap.values.shape[1:] != estimates.shape:
-        raise ConfigError("`draws` is not a bootstrap of this fit.")
-    values = bootstrap.values[..., [names.index(name) for name in layout.names]].to(estimates)
+def _replicates(bootstrap: Bootstrap, estimates: Tensor) -> Tensor:
+    """A series with fewer successes repeats some. One without a maximum keeps its values."""
+    order = torch.tensor(bootstrap._problems.layout.reading_order).argsort()
+    values = bootstrap.values[..., order].to(estimates)
     failed = values.isnan().any(-1, keepdim=True)
+    values = values.where(~failed, estimates)
     successes = (~failed).sum(0)
-    if not successes.all():
+    if ((successes[..., 0] == 0) & ~unfitted(bootstrap._fit, NO_ESTIMATE)).any():
         raise ConfigError("`draws` is a bootstrap in which every refit of a series failed.")
+    successes = successes.clamp(min=1)
     turns = torch.arange(int(successes.max()), device=values.device).view(
         -1, *(1,) * estimates.ndim
     )
@@ -83,14 +85,15 @@ class Ensemble:
     Attributes:
         shown: the data on the chosen scale.
         logs: how many times the problems' y is the log of `shown.y`.
+        void: (*batch,), the series whose answers are NaN, because they were never fitted.
+        alone: whether the data are one series, for which a failure is an error.
         dropped: how many more rows `shown` has than the model.
         integrates: whether the problems are those of the levels, and not of their differences.
     """
 
     def __init__(self, fit: "Fit", draws: Any = 0, scale: str = "model", only: Any = None) -> None:
         """With `only`, one series is solved, and the answers' batch dimensions have size 1."""
-        if not isinstance(scale, str) or scale not in SCALES:
-            raise ConfigError(f"There is no scale `{scale}`. {suggest(scale, SCALES)}")
+        one_of("scale", scale, SCALES)
         self.model, self.batch = fit.model, batch_of(fit)
         self.values = parameter_draws(fit, draws, self.batch)
         self.data, self.shown = fit.data.flat(self.batch), fit.data
@@ -102,7 +105,8 @@ class Ensemble:
             self.scaling = [torch.tensor(x).to(self.values).expand(shape) for x in parts]
         self.labels = Labels.of(self.shown, self.batch)
         self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
-        self.integrates = self.dropped > 0
+        self.integrates, self.void = self.dropped > 0, unfitted(fit).expand(self.batch)
+        self.alone = not fit.data.batch_shape
         self.only = None if only is None else self.labels.member(only)
 
     @torch.no_grad()
@@ -127,6 +131,9 @@ class Ensemble:
                 answers = [x.new_empty(len(members), *x.shape[1:]) for x in parts]
             for answer, part in zip(answers, parts, strict=True):
                 answer[first : first + size] = part
+        void = self.void.flatten()[members % count]
+        for answer in filter(torch.is_floating_point, answers):
+            answer[void] = math.nan
         return [x.view(len(self.values), *batch, *x.shape[1:]) for x in answers]
 
     def stop_at(self, ends: Tensor) -> None:

@@ -14,12 +14,11 @@ from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, smo
 from pyrossm.analysis.prediction.labels import Labels, each_index, lengths_of
 from pyrossm.analysis.prediction.transformed import integrated, read_rows
 from pyrossm.analysis.prediction.updating import extended, times_ahead
-from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import intercept
 from pyrossm.model import memory
-from pyrossm.model.options import seeded, whole_number
+from pyrossm.model.options import check_level, seeded, whole_number
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -156,9 +155,13 @@ def futures(
         return x[member[:, None] % len(x), rows]
 
     m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
-    if P0.isinf().any():
-        row = int(origins.flatten()[P0.isinf().flatten(1).any(1)].max())
-        raise DataError(f"The first {row} rows do not determine the diffuse states. Start later.")
+    if (diffuse := P0.isinf().flatten(1).any(1)).any():
+        if ensemble.alone:
+            row = int(origins.flatten()[diffuse].max())
+            raise DataError(
+                f"The first {row} rows do not determine the diffuse states. Start later."
+            )
+        m0[diffuse], P0[diffuse] = math.nan, math.nan
     u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
     future = Future(System._make((*map(window, system[:8]), m0, P0, 0, ())), u, v)
     if ensemble.integrates or not ensemble.dropped:

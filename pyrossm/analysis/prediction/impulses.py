@@ -11,11 +11,11 @@ from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.ensemble import parameter_draws
 from pyrossm.analysis.prediction.labels import Labels, pick
-from pyrossm.analysis.uncertainty.intervals import check_level
+from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.model import memory
 from pyrossm.model.observations import broadcast
-from pyrossm.model.options import whole_number
+from pyrossm.model.options import check_level, whole_number
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -82,6 +82,7 @@ def impulse_response(
     def band(columns: list[Tensor], labels: Labels) -> Band:
         means = torch.cat(columns, -1).mT
         means = means.cumsum(-2) if cumulative else means
+        means = means.masked_fill(unfitted(fit)[..., None, None], math.nan)
         return Band(means, torch.zeros_like(means) if len(means) > 1 else None, labels, level)
 
     return Path(band(path, labels.for_states(fit.model)), band(signal, labels))

@@ -36,6 +36,9 @@ class Labels:
 
     def for_states(self, model: StateSpaceModel) -> "Labels":
         names = model._state_names or numbered("x", model.states)
+        suffix = getattr(model, "_state_suffix", None)
+        if suffix is not None and model.states > 1 and self.names != numbered("y", model.states):
+            names = [name + suffix for name in self.names]
         return replace(self, names=tuple(names))
 
     def each_length(self) -> np.ndarray:

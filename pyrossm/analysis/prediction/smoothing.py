@@ -7,9 +7,9 @@ from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.ensemble import Ensemble, signal, smoothed, spread, variances
-from pyrossm.analysis.uncertainty.intervals import check_level
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
+from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit

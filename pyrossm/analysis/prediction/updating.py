@@ -36,7 +36,9 @@ def update(
         y, u, v: the rows that follow each series' last one, with y on the original scale.
         matrices: the values for the new rows of each time-varying matrix, by name.
     """
-    new = read_rows(fit.model, _as_rows(y, fit.data.columns, fit.model.observed), u, v, first=False)
+    model = fit.model
+    u, v = _flat_row(u, model.state_inputs), _flat_row(v, model.obs_inputs - model._own_inputs)
+    new = read_rows(model, _as_rows(y, fit.data.columns, model.observed), u, v, first=False)
     if fit.data.index is not None:
         lengths = lengths_of(new, batch_of(fit) if new.lengths is not None else ()).tolist()
         new = replace(new, index=each_index(_continuation, fit.data.index, new.index, lengths))
@@ -72,6 +74,13 @@ def _as_rows(y: Any, columns: tuple[str, ...] | None, width: int) -> Any:
         if sorted(found) != sorted(columns):
             raise DataError(f"The new rows have the columns {found}, but the fit has {columns}.")
         return y.iloc[:, [found.index(name) for name in columns]]
+    return _flat_row(y, width)
+
+
+def _flat_row(y: Any, width: int) -> Any:
+    """A number, or a flat list of several columns, as one row."""
+    if hasattr(y, "iloc"):
+        return y
     if isinstance(y, list | tuple):
         return [y] if width > 1 and y and all(isinstance(x, Real) for x in y) else y
     if isinstance(y, Real) or getattr(y, "ndim", None) == 0:
@@ -106,8 +115,10 @@ def _increasing(index: Any) -> bool:
 
 def times_ahead(past: Any, inputs: Any, steps: int) -> Any:
     """The times after the data, where the future inputs may carry them. None if unknown."""
-    dated = (x.index for x in inputs if hasattr(x, "iloc") and x.index.dtype.kind not in "iuf")
-    given = next(dated, None)
+    indexes = (x.index for x in inputs if hasattr(x, "iloc"))
+    # Numbers are times only beside data that have such times, and not mere row numbers.
+    timed = hasattr(past, "dtype") and past.dtype.kind in "iuf" and past[0] != 0
+    given = next((index for index in indexes if timed or index.dtype.kind not in "iuf"), None)
     return None if past is None else each_index(_continuation, past, given, steps)
 
 

@@ -9,10 +9,18 @@ import torch
 from torch import Generator, Tensor
 
 from pyrossm import kalman
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.counting import diffuse_count
 from pyrossm.analysis.uncertainty.identification import INVOLVED, identify
-from pyrossm.analysis.uncertainty.intervals import Interval, check_level, percentile, slopes
-from pyrossm.analysis.uncertainty.problems import Problems, pieces, plain, refit, refittable
+from pyrossm.analysis.uncertainty.intervals import Interval, percentile, slopes
+from pyrossm.analysis.uncertainty.problems import (
+    Problems,
+    estimates,
+    pieces,
+    plain,
+    refit,
+    refittable,
+)
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, matrices, quantity
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
 from pyrossm.analysis.uncertainty.summaries import (
@@ -20,16 +28,16 @@ from pyrossm.analysis.uncertainty.summaries import (
     Summary,
     annotate,
     assemble,
-    tabulate,
+    parameter_columns,
 )
-from pyrossm.errors import ConfigError, suggest
+from pyrossm.errors import ConfigError
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.ledger import Status
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.symmetry import Symmetry
 from pyrossm.model import memory
-from pyrossm.model.options import seeded, whole_number
+from pyrossm.model.options import check_level, seeded, whole_number
 
 KINDS = ("parametric", "innovations")
 
@@ -57,7 +65,8 @@ class Bootstrap:
         self, fit: Estimate, problems: Problems, kind: str, values: Tensor, status: Tensor
     ) -> None:
         """`values` (replicates, problems, size) are in the layout's order."""
-        self._fit, self._problems, self.kind, self.replicates = fit, problems, kind, len(values)
+        self._fit, self._problems = fit, problems
+        self.kind, self.replicates = kind, len(values)
         layout, shape = problems.layout, (len(values), *problems.shape)
         self.converged = (status == Status.CONVERGED).view(shape)
         self.status = np.array([s.name.lower() for s in Status])[status.view(shape).cpu().numpy()]
@@ -124,7 +133,7 @@ class Bootstrap:
         }
         notes, warnings = annotate(layout, masks, bool(shape))
         fields = self._interval(lambda values: values, level)._asdict()
-        columns = tabulate(shape, layout.names, layout.reading_order, **fields, note=notes)
+        columns = parameter_columns(shape, layout.names, layout.reading_order, **fields, note=notes)
         correlations = Correlations(layout)
         table = correlations.tabulate(shape, **self._interval(correlations, level)._asdict())
         how = (
@@ -177,6 +186,16 @@ class Bootstrap:
         return repr(self.summary())
 
 
+def bootstrap_of(fit: Estimate, given: Any, option: str) -> Bootstrap:
+    """`given`, if it was made from these estimates."""
+    if not isinstance(given, Bootstrap):
+        raise ConfigError(f"`{option}` is {given!r:.40}: give the result of `fit.bootstrap()`.")
+    own, theirs = estimates(fit), given._problems
+    if theirs.layout.names != fit.model._master.names or not own.equal(theirs.values.to(own)):
+        raise ConfigError(f"`{option}` is not a bootstrap of this fit.")
+    return given
+
+
 @torch.no_grad()
 def bootstrap(
     fit: Estimate,
@@ -196,8 +215,7 @@ def bootstrap(
         progress: whether to show a bar; by default, only on a terminal.
     """
     replicates = whole_number("replicates", replicates, 2)
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ConfigError(f"There is no bootstrap `{kind}`. {suggest(kind, KINDS)}")
+    one_of("bootstrap", kind, KINDS)
     problems = refittable(fit, "A bootstrap")
     (count, size), device = problems.values.shape, problems.values.device
     memory.require(48.0 * replicates * count * size, device, "This bootstrap", "Use fewer.")

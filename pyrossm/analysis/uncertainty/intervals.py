@@ -2,13 +2,13 @@
 
 import math
 from numbers import Real
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.options import critical
 from pyrossm.analysis.uncertainty.identification import INVOLVED
 from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
 from pyrossm.analysis.uncertainty.problems import estimates, pieces
@@ -18,6 +18,7 @@ from pyrossm.inference.estimate import Estimate
 from pyrossm.model.grouping import isolated_states
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
+from pyrossm.model.options import check_level
 
 _STEP = 1e-4
 _LONGEST = 3.0
@@ -31,17 +32,6 @@ class Interval(NamedTuple):
     standard_error: Tensor
     lower: Tensor
     upper: Tensor
-
-
-def check_level(level: Any) -> float:
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ConfigError(f"`level` is {level!r:.40}: it must lie between 0 and 1, such as 0.95.")
-    return float(level)
-
-
-def critical(level: float) -> float:
-    """The half-width of a standard normal interval."""
-    return -NormalDist().inv_cdf((1 - check_level(level)) / 2)
 
 
 def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, Tensor]:

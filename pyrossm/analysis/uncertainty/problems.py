@@ -27,7 +27,10 @@ from pyrossm.kalman import Data, Statistics, System
 from pyrossm.model.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.layout import Layout
 
-NO_ESTIMATE = ("unbounded", "no_density", "empty_column")
+NOT_FITTED = ("no_density", "empty_column")
+"""The statuses of a batch's member that still holds its starting values."""
+
+NO_ESTIMATE = ("unbounded", *NOT_FITTED)
 """The statuses of a fit whose values estimate nothing."""
 
 _WORKSPACE = BUDGET / 4
@@ -65,6 +68,16 @@ def plain(x: Tensor, batch: torch.Size) -> Any:
     return x.contiguous().view(batch) if batch else x.item()
 
 
+def unfitted(fit: Estimate, statuses: tuple[str, ...] = NOT_FITTED) -> Tensor:
+    """Which members of the batch have one of these statuses."""
+    return torch.as_tensor(np.isin(fit.status, statuses), device=fit.data.y.device)
+
+
+def groups_of(fit: Estimate) -> tuple[str, ...] | None:
+    """The names of the batch's members, if they have any."""
+    return fit.data.groups if (len(fit.data.groups or ()),) == fit.batch_shape else None
+
+
 def estimates(fit: Estimate) -> Tensor:
     """The parameters (problems, size). Rounding to single precision moves them off their edges."""
     layout, own = fit.model._master, fit.model._values().detach()
@@ -95,8 +108,7 @@ class Problems:
         self.layout: Layout = self.likelihood.layout
         self.steps, self.copies = data.steps, self.likelihood.series.shape[1]
         self.all = torch.arange(len(self.values), device=self.values.device)
-        failed = np.isin(np.asarray(fit.status).reshape(-1), NO_ESTIMATE)
-        self.failed = torch.from_numpy(failed).to(self.values.device)
+        self.failed = unfitted(fit, NO_ESTIMATE).reshape(-1)
 
     def numbers(self, steps: int | None = None) -> int:
         """About how many numbers it takes to simulate one member."""

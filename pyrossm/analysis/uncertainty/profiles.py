@@ -12,9 +12,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.options import critical
 from pyrossm.analysis.uncertainty.information import spread
-from pyrossm.analysis.uncertainty.intervals import critical, limits
-from pyrossm.analysis.uncertainty.problems import Problems, joined, pieces, plain, refit, refittable
+from pyrossm.analysis.uncertainty.intervals import limits
+from pyrossm.analysis.uncertainty.problems import (
+    Problems,
+    groups_of,
+    joined,
+    pieces,
+    plain,
+    refit,
+    refittable,
+)
 from pyrossm.analysis.uncertainty.quantities import position
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.ledger import Status
@@ -51,6 +60,7 @@ class Profile:
     maximum: Any
     cutoff: Any
     warnings: list[str]
+    _groups: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
         head = f"{100 * self.level:g}% profile-likelihood interval for {self.parameter}"
@@ -228,6 +238,7 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
             for text, mask in remarks.items()
             if (count := int(mask.view(-1, 2).any(1).sum()))
         ],
+        groups_of(fit),
     )
 
 

@@ -1,5 +1,6 @@
 """A fit as a table: estimates, errors, intervals, criteria and what the reader should know."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -8,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.options import critical
+from pyrossm.analysis.text import tabulate as as_text
 from pyrossm.analysis.uncertainty.counting import criteria
 from pyrossm.analysis.uncertainty.information import Spread, spread
 from pyrossm.analysis.uncertainty.intervals import (
-    critical,
     delta,
     limits,
     percentile,
@@ -19,7 +21,7 @@ from pyrossm.analysis.uncertainty.intervals import (
     quantiles,
     within,
 )
-from pyrossm.analysis.uncertainty.problems import Problems
+from pyrossm.analysis.uncertainty.problems import Problems, groups_of
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
@@ -39,6 +41,7 @@ NOTES = {
 }
 
 _MOST_NAMES, _MOST_ROWS = 80, 300
+_FORMATS = defaultdict(lambda: "#.5g", ess=".0f", r_hat=".3f")
 
 Columns = dict[str, np.ndarray]
 
@@ -95,22 +98,17 @@ def _frame(columns: Columns) -> Any:
 def _text(columns: Columns) -> str:
     count = len(columns["parameter"])
     shown = count if "series" not in columns or count <= _MOST_ROWS else _MOST_ROWS // 10
-    cells = []
-    for name, column in columns.items():
-        if column.dtype.kind == "f":
-            form = {"ess": ".0f", "r_hat": ".3f"}.get(name, "#.5g")
-            words = ["-" if np.isnan(x) else format(x, form).rstrip(".") for x in column[:shown]]
-        else:
-            words = [str(x) for x in column[:shown]]
-        if any(words):
-            pad = str.rjust if column.dtype.kind == "f" else str.ljust
-            width = max(map(len, [name, *words]))
-            cells.append([pad(word, width) for word in (name.replace("_", " "), *words)])
-    lines = ["  ".join(row).rstrip() for row in zip(*cells, strict=True)]
-    return "\n".join(lines + [f"... {count - shown:,} more rows are in `table`"] * (shown < count))
+    kept = {
+        name.replace("_", " "): column
+        for name, column in columns.items()
+        if column.dtype.kind != "O" or any(column[:shown])
+    }
+    return as_text(kept, shown, formats=_FORMATS, missing="-") if count else ""
 
 
-def tabulate(shape: torch.Size, names: list[str], order: list[int], **fields: Any) -> Columns:
+def parameter_columns(
+    shape: torch.Size, names: list[str], order: list[int], **fields: Any
+) -> Columns:
     """Long columns from fields of shape (..., len(names)), with the names in the given order."""
     count = shape.numel()
     out = {"series": np.arange(count).repeat(len(order))} if shape else {}
@@ -183,7 +181,7 @@ class Correlations:
         return torch.cat(parts, -1).clamp(-1, 1)
 
     def tabulate(self, shape: torch.Size, **fields: Any) -> Columns:
-        return tabulate(shape, self.names, list(range(len(self.names))), **fields)
+        return parameter_columns(shape, self.names, list(range(len(self.names))), **fields)
 
 
 def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -> Summary:
@@ -209,7 +207,7 @@ def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -
             "lower": lower,
             "upper": upper,
         }
-        columns = tabulate(
+        columns = parameter_columns(
             fit.batch_shape, layout.names, layout.reading_order, **fields, note=notes
         )
         correlations = Correlations(layout)
@@ -242,7 +240,7 @@ def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summ
 
     priors = np.array([fit.priors[name] for name in layout.names] * fit.batch_shape.numel(), object)
     checks = {"r_hat": fit.posterior.r_hat, "ess": fit.posterior.ess, "prior": priors}
-    columns = tabulate(
+    columns = parameter_columns(
         fit.batch_shape, layout.names, layout.reading_order, **describe(draws), **checks
     )
     correlations = Correlations(layout)
@@ -272,5 +270,5 @@ def assemble(
     if fit.method not in ("em", "mle"):
         state.append("The criteria use the log-likelihood at these estimates, not its maximum.")
     warnings = [*state, *fit.warnings, *own]
-    groups = fit.data.groups if len(fit.data.groups or ()) == fit.batch_shape.numel() else None
-    return Summary(columns, float(level), found, warnings, [*heading, how], correlations, groups)
+    heading.append(how)
+    return Summary(columns, float(level), found, warnings, heading, correlations, groups_of(fit))

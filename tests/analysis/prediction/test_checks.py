@@ -5,6 +5,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import pyrossm
+from pyrossm.analysis.prediction.whiteness import jarque_bera, ljung_box
 from tests.analysis.prediction.cases import local_level, walk
 
 
@@ -56,10 +57,41 @@ def test_a_right_model_with_gaps_is_rejected_at_the_stated_rate():
     found = pyrossm.fit(model, y).diagnostics()
     rates = (found.tests["p_value"] < 0.05).groupby("test").mean()
     assert_allclose(rates, 0.05, atol=0.02)
-    assert found.flags["kind"].value_counts().max() / 1500 < 0.33
+    assert found.flags["kind"].value_counts().sum() <= 3
 
 
 def test_a_short_series_is_said_to_be_untested():
     found = pyrossm.fit(local_level(Q=1.0, R=1.0), walk(4)).diagnostics()
     assert found.tests["p_value"].isna().all()
     assert "too few to test" in found.messages[-1]
+
+
+@pytest.mark.parametrize("rows", [20, 60, 200])
+def test_the_far_tails_hold_in_a_large_panel_of_short_series(rows):
+    z = np.random.default_rng(rows).normal(size=(30_000, rows))
+    for p in (jarque_bera(z)[1], ljung_box(z, np.full(len(z), min(rows // 5, 10)))[1]):
+        assert 0.003 < (p < 0.01).mean() < 0.017
+        assert (p < 0.001).mean() < 0.002
+        assert p.min() > 0.01 / len(z)
+
+
+def test_heavy_tails_are_still_found():
+    z = np.random.default_rng(0).standard_t(3, size=(500, 200))
+    assert (jarque_bera(z)[1] < 0.01).mean() > 0.9
+
+
+def test_a_member_without_an_estimate_gets_no_numbers_and_spoils_no_other():
+    y = np.stack([walk(seed=k) for k in range(4)]).reshape(4, -1, 1)
+    y[1], y[2], y[3, :-8] = np.nan, 1.0, np.nan
+    fit = pyrossm.fit(local_level(), y)
+    assert fit.status.tolist() == ["converged", "empty_column", "unbounded", "converged"]
+    found = fit.diagnostics()
+    assert found.tests.loc[[1, 2], "p_value"].isna().all()
+    assert "want of an estimate: 2 of" in found.messages[-1]
+    bands = fit.forecast(2), fit.forecast(2, draws=fit.bootstrap(5)), fit.impute()
+    for band in (*bands, fit.smooth().states, fit.impulse_response(2).signal):
+        assert band.mean.isnan().flatten(1).all(1).tolist() == [False, True, False, False]
+    together = pyrossm.fit(local_level(), y[[0, 3]]).backtest(start=-8)
+    alone = pyrossm.fit(local_level(), y[0]).backtest(start=-8)
+    assert_allclose(together.scores(), alone.scores(), rtol=1e-3)
+    assert "8 cells have no forecast" in together.warnings[-1]

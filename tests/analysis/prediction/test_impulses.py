@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -40,11 +38,13 @@ def test_shocks_equal_statsmodels(orthogonal, cumulative):
 
 def test_intervals_come_from_draws_of_the_parameters():
     fit = pyrossm.fit(local_level(A="free", Q=1.0, R=1.0), walk())
-    draws = SimpleNamespace(
-        names=["A[0][0]"], values=torch.linspace(0, 1, 1001, dtype=torch.float64)[:, None]
-    )
+    draws = fit.bootstrap(2)
+    draws.values = torch.linspace(0, 1, 1001, dtype=torch.float64)[:, None]
     found = fit.impulse_response(2, shock=[2.0], draws=draws).states
     assert_allclose(found.upper[:, 0], 2 * 0.975 ** np.arange(3), rtol=1e-6)
+    other = pyrossm.fit(local_level(A="free", Q=2.0, R=1.0), walk())
+    with pytest.raises(ConfigError, match="not a bootstrap of this fit"):
+        other.impulse_response(draws=draws)
     with pytest.raises(ModelError, match="no spread"):
         _ = fit.impulse_response().states.upper
 

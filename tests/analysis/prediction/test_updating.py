@@ -68,7 +68,7 @@ def test_a_family_makes_its_own_calendar_and_loadings_for_new_rows():
     dated = pyrossm.families.ExponentialSmoothing(observed=1, calendar="weekend")
     fit = pyrossm.fit(dated, y[:38]).update(y[38:40])
     mean = fit.forecast(7).mean["y"]
-    weekend = mean.index.dayofweek >= 5
+    weekend = mean.index.day_of_week >= 5
     assert_allclose(mean - mean[~weekend].iloc[0], weekend * fit.params["D"].item(), atol=1e-12)
 
     drifting = pyrossm.families.Structural(obs_inputs=1, regression="drifting")
@@ -78,3 +78,13 @@ def test_a_family_makes_its_own_calendar_and_loadings_for_new_rows():
     plain = pyrossm.StateSpaceModel(2, 1, C=C, P0="diffuse", **known)
     expected = pyrossm.fit(plain, y.where(days < days[40])).impute().upper[40:]
     assert_allclose(fit.forecast(5, v=x[40:]).upper, expected)
+
+
+def test_one_new_row_may_come_flat_and_inputs_must_carry_the_next_years():
+    model = pyrossm.StateSpaceModel(1, 1, 1, A=0.5, B=1.0, Q=1.0, R=1.0, P0=1.0)
+    y = pd.Series(np.arange(5.0), [2001, 2002, 2003, 2004, 2005])
+    fit = pyrossm.fit(model, y[:4], y[:4])
+    assert fit.update(4.0, u=4.0).log_likelihood == pytest.approx(model.log_likelihood(y, y).item())
+    assert fit.forecast(1, u=y[4:]).mean.index.tolist() == [2005]
+    with pytest.raises(pyrossm.DataError, match="2004 where 2005 should follow"):
+        fit.forecast(1, u=y[3:4])
