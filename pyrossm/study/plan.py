@@ -6,7 +6,7 @@ import json
 import math
 import re
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +48,14 @@ class Plan:
             raise errors[0]
         if len({run.name for run in self.runs}) < len(self.runs):
             raise ConfigError(f"{source.locate(('sweep',))}: the sweep has the same run twice.")
+
+    @cached_property
+    def by_label(self) -> dict[str, list[Run]]:
+        """The valid runs, by the part of their names that spells their settings."""
+        found: dict[str, list[Run]] = {}
+        for run in filter(lambda run: run.config, self.runs):
+            found.setdefault(run.name.rpartition("-")[0], []).append(run)
+        return found
 
     def table(self, config: Config) -> Table:
         """A run's data. Consecutive runs share one reading of the file."""

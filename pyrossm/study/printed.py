@@ -6,6 +6,7 @@ from typing import Any
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.text import tabulate
 from pyrossm.study.files.formats import plain
+from pyrossm.study.ranking import tally
 from pyrossm.study.report import panel
 
 _MOST_ROWS, _MOST_COLUMNS, _DIGITS = 60, 10, 5
@@ -24,6 +25,7 @@ def estimates(result: Mapping[str, Any], fit: Fit, summary: Any, columns: Mappin
     """`summary` is None for a fit without standard errors."""
     heading, warnings = repr(fit).splitlines()[0], result["warnings"]
     if fit.batch_shape:
+        heading = f"Fit by {fit.method} to each group: {tally(fit.status.tolist())}"
         spread = panel.spread(fit)
         body = table("Estimates across the groups", spread, "estimates.csv") if spread else ""
         warnings = [*panel.troubles(result), *warnings]

@@ -29,7 +29,7 @@ def row(run: Run, result: dict[str, Any] | None, error: str | None = None) -> di
     if isinstance(status, list):
         found["n_params"] = [found["n_params"]] * len(status)
         worst = min(status, key=lambda word: (word not in FAILURES, word == "converged"))
-        status, message = worst, f"{_tally(status)}."
+        status, message = worst, f"{tally(status)}."
     return head | {
         "status": status,
         **{name: _total(found.get(name)) for name in _TOTALS},
@@ -47,7 +47,7 @@ def _total(value: Any) -> Any:
     return None if None in value else sum(value)
 
 
-def _tally(statuses: list[str]) -> str:
+def tally(statuses: list[str]) -> str:
     return ", ".join(f"{count:,} {word}" for word, count in Counter(statuses).most_common())
 
 
@@ -144,7 +144,7 @@ def shortfalls(content: dict[str, Any]) -> tuple[str, str]:
     errors = [f"{len(failed):,} of {len(statuses):,} {unit} failed."] if failed else []
     errors += [f"The step `{step}` failed after the fit. {why}" for step, why in steps.items()]
     warning = (
-        f"{len(unfinished):,} of {len(statuses):,} {unit} did not converge: {_tally(unfinished)}."
+        f"{len(unfinished):,} of {len(statuses):,} {unit} did not converge: {tally(unfinished)}."
     )
     if len(statuses) == 1 and unfinished:
         warning = f"the fit did not converge; its status is {unfinished[0]}."

@@ -207,8 +207,8 @@ class Results:
         fields = {"signal": "median", "lower": "lower", "upper": "upper"}
         band = {k: table.restore(path.signal._tensor(key).cpu()) for k, key in fields.items()}
         observed = table.original[..., table.transform.dropped :, :]
-        table = self.rows.long(table.observed, {"observed": observed} | band)
-        self.files["fitted.csv"] = csv_bytes(table)
+        fitted = self.rows.long(table.observed, {"observed": observed} | band)
+        self.files["fitted.csv"] = csv_bytes(fitted)
 
     def forecast(self) -> None:
         horizon, level = self.analysis.forecast.horizon, self.analysis.level  # type: ignore[union-attr]

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
@@ -144,7 +145,10 @@ def _sweep(plan: Plan, folder: Folder, executor: Executor, quiet: bool) -> dict[
             folder.drop_checkpoints(run.fingerprint)
         status = outcome.error or rows[run.name]["status"]
         log.debug("[%d/%d] %s: %s", len(rows), len(runs), describe_settings(run), status)
-        update(lambda: (len(rows) / len(runs), f"{len(rows):,} of {len(runs):,} runs"))
+        update(progress)
+
+    def progress() -> tuple[float, str]:
+        return len(rows) / len(runs), f"{len(rows):,} of {len(runs):,} runs"
 
     def readable() -> Iterator[Job]:
         for run in pending:
@@ -155,10 +159,13 @@ def _sweep(plan: Plan, folder: Folder, executor: Executor, quiet: bool) -> dict[
             else:
                 yield _resumed(job, folder)
 
+    # The first run may be long, so the bar does not wait for it.
+    watched = bool(pending) and not quiet and sys.stderr is not None and sys.stderr.isatty()
     with (
-        progress_bar("Sweep", False if quiet else None) as update,
+        progress_bar("Sweep", watched) as update,
         closing(executor(readable(), folder.keep_checkpoint)) as outcomes,
     ):
+        update(progress)
         for outcome in outcomes:
             record(outcome)
     study, files = ranking.conclude(plan, [rows[name] for name in runs])

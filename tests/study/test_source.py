@@ -121,6 +121,8 @@ KEYS = st.sampled_from(
         *("data", "data.path", "data.observed", "data.start", "data.group", "model", "model.A"),
         *("model.states", "model.R", "model.P0", "model.family", "model.A.init", "fit", "fit.tol"),
         *("fit.device", "fit.method", "analysis", "analysis.forecast", "analysis.profile"),
+        *("analysis.backtest", "analysis.backtest.start", "data.transform", "data.missing"),
+        *("data.frequency", "data.end", "data.fold", "data.timezone", "analysis.bootstrap"),
         *("analysis.standard_errors", "sweep", "sweep.model.Q", "sweep.", "."),
     ]
 )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.labels import numbered
+from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError
 from pyrossm.model import memory
 from pyrossm.model.module import StateSpaceModel
@@ -130,7 +130,7 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
     count = int(lengths.sum())
     name = "draw" if origin.groups else section.group or "draw"
     several = draws > 1 or name != "draw"
-    state_names = getattr(model, "_state_names", None) or numbered("x", model.states)
+    state_names = Labels.of(data, ()).for_states(model).names
     return joined(
         [(name, np.arange(1, draws + 1).repeat(count))] if several else [],
         ((key, np.tile(values, draws)) for key, values in rows.keys),

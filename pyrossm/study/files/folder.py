@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
+from safetensors import SafetensorError, safe_open
 
 from pyrossm.errors import StorageError
 from pyrossm.study.files.disk import PARTIAL, reporting, staged, write_atomically
@@ -60,13 +61,15 @@ class Folder:
                 raise StorageError(
                     f"A result could replace the data in {path}. Choose another folder."
                 )
-        conflicts = {name: self._conflict(name, runs.get(name), plan) for name in self._names()}
-        conflicts = {name: reason for name, reason in conflicts.items() if reason}
-        if conflicts and not overwrite:
-            raise StorageError(
-                f"{self.path} already holds {next(iter(conflicts.values()))}. Choose another "
-                "folder, or pass --overwrite (overwrite=True) to replace it."
-            )
+        conflicts = set()
+        for name in self._names():
+            if reason := self._conflict(name, runs.get(name), plan):
+                conflicts.add(name)
+                if not overwrite:
+                    raise StorageError(
+                        f"{self.path} already holds {reason}. Choose another folder, or pass "
+                        "--overwrite (overwrite=True) to replace it."
+                    )
         with reporting("write to the folder", self.path):
             for name in self._names():
                 for partial in (self.path / name).glob(f".????????????{PARTIAL}"):
@@ -76,12 +79,12 @@ class Folder:
                     self._clear(name)
 
     def finished(self, run: Run) -> dict[str, Any] | None:
-        """The run's result, if none of its steps failed and all its files are there."""
+        """The run's result, if no step failed, all its files are there and the fit is whole."""
         result = self._result(run.name)
         if result is None or result["fingerprint"] != run.fingerprint or result.get("incomplete"):
             return None
         whole = all((self.path / run.name / name).is_file() for name in result["files"])
-        return result if whole else None
+        return result if whole and _opens(self.path / run.name / FIT) else None
 
     def commit(self, name: str, files: Mapping[str, bytes]) -> None:
         """Replace the files of a run. The last of them marks the rest as complete."""
@@ -150,8 +153,7 @@ class Folder:
         result, here = self._result(name), self.path / name
         if result is not None:
             if run is None:
-                other = f"the run {name}, from another config or other data"
-                return other if name else "a single run, not a sweep"
+                return _stray(name, result, plan) if name else "a single run, not a sweep"
             return None if result["fingerprint"] == run.fingerprint else _changes(result, run)
         if name:
             return None
@@ -163,6 +165,15 @@ class Folder:
         return None
 
 
+def _opens(path: Path) -> bool:
+    """Whether a safetensors file is as long as its header says. Users may edit the other files."""
+    try:
+        with safe_open(path, "numpy"):
+            return True
+    except (SafetensorError, OSError):
+        return False
+
+
 def _is_study(path: Path) -> bool:
     try:
         return "runs" in read_json(path, "study")
@@ -170,6 +181,14 @@ def _is_study(path: Path) -> bool:
         raise
     except StorageError:
         return False
+
+
+def _stray(name: str, result: dict[str, Any], plan: Plan) -> str:
+    """Why a finished run is none of the plan's."""
+    alike = plan.by_label.get(name.rpartition("-")[0], [])
+    if len(alike) == 1:
+        return f"{_changes(result, alike[0])} in {name}"
+    return f"the run {name}, which this config does not ask for"
 
 
 def _changes(result: dict[str, Any], run: Run) -> str:

@@ -9,12 +9,11 @@ import numpy as np
 from pyrossm.analysis.plots.panels import MOST_POINTS, Member
 from pyrossm.analysis.prediction.checks import (
     FEWEST,
-    autocorrelations,
     diagnostics,
-    usual_threshold,
 )
 from pyrossm.analysis.prediction.ensemble import batch_of
 from pyrossm.analysis.prediction.noise import Residuals
+from pyrossm.analysis.prediction.whiteness import autocorrelations
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import DataError
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, level_line
@@ -40,9 +39,7 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
             "That would take long for data of this size. To test them, call "
             "`pyrossm.load(folder).diagnostics()`."
         )
-    # The usual threshold is for one series, and would flag thousands of a large panel by chance.
-    threshold = usual_threshold(rows * max(n, N)) if batch_of(fit) else None
-    found = diagnostics(fit, level=level, threshold=threshold)
+    found = diagnostics(fit, level=level)
     tests = _shares if "series" in found.tests.index.names else _p_values
     return found.messages, [
         _TESTS,

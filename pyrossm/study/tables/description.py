@@ -14,7 +14,7 @@ from pyrossm.study.tables.layout import read_stamps, without_footer
 from pyrossm.study.tables.numbers import NumberReader
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Request, Sheet, name_key
-from pyrossm.study.tables.stamps import Unreadable
+from pyrossm.study.tables.stamps import Ambiguous, Unreadable
 
 _CLOCK = re.compile(r"[ T](0?[1-9]|[12][0-9]):[0-5][0-9]")
 _TIME_WORDS = re.compile(
@@ -30,7 +30,6 @@ class Description:
     columns: tuple[str, ...]
     time: str | None
     numeric: tuple[str, ...]
-    rows: int
     group: str | None
     times_of_day: bool
 
@@ -53,7 +52,6 @@ def describe(path: str | Path) -> Description:
         tuple(filter(None, names)),
         None if time is None else names[time],
         tuple(names[at] for at in numeric),
-        rows,
         None if group is None else names[group],
         time is not None and any(map(_CLOCK.search, sheet.texts(time)[1])),
     )
@@ -82,7 +80,7 @@ def _is_time(sheet: Sheet, column: int) -> bool:
     try:
         stamps = read_stamps(sheet, column, None)
     except Unreadable as fault:
-        return named or "ambiguous" in fault.problem
+        return named or isinstance(fault, Ambiguous)
     if stamps.unit != "number" or named:
         return True
     counts = len(stamps.ticks) > 2 and not stamps.decimals and (np.diff(stamps.ticks) == 1).all()

@@ -12,7 +12,7 @@ from pyrossm.study.tables import spacing
 from pyrossm.study.tables.numbers import is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import Sheet, shown
-from pyrossm.study.tables.stamps import Stamps, Unreadable, parse
+from pyrossm.study.tables.stamps import Ambiguous, Stamps, Unreadable, parse
 from pyrossm.study.tables.timeline import DAY, Timeline
 
 _FOOTER_ROWS = 50
@@ -62,7 +62,7 @@ def read_stamps(sheet: Sheet, column: int, order: str | None) -> Stamps:
     try:
         return parse(texts, order, sheet.header.names[column]).take(codes)
     except Unreadable as fault:
-        raise Unreadable(int(np.argmax(codes == fault.position)), fault.problem) from None
+        raise type(fault)(int(np.argmax(codes == fault.position)), fault.problem) from None
 
 
 class _Labels:
@@ -122,7 +122,7 @@ def _is_remark(sheet: Sheet, row: int, first: int, time: int | None) -> bool:
     try:
         parse([tidy(str(sheet.cells[first][row]))], None)
     except Unreadable as fault:
-        return "ambiguous" not in fault.problem
+        return not isinstance(fault, Ambiguous)
     return False
 
 

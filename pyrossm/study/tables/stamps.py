@@ -60,6 +60,10 @@ class Unreadable(Exception):
         self.position, self.problem = position, problem
 
 
+class Ambiguous(Unreadable):
+    """A date for certain, but its day and month could be swapped."""
+
+
 @dataclass(frozen=True)
 class Stamps:
     """Times as ticks of a `Timeline` unit.
@@ -311,7 +315,7 @@ def _settle(
                 notes = ("Dates with dots were read day first. If not, set `date_order: mdy`.",)
                 break
             choices = " or ".join(f"`date_order: {order}`" for order in orders)
-            raise Unreadable(at, f"is ambiguous: day and month could be swapped. Set {choices}.")
+            raise Ambiguous(at, f"is ambiguous: day and month could be swapped. Set {choices}.")
     return [options.get("") or options[orders[0]] for options in readings], notes
 
 

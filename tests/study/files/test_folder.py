@@ -44,7 +44,7 @@ def test_a_changed_config_or_file_neither_gets_nor_replaces_the_old_result(out, 
     (tmp_path / "d.csv").write_text(NILE.read_text().replace("1120", "1121"))
     with pytest.raises(StorageError, match="other data"):
         run(out, data=tmp_path / "d.csv")
-    with pytest.raises(StorageError, match="already holds a run"):
+    with pytest.raises(StorageError, match="already holds a single run"):
         run(out, overrides={"sweep": {"fit.seed": [0, 1]}})
     assert snapshot(out) == before
 
@@ -112,3 +112,20 @@ def test_a_file_in_the_folders_place_is_named(tmp_path):
     (tmp_path / "taken").touch()
     with pytest.raises(StorageError, match="Cannot write to the folder .*taken"):
         run(tmp_path / "taken")
+
+
+def test_a_fit_that_was_cut_short_is_made_again(tmp_path):
+    pyrossm.run(nile(), out=tmp_path, quiet=True)
+    whole = (tmp_path / "fit.safetensors").read_bytes()
+    (tmp_path / "fit.safetensors").write_bytes(whole[:-8])
+    pyrossm.run(nile(), out=tmp_path, quiet=True)
+    assert (tmp_path / "fit.safetensors").read_bytes() == whole
+
+
+def test_a_changed_sweep_is_refused_by_naming_the_change(tmp_path):
+    config = nile(sweep={"fit.seed": [1]})
+    pyrossm.run(config, out=tmp_path, quiet=True)
+    with pytest.raises(pyrossm.StorageError, match=r"`fit\.method` changed"):
+        pyrossm.run(config, out=tmp_path, overrides={"fit.method": "mle"})
+    with pytest.raises(pyrossm.StorageError, match="does not ask for"):
+        pyrossm.run(nile(sweep={"fit.seed": [2]}), out=tmp_path)

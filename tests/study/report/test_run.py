@@ -30,7 +30,7 @@ def test_the_nile_page_shows_durbin_and_koopmans_findings(level):
     assert "at 1899" in page["verdict"].text
     # statsmodels' likelihood peaks at Q = 1469.176, which the book gives as 1469.1.
     assert [row["estimate"] for row in page["estimates"].records()] == ["1469.2", "15099"]
-    assert [cell.text for cell in page["model"].all("td", "free")] == ["1469.1", "15099"]
+    assert [cell.text for cell in page["model"].all("td", "free")] == ["1469.2", "15099"]
     assert [cell.text for cell in page["matrix-P0"].all("td")] == ["diffuse"]
     assert_self_contained(page)
 

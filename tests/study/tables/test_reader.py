@@ -135,7 +135,7 @@ def test_describe_finds_the_header_the_time_and_the_numbers(tmp_path):
     path.write_text("Counts, by site\n\nsite;when;count\nA;Jan 2020;1,5\nA;Feb 2020;NA\n")
     found = describe(path)
     assert found.columns == ("site", "when", "count")
-    assert (found.time, found.numeric, found.rows) == ("when", ("count",), 2)
+    assert (found.time, found.numeric) == ("when", ("count",))
 
 
 CELLS = st.sampled_from(
