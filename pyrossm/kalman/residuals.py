@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.kalman.filtering import LOG_2PI, gathered, intercept, resolved, run_filter
-from pyrossm.kalman.linalg import identity, safe_sqrt, sandwich, symmetric
+from pyrossm.kalman.linalg import diagonal, identity, safe_sqrt, sandwich, symmetric
 from pyrossm.kalman.portable import by_shape
 from pyrossm.kalman.smoothing import Smoother, added, tidy
 from pyrossm.kalman.types import Data, System
@@ -40,31 +40,45 @@ class Innovations(NamedTuple):
     log_density: Tensor  # (batch, T): 0 for an empty row, NaN if an observed cell is still diffuse
 
 
-def disturbances(system: System, data: Data) -> Disturbances:
+def disturbances(system: System, data: Data, full: bool = True) -> Disturbances:
+    """Unless `full`, `observation_precision` is only its diagonal, at a cost linear in N."""
     smoother = Smoother(by_shape(system, data).run, system, gathered(data))
     update, r = smoother.update, smoother.r
     u = update.disturbances(smoother.innovations, smoother.r_after)
-    # D is the slope of u in its own row of y.
-    innovations, gain = update.absorb(identity(data.y))
-    D = update.disturbances(innovations, -smoother.N_after @ gain)
+    if full:
+        # D is the slope of u in its own row of y.
+        innovations, gain = update.absorb(identity(data.y))
+        D = tidy(update.disturbances(innovations, -smoother.N_after @ gain) - added(u, u))
+    else:
+        blocks = update.precisions(smoother.N_after)
+        D = blocks[..., 0] if blocks.shape[-1] == 1 else diagonal(blocks)
+        D = (D - u[..., 1:].square().sum(-1)).clamp(min=0)
     stepped = (torch.arange(r.shape[1], device=r.device) >= system.initial_time)[:, None]
     return Disturbances(
         state=r[..., 0] * stepped,
         state_precision=tidy(smoother.N - added(r, r)) * stepped[..., None],
         observation=u[..., 0],
-        observation_precision=tidy(D - added(u, u)),
+        observation_precision=D,
     )
 
 
-def innovations(system: System, data: Data) -> Innovations:
-    """`standardised` is NaN where a cell is missing, degenerate or still diffuse."""
+def innovations(system: System, data: Data, full: bool = True) -> Innovations:
+    """`standardised` is NaN where a cell is missing, degenerate or still diffuse.
+
+    Unless `full`, `cov` is only its diagonal, at a cost linear in N.
+    """
     data = gathered(data)
     filtered = run_filter(by_shape(system, data).run, system, data)
     delta, C, slope = filtered.so_far(skip_own_row=True), system.C, filtered.predicted[..., 1:]
     signal = resolved(C @ filtered.predicted, delta)
-    R = torch.diag_embed(system.R) if system.R.dim() == 3 else symmetric(system.R)
-    cov = sandwich(C, filtered.predicted_cov) + R + added(signal, signal)
-    cov = tidy(cov, delta.undetermined(C @ slope, C.abs() @ slope.abs()))
+    infinite = delta.undetermined(C @ slope, C.abs() @ slope.abs())
+    if full:
+        R = torch.diag_embed(system.R) if system.R.dim() == 3 else symmetric(system.R)
+        cov = tidy(sandwich(C, filtered.predicted_cov) + R + added(signal, signal), infinite)
+    else:
+        cov = ((C @ filtered.predicted_cov) * C).sum(-1) + signal[..., 1:].square().sum(-1)
+        cov = cov + (system.R if system.R.dim() == 3 else diagonal(system.R))
+        cov = cov.clamp(min=0).masked_fill(infinite, math.inf)
 
     # Given delta the filter's innovations are independent. A second update integrates delta out.
     first = filtered.update

@@ -71,3 +71,14 @@ def test_densities_sum_to_the_likelihood_under_a_huge_initial_variance():
     system = system._replace(P0=1e12 * torch.eye(3, dtype=torch.float64)[None])
     total = kalman.innovations(system, data).log_density.sum(1)
     assert_same(total, kalman.log_likelihood(system, data, "scan"))
+
+
+@pytest.mark.parametrize("case", NAMES + DIFFUSE)
+def test_the_diagonals_alone_are_those_of_the_full_matrices(case):
+    system, data = random_problem(**CASES[case])
+    for function, key in (
+        (kalman.innovations, "cov"),
+        (kalman.disturbances, "observation_precision"),
+    ):
+        full, alone = (getattr(function(system, data, whole), key) for whole in (True, False))
+        close(alone, full.diagonal(dim1=-2, dim2=-1))

@@ -74,8 +74,8 @@ class Residuals:
     @cached_property
     def _filtered(self) -> dict[str, Tensor]:
         def question(system: System, data: Data) -> tuple[Tensor, ...]:
-            found = kalman.innovations(system, data)
-            errors = (data.y - found.mean).masked_fill(variances(found.cov).isinf(), math.nan)
+            found = kalman.innovations(system, data, full=False)
+            errors = (data.y - found.mean).masked_fill(found.cov.isinf(), math.nan)
             return found.standardised, errors
 
         return self._ask(question, ("innovations", "errors"))
@@ -83,7 +83,7 @@ class Residuals:
     @cached_property
     def _smoothed(self) -> dict[str, Tensor]:
         def question(system: System, data: Data) -> tuple[Tensor, ...]:
-            r, N, u, D = kalman.disturbances(system, data)
+            r, N, u, D = kalman.disturbances(system, data, full=False)
             e = system.R * u if system.R.ndim == 3 else times(system.R, u)
             e = e.masked_fill(data.y.isnan(), math.nan)
             return _t_statistic(u, D), _t_statistic(r, N), e, times(system.Q, r)
@@ -98,7 +98,8 @@ class Residuals:
             return [torch.where(failed[:, None, None], math.nan, x) for x in function(system, data)]
 
         n, N = ensemble.model.states, ensemble.model.observed
-        extra = ensemble.labels.rows * (40 * n * n + 12 * N * n + 12 * N * N)
+        block = 1 if ensemble.model._master.declared["R"].diagonal_only else N
+        extra = ensemble.labels.rows * (40 * n * n + 12 * N * (n + block))
         answers = ensemble.ask(question, "Computing residuals", extra)
         return {key: x[0] for key, x in zip(keys, answers, strict=True)}
 

@@ -2,7 +2,8 @@
 
 The Hessian is the derivative of the exact gradient, by central differences at two steps and
 Richardson's extrapolation, all as one batch. The steps follow the directions found in
-`identification`, so they have no unit of measure and collinear parameters lose no digits.
+`identification`, so they have no unit of measure and collinear parameters lose no digits. A large
+model first tries one step alone, which costs half as much.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.face import Face
 from pyrossm.analysis.uncertainty.identification import FLAT, Identification, identify, spectrum
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit, pieces
-from pyrossm.errors import ConfigError, ModelError, suggest
+from pyrossm.errors import ModelError
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.expectation import Expectation
-from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.objective import Surface
 from pyrossm.inference.trees import take
 from pyrossm.model.domains import Box, Variances
 
@@ -25,6 +27,9 @@ KINDS = ("observed", "complete")
 _STEP, _SHRINK, _ROUNDS = 2e-3, 8, 7
 _SMOOTH = 5e-4
 """If the two steps agree this well, the extrapolation's error is about the square of it."""
+
+_LARGE, _SHORT = 100, 4e-4
+"""Beyond this many parameters one step so short will do, where its Hessian is symmetric."""
 
 _UNRELIABLE = 0.03
 _SHARE = 0.1
@@ -60,8 +65,7 @@ def is_unsettled(doubtful: Tensor, error: Tensor) -> Tensor:
 
 
 def spread(fit: Estimate, information: str) -> Spread:
-    if not isinstance(information, str) or information not in KINDS:
-        raise ConfigError(f"There is no information `{information}`. {suggest(information, KINDS)}")
+    one_of("information", information, KINDS)
     if fit.posterior is not None:
         raise ModelError(
             f"A fit by {fit.method} has posterior standard deviations in place of standard "
@@ -102,7 +106,7 @@ def _of_rows(
     if surface.penalty is not None:
         score = score + surface.penalty(values, rows)[1]
     if complete:
-        point = Point(rows, values, values, statistics.log_likelihood, score, statistics)
+        point = surface.at_values(values, rows)
         surface = expectation = Expectation(surface, point)
         noiseless, rows = expectation.stuck(), rows - rows[0]
     # Seen states, or a prior, also give curvature to directions in which the likelihood is flat.
@@ -129,10 +133,13 @@ def _curvature(
     """Minus the Hessian between the steps, the steps, and each one's relative error."""
     slopes = torch.zeros_like(steps)
     error = torch.where(steps.any(2), torch.inf, 0).to(steps)
-    pending, length = steps.any(2).nonzero(), _STEP
+    if steps.shape[2] > _LARGE:
+        slopes, good = _in_one_step(surface, problem, face, steps)
+        error = error.masked_fill(good, 0)
+    pending, length = error.isinf().nonzero(), _STEP
     for _ in range(_ROUNDS):
         again = []
-        for pairs in pieces(pending, 40 * steps.shape[2] + surface.layout.observed**2 * 40):
+        for pairs in pieces(pending, 2 * _numbers(surface)):
             member, k = pairs.T
             fine, coarse = _differences(surface, problem, face, member, length * steps[member, k])
             # Both are judged between the steps, where every direction counts alike.
@@ -155,21 +162,49 @@ def _curvature(
     return -sum((block.curvature(steps) for block in face.blocks), hessian), steps, error
 
 
+def _numbers(surface: Surface) -> int:
+    return 20 * (surface.layout.size + surface.layout.observed**2)
+
+
+def _in_one_step(
+    surface: Surface, problem: Tensor, face: Face, steps: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient's slope along each step, or zero, and which of them can be trusted."""
+    slopes = torch.zeros_like(steps)
+    for pairs in pieces(steps.any(2).nonzero(), _numbers(surface)):
+        member, k = pairs.T
+        moves = steps.new_tensor([_SHORT, -_SHORT])[:, None] * steps[member, k, None]
+        up, down = _gradients(surface, problem, face, member, moves).unbind(1)
+        slopes[member, k] = (up - down) / (2 * _SHORT)
+    hessian = slopes @ steps.mT
+    scale = hessian.diagonal(dim1=1, dim2=2).abs().rsqrt().nan_to_num(0, 0, 0)
+    skew = ((hessian - hessian.mT) * scale[..., None] * scale[:, None]).nan_to_num(0)
+    good = (scale > 0) & (skew.norm(dim=2) < _SMOOTH)
+    return slopes.where(good[..., None], 0), good
+
+
 def _differences(
     surface: Surface, problem: Tensor, face: Face, member: Tensor, step: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The change in the gradient over one `step`, by central differences of one and of two."""
-    multiples = step.new_tensor([1, -1, 2, -2])
-    values = face.along(multiples[:, None] * step[:, None], member).flatten(0, 1)
-    each = member.repeat_interleave(4)
+    moves = step.new_tensor([1, -1, 2, -2])[:, None] * step[:, None]
+    up, down, far_up, far_down = _gradients(surface, problem, face, member, moves).unbind(1)
+    return (up - down) / 2, (far_up - far_down) / 4
+
+
+def _gradients(
+    surface: Surface, problem: Tensor, face: Face, member: Tensor, moves: Tensor
+) -> Tensor:
+    """The Lagrangian's, after `moves` (members, k, size) along the face; NaN without a density."""
+    values = face.along(moves, member).flatten(0, 1)
+    each = member.repeat_interleave(moves.shape[1])
     statistics, gradient = surface.statistics(values, problem[each])
     height = statistics.log_likelihood
     if surface.penalty is not None:
         density, slope = surface.penalty(values, problem[each])
         height, gradient = height + density, gradient + slope
     gradient = (gradient - face.push(values, each)).where(height.isfinite()[:, None], torch.nan)
-    up, down, far_up, far_down = gradient.unflatten(0, (-1, 4)).unbind(1)
-    return (up - down) / 2, (far_up - far_down) / 4
+    return gradient.view_as(moves)
 
 
 def _invert(curvature: Tensor, steps: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:

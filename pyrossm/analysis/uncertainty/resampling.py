@@ -22,7 +22,8 @@ class InnovationsForm:
     """
 
     def __init__(self, system: System, data: Data) -> None:
-        self.y, self.standardised = data.y, kalman.innovations(system, data).standardised
+        self.y = data.y
+        self.standardised = kalman.innovations(system, data, full=False).standardised
         filtered = run_filter(by_shape(system, data).run, system, data)
         update, used, unit = filtered.update, ~self.standardised.isnan(), identity(data.y)
         whiten, gain = update.absorb(unit)

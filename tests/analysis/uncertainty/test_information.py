@@ -230,3 +230,17 @@ def test_an_empty_member_and_a_singular_block_in_a_single_precision_batch(Q):
     close(errors["drift"][0], standard_errors(pyrossm.fit(model, y[0]))["drift"], 1e-2)
     assert set(summary(fit).table.loc[2, "note"]) == {"no estimate"}
     assert fit.bootstrap(5).failures.tolist()[::2] == [0, 5]
+
+
+def test_a_model_of_over_a_hundred_parameters_has_the_errors_of_least_squares():
+    rng = np.random.default_rng(0)
+    v = rng.normal(size=(80, 10)) * np.logspace(-3, 3, 10) + rng.normal(size=(80, 1))
+    y = rng.normal(size=(80, 10))
+    model = pyrossm.StateSpaceModel(1, 10, 0, 10, A=0.0, Q=0.0, C="zero", P0="zero")
+    fit = pyrossm.fit(model, y, v=v, starts=1)
+    variances = (np.linalg.lstsq(v, y)[1] / 80)[:, None]
+    errors = fit.standard_errors()
+    np.testing.assert_allclose(
+        errors["D"] ** 2, variances * np.linalg.inv(v.T @ v).diagonal(), 1e-4
+    )
+    np.testing.assert_allclose(errors["R"].diag(), variances[:, 0] * (2 / 80) ** 0.5, 1e-4)
