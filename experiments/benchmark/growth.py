@@ -1,4 +1,4 @@
-"""How the time and memory of a fit grow with T, the batch and N. Each fit has its own process."""
+"""How the time and memory of a fit grow with T, the batch and N. Each size has its own process."""
 
 import resource
 from concurrent.futures import ProcessPoolExecutor
@@ -6,7 +6,7 @@ from multiprocessing import get_context
 
 import pyrossm
 
-from .smoothing import Workload, simulate
+from .smoothing import Workload, simulate, time_pyrossm
 from .timing import print_table, warm
 
 LIMIT = 12
@@ -18,14 +18,15 @@ PAIRS = {
 }
 
 
-def measure(work: Workload, device: str) -> tuple[float, float]:
-    """The seconds of a fit of fixed length, and the peak resident gigabytes of the process."""
+def measure(work: Workload, device: str) -> tuple[float, float, float]:
+    """A fixed-length fit's seconds, the process's peak gigabytes by then, and a pass's seconds."""
     matrices, _, y = simulate(work)
     loadings = "free" if 10 * work.n < work.N else matrices["C"]
     model = pyrossm.StateSpaceModel(work.n, work.N, A="free", C=loadings, P0=1, device=device)
     options = {"starts": 8, "max_iter": ITERATIONS, "tol": 0}
     seconds, _ = warm(lambda: pyrossm.fit(model, y, **options), device, least=1)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return seconds, peak, time_pyrossm(matrices, y, device)[0]
 
 
 def run(device: str) -> bool:
@@ -37,10 +38,11 @@ def run(device: str) -> bool:
             for before, after in zip(small, large, strict=True):
                 verdict = "within" if after <= LIMIT * before else "OVER"
                 cells += [
-                    f"{before:.2f} to {after:.2f}",
+                    f"{before:.3g} to {after:.3g}",
                     f"{after / before:.1f}x ({verdict} {LIMIT}x)",
                 ]
             rows.append([name, *cells])
     print(f"Eight starts and {ITERATIONS} iterations.\n")
-    print_table(["ten times", "size", "seconds", "growth", "peak GB", "growth"], rows)
+    header = ["fit s", "growth", "peak GB", "growth", "smooth s", "growth"]
+    print_table(["ten times", "size", *header], rows)
     return True

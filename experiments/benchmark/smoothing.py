@@ -4,6 +4,8 @@ statsmodels is timed with the best of its conventional, univariate and collapsed
 built beforehand, and asked for states and their covariances only. dynamax is jitted, mapped over a
 batch, and timed with the better of R as a matrix and as variances. It cannot take missing cells, so
 it gets the complete data, on which it is also checked.
+
+The second speed-up is for a model with A, Q, C and R free, recording gradients, on a NumPy array.
 """
 
 import sys
@@ -60,10 +62,18 @@ def simulate(work: Workload, seed: int = 0) -> tuple[Matrices, np.ndarray, np.nd
     return matrices, y, np.where(rng.random(y.shape) < work.missing, np.nan, y)
 
 
-def time_pyrossm(matrices: Matrices, y: np.ndarray, device: str) -> tuple[float, Answer]:
+def time_pyrossm(
+    matrices: Matrices, y: np.ndarray, device: str, free: bool = False
+) -> tuple[float, Answer]:
     N, n = matrices["C"].shape
-    model = pyrossm.StateSpaceModel(states=n, observed=N, **matrices, initial_time=1).to(device)
-    data = torch.as_tensor(y if len(y) > 1 else y[0], device=device)
+    declared: dict[str, Any] = dict(matrices)
+    data: Any = y if len(y) > 1 else y[0]
+    if free:
+        structures = {"A": "free", "Q": "free", "C": "free", "R": "diagonal"}
+        declared |= {k: {"structure": s, "init": matrices[k]} for k, s in structures.items()}
+    else:
+        data = torch.as_tensor(data, device=device)
+    model = pyrossm.StateSpaceModel(states=n, observed=N, **declared, initial_time=1).to(device)
     seconds, s = warm(lambda: model.smooth(data), device)
     fields = (x.detach().cpu().numpy() for x in (s.mean, s.cov, s.lag_cov, s.log_likelihood))
     return seconds, tuple(x if len(y) > 1 else x[None] for x in fields)
@@ -168,6 +178,7 @@ def run(device: str) -> bool:
         print(f"timing {name}", file=sys.stderr)
         matrices, complete, y = simulate(work)
         ours, answer = time_pyrossm(matrices, y, device)
+        with_gradients = time_pyrossm(matrices, y, device, free=True)[0]
         without_gaps = time_pyrossm(matrices, complete, device)[1] if work.missing else answer
         statsmodels, their_answer = time_statsmodels(matrices, y[:SAMPLE])
         statsmodels *= len(y) / len(y[:SAMPLE])
@@ -180,12 +191,13 @@ def run(device: str) -> bool:
                 name,
                 *(f"{seconds * 1e3:.2f}" for seconds in (ours, statsmodels, dynamax)),
                 against(min(statsmodels, dynamax) / ours, work.target),
+                against(min(statsmodels, dynamax) / with_gradients, work.target),
                 f"{operations(work) / ours / flops:.1%}",
                 f"{traffic(work) / ours / bytes_per_second:.1%}",
                 ", ".join(f"{gap:.0e}" for gap in gaps),
             ]
         )
     header = ["workload", "pyrossm ms", "statsmodels ms", "dynamax ms", "speed-up"]
-    print_table([*header, "of peak", "of bandwidth", "differences"], rows)
+    print_table([*header, "when free", "of peak", "of bandwidth", "differences"], rows)
     print(f"\nOn `batch`, statsmodels' time is scaled up from {SAMPLE} series.")
     return agreed
