@@ -47,6 +47,12 @@ class Dice:
         draws[3::4] = draws[3::4, :1].clone()
         return draws
 
+    def favourites(self, columns: int) -> Tensor:
+        """A mask (starts, columns): after the first few, every other start picks a new column."""
+        mask, picking = np.zeros((self.starts, columns), bool), np.arange(8, self.starts, 2)
+        mask[picking, np.resize(self.rng.permutation(columns), len(picking))] = True
+        return torch.from_numpy(mask).to(self.like.device)
+
     def normal(self, *shape: int) -> Tensor:
         """Standard normal for every start; the first is the same for any seed."""
         first = np.random.default_rng(0).standard_normal((1, *shape))
@@ -92,6 +98,9 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
     coupling = (
         coupling * (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
     )
+    if loose:
+        # A factor that copies one column is a maximum of its own (a Heywood case).
+        noise = torch.where(dice.favourites(N), 3e-3 * noise, noise)
     diagonal = layout.declared["R"].diagonal_only
     return targets | {
         "A": torch.diag_embed(persistence) + coupling * (1 - persistence[..., None].abs()).sqrt(),
@@ -148,9 +157,8 @@ def _factors(layout: Layout, summary: Summary, loose: list[int], dice: Dice) -> 
             score = score / score.norm(dim=1, keepdim=True).clamp(min=1e-8)
             direction = z.mT @ score
         scores.append(score)
-    f = torch.stack(scores, 3).transpose(1, 2) * math.sqrt(
-        z.shape[1]
-    )  # (problems, starts, rows, k)
+    # (problems, starts, rows, factors), each of unit variance
+    f = torch.stack(scores, 3).transpose(1, 2) * math.sqrt(z.shape[1])
     loadings = (z.mT @ f.transpose(1, 2).flatten(2)).unflatten(2, (dice.starts, -1)).transpose(1, 2)
     loadings = loadings / seen[:, None, :, None] * allowed
     unexplained = (1 - loadings.square().sum(3)).clamp(min=0.02)

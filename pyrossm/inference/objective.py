@@ -38,7 +38,7 @@ class Point(NamedTuple):
     statistics: Statistics
     # (batch, size): the initial precision carried through a stationary P0 as the gradient is. It
     # rules the curvature near a unit root, and has no columns if no state is stationary.
-    stiffness: Tensor = torch.empty(0)
+    stiffness: Tensor
 
 
 class Measure(NamedTuple):

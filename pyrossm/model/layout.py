@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.kalman import System, lyapunov
+from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.model.declaration import Declared, declare
 from pyrossm.model.grouping import group_parameters
 from pyrossm.model.literals import MATRICES
@@ -122,6 +123,10 @@ class Layout:
         if name not in self.estimated:
             return fixed
         terms, batch = self.terms[name], values.shape[:-1] or (1,)
+        if values.ndim == 1 and not under_torch_func():
+            # Half the operations, but vmap has no rule for them.
+            each = values.take(terms.parameter) * terms.weight
+            return fixed.put(terms.entry, each, accumulate=True)
         each = (values.index_select(-1, terms.parameter) * terms.weight).reshape(*batch, -1)
         flat = fixed.reshape(-1).expand(*batch, -1).index_add(-1, terms.entry, each)
         return flat.reshape(*batch, *fixed.shape[1:])

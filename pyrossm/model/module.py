@@ -12,9 +12,7 @@ from pyrossm.kalman import Moments
 from pyrossm.model import memory, program
 from pyrossm.model.display import describe
 from pyrossm.model.distributions import Marginal
-from pyrossm.model.feasibility import (
-    check_declaration,
-)
+from pyrossm.model.feasibility import check_declaration
 from pyrossm.model.layout import Layout, matrix_shapes
 from pyrossm.model.literals import MATRICES, to_literal
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe, read_inputs
@@ -100,11 +98,14 @@ class StateSpaceModel(Parameters):
         numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
         advice = "Smooth fewer series at a time; `log_likelihood` and `fit` keep no moments."
         memory.require(numbers * values.element_size(), values.device, "Smoothing", advice)
-        system = flat_system(layout, layout.system(values), batch)
+        system = layout.system(values)
+        if batch:
+            moments = kalman.smooth(flat_system(layout, system, batch), data.flat(batch), engine)
+            return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
         moments = kalman.smooth(system, data.flat(batch), engine)
-        if not batch and moments.log_likelihood.is_cpu and moments.log_likelihood.isinf():
+        if moments.log_likelihood.is_cpu and math.isinf(moments.log_likelihood.item()):
             raise DataError(IMPOSSIBLE)
-        return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
+        return Moments._make(x.squeeze(0) for x in moments)
 
     def log_likelihood(
         self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto"
@@ -252,7 +253,8 @@ class StateSpaceModel(Parameters):
 IMPOSSIBLE = (
     "These data have no density under this model. Either a cell differs from a value that the "
     "model predicts with zero variance (look at the zeros in R, Q and P0), or the data do not "
-    "determine a diffuse state, or A makes the variances overflow."
+    "determine a diffuse state, or A makes the variances overflow. With `initial_time` 1, a zero "
+    "in both R and P0 predicts the first row exactly: use `initial_time` 0, or a `diffuse` P0."
 )
 
 

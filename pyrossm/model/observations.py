@@ -59,6 +59,8 @@ class Observations:
 
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """The common batch shape, or a DataError."""
+    if not any(shapes):
+        return torch.Size()
     try:
         return torch.Size(np.broadcast_shapes(*(tuple(map(int, s)) for s in shapes)))
     except ValueError:
@@ -272,7 +274,7 @@ def _check_finite(name: str, values: Tensor, data: Observations, advice: str) ->
     if not values.numel() or type(values) is not Tensor or values.is_meta or torch.jit.is_tracing():
         return
     plain = values.detach()
-    if (plain.nansum() if name == "y" else plain.sum()).isfinite():
+    if math.isfinite((plain.nansum() if name == "y" else plain.sum()).item()):
         return
     for *series, row, k in (
         (plain.isinf() if name == "y" else ~plain.isfinite()).nonzero()[:1].tolist()

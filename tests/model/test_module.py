@@ -140,3 +140,24 @@ def test_a_model_prints_as_matrices():
     assert "p = 0.75* 1 - p = 0.25* 0 1" in text
     assert "P0: fixed diffuse 0 0 2" in text
     assert len(repr(StateSpaceModel(3, 500, C="free")).splitlines()) < 50
+
+
+def test_local_parameters_may_be_turned_on_after_a_model_is_made():
+    model, y = StateSpaceModel(1, 1), torch.tensor([[1.0], [3.0], [2.0], [2.5]]).double()
+    fitted = pyrossm.fit(model, y, starts=1, max_iter=1).model
+    with pyro.settings.context(module_local_params=True):
+        for each in (model, fitted):
+            loss = pyro.infer.Trace_ELBO().loss(each, pyrossm.EMGuide(each), y)
+            assert -loss == pytest.approx(each.log_likelihood(y).item())
+
+
+def test_a_list_of_named_series_keeps_the_names():
+    frame = pd.DataFrame({"north": [1.0, 2.0], "south": [3.0, 1.0]})
+    assert StateSpaceModel(1, 1)._observe([frame[c] for c in frame]).groups == ("north", "south")
+
+
+def test_data_in_the_wrong_form_are_told_the_right_one():
+    with pytest.raises(pyrossm.DataError, match="is a mapping"):
+        StateSpaceModel(1, 1).smooth({"north": [1.0, 2.0]})
+    with pytest.raises(pyrossm.DataError, match="takes no `v`"):
+        StateSpaceModel(1, 1, 1).smooth([1.0, 2.0], v=[1.0, 2.0])
