@@ -23,7 +23,7 @@ from pyrossm.study.files.formats import VERSIONS, csv_bytes, json_bytes, plain, 
 from pyrossm.study.future import Origin
 from pyrossm.study.jobs import Job, failure
 from pyrossm.study.ranking import FAILURES
-from pyrossm.study.report import run_page
+from pyrossm.study.report import panel, run_page
 from pyrossm.study.tables.writer import records
 
 _FIELDS = (
@@ -262,8 +262,9 @@ class Results:
 
     def picture(self) -> None:
         names = range(min(self.fit.model.observed, _PANELS_DRAWN))
-        level = self.analysis.level
-        self.files["fit.png"] = png(partial(plots.fit, self.fit, names=names, level=level))
+        level, group = self.analysis.level, panel.first_usable(self.fit)
+        draw = partial(plots.fit, self.fit, names=names, series=group, level=level)
+        self.files["fit.png"] = png(draw)
 
     def report(self) -> None:
         page = run_page(plain(self.result), self.fit, self.files.get("fit.png"), self.ahead)

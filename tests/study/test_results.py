@@ -199,3 +199,13 @@ def test_a_panel_with_nothing_to_estimate_is_smoothed(tmp_path, panel):
     config = panel[1] | {"model": LEVEL | {"Q": 1.0, "R": 2.0}}
     result = pyrossm.run(config, out=tmp_path / "out", quiet=True)
     assert (result["params"]["R"], result["incomplete"]) == ([[[2.0]]] * 3, {})
+
+
+def test_a_panel_is_pictured_by_its_first_group_with_an_estimate(tmp_path):
+    def picture(void):
+        rows = [("m", x) for x in FLOW] + [(void, "NA")] * 5
+        data = {"path": write_rows(tmp_path / "d.csv", ["site", "y"], rows), "group": "site"}
+        pyrossm.run(nile(data=data), out=tmp_path / void, quiet=True)
+        return (tmp_path / void / "fit.png").read_bytes()
+
+    assert picture("a") == picture("z")

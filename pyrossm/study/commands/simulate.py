@@ -137,7 +137,7 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
         drawn(data.columns, y),
         known(section.state_inputs, data.u),
         (pair for pair in known(section.obs_inputs, data.v) if pair[0] not in section.state_inputs),
-        drawn(state_names, states),
+        drawn([f"{x} state" if x in (data.columns or ()) else x for x in state_names], states),
     )
 
 

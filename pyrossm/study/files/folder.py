@@ -94,7 +94,11 @@ class Folder:
             self._clear(name)
             for file in () if name else files:
                 self._receipts.mkdir(exist_ok=True)
-                (self._receipts / file).touch()
+                self._receipt(file).touch()
+
+    def _receipt(self, file: str) -> Path:
+        """Named so that a search of the folder for `result.json` or `*.csv` does not find it."""
+        return self._receipts / file.replace(".", "_")
 
     def _clear(self, name: str) -> None:
         own = FILES if name else self._own()
@@ -113,7 +117,7 @@ class Folder:
             listed = [RESULT, *result["files"]]
         elif _is_study(self.path / STUDY):
             listed = list(_SWEEP_FILES)
-        return [file for file in FILES if file in listed or (self._receipts / file).exists()]
+        return [file for file in FILES if file in listed or self._receipt(file).exists()]
 
     def checkpoints(self, fingerprint: str) -> dict[str, bytes]:
         with reporting("read the checkpoints in", self.path):

@@ -34,7 +34,8 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
     """The findings, and the blocks of the section."""
     n, N = fit.model.states, fit.model.observed
     rows = math.prod(batch_of(fit)) * fit.data.steps
-    if rows * (40 * n * n + 12 * N * n + 12 * N * N) > MOST_WORK:
+    block = 1 if fit.model._master.declared["R"].diagonal_only else N
+    if rows * (40 * n * n + 12 * N * (n + block)) > MOST_WORK:
         raise DataError(
             "That would take long for data of this size. To test them, call "
             "`pyrossm.load(folder).diagnostics()`."

@@ -36,6 +36,11 @@ def _usable(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return usable, fit.model._values().detach().double().cpu().numpy()[usable]
 
 
+def first_usable(fit: Fit) -> int:
+    """The group that the matrices and the pictures show: the first that has an estimate."""
+    return int(np.argmax(~np.isin(fit.status, NO_MAXIMUM)))
+
+
 def spread(fit: Fit) -> dict[str, list[Any]]:
     """The quantiles of each parameter's estimates; nothing if there are none."""
     layout, (_, values) = fit.model._master, _usable(fit)

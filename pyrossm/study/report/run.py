@@ -58,8 +58,8 @@ class _Run:
         self.notes = list(result["notes"])
         self.separate = bool(fit.batch_shape)
         self.statuses = result["status"] if self.separate else [result["status"]]
-        usable = [status not in NO_MAXIMUM for status in self.statuses]
-        self.estimated, self.group = any(usable), int(np.argmax(usable))
+        self.group = panel.first_usable(fit)
+        self.estimated = self.statuses[self.group] not in NO_MAXIMUM
 
     def page(self, picture: bytes | None, forecast: Any) -> str:
         result, fit = self.result, self.fit
@@ -195,7 +195,7 @@ class _Run:
     def plots(self, picture: bytes | None) -> Section:
         caption = "The data, and the signal: what the model makes of them without their noise."
         caption += " `fitted.csv` has every column." * (self.fit.model.observed > 1)
-        caption += figures.of_group(self.fit, 0)
+        caption += figures.of_group(self.fit, self.group)
         shown = Picture(b64encode(picture).decode(), caption) if picture else None
         try:
             states = figures.states(self.fit, self.level, self.group) if self.estimated else None

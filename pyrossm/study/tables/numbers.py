@@ -133,23 +133,23 @@ class NumberReader:
             r"[.,][0-9]{2}0$", text, re.MULTILINE
         )
         delimiter = self.sheet.delimiter
-        if mark == "." and (delimiter == "," or (delimiter != ";" and not counts)):
+        if delimiter == "," and mark == ".":
             return "."
-        if mark == "," and (delimiter == "," or (delimiter == ";" and not counts)):
-            chosen = _OTHER[delimiter] if delimiter == "," else ","
-            cell = self.sheet.cells[column][row]
-            reading = "marks thousands" if chosen == "." else "is a decimal comma"
-            self.sheet.notes.append(
-                f"In column {shown(self.sheet.header.names[column])}, the comma of {shown(cell)} "
-                f'{reading}. If not, set `decimal: "{_OTHER[chosen]}"`.'
+        if delimiter != "," and (counts or mark != ("," if delimiter == ";" else ".")):
+            raise self.sheet.error(
+                row,
+                column,
+                f"is ambiguous: its `{mark}` could mark decimals or thousands. Give the decimal "
+                'mark with `decimal: "."` or `decimal: ","`.',
             )
-            return chosen
-        raise self.sheet.error(
-            row,
-            column,
-            f"is ambiguous: its `{mark}` could mark decimals or thousands. Give the decimal mark "
-            'with `decimal: "."` or `decimal: ","`.',
+        chosen = "." if delimiter == "," else mark
+        self.sheet.notes.append(
+            f"In column {shown(self.sheet.header.names[column])}, the `{mark}` of "
+            f"{shown(self.sheet.cells[column][row])} marks "
+            f"{'decimals' if chosen == mark else 'thousands'}. If not, set "
+            f'`decimal: "{_OTHER[chosen]}"`.'
         )
+        return chosen
 
     def _refusal(self, row: int, column: int, mark: str | None = None) -> Exception:
         cell = _plain_signs(str(self.sheet.cells[column][row]))

@@ -129,3 +129,10 @@ def test_a_changed_sweep_is_refused_by_naming_the_change(tmp_path):
         pyrossm.run(config, out=tmp_path, overrides={"fit.method": "mle"})
     with pytest.raises(pyrossm.StorageError, match="does not ask for"):
         pyrossm.run(nile(sweep={"fit.seed": [2]}), out=tmp_path)
+
+
+def test_a_search_of_the_folder_finds_only_real_results(tmp_path):
+    pyrossm.run(nile(sweep={"fit.seed": [1]}), out=tmp_path / "sweep", quiet=True)
+    pyrossm.run(nile(), out=tmp_path / "single", quiet=True)
+    assert len(list(tmp_path.rglob("result.json"))) == 2
+    assert all(path.stat().st_size for path in tmp_path.rglob("*.*") if path.is_file())

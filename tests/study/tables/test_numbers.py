@@ -82,3 +82,10 @@ def test_another_column_settles_the_mark(read):
 def test_more_marks_of_a_missing_value(read):
     table = read(column(["-999", "-999.0", "n.d.", "1"]), missing=[-999, "n.d."])
     assert_array_equal(table.y[:, 0], [np.nan, np.nan, np.nan, 1])
+
+
+@pytest.mark.parametrize(("mark", "delimiter"), [(".", "\t"), (",", ";"), (",", ",")])
+def test_a_mark_that_only_custom_settles_gets_a_note(read, mark, delimiter):
+    (note,) = read(column([f"2{mark}316", f"2{mark}447"], delimiter)).notes
+    assert f"`2{mark}316`" in note
+    assert "set `decimal" in note
