@@ -88,7 +88,7 @@ class PopulationGrowth(Family):
         if not (is_diffusion(fit) and is_logged(fit)):
             return {}
         tables = {"Growth, % a step": _growth(fit)}
-        if is_finite(fit) and fit.data.y.numel() <= _MOST_CELLS:
+        if (fit.batch_shape or is_finite(fit)) and fit.data.y.numel() <= _MOST_CELLS:
             tables["Risk of a 90% decline"] = extinction_risk(fit, replicates=200)
         return tables
 
@@ -97,7 +97,9 @@ def _growth(fit: Estimate) -> "DataFrame":
     import pandas as pd
 
     drift = interval(fit, lambda p: p["drift"])
-    names = pd.Index(Labels.of(fit.data, ()).for_states(fit.model).names, name="population")
+    labels = Labels.of(fit.data, ())
+    labels = labels.for_states(fit.model) if fit.model.observed > 1 else labels
+    names = pd.Index(labels.names, name="population")
     percent = 100 * torch.stack([drift.estimate, drift.lower, drift.upper], -1).expm1()
     return table(fit, percent, names, ["estimate", "lower", "upper"])
 

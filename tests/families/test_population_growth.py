@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import pyrossm
 from pyrossm import families
+from pyrossm.families import registry
 from pyrossm.families.extinction import first_passage
 
 
@@ -150,3 +151,15 @@ def test_states_are_named_after_their_sites_and_counts_must_be_logged():
     assert list(fit.smooth().states.mean) == ["north", "south"]
     with pytest.raises(pyrossm.DataError, match="transform='log'"):
         families.extinction_risk(fit)
+
+
+def test_a_report_gives_each_series_growth_in_percent_although_one_has_no_counts():
+    steps = np.random.default_rng(0).normal(0.05, 0.1, 30)
+    panel = [pd.Series(steps.cumsum(), name="seen"), pd.Series(steps * np.nan, name="unseen")]
+    fit = pyrossm.fit(families.PopulationGrowth(R="zero"), panel)
+    growth, risk = registry.quantities(fit).values()
+    assert growth.loc["seen", "estimate"].item() == pytest.approx(
+        100 * np.expm1(steps[1:].mean()), 1e-4
+    )
+    for table in (growth, risk, fit.summary().table):
+        assert table.loc["unseen", "estimate"].isna().all()

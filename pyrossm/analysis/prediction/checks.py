@@ -11,7 +11,6 @@ from torch import Tensor
 
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.prediction.noise import Residuals, residuals
-from pyrossm.analysis.prediction.whiteness import autocorrelations as autocorrelations
 from pyrossm.analysis.prediction.whiteness import jarque_bera, ljung_box, variance_ratio
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError

@@ -21,7 +21,7 @@ from pyrossm.analysis.uncertainty.intervals import (
     quantiles,
     within,
 )
-from pyrossm.analysis.uncertainty.problems import Problems, groups_of
+from pyrossm.analysis.uncertainty.problems import Problems, groups_of, unfitted
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
@@ -202,7 +202,7 @@ def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -
         gap = torch.minimum(found.values - low, high - found.values)
         notes, warnings = annotate(layout, _reasons(found, gap < errors), bool(fit.batch_shape))
         fields = {
-            "estimate": found.values,
+            "estimate": found.values.masked_fill(unfitted(fit).view(-1, 1), torch.nan),
             "standard_error": errors,
             "lower": lower,
             "upper": upper,
@@ -212,6 +212,7 @@ def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -
         )
         correlations = Correlations(layout)
         estimate, error = delta(fit, correlations, found)
+        estimate = estimate.masked_fill(unfitted(fit)[..., None], torch.nan)
         one = torch.ones_like(estimate)
         implied = estimate, error, *within(estimate, arm * error, -one, one)
     if layout.stationary and (notes != "").any():
