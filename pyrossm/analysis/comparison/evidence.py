@@ -11,8 +11,9 @@ from torch import Generator
 from pyrossm.analysis.comparison.basins import SMALL, Basins, Rivals, summits
 from pyrossm.analysis.comparison.integration import BLOCK, GOAL, Integral
 from pyrossm.analysis.comparison.mirrors import Mirrors
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.problems import plain
-from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.bayes.modes import target_of
 from pyrossm.inference.bayes.sampling import nuts
 from pyrossm.inference.estimate import Estimate
@@ -45,9 +46,7 @@ def _chosen(fit: Estimate, method: Any) -> str:
     draws = fit.posterior.values.shape[1] if fit.posterior and fit.method == "nuts" else 0
     if method is None:
         return "bridge" if draws >= _FEWEST_DRAWS else "importance"
-    if not isinstance(method, str) or method not in METHODS:
-        raise ConfigError(f"There is no method `{method}`. {suggest(method, METHODS)}")
-    if method == "bridge" and draws < _FEWEST_DRAWS:
+    if one_of("method", method, METHODS) == "bridge" and draws < _FEWEST_DRAWS:
         raise ConfigError(
             f"Bridge sampling needs a fit by `nuts` with at least {_FEWEST_DRAWS} draws a chain. "
             "Use method='importance'."

@@ -12,10 +12,11 @@ from pyrossm import kalman
 from pyrossm.analysis import uncertainty
 from pyrossm.analysis.comparison.evidence import log_evidence
 from pyrossm.analysis.comparison.validation import lfo, loo
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.text import plain_list
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
-from pyrossm.errors import ConfigError, PyroSSMError, suggest
+from pyrossm.errors import ConfigError, PyroSSMError
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -30,10 +31,7 @@ def check_criteria(criteria: Any) -> list[str]:
     names = list(criteria) if isinstance(criteria, list | tuple) else [criteria]
     if not names:
         raise ConfigError(f"`criteria` is empty. Choose from: {', '.join(CRITERIA)}.")
-    for name in names:
-        if not isinstance(name, str) or name not in CRITERIA:
-            raise ConfigError(f"There is no criterion `{name}`. {suggest(name, CRITERIA)}")
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(one_of("criterion", name, CRITERIA) for name in names))
 
 
 def _fingerprint(fit: "Fit") -> str:

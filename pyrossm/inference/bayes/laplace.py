@@ -36,9 +36,8 @@ def _curvature(target: Target, z: Tensor, slope: Tensor, root: Tensor, problems:
 
 
 @torch.no_grad()
-def laplace(target: Target, z: Tensor, problems: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def laplace(target: Target, z: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
     """From points (problems, size) near the modes: the modes, and the roots of the covariances."""
-    problems = target.problems if problems is None else problems
     root, here = torch.diag_embed(target.spread(problems) / 100), target.evaluate(z, problems)
     for done in range(_ROUNDS):
         curvature = _curvature(target, z, here.gradient, root, problems)

@@ -117,7 +117,8 @@ class Chains:
             begin = self.edges[self.edges.index(done) - 1]
             self._learn_metric(state["window"][begin:done])
             diverging = state["record"][begin:done, :, _RECORDED.index("diverging")]
-            rough = diverging.mean(0).reshape(-1, self.chains).mean(1) > 0.002
+            # A window is too short to tell a tolerable rate of divergences from one that is not.
+            rough = diverging.any(0).reshape(-1, self.chains).any(1)
             careful = np.minimum(1 - (1 - state["goal"]) / 2, _MOST_ACCEPTANCE)
             state["goal"] = np.where(rough, careful, state["goal"])
         if done == self.warmup:

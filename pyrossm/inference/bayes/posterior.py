@@ -114,14 +114,14 @@ class Posterior:
         target = Target(self._model, self._data, self._pool, self._engine)
         return _plain(self._record["log_ratio"][0].mean(0) + target.constant.view(target.shape))
 
-    def thinned(self, count: int) -> Tensor:
-        """`count` draws (count, *batch, size), spread evenly, and repeated if need be."""
+    def thinned(self, draws: int) -> Tensor:
+        """Some of the values, (draws, *batch, size), spread evenly, and repeated if need be."""
         flat = self.values.flatten(0, 1)
-        count = whole_number("draws", count, 1)
+        count = whole_number("draws", draws, 1)
         return flat[torch.arange(count) * len(flat) // count]
 
     @torch.no_grad()
-    def states(self, draws: int | None = None, seed: int | None = 0) -> Tensor:
+    def states(self, draws: int | None = None, *, seed: int | None = 0) -> Tensor:
         """State paths (draws, *series, T, n): an exact draw for each draw of the parameters.
 
         `draws` is 1000 unless given. The paths have the model's dtype and device.

@@ -48,11 +48,11 @@ class Target:
         self.problems = torch.arange(self.shape.numel())
         self.passes = torch.zeros_like(self.problems)
 
-    def values(self, z: Tensor, problem: Tensor | None = None) -> Tensor:
+    def values(self, z: Tensor) -> Tensor:
         """The parameters on their natural scale. The map is the same for every problem."""
         return blockwise(self.priors.blocks, "values", self.scalars.interval.forward(z)[0])
 
-    def coordinates(self, values: Tensor, problem: Tensor | None = None) -> Tensor:
+    def coordinates(self, values: Tensor) -> Tensor:
         return self.scalars.interval.inverse(blockwise(self.priors.blocks, "parts", values))
 
     def spread(self, problem: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def test_laplace_is_exact_for_a_gaussian_in_awkward_units():
     design = np.c_[v, np.ones(30)]
     covariance = np.linalg.inv(design.T @ design / 1e-12 + np.diag([1, 1e-4]))
     mean = torch.from_numpy(covariance @ design.T @ y / 1e-12)
-    root = laplace(target, mean[None])[1][0]
+    root = laplace(target, mean[None], target.problems)[1][0]
     np.testing.assert_allclose(root @ root.T, covariance, rtol=1e-4)
 
 
