@@ -101,6 +101,9 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
     if loose:
         # A factor that copies one column is a maximum of its own (a Heywood case).
         noise = torch.where(dice.favourites(N), 3e-3 * noise, noise)
+    elif starts > 2 and {"m0", "drift"} & set(layout.estimated):
+        # So is a path without shocks through a fitted first state or drift.
+        shock[1], noise[:, 1] = 1e-4 * shock[0], 2 * noise[:, 0]
     diagonal = layout.declared["R"].diagonal_only
     return targets | {
         "A": torch.diag_embed(persistence) + coupling * (1 - persistence[..., None].abs()).sqrt(),
