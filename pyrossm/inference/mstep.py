@@ -24,7 +24,10 @@ def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
     expectation, layout = Expectation(surface, point), surface.layout
     closed = not (layout.walls or layout.stationary or surface.regressions.patterned)
     if closed and expectation.parts == 1 and surface.penalty is None:
-        return _closed_form(expectation, _EXACT_ROUNDS if exact else 1)
+        # A new variance is the old one plus a correction, so a steeper fall would be all rounding,
+        # and one to zero could never be undone.
+        least = (surface.eps**0.6 * point.values).where(surface.regressions.variance, -torch.inf)
+        return _closed_form(expectation, _EXACT_ROUNDS if exact else 1).maximum(least)
     problems = torch.arange(len(point.values), device=point.values.device)
     start = expectation.evaluate(point.coordinates, problems)
     ledger = Ledger(start)

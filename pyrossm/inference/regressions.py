@@ -50,6 +50,7 @@ class Regressions:
             terms = layout.terms[regression.noise]
             row.index_add_(0, terms.parameter, regression.dual * terms.weight)
             self.in_noise[terms.parameter] = True
+        self.variance = self.in_noise & (layout.lower == 0).to(like.device)
         self.patterned = [
             r for r in self.with_noise if (layout.terms[r.noise].parameter < self.plain).any()
         ]

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
+from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.model import memory
 from pyrossm.model.layout import Layout
+
+_THREADED = 1 << 15  # the numbers from which torch shares a sum among its threads
 
 # How many trailing dimensions of each tensor of a System are not batch dimensions. R's varies.
 _RANKS = {"A": 3, "B": 3, "drift": 2, "Q": 3, "C": 3, "D": 3, "offset": 2, "m0": 1, "P0": 2}
@@ -270,11 +273,18 @@ def _groups(y: Any) -> tuple[str, ...] | None:
     return names if len(set(names)) == len(y) else None
 
 
+def _looks_finite(x: Tensor, gaps: bool) -> bool:
+    if x.is_cpu and x.numel() >= _THREADED and not under_torch_func():
+        # torch's threads would spin for milliseconds afterwards, on cores that the engine needs.
+        return not np.isinf(x.numpy()).any() if gaps else bool(np.isfinite(x.numpy()).all())
+    return math.isfinite((x.nansum() if gaps else x.sum()).item())
+
+
 def _check_finite(name: str, values: Tensor, data: Observations, advice: str) -> None:
     if not values.numel() or type(values) is not Tensor or values.is_meta or torch.jit.is_tracing():
         return
     plain = values.detach()
-    if math.isfinite((plain.nansum() if name == "y" else plain.sum()).item()):
+    if _looks_finite(plain, gaps=name == "y"):
         return
     for *series, row, k in (
         (plain.isinf() if name == "y" else ~plain.isfinite()).nonzero()[:1].tolist()

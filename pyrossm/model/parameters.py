@@ -63,11 +63,12 @@ class Parameters(PyroModule):
     @property
     def _layout(self) -> Layout:
         """The layout, in this model's dtype and on its device."""
-        return self._master.to(self._like.dtype, self._like.device)
+        like = self._like
+        return self._master.to(like.dtype, like.device)
 
     def _values(self) -> Tensor:
         """All parameters, (..., size), in the layout's order."""
-        parts = [getattr(self, f"{group.name}_free") for group in self._master.groups]
+        parts = [self._read(group.name, group.domain) for group in self._master.groups]
         if not parts:
             return self._like.new_empty(*self._own_batch, 0)
         values = torch.cat(parts, -1)
@@ -79,6 +80,13 @@ class Parameters(PyroModule):
                 inside = walls.retract(flat.double(), torch.ones_like(flat).double())[0]
                 values = values + (inside.to(flat) - flat).reshape(values.shape)
         return values
+
+    def _read(self, name: str, domain: Any) -> Tensor:
+        """One group's values. Outside a Pyro call, PyroModule's look-up is only a slow detour."""
+        coordinates = self._parameters.get(f"{name}_free_unconstrained")
+        if coordinates is None or self._pyro_context.active:
+            return getattr(self, f"{name}_free")
+        return torch.distributions.transform_to(domain)(coordinates)
 
     def _assign(self, values: Tensor, check: bool = False) -> None:
         """Set all parameters in place."""

@@ -151,3 +151,13 @@ def test_a_pooled_step_gives_each_series_its_own_stationary_start():
     pyrossm.EMGuide(model).step(y[..., None])
     squares = np.square(y[:, 1:] - A[:, None] * y[:, :-1]).sum() + (1 - A**2) @ y[:, 0] ** 2
     np.testing.assert_allclose(model.Q.detach(), squares / y.size, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variance_far_above_the_data_is_not_rounded_to_zero(seed):
+    y = 1e-9 * np.random.default_rng(seed).normal(size=50).cumsum()
+    model = pyrossm.StateSpaceModel(1, 1, R="zero", m0="zero")
+    guide = pyrossm.EMGuide(model)
+    heights = [float(guide.step(y)) for _ in range(3)]
+    assert heights == sorted(heights)
+    np.testing.assert_allclose(model.Q.detach(), np.square(np.diff(y, prepend=0)).mean(), rtol=1e-9)
