@@ -11,6 +11,8 @@ from pyrossm.model.literals import COVARIANCES
 FIXED = -1
 """The `term` of a constant."""
 
+_MOST_PARAMETERS = 1_000_000
+
 
 class Pattern(NamedTuple):
     """A matrix as a sum of terms: `weight * names[term]` is added at (`row`, `column`)."""
@@ -53,6 +55,11 @@ def _diagonal(name: str, shape: tuple[int, ...], word: str) -> np.ndarray:
 
 def _own(name: str, shape: tuple[int, ...], row: np.ndarray, column: np.ndarray) -> Pattern:
     """Each listed entry as its own parameter."""
+    if len(row) > _MOST_PARAMETERS:
+        raise ModelError(
+            f"{name} would have {len(row):,} estimated entries, and the limit is "
+            f"{_MOST_PARAMETERS:,}. Check `states` and the number of columns."
+        )
     names = [entry_name(name, shape, i, j) for i, j in zip(row, column, strict=True)]
     return Pattern(row, column, np.arange(len(row)), np.ones(len(row)), names)
 

@@ -107,6 +107,11 @@ def test_a_declaration_that_cannot_work_is_refused_with_the_reason(changes, word
         declared(**changes)
 
 
+def test_millions_of_parameters_are_refused():
+    with pytest.raises(ModelError, match="4,000,000 estimated entries"):
+        StateSpaceModel(2000, 1, A="free", C="equal")
+
+
 def test_a_matrix_for_absent_inputs_is_refused():
     with pytest.raises(ModelError, match="no `state_inputs`"):
         StateSpaceModel(1, 1, B="free")
