@@ -68,11 +68,20 @@ class Layout:
         nothing = torch.zeros(0, dtype=torch.float64)
         self.lower = torch.cat([nothing, *(group.domain.lower for group in self.groups)])
         self.upper = torch.cat([nothing, *(group.domain.upper for group in self.groups)])
+        self._runs = {name: run for name in self.estimated if (run := self._run(name))}
         self.walls = Walls(self)
         self._converted: dict[tuple[torch.dtype, torch.device], Layout] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Layout":
         return self
+
+    def _run(self, name: str) -> slice | None:
+        """The stretch of the values that is this matrix, if it is nothing more than that."""
+        terms, fixed = self.terms[name], self.fixed[name]
+        first, order = int(terms.parameter[0]), torch.arange(fixed.numel())
+        whole = terms.entry.equal(order) and terms.parameter.equal(first + order)
+        plain = whole and not fixed.any() and (terms.weight == 1).all()
+        return slice(first, first + len(order)) if plain else None
 
     def _steps(self) -> int | None:
         """The number of time steps that the time-varying matrices cover, if there are any."""
@@ -123,6 +132,8 @@ class Layout:
         if name not in self.estimated:
             return fixed
         terms, batch = self.terms[name], values.shape[:-1] or (1,)
+        if name in self._runs:
+            return values[..., self._runs[name]].reshape(*batch, *fixed.shape[1:])
         if values.ndim == 1 and not under_torch_func():
             # Half the operations, but vmap has no rule for them.
             each = values.take(terms.parameter) * terms.weight
