@@ -177,7 +177,14 @@ class StateSpaceModel(Parameters):
             raise ModelError(
                 "This model has no priors. Declare some, or use `pyrossm.with_priors`."
             )
-        return self._with_values(program.with_parts(self, self._values().detach(), drawn))
+        values = program.with_parts(self, self._values().detach(), drawn)
+        model = self._with_values(values)
+        for *_, k in (~model._values().isfinite()).nonzero()[:1].tolist():
+            raise ModelError(
+                f"A draw of `{self._master.names[k]}` overflowed: its prior is too wide or too "
+                "heavy-tailed to simulate from. Narrow it, or give the matrix `bounds`."
+            )
+        return model
 
     @property
     def priors(self) -> dict[str, str]:
