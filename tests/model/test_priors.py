@@ -203,9 +203,9 @@ def test_what_has_no_density_is_refused_by_name():
 
 
 def test_a_prior_too_wide_to_draw_from_is_named():
-    model = StateSpaceModel(2, 2, drift={"prior": "StudentT(1e-200, 0, 1)"})
-    with pytest.raises(ModelError, match=r"`drift\[\d\]` overflowed"):
-        model.sample_prior(3, seed=0)
+    model = StateSpaceModel(2, 2, Q={"structure": "free", "prior": "InverseGamma(1e-5, 1)"})
+    with pytest.raises(ModelError, match=r"`Q\[\d\]\[\d\]` overflowed"):
+        model.sample_prior(20, seed=0)
 
 
 NUMBERS = st.floats().map(repr) | st.sampled_from(["0", "1", "-1", "2", "0.5", "1e-12", "1e999"])
