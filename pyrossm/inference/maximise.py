@@ -25,7 +25,7 @@ def maximise(
 ) -> Estimate:
     """Fit by EM or by quasi-Newton steps alone. `penalty` adds a log prior density."""
     settings = resolve(options, model._master, data)
-    own = () if options.pool else model._values().shape[:-1]
+    own = () if options.pool else model._own_batch
     budget = settings.budget / 2
     likelihood = Likelihood(model._master, data, options.pool, options.engine, budget, own)
     likelihood.penalty = penalty

@@ -106,7 +106,7 @@ class Parameters(PyroModule):
         """A copy of this model at `values`, which may have batch dimensions."""
         other = copy.deepcopy(self)
         other._pyro_context = type(self._pyro_context)()
-        other._take_own_name()
+        other._allow_local_params()
         other._assign(values)
         return other
 
@@ -128,10 +128,13 @@ class Parameters(PyroModule):
     def _take_own_name(self) -> None:
         """Pyro shares parameters between modules of one name, so no two models may have one."""
         self._pyro_name = f"{self.name or 'ssm'}_{next(_SERIAL)}"
-        # Pyro makes this only if `module_local_params` is on already, and needs it once it is.
-        vars(self._pyro_context).setdefault("param_state", {"params": {}, "constraints": {}})
+        self._allow_local_params()
         names = [f"{self._pyro_name}.{key}" for key in self._pyro_params]
         weakref.finalize(self, _forget, names).atexit = False
+
+    def _allow_local_params(self) -> None:
+        """Pyro makes this state only if `module_local_params` is on, and needs it once it is."""
+        vars(self._pyro_context).setdefault("param_state", {"params": {}, "constraints": {}})
 
 
 def _forget(names: list[str]) -> None:
