@@ -121,6 +121,7 @@ class Expectation(Surface):
             self.penalty = lambda values, problem: penalty(values, point.problem[problem])
         values = self._repeated(point.values)
         system, batch = self._system(values, self.series), len(values)
+        self.m0 = system.m0.expand(batch, -1)
         self.covariances = {r.field: covariance(system, r, batch) for r in self.regressions.all}
         self.residuals = {
             r.field: residuals(r.sums(statistics), self.covariances[r.field])
@@ -146,6 +147,8 @@ class Expectation(Surface):
         height, nullity, sums = torch.zeros_like(values[:, 0]), torch.zeros_like(values[:, 0]), []
         for regression in self.regressions.all:
             change = self.regressions.spread(regression, step)
+            if regression.noise == "P0" and self.layout.drifting_start:
+                change = (system.m0 - self.m0[rows])[..., None]
             squares, cross, gram, count = take(self.residuals[regression.field], rows).moved(change)
             noise = analyse(covariance(system, regression, len(values)))
             misfit = (noise.inverse * squares).flatten(1).sum(1)

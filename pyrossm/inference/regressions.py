@@ -119,7 +119,17 @@ class Regressions:
         start = statistics.initial
         both = torch.stack([(start.outer - start.precision) / 2, start.precision])
         score, precision = self._through_stationary(both, system.A[:, 0], system.P0)
+        if layout.drifting_start:
+            self._through_mean(start.score[..., 0], system, out)
         return out + score, precision / len(layout.stationary) ** 0.5
+
+    def _through_mean(self, gradient: Tensor, system: System, out: Tensor) -> None:
+        """Add a gradient (batch, n) in a stationary m0 to `out`, as one in A and the drift."""
+        layout, A = self.layout, system.A[:, 0]
+        adjoint = layout.equilibrium(A.mT, gradient * layout.mask(layout.stationary_mean, A))
+        mean = layout.equilibrium(A, system.drift[:, 0])
+        self.collect(layout.terms["drift"], adjoint, out)
+        self.collect(layout.terms["A"], adjoint[:, :, None] * mean[:, None], out)
 
     def _through_stationary(self, gradients: Tensor, A: Tensor, P0: Tensor) -> Tensor:
         """Gradients (k, batch, n, n) in a stationary P0, as ones in the parameters of A and Q.

@@ -14,7 +14,7 @@ from pyrossm.model.expressions import CONSTANT, Linear, as_number, format_linear
 from pyrossm.model.literals import COVARIANCES, Matrix, PerSeries, TimeVarying, as_array, as_matrix
 from pyrossm.model.structures import FIXED, STRUCTURES, Pattern, entry_name, multiple, zero
 
-_START_WORDS = ("diffuse", "stationary")
+_START_WORDS = {"P0": ("diffuse", "stationary"), "m0": ("stationary",)}
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def declare(name: str, literal: Any, shape: tuple[int, ...]) -> Declared:
         constant = parse_linear(number, name).get(CONSTANT, 0.0)
         declared = _sparse(name, shape, options, multiple(name, shape, constant))
     elif isinstance(given, str):
-        if name == "P0" and given in _START_WORDS:
+        if given in _START_WORDS.get(name, ()):
             start, given = {given: tuple(range(shape[0]))}, "zero"
         declared = _sparse(name, shape, options, _named(name, shape, given))
     elif (array := as_array(given)) is not None:
@@ -97,10 +97,10 @@ def declare(name: str, literal: Any, shape: tuple[int, ...]) -> Declared:
 
 
 def _named(name: str, shape: tuple[int, ...], word: str) -> Pattern:
-    if word in _START_WORDS:
-        raise ModelError(f"{name} cannot be `{word}`, which is for P0 only.")
+    if takers := [matrix for matrix, words in _START_WORDS.items() if word in words]:
+        raise ModelError(f"{name} cannot be `{word}`, which is for {' and '.join(takers)} only.")
     if word not in STRUCTURES:
-        choices = [*STRUCTURES, *(_START_WORDS if name == "P0" else ())]
+        choices = [*STRUCTURES, *_START_WORDS.get(name, ())]
         raise ModelError(f"{name} is `{word:.60}`, which is no structure. {suggest(word, choices)}")
     if 0 in shape and word != "zero":
         raise ModelError(_no_inputs(name))
@@ -261,7 +261,7 @@ class _Entries:
             if word is None:
                 self.priors[own] = entry
             return {own: 1.0}
-        if word in _START_WORDS and self.name == "P0":
+        if word is not None and word in _START_WORDS.get(self.name, ()):
             self.words[row, column] = word
             return {}
         where = entry_name(self.name, self.shape, row, column)
@@ -275,6 +275,8 @@ class _Entries:
                 raise _asymmetry(self.name, i, j, *texts)
 
     def _start(self) -> dict[str, tuple[int, ...]]:
+        if self.name == "m0":
+            return {"stationary": tuple(i for i, _ in self.words)} if self.words else {}
         kinds = {i: word for (i, j), word in self.words.items() if i == j}
         for (i, j), form in self.forms.items():
             word = self.words.get((i, j))

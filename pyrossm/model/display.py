@@ -42,8 +42,11 @@ def _note(layout: Layout, name: str) -> str:
         notes.append("between {:g} and {:g}".format(*options.bounds))
     for kind, size in (options.spectral_radius or {}).items():
         notes.append(f"spectral radius {kind.replace('_', ' ')} {size:g}")
-    if name == "P0" and layout.stationary and "stationary" not in notes:
-        notes.append(f"stationary in states {', '.join(map(str, layout.stationary))}")
+    if name == "m0" and "stationary" in notes and not layout.drifting_start:
+        return "zero"
+    stationary = {"m0": layout.stationary_mean, "P0": layout.stationary}.get(name)
+    if stationary and "stationary" not in notes:
+        notes.append(f"stationary in states {', '.join(map(str, stationary))}")
     return ", ".join(notes) or ("estimated" if name in layout.estimated else "fixed")
 
 

@@ -123,7 +123,8 @@ def match(
     values, moved = layout.project(targets, values)
     for name, target in targets.items():
         declared = layout.declared[name]
-        if declared.time_varying or declared.batch_shape or (name == "P0" and layout.stationary):
+        computed = (name == "P0" and layout.stationary) or (name == "m0" and layout.drifting_start)
+        if declared.time_varying or declared.batch_shape or computed:
             raise ModelError(f"{name} is not estimated, so it cannot be given a value.")
         found = layout.matrix(name, values).squeeze(-len(declared.stored_shape) - 1)
         slack = _ROUNDING * target.nan_to_num(0).abs().max()

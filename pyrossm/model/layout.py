@@ -37,7 +37,14 @@ class Layout:
     """Every matrix as `fixed + design @ values`. It never changes, so models share it.
 
     `values` always has shape (..., size), with parameters on their natural scale in the order of
-    `names`.
+    `names`. The literal of m0 may be None, for the stationary mean where P0 is stationary and
+    zero elsewhere.
+
+    Attributes:
+        diffuse, stationary: the states whose P0 is declared so.
+        stationary_mean: those of the stationary states whose m0 is (I - A)^-1 drift.
+        drifting_start: whether that mean can be other than zero.
+        derived: which of m0 and P0 follow from estimated entries of other matrices.
     """
 
     def __init__(
@@ -46,10 +53,19 @@ class Layout:
         self.shapes, self.initial_time = shapes, initial_time
         self.observed, self.states = shapes["C"]
         self.state_inputs, self.obs_inputs = shapes["B"][1], shapes["D"][1]
-        self.declared = {name: declare(name, literals[name], shapes[name]) for name in MATRICES}
+        self.declared = _declare_all(shapes, literals)
         self.diffuse = self.declared["P0"].start.get("diffuse", ())
         self.stationary = self.declared["P0"].start.get("stationary", ())
         self.estimated = [name for name in MATRICES if self.declared[name].pattern.names]
+        self.stationary_mean = self._stationary_mean()
+        self.drifting_start = bool(
+            self.stationary_mean and self.declared["drift"].support()[list(self.stationary)].any()
+        )
+        sources = {
+            "m0": ("A", "drift") * self.drifting_start,
+            "P0": ("A", "Q") * bool(self.stationary),
+        }
+        self.derived = [name for name, own in sources.items() if set(own) & set(self.estimated)]
         self.steps = self._steps()
         self.batch_shape = self._batch_shape()
 
@@ -74,6 +90,18 @@ class Layout:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Layout":
         return self
+
+    def _stationary_mean(self) -> tuple[int, ...]:
+        m0 = self.declared["m0"]
+        wanted = m0.start.get("stationary", ())
+        if isinstance(m0.options.structure, str) and wanted and self.stationary:
+            return self.stationary
+        for state in sorted(set(wanted) - set(self.stationary)):
+            raise ModelError(
+                f"m0[{state}] is `stationary`, but P0 is not for that state. Declare both "
+                "`stationary`, or give m0 a value."
+            )
+        return wanted
 
     def _run(self, name: str) -> slice | None:
         """The stretch of the values that is this matrix, if it is nothing more than that."""
@@ -153,14 +181,31 @@ class Layout:
                 if declared.batch_shape:
                     parts[name] = parts[name].flatten(0, len(self.batch_shape) - 1)[series]
         m0, P0 = parts.pop("m0")[..., 0, :], parts.pop("P0")[..., 0, :, :]
+        if self.drifting_start:
+            m0 = m0 + self.initial_mean(parts["A"][..., 0, :, :], parts["drift"][..., 0, :])
         if self.stationary:
             P0 = P0 + self.on_stationary_block(parts["A"][..., 0, :, :], parts["Q"][..., 0, :, :])
         return System(**parts, m0=m0, P0=P0, initial_time=self.initial_time, diffuse=self.diffuse)
 
+    def initial_mean(self, A: Tensor, drift: Tensor) -> Tensor:
+        """The part (..., n) of m0 that is declared `stationary`, and zero elsewhere."""
+        return self.equilibrium(A, drift) * self.mask(self.stationary_mean, A)
+
+    def equilibrium(self, A: Tensor, push: Tensor) -> Tensor:
+        """The solution of x = A x + push on the stationary states, and zero elsewhere."""
+        inside = self.mask(self.stationary, A)
+        matrix = torch.diag(torch.ones_like(inside)) - A * inside * inside[:, None]
+        # An inverse, since `solve` misreads some batches of vectors. A unit root gives inf or NaN.
+        return (torch.linalg.inv_ex(matrix).inverse @ (push * inside)[..., None])[..., 0]
+
+    def mask(self, states: tuple[int, ...], like: Tensor) -> Tensor:
+        """A vector (n,) that is 1 at these states and 0 at the others."""
+        return like.new_tensor([k in states for k in range(self.states)])
+
     def on_stationary_block(self, A: Tensor, Q: Tensor) -> Tensor:
         """The solution of P = A P A' + Q on the stationary states, and zero elsewhere."""
         if len(self.stationary) < self.states:
-            inside = A.new_tensor([k in self.stationary for k in range(self.states)])
+            inside = self.mask(self.stationary, A)
             A, Q = A * inside * inside[:, None], Q * inside * inside[:, None]
         return lyapunov(*torch.broadcast_tensors(A, Q))
 
@@ -230,6 +275,15 @@ class Layout:
         wanted = (target - self.fixed[name].reshape(-1))[..., terms.entry].expand(*batch, -1)
         open_ = wanted.isnan()
         return terms.parameter, terms.weight * ~open_, wanted.masked_fill(open_, 0)
+
+
+def _declare_all(
+    shapes: dict[str, tuple[int, ...]], literals: Mapping[str, Any]
+) -> dict[str, Declared]:
+    found = {name: declare(name, literals[name], shapes[name]) for name in MATRICES if name != "m0"}
+    default = "stationary" if "stationary" in found["P0"].start else "zero"
+    found["m0"] = declare("m0", default if literals["m0"] is None else literals["m0"], shapes["m0"])
+    return {name: found[name] for name in MATRICES}
 
 
 def _parameter_ids(declared: Declared, seen: dict[str, int]) -> np.ndarray:

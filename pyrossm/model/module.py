@@ -43,7 +43,8 @@ class StateSpaceModel(Parameters):
         Q, R: `diagonal` unless given.
         B, D: `free` when there are inputs.
         drift, offset, P0: `zero` unless given.
-        m0: `free` when P0 is left out too, otherwise `zero`.
+        m0: `free` when P0 is left out too; otherwise `stationary`, the mean (I - A)^-1 drift, for
+            the states whose P0 is, and `zero` for the rest.
         initial_time: 0 or 1.
         name: a prefix for the Pyro sample sites, for a program that holds several models.
     """
@@ -284,6 +285,6 @@ def _with_defaults(matrices: dict[str, Any], state_inputs: int, obs_inputs: int)
         "C": "identity",
         "D": "free" if obs_inputs else "zero",
         "R": "diagonal",
-        "m0": "zero" if "P0" in given else "free",
+        "m0": None if "P0" in given else "free",
     }
     return dict.fromkeys(MATRICES, "zero") | defaults | given

@@ -146,6 +146,9 @@ def replaced_system(
     system = system._replace(**given)  # type: ignore[arg-type]
     if "P0" in given:
         return system._replace(diffuse=()), shapes
+    if layout.stationary_mean and given.keys() & {"A", "drift"} and "m0" not in given:
+        mean = layout.initial_mean(system.A[..., 0, :, :], system.drift[..., 0, :])
+        system = system._replace(m0=layout.matrix("m0", values)[..., 0, :] + mean)
     if layout.stationary and given.keys() & {"A", "Q"}:
         A, Q = system.A[..., 0, :, :], system.Q[..., 0, :, :]
         rest = layout.matrix("P0", values)[..., 0, :, :]

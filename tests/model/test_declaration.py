@@ -78,7 +78,7 @@ def test_diffuse_and_stationary_mix_by_block():
         ({"A": [[True, 0], [0, 1]]}, "A[0][0] is True"),
         ({"A": [[np.nan, 0], [0, 1]]}, "A[0][0] is nan"),
         ({"C": "identity"}, "C is 3 x 2"),
-        ({"A": "stationary"}, "for P0 only"),
+        ({"A": "stationary"}, "for P0 and m0 only"),
         ({"Q": "lower"}, "symmetric"),
         ({"Q": [[1, "r"], [0, 1]]}, "Q[0][1] is `r` but Q[1][0] is `0`"),
         ({"Q": [[1, 0.5], [0.2, 1]]}, "must be symmetric"),
