@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pyrossm.kalman import singular
 from pyrossm.kalman import start as augmentation
 from pyrossm.kalman.linalg import diagonal, identity, sandwich, symmetric
 from pyrossm.kalman.recursions import AFFINE, CONGRUENCE, RICCATI, Runner, forwards
 from pyrossm.kalman.start import Posterior, Start
-from pyrossm.kalman.types import Data, System
+from pyrossm.kalman.types import AGREEMENT, Data, System
 from pyrossm.kalman.update import Update, condition
 
 LOG_2PI = math.log(2 * math.pi)
@@ -148,7 +149,7 @@ def _predicted_covariances(
 
 
 def _density(
-    rows: Rows, start: Start, update: Update, innovations: Tensor, delta: Posterior
+    rows: Rows, start: Start, update: Update, innovations: Tensor, delta: Posterior, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The log-likelihood and the number of degenerate cells.
 
@@ -163,7 +164,9 @@ def _density(
     value = (len(start.diffuse) * LOG_2PI - total) / 2
 
     degenerate = null & rows.seen
-    slack = 4 * update.floors.sqrt() + torch.finfo(errors.dtype).eps ** 0.75 * rows.y[..., 0].abs()
+    eps, typical = torch.finfo(errors.dtype).eps, rows.C.detach().square() @ scale[..., None]
+    slack = 4 * update.floors.sqrt() + eps**0.75 * rows.y[..., 0].abs()
+    slack = slack + AGREEMENT * typical[..., 0].sqrt()
     impossible = (degenerate & (errors.abs() > slack)).any((1, 2))
     value = value.masked_fill(impossible | ~value.isfinite(), -math.inf)
     return value, degenerate.sum((1, 2)).to(value.dtype).expand_as(value)
@@ -183,7 +186,10 @@ def run_filter(run: Runner, system: System, data: Data) -> Filtered:
         cov, mean = sandwich(A[:, :1], cov) + Q[:, :1], A[:, :1] @ mean + drift[:, :1]
 
     A, Q, drift = ahead(A), ahead(Q), ahead(drift)
-    cov = _predicted_covariances(run, cov, A, Q, rows, scale, reference)
+    if singular.lacks_noise(system, cov):
+        cov = singular.predicted_covariances(cov, A, Q, rows.C, rows.R, scale)
+    else:
+        cov = _predicted_covariances(run, cov, A, Q, rows, scale, reference)
     update = condition(cov, rows.C, rows.R, scale)
     innovations, shift = (pad(x, (0, n)) for x in update.absorb(rows.y))
     mean = forwards(run, AFFINE, mean, A @ update.keep, A @ shift + drift, T=T)
@@ -191,8 +197,11 @@ def run_filter(run: Runner, system: System, data: Data) -> Filtered:
 
     products = innovations[..., 1:].mT @ (update.weights * innovations)
     total = products.sum(1, keepdim=True)
-    delta = augmentation.posterior(start, total[..., 1:], -total[..., :1])
-    density = _density(rows, start, update, innovations, delta)
+    if start.diffuse:
+        shows = (update.weights * innovations[..., 1:] != 0).any(-2)
+        start = augmentation.with_floors(start, mean[..., 1:], scale, shows)
+    delta = augmentation.posterior(start, total[..., 1:], -total[..., :1], final=True)
+    density = _density(rows, start, update, innovations, delta, scale)
     return Filtered(rows, start, update, cov, mean, shift, innovations, products, delta, *density)
 
 

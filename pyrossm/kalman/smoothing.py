@@ -96,6 +96,7 @@ class Smoother:
         delta = filtered.so_far()
         so_far, slope = resolved(self.filtered_mean, delta), self.filtered_mean[..., 1:]
         infinite = delta.undetermined(slope, slope.abs() + filtered.predicted[..., 1:].abs())
+        columns = filtered.start.columns
         return Moments(
             mean=mean[:, 1:, :, 0],
             cov=cov[:, 1:],
@@ -103,7 +104,7 @@ class Smoother:
             filtered_mean=so_far[..., 0],
             filtered_cov=tidy(self.filtered_cov + added(so_far, so_far), infinite),
             initial_mean=mean[:, 0, :, 0],
-            initial_cov=cov[:, 0],
+            initial_cov=tidy(cov[:, :1], filtered.delta.undetermined(columns, columns))[:, 0],
             log_likelihood=filtered.log_likelihood,
         )
 

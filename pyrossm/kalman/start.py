@@ -26,6 +26,7 @@ class Start(NamedTuple):
     columns: Tensor  # (b, 1, n, n): lower triangular, with a zero column where nothing is left over
     proper: Tensor  # (n,): the prior precision of delta, 0 for a diffuse state and else 1
     diffuse: tuple[int, ...]
+    floors: Tensor | float = 0.0  # (b, 1, n): the curvature in each entry of delta that is rounding
 
 
 class Posterior(NamedTuple):
@@ -34,7 +35,7 @@ class Posterior(NamedTuple):
     mean: Tensor  # (..., n, 1)
     root: Tensor  # (..., n, n): a factor of the finite part of the covariance
     flat: Tensor  # (..., n, n): columns that span what the data leave undetermined, or are zero
-    log_det: Tensor  # (...): of the precision, -inf if anything is undetermined
+    log_det: Tensor  # (...): of the precision on the determined directions
 
     def undetermined(self, slope: Tensor, source: Tensor) -> Tensor:
         """Which rows of `slope @ delta` have infinite variance. `source` sets their rounding."""
@@ -92,6 +93,17 @@ def split(system: System, scale: Tensor) -> Start:
     return Start(with_gradient_of(cov, P0), columns, proper, system.diffuse)
 
 
+def with_floors(start: Start, slopes: Tensor, scale: Tensor, shows: Tensor) -> Start:
+    """Note the curvature that rounding alone could give each diffuse entry of delta.
+
+    `slopes` (b, T, n, n) are those of the predicted means in delta, `scale` (b, 1, n) holds the
+    states' natural variances, and `shows` (b, T, n) marks the rows whose cells depend on an entry.
+    """
+    sizes = torch.where(shows, (slopes.detach().square() / scale[..., None]).sum(-2), 0)
+    share = torch.finfo(sizes.dtype).eps ** 1.4 * (1 - start.proper)
+    return start._replace(floors=share * sizes.sum(1, keepdim=True).nan_to_num(0, 0, 0))
+
+
 def _diagonalise(start: Start, information: Tensor) -> tuple[Tensor, Tensor]:
     """A basis of determinant +-1 and pivots with `basis information basis' = diag(pivots)`.
 
@@ -104,7 +116,7 @@ def _diagonalise(start: Start, information: Tensor) -> tuple[Tensor, Tensor]:
     unused, rows, pivots = torch.ones_like(sizes, dtype=torch.bool), [], []
     for step in range(n):
         left = diagonal(rest)
-        left = left.masked_fill(left <= n * linalg.rounding(left) * sizes, 0)
+        left = left.masked_fill(left <= n * linalg.rounding(left) * sizes + start.floors, 0)
         merit, open_ = left, unused
         if step < len(start.diffuse):
             merit, open_ = left / sizes.masked_fill(sizes == 0, 1), unused & (start.proper == 0)
@@ -118,11 +130,12 @@ def _diagonalise(start: Start, information: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(rows, -2), torch.cat(pivots, -1)
 
 
-def posterior(start: Start, information: Tensor, score: Tensor) -> Posterior:
+def posterior(start: Start, information: Tensor, score: Tensor, final: bool = False) -> Posterior:
     """Combine the prior of delta with the data's curvature (..., n, n) and gradient (..., n, 1).
 
     Adding 1 to a singular curvature of size 1e12 would lose the prior in its rounding error, so
-    the sum is taken in a basis where the curvature is diagonal and its zeros are exact.
+    the sum is taken in a basis where the curvature is diagonal and its zeros are exact. Only if the
+    data are `final` do the results mean anything along a direction that they leave undetermined.
     """
     basis, pivots = _diagonalise(start, information.detach())
     curvature = with_gradient_of(torch.diag_embed(pivots), sandwich(basis, information))
@@ -131,9 +144,30 @@ def posterior(start: Start, information: Tensor, score: Tensor) -> Posterior:
     precision = curvature + (basis * start.proper) @ basis.mT
     found = linalg.eliminate(precision, diagonal(precision))
     directions, null = (found.inverse @ basis).mT, found.pivots == 0
+    flat, volume = directions.detach() * null[..., None, :], torch.zeros_like(pivots[..., 0])
+    if start.diffuse and final:
+        held, volume = _held_at_prior(start.columns, flat, null)
+        precision = precision + sandwich(basis, held)
+        found = linalg.eliminate(precision, diagonal(precision))
+        directions = (found.inverse @ basis).mT
     return Posterior(
         mean=directions @ (found.weights[..., None] * (found.inverse @ score)),
         root=directions * linalg.safe_sqrt(found.weights)[..., None, :],
-        flat=directions.detach() * null[..., None, :],
-        log_det=found.pivots.masked_fill(null, 1).log().masked_fill(null, -math.inf).sum(-1),
+        flat=flat,
+        log_det=found.pivots.masked_fill(found.pivots == 0, 1).log().sum(-1) + volume,
     )
+
+
+def _held_at_prior(columns: Tensor, flat: Tensor, null: Tensor) -> tuple[Tensor, Tensor]:
+    """A precision for delta that holds the state at m0 along the directions `columns @ flat`.
+
+    Added to the data's, it gives the pseudo-inverse in the states' own units, which is the limit as
+    the diffuse variance grows. The second result is what the log-determinant then needs: it takes
+    out the added precision, and the 2 pi that only a determined direction brings.
+    """
+    directions = columns @ flat
+    gram = directions.mT @ directions + torch.diag_embed(~null)
+    found = linalg.eliminate(gram, diagonal(gram))
+    coordinates = found.weights[..., None] * (found.inverse @ directions.mT @ columns)
+    volume = torch.where(null, 2 * math.pi * found.pivots, 1).log().sum(-1)
+    return coordinates.mT @ coordinates, volume

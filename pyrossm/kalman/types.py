@@ -15,6 +15,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+AGREEMENT = 1e-5
+"""A cell without variance equals its prediction to within this share of its signal's usual sd."""
+
 
 class System(NamedTuple):
     """The matrices. Row t of a time-varying A, B, drift or Q drives the step into x_t."""
@@ -47,7 +50,9 @@ class Data(NamedTuple):
 class Moments(NamedTuple):
     """The states given all the data, and given the data so far.
 
-    While the data so far leave a diffuse state undetermined, its filtered variance is inf.
+    While the data so far leave a diffuse state undetermined, its filtered variance is inf. If all
+    the data do, so is its variance in `initial_cov`, while `cov` holds only the finite part; see
+    `diffuse.flat_direction`. The log-likelihood then counts only the determined directions.
     """
 
     mean: Tensor  # (batch, T, n)
@@ -91,8 +96,7 @@ class Statistics(NamedTuple):
     """All that a fit needs from one pass. Its size does not grow with T.
 
     A cell whose prediction has zero variance, to rounding, has no density. If it equals its
-    prediction it is skipped and counted in `degenerate`; if not, the log-likelihood is -inf. So is
-    that of a diffuse start which the data do not determine.
+    prediction it is skipped and counted in `degenerate`; if not, the log-likelihood is -inf.
     """
 
     log_likelihood: Tensor  # (batch,)

@@ -129,13 +129,6 @@ def test_a_diffuse_state_has_infinite_variance_until_it_is_determined(engine):
     assert variances[1, 0].item() == pytest.approx(1)
 
 
-def test_an_undetermined_diffuse_start_has_no_likelihood(engine):
-    one_cell = problem([NAN, 1, NAN], **TREND, Q=EYE, R=[1])
-    twins = problem(noise(30), **TREND | {"A": EYE, "C": [[0.3, 0.7]]}, Q=EYE, R=[1])
-    assert kalman.log_likelihood(*one_cell, engine) == -math.inf
-    assert kalman.log_likelihood(*twins, engine) == -math.inf
-
-
 @pytest.mark.parametrize("R", [[0, 0], ZERO])
 def test_a_duplicated_exact_column_is_skipped_or_impossible(R, engine):
     y = noise(8, 1)

@@ -128,7 +128,7 @@ class Collapsed(Cells):
 
     def add_to_likelihood(self, means: Matrix, slot: Size, step: Size) -> None:
         for i in span(self.size):
-            self.likelihood.fail(~self.add_density(slot, step, i))
+            self.likelihood.fail(~self.add_density(means, slot, step, i))
         self.likelihood.deviance.value -= dot(self.projected, self.projected)
         self.squares.map(
             lambda total, e, s: total + e * e * s, self.squares, self.errors, self.p.seen

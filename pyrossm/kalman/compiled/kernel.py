@@ -108,7 +108,7 @@ class Smoother:
             with when(last.equals(visit)):
                 self.update.finish_likelihood()
                 if regression is not None:
-                    saved_means[0].set(regression.resolve(self.start.means)[0])
+                    saved_means[0].set(regression.initial())
             with when((visit >= turn) & ~self.likelihood.refused.value):
                 self._smooth(begin, end)
         self.results.finish(self.step, self.r, self.N)

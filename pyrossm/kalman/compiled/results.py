@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from . import ir
 from .ir import Size, select, span, when
-from .matrix import Matrix, matrix, symmetric
+from .matrix import Matrix, matrix, symmetric, vector
 from .problem import Output, Problem, Words
 from .start import Start
 from .sums import Equation
@@ -65,7 +65,8 @@ class MomentResults(Results):
         n = self.p.n
         with when(t >= 0):
             if self.start.regression is not None:
-                means, unknown = self.start.regression.resolve(means)
+                unknown = vector(n).set(0.0)
+                means = self.start.regression.resolve(means, unknown)
                 P = _plus_spread(P, means)
                 for i in span(n):
                     P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
@@ -90,8 +91,16 @@ class MomentResults(Results):
                 self.lag_cov.put_step(t, lag)
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
+        self.start.check_cancellation(step.V, self.update.likelihood)
         self.initial_mean.put_matrix(0, step.states.row(0))
-        self.initial_cov.put_matrix(0, _plus_spread(step.V, step.states))
+        cov = _plus_spread(step.V, step.states)
+        if (regression := self.start.regression) is not None:
+            with when(regression.undetermined.value):
+                unknown = vector(self.p.n).set(0.0)
+                regression.resolve(self.start.means, unknown)
+                for i in span(self.p.n):
+                    cov[i, i] = select(unknown[i] > 0, math.inf, cov[i, i])
+        self.initial_cov.put_matrix(0, cov)
 
 
 class StatisticResults(Results):

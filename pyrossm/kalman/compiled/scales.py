@@ -4,8 +4,9 @@ Noise reaches a cell, and a state shows in it, along any path through A. Followi
 the scales right in order of magnitude, in each state's units, even if some of Q, R and C are zero.
 """
 
-from .ir import REAL, Variable, maximum, module, select, span, when
-from .matrix import Matrix, dot, matrix, vector
+from .ir import REAL, Value, Variable, maximum, module, select, span, when
+from .likelihood import IMPOSSIBLE
+from .matrix import Matrix, dot, matrix, symmetric, vector
 from .problem import Problem
 
 CYCLE_GAIN = 1e3  # above the squared gain of a cycle in any A of use, such as a companion form
@@ -30,6 +31,21 @@ def _spread(x: Matrix, gains: Matrix) -> Matrix:
     return x
 
 
+def _lacks_noise(p: Problem) -> Value:
+    """Whether the current R is singular. Only an augmented start asks."""
+    found = Variable(False, module().lanes)
+    if p.variant.augmented and p.variant.form == "block":
+        rest, column, gain = symmetric(p.N).set(p.R), vector(p.N), vector(p.N)
+        for i in span(p.N):
+            found.value |= ~(rest[i, i] > IMPOSSIBLE * p.R[i, i])
+            column.fill(lambda _, j, i=i: rest[i, j])
+            rest.add(-(column.T @ gain.map(lambda x, w=1.0 / column[i]: x * w, column)))
+    elif p.variant.augmented:
+        for i in span(p.N):
+            found.value |= ~(p.R[i] > 0)
+    return found.value
+
+
 class Scales:
     """Time-varying matrices count at every step. Leaves the problem's matrices read."""
 
@@ -48,8 +64,10 @@ class Scales:
         self.forwards = matrix(n, n).set(gains.T)
         self.noise = _spread(noise, self.forwards)  # a variance for each state
         best, squares = vector(n).set(0.0), vector(n)
+        self.exact = Variable(False, module().lanes)  # whether R is singular at any step
         for t in span(select(p.observation_varies, p.T, 1)):
             p.read_observation(t)
+            self.exact.value |= _lacks_noise(p)
             for i in span(p.N):
                 squares.map(lambda c: c * c, p.C.row(i))
                 variance = p.noise_variance(i) + dot(squares, noise)

@@ -11,16 +11,20 @@ de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 import math
 
 from . import ir
-from .ir import Size, Value, Variable, select, span, when
+from .ir import Size, Variable, select, span, when
 from .likelihood import IMPOSSIBLE, Likelihood
 from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
 from .problem import Problem
+from .regression import Regression
 from .scales import Scales
 
-HUGE = 1e3  # the plain smoother loses the square of P0's ratio to the model's scale
+HUGE = 1e3  # the ratio of P0 to the model's scale from which the plain start is refused
 SPLIT = 10.0  # the ratio from which an augmented start moves variance out of P
+TRACE = 1e-6  # of a cell's variance, left in P for a state without noise, whose own falls with T
+PINNED = (
+    1e-5  # such a state is redone from an augmented start if the data leave it this share of P0
+)
 NO_PIVOT = 1e-15  # a pivot of P0 this far below its diagonal entry is rounding
-NO_INFORMATION = 1e-22  # a squared regressor this small, in the model's own scale, is rounding
 
 
 class Start:
@@ -37,16 +41,24 @@ class Start:
         self.means.row(0).fill(lambda _, j: p.tensors["m0"][j,])
         self.regression = None
         if p.variant.augmented:
-            self.regression = Regression(self, self._split(p, likelihood), likelihood)
+            precisions = self._split(p, likelihood)
+            self.regression = Regression(
+                self.means, precisions, self.information, self.like_means, likelihood
+            )
         else:
             for j in span(p.n):  # a stationary P0 is infinite wherever a fit tries an explosive A
                 likelihood.abandon(~(self.P[j, j] < math.inf))
             for j in span(p.n):
                 likelihood.refuse(self.P[j, j] * self.information[j] > HUGE)
         self.rounding = self.scales.lasting(self.P.diagonal())
+        self.variances = vector(p.n).map(lambda a, b: a + b, self.rounding, self.scales.noise)
 
     def _split(self, p: Problem, likelihood: Likelihood) -> Matrix:
-        """Cap each term of P0's LDL' factorisation, and return the precisions of the excess."""
+        """Cap each term of P0's LDL' factorisation, and return the precisions of the excess.
+
+        The smoother loses P's ratio to the smoothed variance, so P keeps no more than a step's
+        noise. If a cell has no noise it keeps more, which that cell's variance must not lack.
+        """
         n, flags = p.n, vector(p.n).fill(lambda _, j: p.tensors["diffuse"][j,])
         self.P.fill(lambda i, j: select(flags[i] + flags[j] > 0, 0.0, self.P[i, j]))
         rest, variances = symmetric(n).set(self.P), self.P.diagonal()
@@ -64,20 +76,23 @@ class Start:
                 direction[i] = select(i > j, rest[i, j] * inverse, 0.0)
             direction[j] = 1.0
             weight = dot(scaled.map(lambda x: x * x, direction), self.information)
-            split = diffuse | (pivot * weight > SPLIT)
-            kept = select(split, select(weight > 0, 1.0 / weight, 1.0), pivot)
+            unit = select(weight > 0, 1.0 / weight, 1.0)
+            moderate = ir.maximum(ir.minimum(self.scales.noise[j], unit), TRACE * unit)
+            moderate = select(self.scales.exact.value, unit, moderate)
+            split = diffuse | ((pivot > SPLIT * moderate) & (weight > 0))
+            kept = select(split, moderate, pivot)
             rest.add(direction.T @ scaled.map(lambda x, d=pivot: -d * x, direction))
             self.P.add(direction.T @ scaled.map(lambda x, d=kept: d * x, direction))
             self.is_split[j], self.excess_precisions[j] = select(split, 1.0, 0.0), 0.0
             # With n known there is a row for every state, so that all indices are constants.
             with when(isinstance(n, int) or split):
                 row = j + 1 if isinstance(n, int) else rows.value
-                length = select(split, ir.sqrt(kept), 0.0)
+                length = select(split, ir.sqrt(unit), 0.0)
                 self.means.row(row).map(lambda x, s=length: s * x, direction)
-                precision = select(split, kept / (pivot - kept), 1.0)
+                precision = select(split, unit / (pivot - kept), 1.0)
                 precisions[row] = select(diffuse, 0.0, precision)
-                likelihood.multiply(select(diffuse, 2 * math.pi * kept, precision))
-                self.excess_precisions[j] = select(split, precisions[row] / kept, 0.0)
+                likelihood.multiply(select(diffuse, 2 * math.pi * unit, precision))
+                self.excess_precisions[j] = select(split, precisions[row] / unit, 0.0)
                 self.prior_gradients[row, j] = self.excess_precisions[j] * length
                 rows.value += 1
         self.P.mirror()
@@ -95,7 +110,7 @@ class Start:
             return r, N
         n, L, split, extra = self.n, self.directions, self.is_split, self.rows - 1
         along = self.like_means(n).set(r @ L.T)
-        prior = self.regression.resolve(self.prior_gradients.part(0, self.rows))[0]
+        prior = self.regression.resolve(self.prior_gradients.part(0, self.rows))
         along.map(lambda x, g, s: select(s > 0, g, x), along, prior, split)
         curvature = matrix(n, n).set(matrix(n, n).set(L @ N) @ L.T)
         curvature.fill(lambda i, j: select(split[i] + split[j] > 0, 0.0, curvature[i, j]))
@@ -110,73 +125,16 @@ class Start:
         restored = symmetric(n).set(matrix(n, n).set(inverse @ curvature) @ inverse.T).mirror()
         return vector(n).set(along.row(0) @ inverse.T), restored
 
+    def check_cancellation(self, V: Matrix, likelihood: Likelihood) -> None:
+        """Refuse a plain start if the smoothed initial covariance V is lost in P's rounding."""
+        if self.regression is None:
+            for j in span(self.n):
+                quiet = self.P[j, j] > HUGE * self.scales.noise[j]
+                likelihood.refuse(quiet & (V[j, j] < PINNED * self.P[j, j]))
+
     def like_means(self, columns: Size) -> Matrix:
         """Scratch space with a row for each row of `means`."""
         return matrix(self.most_rows, columns).part(0, self.rows)
 
     def tape(self, count: Size, columns: Size) -> Tape:
         return Tape(count, self.most_rows, columns, used=self.rows)
-
-
-class Regression:
-    """Least squares for the coefficients of M, by Givens rotations without square roots.
-
-    Normal equations would lose a prior precision of 1e-12, and the residuals of data shifted by
-    1e6. Index 0 is the target: coefficient j has `precisions[j]` about minus
-    `factor[j, 0] + sum(factor[j, k] * coefficient[k] for k > j)`.
-
-    Gentleman (1973), Least squares computations by Givens transformations without square roots.
-    """
-
-    def __init__(self, start: Start, precisions: Matrix, likelihood: Likelihood) -> None:
-        self.start, self.precisions, self.likelihood = start, precisions, likelihood
-        self.factor = start.like_means(start.most_rows).set(0.0)
-
-    def add(self, innovations: Matrix, weight: Value) -> Value:
-        """Take in one cell, and return what it adds to the sum of squared residuals."""
-        rows, left = self.start.rows, Variable(weight)
-        x = vector(self.start.most_rows)
-        for j in span(rows):
-            x[j] = innovations[j]
-        for j in span(rows, 1):
-            pivot, before, w = x[j], self.precisions[j], left.value
-            pivot = select((before > 0) | (w * pivot * pivot > NO_INFORMATION), pivot, 0.0)
-            after = before + w * pivot * pivot
-            inverse = 1.0 / after
-            cosine = select(after > 0, before * inverse, 1.0)
-            sine = select(after > 0, w * pivot * inverse, 0.0)
-            self.precisions[j], left.value = after, w * cosine
-            # Entries 1..j are spent, so whole rows can be rotated with vector instructions.
-            chunk = x.chunk
-            for k in span(rows, step=chunk):
-                if not isinstance(k, int) or not 0 < k <= j:
-                    old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
-                    x.write(0, k, new - pivot * old, chunk)
-                    self.factor.write(j, k, cosine * old + sine * new, chunk)
-        return left.value * x[0] * x[0]
-
-    def finish(self) -> None:
-        """Integrate the coefficients out of the likelihood."""
-        for j in span(self.start.rows, 1):
-            self.likelihood.fail(~(self.precisions[j] > 0))
-            self.likelihood.multiply(1.0 / self.precisions[j])
-
-    def resolve(self, means: Matrix) -> tuple[Matrix, Matrix]:
-        """`means` under the coefficients' posterior, and 1 for each state left undetermined."""
-        start, n = self.start, self.start.n
-        result, unknown = start.like_means(n).set(means), vector(n).set(0.0)
-        mean = result.row(0)
-        for j in span(start.rows, 1):
-            row, precision = result.row(j), self.precisions[j]
-            for k in span(start.rows, j + 1):
-                later = result.row(k)
-                later.map(lambda x, z, f=self.factor[j, k]: x - f * z, later, row)
-            mean.map(lambda x, z, f=self.factor[j, 0]: x - f * z, mean, row)
-            with when(~(precision > 0)):
-                for i in span(n):
-                    scale = select(start.information[i] > 0, start.information[i], 1.0)
-                    moves = row[i] * row[i] * scale > NO_INFORMATION
-                    unknown[i] = select(moves & ~(precision > 0), 1.0, unknown[i])
-            deviation = select(precision > 0, 1.0 / ir.sqrt(precision), 0.0)
-            row.map(lambda z, s=deviation: s * z, row)
-        return result, unknown

@@ -4,12 +4,17 @@ Each form has four halves of a step. The covariance halves depend on the gaps bu
 so the driver skips them once they have settled. They keep their results in a `slot` of the tapes,
 and the mean halves keep theirs by `step`. Neither form divides by R.
 
+Where the predicted variance is far above R, as after a long gap, L = I - K C is nearly singular and
+L' N L cancels. Applying L to the rounded product L' N damps that product's error, whereas the
+expanded sum would leave an error that the smoothed variance multiplies by P squared.
+
 Durbin and Koopman (2012), Time Series Analysis by State Space Methods, sections 4.5 and 6.4.
 """
 
 import math
 from abc import ABC, abstractmethod
 
+from ..types import AGREEMENT
 from .ir import Size, Value, Variable, backwards, equal, module, select, span, when
 from .likelihood import BUILD_UP, EQUAL, IMPOSSIBLE, ZERO_VARIANCE, Likelihood
 from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
@@ -71,7 +76,7 @@ class Update(ABC):
     def add_to_likelihood(self, means: Matrix, slot: Size, step: Size) -> None:
         p, likelihood = self.p, self.likelihood
         for i in span(self.size):
-            used = self.add_density(slot, step, i)
+            used = self.add_density(means, slot, step, i)
             likelihood.cells.value += select(used, 1.0, 0.0)
             k = self.cell(i)
             degenerate = (p.seen[k] > 0) & ~used
@@ -82,11 +87,12 @@ class Update(ABC):
                 for j in span(p.n):
                     magnitude.value += abs(p.C[k, j] * means[j])
                 error, rounding = self.innovations[step][i], EQUAL * magnitude.value
-                agrees = error * error <= self.slack[slot][i] + rounding * rounding
+                usual = AGREEMENT**2 * _scale(p.C.row(k), self.start.variances)
+                agrees = error * error <= self.slack[slot][i] + rounding * rounding + usual
                 likelihood.fail(degenerate & ~agrees)
                 likelihood.degenerate.value += select(degenerate, 1.0, 0.0)
 
-    def add_density(self, slot: Size, step: Size, i: Size) -> Value:
+    def add_density(self, means: Matrix, slot: Size, step: Size, i: Size) -> Value:
         """Add one innovation's terms to the likelihood, and tell whether it has a density."""
         weight, innovations = self.weights[slot][i], self.innovations[step]
         self.likelihood.multiply(select(weight > 0, weight, 1.0))
@@ -94,7 +100,7 @@ class Update(ABC):
             self.likelihood.deviance.value += weight * innovations[i] * innovations[i]
         else:
             self.likelihood.deviance.value += self.start.regression.add(
-                innovations.T.row(i), weight
+                innovations.T.row(i), weight, means
             )
         return weight > 0
 
@@ -179,12 +185,12 @@ class Cells(Update):
         for i in backwards(self.size):
             c, gain = self.loading(slot, i), self.gains[slot].row(i)
             x = vector(self.p.n).set(gain @ N)
-            self.D[i] = variance = self.weights[slot][i] + dot(x, gain)
-            # c'c / F + L' N L, with L = I - gain' c, is N + c'x + x'c for this x.
-            x.map(lambda x, c, d=variance: 0.5 * d * c - x, x, c)
-            for j, k in N.places(N.chunk):
-                change = c[j] * x.read(0, k, N.chunk) + x[j] * c.read(0, k, N.chunk)
-                N.write(j, k, N.read(j, k, N.chunk) + change, N.chunk)
+            weight = self.weights[slot][i]
+            self.D[i] = weight + dot(x, gain)
+            # c'c / F + L' N L with L = I - gain' c, one side at a time; see the note above.
+            left = matrix(self.p.n, self.p.n).set(N - c.T @ x)
+            x.set(gain @ left.T).map(lambda x, c, w=weight: w * c - x, x, c)
+            N.set(left + x.T @ c)
             if self.wants_sums:
                 self.pull.row(i).set(x.set(gain @ G))
                 G.add(-(c.T @ x))
@@ -242,10 +248,11 @@ class Block(Update):
         self.K.set(Kt.T)
         KtN = matrix(size, n).set(Kt @ N)
         weighted = matrix(size, size).map(lambda x, w: x * w, self.Wt[slot], self.weights[slot])
-        self.D.set(weighted @ W).add(KtN @ self.K)
-        X = matrix(size, n).set(KtN - self.D @ C)
-        N.add(-(C.T @ X))
-        N.add(-(KtN.T @ C))
+        left = matrix(n, n).set(N - C.T @ KtN)
+        X = matrix(n, size).set(self.p.Ct @ self.D.set(weighted @ W))
+        X.add(-(left @ self.K))
+        N.set(left + X @ C)
+        self.D.add(KtN @ self.K)
         if self.wants_sums:
             self.pull.set(Kt @ G)
 
