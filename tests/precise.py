@@ -49,7 +49,7 @@ def precise(system, data):
                     degenerate += 1
                     total -= math.inf if abs(error) > 1e-7 * (1 + abs(row[i])) else 0
                     continue
-                if F > KAPPA.sqrt():
+                if F / KAPPA.sqrt() > 1:
                     total -= math.log(F / KAPPA) / 2
                 else:
                     total -= (math.log(2 * math.pi * float(F)) + float(error * error / F)) / 2

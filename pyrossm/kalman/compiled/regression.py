@@ -97,7 +97,8 @@ class Regression:
             self._project(row, j)
             square = select(flat, dot(row, row), 1.0)
             self.likelihood.multiply(select(flat, 1.0 / (2 * math.pi * square), 1.0))
-            row.map(lambda x, f=flat, s=1.0 / ir.sqrt(square): select(f, s * x, 0.0), row)
+            inverse = 1.0 / ir.sqrt(square)
+            row.map(lambda x, f=flat, s=inverse: select(f, s * x, 0.0), row)
 
     def _project(self, row: Matrix, stop: Size) -> None:
         """Take the flat directions before `stop` out of a row."""
