@@ -97,6 +97,10 @@ class Family(StateSpaceModel):
         # The package's own layers pass Observations, and mean the series that was fitted.
         return self._following(self._reader()._observe(y, u, v), not isinstance(y, Observations))
 
+    def _declares_series(self) -> bool:
+        # The family's own matrices are made again for each set of series.
+        return any(self._master.declared[name].batch_shape for name in self._replaced)
+
     def _following(self, data: Observations, anew: bool) -> tuple[Self, Observations]:
         own = self._from_series(data) if anew else {}
         return self._declaring(self._from_inputs(data) | own), data

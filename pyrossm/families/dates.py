@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.prediction.transformed import with_names
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.families.base import Family
+from pyrossm.model.arrays import is_pandas
 from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.names import names_of
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import whole_number
+from pyrossm.model.times import as_times
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -39,13 +43,16 @@ def calendar(dates: Any, effects: str | list[str]) -> "DataFrame":
     """
     import pandas as pd
 
-    if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) or dates.hasnans:
+    times = as_times(dates) if isinstance(dates, pd.Index) else None
+    # Text or objects with offsets are read in UTC, whose days and hours are not the local ones.
+    local = times is dates or str(getattr(times, "tz", None)) != "UTC"
+    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) or times.hasnans or not local:
         raise DataError(
             "Calendar effects need a date for every row of y: give y a DatetimeIndex or a "
             "PeriodIndex, or in a config a `time` column of dates."
         )
     columns = {
-        name: np.isin(getattr(dates, EFFECTS[effect][0]), marked).astype(float)
+        name: np.isin(getattr(times, EFFECTS[effect][0]), marked).astype(float)
         for effect in _effects(effects)
         for name, marked in EFFECTS[effect][1].items()
     }
@@ -81,15 +88,35 @@ class Dated(Family):
 
     def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
         given = y.v if isinstance(y, Observations) else v
-        if not self._own_inputs or _width(given) == self.obs_inputs:
+        if not self._own_inputs:
             return super()._observe(y, u, v)
+        if _width(given) == self.obs_inputs:
+            return self._without_own_names(StateSpaceModel._observe(self._for_all_of(v), y, u, v))
         reader = self._loosened(obs_inputs=self.obs_inputs - self._own_inputs)
         data = StateSpaceModel._observe(reader, y, u, v)
-        listed = isinstance(y, list | tuple) and all(hasattr(item, "iloc") for item in y)
-        dummies = self._dummies([item.index for item in y] if listed else data.index, data)
+        dummies = self._dummies(data.index, data)
         batch = torch.broadcast_shapes(data.v.shape[:-2], dummies.shape[:-2])
         parts = [x.expand(*batch, *x.shape[-2:]) for x in (data.v, dummies)]
         return replace(data, v=torch.cat(parts, -1))
+
+    def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
+        return StateSpaceModel._unobserved(self._for_all_of(v), steps, u, v)
+
+    def _for_all_of(self, v: Any) -> StateSpaceModel:
+        """The model to read a v that has the calendar's columns too, by name if they have it."""
+        frame = v[0] if isinstance(v, list | tuple) and v else v
+        if not (self._own_inputs and is_pandas(frame) and frame.shape[1:] == (self.obs_inputs,)):
+            return self
+        found = names_of(frame.columns)
+        own = tuple(name for x in self._options["calendar"] for name in EFFECTS[x][1])
+        own = own if set(own) <= set(found) else found[-self._own_inputs :]
+        first = self._names.v or tuple(name for name in found if name not in own)
+        return with_names(self, self._names._replace(v=(*first, *own)))
+
+    def _without_own_names(self, data: Observations) -> Observations:
+        return replace(
+            data, v_columns=(data.v_columns or ())[: self.obs_inputs - self._own_inputs] or None
+        )
 
     def _prepare(self, y: Any, u: Any, v: Any) -> tuple[Self, Observations]:
         model, data = super()._prepare(y, u, v)

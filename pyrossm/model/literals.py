@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
+from pyrossm.model.arrays import unmasked
 from pyrossm.model.expressions import as_number
 
 MATRICES = ("A", "B", "drift", "Q", "C", "D", "offset", "R", "m0", "P0")
@@ -68,6 +69,8 @@ def as_matrix(name: str, literal: Any) -> Matrix:
         matrix = replace(matrix, structure=_from_mapping(name, matrix.structure))
     return replace(
         matrix,
+        structure=unmasked(matrix.structure),
+        init=unmasked(matrix.init),
         bounds=_bounds(name, matrix.bounds),
         spectral_radius=_radius(name, matrix.spectral_radius),
     )
@@ -123,7 +126,9 @@ def as_array(value: Any) -> Tensor | None:
     """`value` as a float64 tensor if it holds only numbers, else None.
 
     A tensor keeps its autograd graph, so that a model can be built from sampled values.
+    A masked cell is NaN.
     """
+    value = unmasked(value)
     if isinstance(value, Tensor):
         real = not value.is_complex() and value.dtype != torch.bool
         return value.to(torch.float64, copy=True) if real else None

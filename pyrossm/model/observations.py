@@ -1,7 +1,6 @@
 """Users' arrays, tensors and pandas objects, checked and brought to one form."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +11,20 @@ from torch import Tensor
 from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.linalg import under_torch_func
-from pyrossm.model import memory
+from pyrossm.model.arrays import is_list_of_series, to_tensor
+from pyrossm.model.labels import Matched, match
 from pyrossm.model.layout import Layout
+from pyrossm.model.matrix_labels import check_matrix
+from pyrossm.model.names import Names, check_series, column_order
+from pyrossm.model.times import check_rows, each_index
 
 _THREADED = 1 << 15  # the numbers from which torch shares a sum among its threads
 
 # How many trailing dimensions of each tensor of a System are not batch dimensions. R's varies.
 _RANKS = {"A": 3, "B": 3, "drift": 2, "Q": 3, "C": 3, "D": 3, "offset": 2, "m0": 1, "P0": 2}
+
+NAME_FIELDS = ("columns", "u_columns", "v_columns", "groups", "u_groups", "v_groups")
+"""The fields of `Observations` that hold its `Names`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,20 @@ class Observations:
     index: Any = None  # the pandas index of the rows, or a list of each series' own
     columns: tuple[str, ...] | None = None  # the names of y's columns
     groups: tuple[str, ...] | None = None  # the names of the series of a panel
+    u_columns: tuple[str, ...] | None = None
+    v_columns: tuple[str, ...] | None = None  # without those that a family adds
+    u_groups: tuple[str, ...] | None = None  # the inputs' own names for those series
+    v_groups: tuple[str, ...] | None = None
+    first_row: int = 0  # the user's number for row 0: differences use up the rows before it
+    frames: bool = True  # whether results show the labels, or these are only for matching
+
+    @property
+    def names(self) -> Names:
+        return Names(*(getattr(self, key) for key in NAME_FIELDS))
+
+    def named(self, names: Names) -> "Observations":
+        fields: dict[str, Any] = dict(zip(NAME_FIELDS, names, strict=True))
+        return replace(self, **fields)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -89,23 +109,68 @@ def flat_system(layout: Layout, system: System, batch: tuple[int, ...]) -> Syste
     return system._replace(**flat)
 
 
-def observe(layout: Layout, like: Tensor, y: Any, u: Any = None, v: Any = None) -> Observations:
+def observe(layout: Layout, like: Tensor, y: Any, u: Any, v: Any, known: Names) -> Observations:
     """Check data against a model, and convert them to the dtype and device of `like`.
 
     Each of y, u and v may be a tensor, an array, a pandas object, or a list of those with one item
-    for each series, of any lengths. `Observations` are checked and passed through.
+    for each series, of any lengths. `Observations` are checked and passed through. Named columns
+    are put in the order of the `known` ones.
     """
-    if isinstance(y, Observations):
-        if u is not None or v is not None:
-            raise DataError("These observations carry their own inputs: leave out u and v.")
-        data = y.to(like)
-        for name, width in _widths(layout).items():
-            _shaped(name, getattr(data, name), width)
-    else:
-        values, lengths = _read("y", y, layout.observed, like)
-        steps = values.shape[-2]
-        inputs = read_inputs(layout, like, steps, u, v, lengths)
-        data = Observations(values, *inputs, lengths, *_labels(y, u, v), _groups(y))
+    if not isinstance(y, Observations):
+        return assemble(layout, like, match({"y": y, "u": u, "v": v}, widths(layout), known))
+    if u is not None or v is not None:
+        raise DataError("These observations carry their own inputs: leave out u and v.")
+    data = y.to(like)
+    for name, width in widths(layout).items():
+        _shaped(name, getattr(data, name), width)
+    return _checked(layout, _in_order(data, known))
+
+
+def assemble(layout: Layout, like: Tensor, matched: Matched) -> Observations:
+    """Data whose labels have been matched, as checked tensors."""
+    y, u, v = matched.values.values()
+    values, lengths = _read("y", y, layout.observed, like)
+    inputs = read_inputs(layout, like, values.shape[-2], u, v, lengths)
+    index = each_index(lambda index: index, matched.indexes["y"])
+    data = Observations(values, *inputs, lengths, index, frames=matched.frames)
+    return _checked(layout, data.named(matched.names))
+
+
+def unobserved(
+    layout: Layout, like: Tensor, steps: int, u: Any, v: Any, known: Names
+) -> Observations:
+    """Data with inputs and no observed cell. They take their times from the inputs."""
+    matched = match({"y": None, "u": u, "v": v}, widths(layout), known)
+    y = like.new_full((), math.nan).expand(steps, layout.observed)
+    inputs = read_inputs(layout, like, steps, matched.values["u"], matched.values["v"])
+    indexes = (x for x in matched.indexes.values() if x is not None and not isinstance(x, list))
+    data = Observations(y, *inputs, index=next(indexes, None))
+    return data.named(matched.names._replace(y=known.y))
+
+
+def observe_beside(layout: Layout, y: Any, data: Observations) -> Observations:
+    """y with the inputs of `data`, matched with its columns and checked against its times."""
+    u, v = (x if x.shape[-1] else None for x in (data.u, data.v))
+    found = observe(layout, data.y, y, u, v, data.names.of_columns())
+    if u is not None or v is not None:
+        each_index(
+            lambda own, index: check_rows("y", own, index, "u or v"), found.index, data.index
+        )
+    return found
+
+
+def _in_order(data: Observations, known: Names) -> Observations:
+    """The data of one fit, for the model of another."""
+    check_series(data.groups, known.series, "y")
+    for key in "yuv":
+        found, wanted, values = getattr(data.names, key), getattr(known, key), getattr(data, key)
+        if len(found or ()) == len(wanted or ()) and (order := column_order(key, found, wanted)):
+            values = values[..., [*order, *range(len(found), values.shape[-1])]]
+            data = replace(data, **{key: values}).named(data.names._replace(**{key: wanted}))
+    return data
+
+
+def _checked(layout: Layout, data: Observations) -> Observations:
     if data.steps == 0 or 0 in data.batch_shape:
         raise DataError(f"y has shape {tuple(data.y.shape)}, so there is nothing in it.")
     if layout.steps not in (None, data.steps):
@@ -114,10 +179,14 @@ def observe(layout: Layout, like: Tensor, y: Any, u: Any = None, v: Any = None) 
     _check_finite("y", data.y, data, "Mark a missing cell with NaN.")
     for name in ("u", "v"):
         _check_finite(name, getattr(data, name), data, "Inputs cannot have gaps: fill them in.")
+    for name, declared in layout.declared.items():
+        # Without `steps` these rows are not the ones that the matrices are for.
+        index = None if layout.steps is None else data.index
+        check_matrix(name, declared.options.structure, data.names, index, data.first_row)
     return data
 
 
-def _widths(layout: Layout) -> dict[str, int]:
+def widths(layout: Layout) -> dict[str, int]:
     return {"y": layout.observed, "u": layout.state_inputs, "v": layout.obs_inputs}
 
 
@@ -127,11 +196,11 @@ def read_inputs(
     """u and v as tensors with `steps` rows, and no columns where the model has no such input."""
     out = []
     for name, given, key in (("u", u, "state_inputs"), ("v", v, "obs_inputs")):
-        width = _widths(layout)[name]
+        width = widths(layout)[name]
         if given is None:
             if width:
                 other = "v" if name == "u" else "u"
-                mixed_up = (u is not None or v is not None) and not _widths(layout)[other]
+                mixed_up = (u is not None or v is not None) and not widths(layout)[other]
                 hint = f" It takes no `{other}`, which was given." if mixed_up else ""
                 raise DataError(f"The model has {key}={width}, so it needs `{name}`.{hint}")
             out.append(like.new_zeros(steps, 0))
@@ -154,75 +223,14 @@ def read_inputs(
 
 def _read(name: str, given: Any, width: int, like: Tensor) -> tuple[Tensor, Tensor | None]:
     """One of y, u and v as (..., T, width), and the lengths of its series if they differ."""
-    if not _is_list_of_series(given, width):
-        return _shaped(name, _tensor(name, given, like), width), None
-    series = [_shaped(name, _tensor(name, item, like), width) for item in given]
+    if not is_list_of_series(given, width):
+        return _shaped(name, to_tensor(name, given, like), width), None
+    series = [_shaped(name, to_tensor(name, item, like), width) for item in given]
     if any(item.ndim != 2 for item in series):
         raise DataError(f"Each item of the list {name} must be one series, of shape (T, {width}).")
     padded = torch.nn.utils.rnn.pad_sequence(series, batch_first=True, padding_value=math.nan)
     lengths = [len(item) for item in series]
     return padded, torch.tensor(lengths, device=like.device) if len(set(lengths)) > 1 else None
-
-
-def _is_list_of_series(given: Any, width: int) -> bool:
-    """Whether the items of a list are whole series, and not the rows of one."""
-    if not isinstance(given, list | tuple) or not given:
-        return False
-    first = given[0]
-    rank = getattr(first, "ndim", None)
-    if rank is None:
-        rank = isinstance(first, list | tuple) and 1 + any(np.ndim(x) for x in first[:1])
-    if rank != 1:
-        return rank > 1
-    return width == 1 and any(hasattr(item, "__len__") and len(item) != 1 for item in given)
-
-
-def _tensor(name: str, given: Any, like: Tensor) -> Tensor:
-    size = math.prod(getattr(given, "shape", ())) * like.element_size()
-    memory.require(size, like.device, f"Holding {name}", "Use fewer or shorter series at a time.")
-    if isinstance(given, Tensor):
-        if given.is_complex():
-            raise DataError(f"{name} holds complex numbers.")
-        return given.to(like)
-    if given is None:
-        raise DataError(f"{name} is None: give the data.")
-    if isinstance(given, Mapping):
-        raise DataError(
-            f"{name} is a mapping: pass a DataFrame for the columns of one series, or a list for "
-            "a batch of series."
-        )
-    try:
-        if _is_pandas(given):
-            given = _from_pandas(name, given)
-        elif np.ma.isMaskedArray(given):
-            given = np.ma.filled(given.astype(float), np.nan)
-        array = np.asarray(given)
-        if array.dtype.kind not in "fiubO":
-            raise ValueError(f"it holds values of type {array.dtype}")
-        array = np.require(array, float, ["C", "W"])
-    except DataError:
-        raise
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise DataError(f"{name} is not a regular array of numbers: {error}.") from None
-    return torch.from_numpy(array).to(like)
-
-
-def _is_pandas(given: Any) -> bool:
-    return hasattr(given, "iloc")
-
-
-def _from_pandas(name: str, given: Any) -> np.ndarray:
-    frame = given.to_frame() if given.ndim == 1 else given
-    for column, dtype in frame.dtypes.items():
-        if dtype.kind in "fiub":
-            continue
-        try:
-            if dtype.kind != "O":
-                raise ValueError(f"its type is {dtype}")
-            frame[column].to_numpy(float, na_value=np.nan)
-        except (ValueError, TypeError) as error:
-            raise DataError(f"Column `{column}` of {name} is not numeric: {error}.") from None
-    return frame.to_numpy(float, na_value=np.nan)
 
 
 def _shaped(name: str, values: Tensor, width: int) -> Tensor:
@@ -243,36 +251,6 @@ def _shaped(name: str, values: Tensor, width: int) -> Tensor:
     return values
 
 
-def _labels(y: Any, u: Any, v: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """The index and column names of a pandas y, whose rows must be distinct times in order."""
-    if not _is_pandas(y):
-        if not (isinstance(y, list | tuple) and y and all(map(_is_pandas, y))):
-            return None, None
-        indexes, names = zip(*(_labels(item, None, None) for item in y), strict=True)
-        if len(set(names)) > 1 and y[0].ndim > 1:
-            raise DataError("The frames in y have different columns: give each the same, in order.")
-        return list(indexes), names[0] if len(set(names)) == 1 else None
-    index = y.index
-    if index.dtype.kind in "iuM" or hasattr(index, "freq"):
-        if index.has_duplicates:
-            raise DataError(f"The time {index[index.duplicated()][0]} appears twice in y's index.")
-        if not index.is_monotonic_increasing:
-            raise DataError("y's index is not in increasing order: sort it with `sort_index()`.")
-    for name, other in (("u", u), ("v", v)):
-        if _is_pandas(other) and not other.index.equals(index):
-            raise DataError(f"{name} and y have different indexes: align them, or pass an array.")
-    names = [y.name] if y.ndim == 1 else list(y.columns)
-    return index, None if names == [None] else tuple(map(str, names))
-
-
-def _groups(y: Any) -> tuple[str, ...] | None:
-    """The names of a list of pandas Series, if they tell its items apart."""
-    if not isinstance(y, list | tuple) or len(y) < 2 or not all(map(_is_pandas, y)):
-        return None
-    names = tuple(str(item.name) for item in y if item.ndim == 1 and item.name is not None)
-    return names if len(set(names)) == len(y) else None
-
-
 def _looks_finite(x: Tensor, gaps: bool) -> bool:
     if x.is_cpu and x.numel() >= _THREADED and not under_torch_func():
         # torch's threads would spin for milliseconds afterwards, on cores that the engine needs.
@@ -289,8 +267,14 @@ def _check_finite(name: str, values: Tensor, data: Observations, advice: str) ->
     for *series, row, k in (
         (plain.isinf() if name == "y" else ~plain.isfinite()).nonzero()[:1].tolist()
     ):
-        labelled = data.index is not None and not isinstance(data.index, list)
-        where = f"row {row}" if not labelled else f"row {row} ({data.index[row]})"
-        column = data.column(k) if name == "y" else f"column {k}"
+        index = data.index
+        if isinstance(index, list):
+            index = index[series[-1] % len(index)] if series else None
+        time = f" ({index[row]})" if index is not None and row < len(index) else ""
+        names = getattr(data.names, name) or ()
+        column = f"`{names[k]}`" if k < len(names) else k
         of = f" of series {', '.join(map(str, series))}" if series else ""
-        raise DataError(f"{name} is {plain[(*series, row, k)]} at {where}, {column}{of}. {advice}")
+        raise DataError(
+            f"{name} is {plain[(*series, row, k)]} at row {data.first_row + row}{time}, "
+            f"column {column}{of}. {advice}"
+        )

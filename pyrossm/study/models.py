@@ -48,7 +48,9 @@ def prepare(job: Job) -> tuple[StateSpaceModel, Observations]:
     table, settings = job.table, job.config.fit
     model = build(job.config, len(table.observed), table.extra, job.places)
     model = model.to(as_device(settings.device), as_dtype(settings.dtype))
-    return model, _observations(table, table.y, table.u, table.v, table.timeline)
+    data = _observations(table, table.y, table.u, table.v, table.timeline)
+    inputs = {"u_columns": table.state_inputs or None, "v_columns": table.obs_inputs or None}
+    return model, replace(data, first_row=table.transform.dropped, **inputs)
 
 
 def fit(

@@ -16,10 +16,10 @@ from pyrossm.families import registry
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.model.literals import PerSeries, TimeVarying
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
+from pyrossm.model.observations import NAME_FIELDS, Observations
 from pyrossm.model.options import as_device
 from pyrossm.study.files import indexes
-from pyrossm.study.files.archive import pack, unpack
+from pyrossm.study.files.archive import pack, unpack, version_of
 from pyrossm.study.files.disk import reporting, write_new
 from pyrossm.study.files.folder import FIT, RESULT, STUDY
 from pyrossm.study.files.formats import read_json
@@ -87,9 +87,26 @@ def reopen(path: Any, device: Any = "cpu") -> Stored:
         raw = file.read_bytes()
     content = unpack("fit", raw, file, device)
     try:
+        if version_of(raw) == 1:
+            content = _from_version_1(content)
         return Stored(_fit(content, device), _origin(content["origin"]))
     except (PyroSSMError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise StorageError(f"{file} does not hold a valid fit: {error!r}") from None
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 adds the names of the inputs, which a run has in its config, and row numbers."""
+    origin, dropped = _origin(content["origin"]), Transform.from_dict(content["transform"]).dropped
+    added: dict[str, Any] = dict.fromkeys(("u_columns", "v_columns", "u_groups", "v_groups"))
+    added |= {"first_row": 0, "frames": True}
+    original = content["original"] and content["original"] | added
+    if origin is not None:
+        section = origin.config.data
+        added |= {"u_columns": section.state_inputs, "v_columns": section.obs_inputs}
+    return content | {
+        "data": content["data"] | added | {"first_row": dropped},
+        "original": original,
+    }
 
 
 def _path(path: Any) -> Path:
@@ -124,13 +141,12 @@ def _declaration(model: StateSpaceModel) -> dict[str, Any]:
 
 
 def _observations(data: Observations) -> dict[str, Any]:
-    arrays = {name: getattr(data, name) for name in ("y", "u", "v", "lengths")}
-    names = {"columns": data.columns, "groups": data.groups}
-    return arrays | names | {"index": indexes.encode(data.index)}
+    kept = ("y", "u", "v", "lengths", *NAME_FIELDS, "first_row", "frames")
+    return {name: getattr(data, name) for name in kept} | {"index": indexes.encode(data.index)}
 
 
 def _read_observations(stored: Mapping[str, Any]) -> Observations:
-    names = {key: stored[key] and tuple(stored[key]) for key in ("columns", "groups")}
+    names = {key: tuple(stored[key] or ()) or None for key in NAME_FIELDS}
     return Observations(**{**stored, **names, "index": indexes.decode(stored["index"])})
 
 
@@ -146,7 +162,7 @@ def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
     position = {name: at for at, name in enumerate(content["parameters"])}
     order = [position[name] for name in model._master.names]
     model, data = model._with_values(values[..., order]), _read_observations(content["data"])
-    posterior = None
+    model._names, posterior = data.names, None
     if content["posterior"] is not None:
         record = {name: draws.cpu() for name, draws in content["posterior"].items()}
         record["values"] = record["values"][..., order]

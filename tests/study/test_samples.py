@@ -10,6 +10,7 @@ import pyrossm
 from pyrossm.study.commands.compare import compare
 from pyrossm.study.files.archive import unpack
 from pyrossm.study.files.formats import VERSIONS, read_json
+from tests.study.helpers import walks
 
 SAMPLES = Path(__file__).parent / "samples"
 RUNS = sorted(path.parent for path in SAMPLES.rglob("result.json"))
@@ -26,6 +27,23 @@ def test_a_stored_run_opens_and_forecasts_as_it_did(folder):
         then, now = pd.read_csv(folder / "forecast.csv"), fit.forecast(2).to_frame()
         assert now["month"].astype(str).tolist() == then["month"].tolist()
         np.testing.assert_allclose(now[["mean", "upper"]], then[["mean", "upper"]])
+
+
+@pytest.mark.parametrize("release", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
+def test_a_stored_run_knows_the_names_of_its_inputs(release):
+    fit, then = pyrossm.load(release / "inputs"), pd.read_csv(release / "inputs" / "forecast.csv")
+    w = np.round(20 + walks(0, 2, 20), 2)[1, 18:] / 20
+    future = pd.DataFrame({"spare": 0.0, "w": w})
+    np.testing.assert_allclose(fit.forecast(2, v=future, matrices={"C": w}).mean["n"], then["mean"])
+    with pytest.raises(pyrossm.DataError, match="but the fit has `w`"):
+        fit.forecast(2, v=future[["spare"]], matrices={"C": w})
+
+
+def test_a_fit_of_version_1_from_python_takes_inputs_by_position_and_keeps_row_numbers():
+    fit = pyrossm.load(SAMPLES / "0.1" / "python.safetensors")
+    v = pd.DataFrame({"q": [1.0], "p": [0.0]})
+    assert fit.forecast(1, v=v).mean == fit.forecast(1, v=v.to_numpy()).mean
+    assert fit.smooth().states.to_frame()["row"].tolist() == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("release", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)

@@ -108,10 +108,10 @@ def test_what_is_not_a_whole_fit_is_refused_by_name(tmp_path, monkeypatch):
         with pytest.raises(StorageError, match="is damaged, or is not a pyrossm fit"):
             pyrossm.load(path)
     with monkeypatch.context() as patch:
-        patch.setitem(formats.VERSIONS, "fit", 2)
+        patch.setitem(formats.VERSIONS, "fit", 99)
         pyrossm.save(fit, path, overwrite=True)
     for place, words in (
-        (path, "format_version 2"),
+        (path, "format_version 99"),
         (tmp_path, "no finished"),
         (path / "x", "read"),
     ):

@@ -179,7 +179,8 @@ class Member:
         elif index is not None and index.dtype.kind in "iuf":
             self.x = index.to_numpy(float)[self.rows]
         else:
-            self.x, self.words = np.arange(self.rows.start, self.rows.stop), index
+            first = labels.first_row if index is None else 0
+            self.x, self.words = first + np.arange(self.rows.start, self.rows.stop), index
 
     def __call__(self, values: Tensor) -> np.ndarray:
         """This series' rows of (..., rows, columns)."""

@@ -79,7 +79,7 @@ def forecast(
     past = Member(ensemble.labels, series, rows)
     if ensemble.labels.index is None or past.words is not None:
         past = Member(replace(ensemble.labels, index=None), series, rows)
-        future.x = np.arange(end, end + horizon)
+        future.x = ensemble.labels.first_row + np.arange(end, end + horizon)
     y, grid = past(ensemble.shown.y), Grid(ax, forecast._labels, names, series)
     for panel in grid:
         own = y[:, panel.column]

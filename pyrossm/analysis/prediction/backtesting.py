@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from inspect import signature
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ from pyrossm.kalman import Data, System
 from pyrossm.model import memory
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import check_level, whole_number
+from pyrossm.model.times import as_times
 from pyrossm.transforms import Transform
 
 if TYPE_CHECKING:
@@ -35,7 +37,7 @@ class Backtest:
     """`forecasts` and `actual` are (..., origins, horizon, N), or indexed by origin and horizon.
 
     Attributes:
-        origins: the time, or the number, of the first row of each forecast.
+        origins: the time of the first row of each forecast, or its number in the y that was given.
     """
 
     forecasts: Band
@@ -147,33 +149,48 @@ def backtest(
 
 
 def origins_of(data: Observations, start: Any, horizon: int, step: int) -> Tensor:
-    index, last = None if isinstance(data.index, list) else data.index, data.steps - horizon
+    """The origins as rows of `data`. `start` and the messages count the user's rows."""
+    used, total = data.first_row, data.first_row + data.steps
+    index, last = data.index if data.frames else None, total - horizon
     counted = isinstance(start, int | np.integer) and not isinstance(start, bool)
+    if isinstance(index, list):
+        index = None if start is None or (counted and start <= total) else _shared(index, start)
     if start is None:
-        first = min(data.steps - data.steps // 5, last)
+        first = min(total - total // 5, last)
     elif counted and (index is None or index.dtype.kind not in "iuf" or start not in index):
-        first = start + data.steps * (start < 0)
-        if index is not None and start > data.steps:
-            first = _row_of(index, start if index.dtype.kind in "iuf" else str(start))
+        first = start + total * (start < 0)
+        if index is not None and start > total:
+            first = used + _row_of(index, start if index.dtype.kind in "iuf" else str(start))
     elif index is None:
         raise ConfigError(f"`start` is {start!r:.40}, but the data have no index: give a row.")
     else:
-        first = _row_of(index, start)
-    if not 1 <= first <= last:
+        first = used + _row_of(index, start)
+    if not used < first <= last:
         raise ConfigError(
-            f"The backtest would start at row {first} of {data.steps}, but needs a row before "
-            f"that and {horizon} from there on. Change `start` or `horizon`."
+            f"The backtest would start at row {first} of {total}, but needs "
+            f"{f'{used + 1} rows' if used else 'a row'} before that and {horizon} from there on. "
+            "Change `start` or `horizon`."
         )
-    return torch.arange(first, last + 1, step, device=data.y.device)
+    return torch.arange(first - used, last - used + 1, step, device=data.y.device)
+
+
+def _shared(indexes: list[Any], start: Any) -> Any:
+    """The index of the longest series, if all have the same time in the same row."""
+    longest = max(indexes, key=len)
+    if not all(index.equals(longest[: len(index)]) for index in indexes):
+        raise ConfigError(
+            f"`start` is {start!r:.40}, but the series have different times in the same row. "
+            "Give a row, which is counted from the start of each."
+        )
+    return longest
 
 
 def _row_of(index: Any, time: Any) -> int:
-    try:
-        return int(index.get_slice_bound(time, "left"))
-    except (KeyError, TypeError, ValueError):
-        raise ConfigError(
-            f"`start` is {time!r:.40}, which is no time from {index[0]} to {index[-1]}."
-        ) from None
+    for times in (index, as_times(index)):
+        if times is not None:
+            with suppress(KeyError, TypeError, ValueError, NotImplementedError):
+                return int(times.get_slice_bound(time, "left"))
+    raise ConfigError(f"`start` is {time!r:.40}, which is no time from {index[0]} to {index[-1]}.")
 
 
 def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any) -> int:
@@ -258,11 +275,12 @@ def _labels(
     import pandas as pd
 
     labels, rows = Labels.of(data, batch), origins.cpu().numpy()
-    dated = data.index is not None and not isinstance(data.index, list)
-    times = (data.index[rows] if dated else pd.Index(rows)).to_flat_index().rename("origin")
+    dated = labels.index is not None and not isinstance(labels.index, list)
+    times = labels.index[rows] if dated else pd.Index(rows + data.first_row)
+    times = times.to_flat_index().rename("origin")
     index = pd.MultiIndex.from_product([times, pd.RangeIndex(1, horizon + 1, name="horizon")])
     labels = replace(labels, rows=len(index), index=index, lengths=None, grid=(len(rows), horizon))
-    return labels, times if labels.pandas else origins
+    return labels, times if labels.pandas else origins + data.first_row
 
 
 def refit_warnings(statuses: Counter[str], refit: str | int) -> list[str]:

@@ -11,14 +11,16 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, smoothed, variances
-from pyrossm.analysis.prediction.labels import Labels, each_index, lengths_of
-from pyrossm.analysis.prediction.transformed import integrated, read_rows
-from pyrossm.analysis.prediction.updating import extended, times_ahead
+from pyrossm.analysis.prediction.labels import Labels, lengths_of
+from pyrossm.analysis.prediction.new_rows import new_rows
+from pyrossm.analysis.prediction.transformed import integrated
+from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import intercept
 from pyrossm.model import memory
 from pyrossm.model.options import check_level, seeded, whole_number
+from pyrossm.model.times import each_index
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -75,6 +77,7 @@ def forecast(
 
     Args:
         u, v: the future inputs, `horizon` rows of each. The first row of u drives the first step.
+            Named columns and series are matched with the fit's, and times must be the next ones.
         matrices: the future values of each time-varying matrix, by name.
         index: the future times, if the data's index is not evenly spaced.
         scale: `original` undoes the fit's transform; `model` keeps it.
@@ -85,9 +88,10 @@ def forecast(
     size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
     memory.require(size, fit.data.y.device, "This forecast", "Shorten `horizon`.")
     empty = fit.data.y.new_full((horizon, fit.model.observed), math.nan)
-    new = read_rows(fit.model, empty, u, v, first=False)
-    times = _times(fit, index, (u, v), horizon)
-    ensemble = Ensemble(extended(fit, replace(new, index=times), matrices), draws, scale)
+    index = _as_index(fit, index, horizon)
+    new = new_rows(fit, empty, u, v, index)
+    times = new.index if index is None and fit.data.frames else index
+    ensemble = Ensemble(extended(fit, new, matrices), draws, scale)
     origins = lengths_of(fit.data, ensemble.batch).reshape(-1, 1)
     ensemble.stop_at(origins[:, 0] + ensemble.dropped)
 
@@ -100,7 +104,8 @@ def forecast(
         import pandas as pd
 
         times = pd.RangeIndex(1, horizon + 1, name="step")
-    labels = replace(labels, rows=horizon, pandas=times is not None, index=times, lengths=None)
+    pandas = times is not None
+    labels = replace(labels, rows=horizon, pandas=pandas, index=times, lengths=None, first_row=0)
     states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
     return Forecast(
         y,
@@ -114,15 +119,15 @@ def forecast(
     )
 
 
-def _times(fit: "Fit", index: Any, inputs: tuple[Any, Any], horizon: int) -> Any:
+def _as_index(fit: "Fit", index: Any, horizon: int) -> Any:
     if index is None:
-        return times_ahead(fit.data.index, inputs, horizon)
+        return None
     import pandas as pd
 
     def checked(times: Any) -> Any:
         if not pd.api.types.is_list_like(times) or len(times) != horizon:
             raise ConfigError(f"`index` must hold {horizon} times, one for each step.")
-        return pd.Index(times)
+        return times if isinstance(times, pd.Index) else pd.Index(times)
 
     if not isinstance(index, list) or not index or not isinstance(index[0], pd.Index):
         return checked(index)
@@ -157,7 +162,7 @@ def futures(
     m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
     if (diffuse := P0.isinf().flatten(1).any(1)).any():
         if ensemble.alone:
-            row = int(origins.flatten()[diffuse].max())
+            row = int(origins.flatten()[diffuse].max()) + ensemble.state_labels.first_row
             raise DataError(
                 f"The first {row} rows do not determine the diffuse states. Start later."
             )

@@ -10,10 +10,12 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.ensemble import parameter_draws
-from pyrossm.analysis.prediction.labels import Labels, pick
+from pyrossm.analysis.prediction.labels import Labels, numbered
 from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.model import memory
+from pyrossm.model.arrays import is_pandas, unmasked
+from pyrossm.model.names import column_order, names_of
 from pyrossm.model.observations import broadcast
 from pyrossm.model.options import check_level, whole_number
 
@@ -39,17 +41,21 @@ def impulse_response(
 
     Args:
         shock, u, v: what is raised at step 0: the state noise or an input. Give one of them, as
-            the number of an entry to raise by 1, or as a vector. The default is `shock=0`.
+            the name or number of an entry to raise by 1, or as a vector. The default is `shock=0`.
         orthogonal: measure the shock in standard deviations, through the Cholesky factor of Q.
         cumulative: sum over the steps, which gives the response to a lasting change.
-        start: the row of step 0, which matters if matrices vary with time.
+        start: the row of step 0, which matters if matrices vary with time. Rows that
+            `difference` used up have no step, so step 0 is then the first row after them.
         draws: as in `forecast`. The responses have intervals only if there are draws.
     """
     horizon, level = whole_number("horizon", horizon, 0), check_level(level)
     layout, start = fit.model._layout, whole_number("start", start, 0)
+    used = fit.data.first_row
+    start = max(start - used, 0)
     if layout.steps is not None and start + horizon >= layout.steps:
         raise ConfigError(
-            f"The time-varying matrices end at row {layout.steps - 1}, before `start` + `horizon`."
+            f"The time-varying matrices end at row {used + layout.steps - 1}, before `start` + "
+            "`horizon`."
         )
     batch = tuple(broadcast(fit.batch_shape, layout.batch_shape))
     values = parameter_draws(fit, draws, batch)
@@ -102,12 +108,16 @@ def _impulse(
     if not width:
         raise ModelError(f"The model has no input `{source}` to respond to.")
     vector = model._like.new_zeros(width, 1)
+    known = labels.for_states(model).names if source == "shock" else getattr(fit.data.names, source)
+    names = (*(known or ()), *numbered(source, width)[len(known or ()) :])
     if isinstance(value, str) or not hasattr(value, "__len__"):
-        states = labels.for_states(model)
-        vector[
-            states.position(value, source) if source == "shock" else pick(value, width, source)
-        ] = 1
+        vector[replace(labels, names=names).position(value, source)] = 1
         return source, vector
+    if is_pandas(value) and value.ndim == 1 and len(value) == width:
+        named = known is not None and names != numbered("x", width)
+        if named and (order := column_order(source, names_of(value.index), names, strict=True)):
+            value = value.iloc[order]
+    value = unmasked(value)
     try:
         vector += (
             torch.tensor([float(x) for x in value], dtype=torch.float64).view(width, 1).to(vector)
@@ -116,6 +126,6 @@ def _impulse(
         vector += math.nan
     if not vector.isfinite().all():
         raise ConfigError(
-            f"`{source}` must be the number of an entry, or a list of {width} numbers."
+            f"`{source}` must be the name or number of an entry, or a list of {width} numbers."
         )
     return source, vector

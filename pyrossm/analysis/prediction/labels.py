@@ -21,18 +21,22 @@ class Labels:
     rows: int
     names: tuple[str, ...]
     pandas: bool  # whether results are DataFrames
-    index: Any = None  # one pandas index, a list with one for each series, or None for 0, 1, ...
+    index: Any = None  # one pandas index, a list with one for each series, or None for row numbers
     lengths: Tensor | None = None  # broadcasts against `batch`; later rows are padding
     groups: tuple[str, ...] | None = None  # the names of the series of a batch
     grid: tuple[int, int] | None = None  # the two dimensions that the rows of a tensor stand for
+    first_row: int = 0  # the user's number for row 0
 
     @classmethod
     def of(cls, data: Observations, batch: tuple[int, ...]) -> "Labels":
+        if not data.frames:
+            data = replace(data, index=None, columns=None, groups=None)
         names = data.columns or numbered("y", data.y.shape[-1])
         pandas = data.index is not None or data.columns is not None
         groups = data.groups
         groups = groups if groups is not None and (len(groups),) == tuple(batch) else None
-        return cls(tuple(batch), data.steps, tuple(names), pandas, data.index, data.lengths, groups)
+        rows = data.index, data.lengths, groups, None, data.first_row
+        return cls(tuple(batch), data.steps, tuple(names), pandas, *rows)
 
     def for_states(self, model: StateSpaceModel) -> "Labels":
         names = model._state_names or numbered("x", model.states)
@@ -89,7 +93,8 @@ class Labels:
             each = [self.times(k) for k in range(math.prod(self.batch))]
             times = each[0].append(each[1:])
         else:
-            times = pd.RangeIndex(self.rows, name="row") if self.index is None else self.index
+            numbers = pd.RangeIndex(self.first_row, self.first_row + self.rows, name="row")
+            times = numbers if self.index is None else self.index
             times = times[row] if self.batch or len(row) < len(times) else times
         if not self.batch:
             return times
@@ -136,63 +141,3 @@ def lengths_of(data: Observations, batch: tuple[int, ...]) -> Tensor:
     """The number of rows of each series, with shape `batch`."""
     lengths = data.steps if data.lengths is None else data.lengths
     return torch.as_tensor(lengths, device=data.y.device).expand(batch)
-
-
-def each_index(function: Any, *indexes: Any) -> Any:
-    """`function` of indexes, series by series if any is a list of them. None if any result is."""
-    count = max((len(index) for index in indexes if isinstance(index, list)), default=0)
-    if not count:
-        return function(*indexes)
-    columns = (index if isinstance(index, list) else [index] * count for index in indexes)
-    found = [function(*each) for each in zip(*columns, strict=True)]
-    return None if any(index is None for index in found) else found
-
-
-def following(index: Any, steps: int) -> Any:
-    """The `steps` times after an evenly spaced index, or None if it has no even spacing."""
-    if index is None:
-        return None
-    import pandas as pd
-
-    if index.inferred_type == "date":
-        days = following(pd.DatetimeIndex(index), steps)
-        return None if days is None else pd.Index(days.date, name=index.name)
-    if isinstance(index, pd.DatetimeIndex):
-        spacing = _spacing(index)
-        if spacing is None:
-            return None
-        dates = pd.date_range(index[-1], periods=steps + 1, freq=spacing, unit=index.unit)
-        return dates[1:].rename(index.name)
-    if isinstance(index, pd.RangeIndex):
-        first = index[-1] + index.step
-        return pd.RangeIndex(first, first + steps * index.step, index.step, name=index.name)
-    periods = isinstance(index, pd.PeriodIndex)
-    if not periods and index.dtype.kind not in "iufm":
-        return None
-    ticks = index.asi8 if periods else index.to_numpy()
-    gaps = np.diff(ticks) if len(ticks) > 1 else np.ones(1, ticks.dtype)
-    step = gaps.mean() if ticks.dtype.kind == "f" else gaps[0]
-    if not step or not (abs(gaps / step - 1) <= (1e-6 if ticks.dtype.kind == "f" else 0)).all():
-        return None
-    ahead = ticks[-1] + step * np.arange(1, steps + 1)
-    if periods:
-        return pd.PeriodIndex.from_ordinals(ahead, freq=index.freq, name=index.name)
-    if ticks.dtype.kind == "f":
-        ahead = ahead.round(9 - math.floor(math.log10(abs(step))))
-    return pd.Index(ahead, name=index.name)
-
-
-def _spacing(index: Any) -> Any:
-    import pandas as pd
-
-    known = index.freq or pd.DatetimeIndex(index, freq="infer").freq
-    if known is not None or len(index) < 2:
-        return known
-    months = np.unique(np.diff(12 * index.year + index.month))
-    if len(months) == 1 and months[0] > 0:
-        if index.is_month_end.all():
-            return pd.offsets.MonthEnd(int(months[0]))
-        if index.day.nunique() == 1:
-            return pd.DateOffset(months=int(months[0]), day=int(index[-1].day))
-    gaps = (index[1:] - index[:-1]).unique()
-    return gaps[0] if len(gaps) == 1 else None

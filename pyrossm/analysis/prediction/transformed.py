@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyrossm.analysis.prediction.labels import Labels, each_index
+from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import intercept, times
+from pyrossm.model.labels import series_of
+from pyrossm.model.layout import Layout
 from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.names import Names
 from pyrossm.model.observations import Observations, observe
+from pyrossm.model.times import each_index
 from pyrossm.transforms import Locate, Transform
 
 if TYPE_CHECKING:
@@ -30,9 +34,11 @@ def transformed(
     names = [names] if isinstance(names, str) else [] if names is None else names
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ConfigError(f"`transform` is {names!r:.60}: give a name such as `log`, or a list.")
+    model = _for_series(model, y)
     if not names:
-        return *model._prepare(y, u, v), {}
-    original = read_rows(model, y, u, v, first=True)
+        model, data = model._prepare(y, u, v)
+        return with_names(model, data.names), data, {}
+    original = observe(for_users(model, first=True), model._like, y, u, v, model._known_names())
     transform, values = Transform.fit(names, original.y.detach().cpu(), locator(original))
     data = shortened(original, values)
     if model._master.steps == original.steps != data.steps:
@@ -40,15 +46,40 @@ def transformed(
             f"The time-varying matrices have {original.steps} steps, but `difference` leaves "
             f"{data.steps} rows. Leave out their first {transform.dropped}."
         )
-    return *model._prepare(data, None, None), {"transform": transform, "original": original}
+    model, data = with_names(model, data.names)._prepare(data, None, None)
+    return model, data, {"transform": transform, "original": original}
 
 
-def read_rows(model: StateSpaceModel, y: Any, u: Any, v: Any, first: bool) -> Observations:
-    """Any number of rows, with the inputs that users supply. `first` if they open the series."""
+def with_names(model: StateSpaceModel, names: Names) -> StateSpaceModel:
+    """The model, or a copy that shares its parameters, knowing the names of its data."""
+    if names == model._names:
+        return model
+    other = copy.copy(model)
+    other._names = names
+    return other
+
+
+def _for_series(model: StateSpaceModel, y: Any) -> StateSpaceModel:
+    """A batch of fitted models, with each start moved to the series of y that has its name."""
+    fitted = model._names.series
+    if model._declares_series():
+        return model
+    found = fitted and (y.groups if isinstance(y, Observations) else series_of(y, model.observed))
+    if found and fitted and model._own_batch == (len(fitted),) and set(found) <= set(fitted):
+        position = {name: k for k, name in enumerate(fitted)}
+        model = model._with_values(model._values()[[position[name] for name in found]])
+    return with_names(model, model._names.of_columns())
+
+
+def for_users(model: StateSpaceModel, first: bool) -> Layout:
+    """The layout for any number of rows, with the inputs that users supply.
+
+    `first` says whether the rows open the series.
+    """
     layout = copy.copy(model._layout)
     layout.steps, layout.initial_time = None, layout.initial_time if first else 0
     layout.obs_inputs -= model._own_inputs
-    return observe(layout, model._like, y, u, v)
+    return layout
 
 
 def locator(data: Observations) -> Locate:
@@ -56,8 +87,10 @@ def locator(data: Observations) -> Locate:
 
     def locate(series: int, row: int | None, column: int) -> str:
         index = labels.times(series)
-        at = "" if row is None else f", row {row}" + ("" if index is None else f" ({index[row]})")
-        return f"y, {data.column(column)}{at}" + (f" of series {series}" if labels.batch else "")
+        time = "" if index is None or row is None else f" ({index[row]})"
+        at = "" if row is None else f", row {data.first_row + row}{time}"
+        of = f" of series {labels.series_names()[series]}" if labels.batch else ""
+        return f"y, {data.column(column)}{at}{of}"
 
     return locate
 
@@ -72,6 +105,7 @@ def shortened(original: Observations, values: np.ndarray) -> Observations:
         v=original.v[..., dropped:, :],
         lengths=None if original.lengths is None else original.lengths - dropped,
         index=each_index(lambda index: None if index is None else index[dropped:], original.index),
+        first_row=original.first_row + dropped,
     )
 
 
@@ -79,7 +113,8 @@ def untransformed(fit: "Fit") -> Observations:
     """The data as they were given. Its inputs are not to be used."""
     if fit.original is not None:
         given = fit.original.to(fit.data.y)
-        return replace(fit.data, y=given.y, lengths=given.lengths, index=given.index)
+        rows = {key: getattr(given, key) for key in ("y", "lengths", "index", "first_row")}
+        return replace(fit.data, **rows)
     if not fit.transform.steps:
         return fit.data
     values = fit.transform.invert(fit.data.y.detach().cpu())

@@ -77,8 +77,8 @@ def _without_config(
     horizon, level = _settled(AnalysisSection(), horizon, level)
     if inputs is not None:
         raise ConfigError(
-            f"{path} was saved from Python, so its inputs have no column names. Pass their "
-            "future values to `pyrossm.load(path).forecast`."
+            f"{path} was saved from Python, so it has no config that says how to read a file. "
+            "Pass the future inputs to `pyrossm.load(path).forecast`."
         )
     _warn_unless_converged(fit)
     band = prediction.forecast(fit, horizon, level=level, scale=forecasts.scale_of(fit))

@@ -49,11 +49,20 @@ def pack(kind: str, content: Mapping[str, Any]) -> bytes:
     return safetensors.torch.save(tensors, {"pyrossm": json.dumps(metadata | {"content": encoded})})
 
 
+def version_of(raw: bytes) -> int:
+    """The format's version in a file that `unpack` accepts."""
+    return _metadata(raw)["format_version"]
+
+
+def _metadata(raw: bytes) -> dict[str, Any]:
+    header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
+    return json.loads(header["__metadata__"]["pyrossm"])
+
+
 def unpack(kind: str, raw: bytes, name: object, device: Any = "cpu") -> dict[str, Any]:
     """The content that `pack` stored. `name` is what messages call the file."""
     try:
-        header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
-        metadata = json.loads(header["__metadata__"]["pyrossm"])
+        metadata = _metadata(raw)
         if metadata["format"] != kind:
             raise ValueError
         check_version(kind, metadata["format_version"], name)

@@ -15,7 +15,7 @@ from pyrossm.errors import StorageError
 from pyrossm.study.files.disk import reporting
 from pyrossm.study.tables import write_csv
 
-VERSIONS = {"result": 1, "study": 1, "fit": 1, "checkpoint": 1, "crosscheck": 1}
+VERSIONS = {"result": 1, "study": 1, "fit": 2, "checkpoint": 1, "crosscheck": 1}
 """The newest version of each format. Every older one stays readable."""
 
 

@@ -1,0 +1,109 @@
+"""The rows that follow a fit's data, matched with its names and times."""
+
+import math
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyrossm.analysis.prediction.ensemble import batch_of
+from pyrossm.analysis.prediction.labels import lengths_of
+from pyrossm.analysis.prediction.transformed import for_users
+from pyrossm.errors import DataError
+from pyrossm.model import times
+from pyrossm.model.arrays import is_pandas, unmasked
+from pyrossm.model.labels import match
+from pyrossm.model.names import Columns, names_of
+from pyrossm.model.observations import Observations, assemble, broadcast, widths
+
+if TYPE_CHECKING:
+    from pyrossm.analysis.result import Fit
+
+
+def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observations:
+    """y, u and v in the order of the fit's series and columns, with their times if known.
+
+    `index` gives times that y does not carry: one index, or a list with one for each series.
+    """
+    data, batch, layout = fit.data, batch_of(fit), for_users(fit.model, first=False)
+    given, width = {"y": y, "u": u, "v": v}, widths(layout)
+    if getattr(y, "ndim", 0) != 2 or len(y) == 1:
+        for key, value in given.items():
+            given[key] = _as_rows(value, getattr(data.names, key), width[key], math.prod(batch))
+    matched = match(given, width, data.names, continues=True)
+    new = assemble(layout, fit.model._like, matched)
+    if broadcast(batch, new.batch_shape) != batch:
+        raise DataError(
+            f"The new rows are a batch of shape {tuple(new.batch_shape)}, but the fit's series "
+            f"have shape {batch}."
+        )
+    steps = lengths_of(new, batch if new.lengths is not None else ()).tolist()
+
+    def following(past: Any, count: int, index: Any, *own: Any) -> Any:
+        return _times(past, data.first_row, count, index, dict(zip("yuv", own, strict=True)))
+
+    found = times.each_index(following, data.index, steps, index, *matched.indexes.values())
+    return replace(new, index=found, first_row=data.first_row + data.steps).named(data.names)
+
+
+def _as_rows(value: Any, columns: Columns, width: int, series: int) -> Any:
+    """Data in which one row may have come flat: a number, a list, or a row of a DataFrame."""
+    if is_pandas(value):
+        if value.ndim == 2 or not (width > 1 or names_of(value.index) == columns):
+            return value
+        row = value.to_frame().T
+        return row.reset_index(drop=True) if value.name is None else row
+    value = unmasked(value)
+    if isinstance(value, list | tuple):
+        if value and all(isinstance(x, Real) for x in value):
+            return [value] if width > 1 else value
+        items = [_as_rows(x, columns, width, 1) if is_pandas(x) else x for x in value]
+        if len(items) == series > 1 and all(getattr(x, "shape", ()) == (1,) for x in items):
+            # One value for each series of a panel, and not so many rows for all of them.
+            return [x if _has_own_labels(x) else np.asarray(x)[:, None] for x in items]
+        return items
+    if isinstance(value, Real) or getattr(value, "ndim", None) == 0:
+        return [[float(value)]]
+    return value[None] if width > 1 and getattr(value, "ndim", None) == 1 else value
+
+
+def _has_own_labels(item: Any) -> bool:
+    return is_pandas(item) and (item.name is not None or not times.counts_rows(item.index))
+
+
+def _times(past: Any, first_row: int, steps: int, index: Any, own: dict[str, Any]) -> Any:
+    """The times of one series' new rows. `own` holds the indexes that y, u and v came with."""
+    if not steps:
+        return None if past is None else past[:0]
+    own = {key: x[:steps] for key, x in own.items() if x is not None and not times.counts_rows(x)}
+    numbered = past is None or times.counts_rows(past, first_row)
+    if index is not None and not (times.counts_rows(index) or times.counts_rows(index, 1)):
+        for key, other in own.items():
+            times.check_rows(key, other, index, "`index`")
+        timed = index.nlevels > 1 or times.as_times(index) is not None
+        if (
+            not numbered
+            and timed
+            and (times.same_kind(past, index) or past.nlevels == index.nlevels > 1)
+        ):
+            return times.continuation(past, index, "`index`", holidays=True)
+    if past is None:
+        return index
+    found = None
+    for key, other in own.items():
+        if key != "y" and other.dtype.kind in "iuf" and not times.is_numeric(times.as_times(past)):
+            continue  # Beside dates, numbers are those of the rows of a table.
+        if key == "y" or not numbered or (index is None and other.dtype.kind not in "iuf"):
+            checked = times.continuation(past, other, key)
+            found = checked if found is None else found
+        elif index is None and "y" not in own and not times.counts_rows(other, past[-1] + 1):
+            warnings.warn(
+                f"The rows of {key} are numbered from {other[0]}, but the data end at row "
+                f"{past[-1]}. They are taken as the next rows. Pass an array if that is meant.",
+                stacklevel=2,
+            )
+    if index is not None:
+        return index
+    return times.following(past, steps) if found is None else found
