@@ -22,7 +22,7 @@ def unmasked(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         if not np.ma.is_masked(value):
             return value.data
-        numbers = value if value.dtype.kind in "fcO" else value.astype(float)
+        numbers: Any = value if value.dtype.kind in "fcO" else value.astype(float)
         return numbers.filled(np.nan)[()]
     nested = isinstance(value, list | tuple) and depth < 8
     if nested and any(issubclass(kind, _NESTED) for kind in set(map(type, value))):

@@ -74,7 +74,8 @@ def match(
     each = y, u, v = [_given(key, values[key], widths[key]) for key in "yuv"]
     series = _match_series(y, [u, v], known, continues)
     columns = [_match_columns(given, known, continues) for given in each]
-    names = Names(*columns, series, *(_distinct(tuple(map(_name, x.items))) for x in (u, v)))
+    own = [_distinct(tuple(map(_name, given.items))) for given in (u, v)]
+    names = Names._make([*columns, series, *own])
     _match_times(y, [u, v])
     return Matched(
         {x.key: x.items if x.listed else x.items[0] for x in each},
@@ -95,12 +96,11 @@ def _distinct(names: tuple[str | None, ...]) -> Any:
 
 def _has_labels(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        kinds = {type(item): item for item in value}.values()
-        return any(_has_labels(item) for item in kinds if not isinstance(item, list | tuple))
+        return any(map(_has_labels, {type(item): item for item in value}.values()))
     return is_pandas(value) or hasattr(value, "to_pandas")
 
 
-def _as_pandas(value: Any) -> Any:
+def as_pandas(value: Any) -> Any:
     """An xarray DataArray, or a table of Arrow or Polars, as a pandas object."""
     if is_pandas(value) or not hasattr(value, "to_pandas"):
         return value
@@ -117,15 +117,29 @@ def _given(key: str, value: Any, width: int) -> _Given:
         series = names_of(value.indexes.get(value.dims[0], ()))
         return _Given(key, [item.to_pandas() for item in value], True, series, True)
     if not isinstance(value, list | tuple):
-        return _Given(key, [_as_pandas(value)], False, (), hasattr(value, "to_pandas"))
-    items = [_as_pandas(item) for item in value] if _has_labels(value) else list(value)
-    if items and all(_is_row(item, width) for item in items):
-        import pandas as pd
-
-        return _Given(key, [pd.DataFrame(items)], False)
+        return _Given(key, [as_pandas(value)], False, (), hasattr(value, "to_pandas"))
+    if not _has_labels(value):
+        items = list(value)
+    else:
+        items = [_from_rows(as_pandas(item), width) for item in value]
+        if is_pandas(frame := _from_rows(items, width)):
+            return _Given(key, [frame], False)
     if not is_list_of_series(items, width):
         return _Given(key, [value], False)
     return _Given(key, items, True, tuple(map(_name, items)), hasattr(value[0], "to_pandas"))
+
+
+def _from_rows(value: Any, width: int) -> Any:
+    """A list of a DataFrame's rows as that DataFrame, and anything else as it is."""
+    if (
+        not isinstance(value, list | tuple)
+        or not value
+        or not all(_is_row(x, width) for x in value)
+    ):
+        return value
+    import pandas as pd
+
+    return pd.DataFrame(list(value))
 
 
 def _is_row(item: Any, width: int) -> bool:
@@ -176,6 +190,8 @@ def _name_as_fitted(given: _Given, known: Names, continues: bool) -> None:
     if continues and len(given.items) == 1:
         one_of_them = name in (fitted or ()) and (name,) != getattr(known, given.key)
         given.series = (name,) if one_of_them else ()
+        if given.key == "y" and fitted and name and not one_of_them and (name,) != known.y:
+            raise DataError(f"y is the series `{name}`, but the fit has {listing(fitted)}.")
     if given.key == "y" or fitted is None:
         return
     if known.series is not None and len(known.series) == len(fitted):
@@ -247,7 +263,7 @@ def _match_times(y: _Given, inputs: list[_Given]) -> None:
         return
     for given in inputs:
         for k, own in enumerate(map(times.as_times, given.indexes)):
-            if times.is_calendar(own):
+            if times.is_calendar(own) and len(own):
                 times.check_order(own[np.append(True, own[1:] != own[:-1])], given.owner(k))
     u, v = inputs
     first, second = u.indexes[0], v.indexes[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Observations:
 
     @property
     def names(self) -> Names:
-        return Names(*(getattr(self, key) for key in NAME_FIELDS))
+        return Names._make(attrgetter(*NAME_FIELDS)(self))
 
     def named(self, names: Names) -> "Observations":
         fields: dict[str, Any] = dict(zip(NAME_FIELDS, names, strict=True))
@@ -123,7 +124,7 @@ def observe(layout: Layout, like: Tensor, y: Any, u: Any, v: Any, known: Names) 
     data = y.to(like)
     for name, width in widths(layout).items():
         _shaped(name, getattr(data, name), width)
-    return _checked(layout, _in_order(data, known))
+    return _checked(layout, _in_order(data, known) if any(known) else data)
 
 
 def assemble(layout: Layout, like: Tensor, matched: Matched) -> Observations:
@@ -131,9 +132,11 @@ def assemble(layout: Layout, like: Tensor, matched: Matched) -> Observations:
     y, u, v = matched.values.values()
     values, lengths = _read("y", y, layout.observed, like)
     inputs = read_inputs(layout, like, values.shape[-2], u, v, lengths)
-    index = each_index(lambda index: index, matched.indexes["y"])
+    index = matched.indexes["y"]
+    if isinstance(index, list) and any(each is None for each in index):
+        index = None
     data = Observations(values, *inputs, lengths, index, frames=matched.frames)
-    return _checked(layout, data.named(matched.names))
+    return _checked(layout, data.named(matched.names) if any(matched.names) else data)
 
 
 def unobserved(
@@ -179,10 +182,11 @@ def _checked(layout: Layout, data: Observations) -> Observations:
     _check_finite("y", data.y, data, "Mark a missing cell with NaN.")
     for name in ("u", "v"):
         _check_finite(name, getattr(data, name), data, "Inputs cannot have gaps: fill them in.")
-    for name, declared in layout.declared.items():
+    if data.index is not None or any(data.names):
         # Without `steps` these rows are not the ones that the matrices are for.
-        index = None if layout.steps is None else data.index
-        check_matrix(name, declared.options.structure, data.names, index, data.first_row)
+        index, names = None if layout.steps is None else data.index, data.names
+        for name, declared in layout.declared.items():
+            check_matrix(name, declared.options.structure, names, index, data.first_row)
     return data
 
 

@@ -134,9 +134,8 @@ def rows_at(index: Any, wanted: Any) -> np.ndarray:
     """The row of `index` that has each label of `wanted`, or -1 where there is not just one."""
     if index.dtype == wanted.dtype and index.equals(wanted):
         return np.arange(len(index))
-    have, need = _alike(as_times(index), as_times(wanted)) or (None, None)
-    if have is None:
-        have, need = (x.to_flat_index().astype(object) for x in (index, wanted))
+    alike = _alike(as_times(index), as_times(wanted))
+    have, need = alike or (x.to_flat_index().astype(object) for x in (index, wanted))
     if have.has_duplicates or need.has_duplicates or not len(have):
         return np.full(len(need), -1)
     if "f" not in (have.dtype.kind, need.dtype.kind) or have.hasnans:
@@ -189,8 +188,8 @@ def check_rows(name: str, own: Any, index: Any, whose: str, first_row: int = 0) 
         return
     if len(own) < len(index) or not same_kind(own, index):
         return
-    wrong = np.flatnonzero(rows_at(own, index) != np.arange(len(index)))
-    if len(wrong):
+    wrong = np.flatnonzero(rows_at(own, index) != np.arange(len(index))).tolist()
+    if wrong:
         row = next((k for k in wrong if _differs(own, index, k)), wrong[0])
         raise DataError(
             f"{name} has the time {describe_time(own, row)} where {whose} has "
@@ -230,7 +229,8 @@ def continuation(past: Any, given: Any, name: str, holidays: bool = False) -> An
     if given.nlevels == past.nlevels > 1:
         before = as_times(past.append(given))
         before, after = (None, None) if before is None else (before[:-steps], before[-steps:])
-    if (alike := _alike(before, after)) is None:
+    # Days repeat when they are read as months.
+    if (alike := _alike(before, after)) is None or alike[0].has_duplicates:
         raise DataError(
             f"{name} starts at {describe_time(given, 0)}, which cannot be compared with the "
             f"data's last time, {describe_time(past, -1)}. Give both one type of index."

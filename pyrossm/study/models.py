@@ -49,8 +49,8 @@ def prepare(job: Job) -> tuple[StateSpaceModel, Observations]:
     model = build(job.config, len(table.observed), table.extra, job.places)
     model = model.to(as_device(settings.device), as_dtype(settings.dtype))
     data = _observations(table, table.y, table.u, table.v, table.timeline)
-    inputs = {"u_columns": table.state_inputs or None, "v_columns": table.obs_inputs or None}
-    return model, replace(data, first_row=table.transform.dropped, **inputs)
+    u, v = table.state_inputs or None, table.obs_inputs or None
+    return model, replace(data, u_columns=u, v_columns=v, first_row=table.transform.dropped)
 
 
 def fit(

@@ -86,6 +86,7 @@ def test_rows_of_a_frame_in_a_list_are_one_series():
     fit = pyrossm.fit(known_model(), rows, U, V)
     assert_allclose(fit.impute().mean, Y)
     assert list(fit.impute().mean.index) == list(DAYS)
+    assert_allclose(fit.model.log_likelihood([rows, rows], U, V), fit.log_likelihood)
 
 
 def test_inputs_are_matched_with_the_times_of_y():

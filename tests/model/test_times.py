@@ -99,6 +99,12 @@ def test_new_rows_may_be_in_another_time_zone_but_not_in_none():
         fit.update(y[8:].tz_localize(None))
 
 
+def test_a_month_does_not_follow_days():
+    fit = pyrossm.fit(MODEL, series(DAYS[:3]))
+    with pytest.raises(DataError, match="cannot be compared"):
+        fit.update(series(pd.PeriodIndex(["2024-02"], freq="M")))
+
+
 def test_the_index_of_a_forecast_may_skip_a_holiday():
     days = pd.bdate_range("2024-12-09", "2024-12-27")
     fit = pyrossm.fit(MODEL, series(days[:11]))

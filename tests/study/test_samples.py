@@ -40,6 +40,7 @@ def test_a_stored_run_knows_the_names_of_its_inputs(release):
 
 
 def test_a_fit_of_version_1_from_python_takes_inputs_by_position_and_keeps_row_numbers():
+    """Release 0.1 saved it: five differenced rows, with the inputs `p` and `q`."""
     fit = pyrossm.load(SAMPLES / "0.1" / "python.safetensors")
     v = pd.DataFrame({"q": [1.0], "p": [0.0]})
     assert fit.forecast(1, v=v).mean == fit.forecast(1, v=v.to_numpy()).mean

@@ -14,7 +14,7 @@ from pyrossm.analysis.prediction.transformed import for_users
 from pyrossm.errors import DataError
 from pyrossm.model import times
 from pyrossm.model.arrays import is_pandas, unmasked
-from pyrossm.model.labels import match
+from pyrossm.model.labels import as_pandas, match
 from pyrossm.model.names import Columns, names_of
 from pyrossm.model.observations import Observations, assemble, broadcast, widths
 
@@ -29,9 +29,14 @@ def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observati
     """
     data, batch, layout = fit.data, batch_of(fit), for_users(fit.model, first=False)
     given, width = {"y": y, "u": u, "v": v}, widths(layout)
-    if getattr(y, "ndim", 0) != 2 or len(y) == 1:
-        for key, value in given.items():
-            given[key] = _as_rows(value, getattr(data.names, key), width[key], math.prod(batch))
+    # Beside several rows of y, a flat input is a column.
+    flat = getattr(y, "ndim", 0) != 2 or len(y) == 1
+    for key, own in zip("yuv", (None, data.u_groups, data.v_groups), strict=True):
+        value, columns = as_pandas(given[key]), getattr(data.names, key)
+        if width[key] == 1 and (series := _by_series(value, columns, own or data.groups)):
+            given[key] = series
+        elif flat and (rows := _as_rows(value, columns, width[key], math.prod(batch))) is not value:
+            given[key] = rows
     matched = match(given, width, data.names, continues=True)
     new = assemble(layout, fit.model._like, matched)
     if broadcast(batch, new.batch_shape) != batch:
@@ -48,13 +53,28 @@ def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observati
     return replace(new, index=found, first_row=data.first_row + data.steps).named(data.names)
 
 
+def _by_series(value: Any, columns: Columns, series: Columns) -> list[Any]:
+    """The columns of a table, or of one row of it, if they are named after a panel's series."""
+    if not series or not is_pandas(value) or times.counts_rows(value.axes[-1]):
+        return []
+    found = names_of(value.axes[-1])
+    if found == columns or not set(found) <= set(series):
+        return []
+    table = value if value.ndim == 2 else _one_row(value)
+    return [table.iloc[:, k] for k in range(len(found))]
+
+
+def _one_row(row: Any) -> Any:
+    table = row.to_frame().T
+    return table.reset_index(drop=True) if row.name is None else table
+
+
 def _as_rows(value: Any, columns: Columns, width: int, series: int) -> Any:
     """Data in which one row may have come flat: a number, a list, or a row of a DataFrame."""
     if is_pandas(value):
         if value.ndim == 2 or not (width > 1 or names_of(value.index) == columns):
             return value
-        row = value.to_frame().T
-        return row.reset_index(drop=True) if value.name is None else row
+        return _one_row(value)
     value = unmasked(value)
     if isinstance(value, list | tuple):
         if value and all(isinstance(x, Real) for x in value):

@@ -15,10 +15,12 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.cautions import skipped_times
 from pyrossm.model.declaration import Declared, declare
 from pyrossm.model.feasibility import check_values
+from pyrossm.model.labels import series_of
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import TimeVarying
 from pyrossm.model.matrix_labels import check_matrix
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.names import listing
 from pyrossm.model.observations import Observations, broadcast
 from pyrossm.model.times import each_index
 
@@ -42,6 +44,16 @@ def update(
     if fit.data.index is not None and new.index is None and fit.data.frames:
         raise DataError("The index has no even spacing to continue: give the new rows theirs.")
     longer = extended(fit, new, matrices)
+    batched = [name for name in matrices or () if longer.model._master.declared[name].batch_shape]
+    if (
+        batched
+        and fit.data.groups
+        and series_of(y, fit.model.observed) not in (None, fit.data.groups)
+    ):
+        raise DataError(
+            f"{batched[0]} has values for each series but not their names, so y must have the "
+            f"fit's series in its order: {listing(fit.data.groups)}."
+        )
     with torch.no_grad():
         height = longer.model.log_likelihood(longer.data)
     if not fit.batch_shape and height.isinf().any():

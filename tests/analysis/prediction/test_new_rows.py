@@ -107,6 +107,27 @@ def test_the_series_of_a_panel_are_matched_by_name(suffix, tmp_path):
         fit.update([*new[:2], new[2].rename("east")], v=arrays(ahead))
 
 
+def test_new_rows_of_a_panel_may_be_a_table_with_a_column_for_each_series():
+    y, x = panel()
+    fit = pyrossm.fit(regression(), cut(y, 11), v=cut(x, 11))
+    wide, inputs = pd.concat(y[::-1], axis=1), pd.concat(x, axis=1)
+    whole = regression().log_likelihood(arrays(y), v=arrays(x))
+    for rows in (11, slice(11, None)):
+        assert_allclose(fit.update(wide.iloc[rows], v=inputs.iloc[rows]).log_likelihood, whole)
+    assert fit.update(wide[["south"]][11:], v=[0.0]).n_obs.tolist() == [11, 12, 11]
+    with pytest.raises(DataError, match="y is the series `east`"):
+        fit.update(y[0][11:].rename("east"), v=[0.0])
+
+
+def test_matrices_for_each_series_need_the_series_in_the_order_of_the_fit():
+    (y, _), R = panel(), np.arange(1.0, 37).reshape(3, 12, 1, 1)
+    fit = pyrossm.fit(local_level(Q=1, R=TimeVarying(R[:, :9])), cut(y, 9))
+    found = fit.update(cut(y, 9, None), matrices={"R": R[:, 9:]})
+    assert_allclose(found.log_likelihood, local_level(Q=1, R=TimeVarying(R)).log_likelihood(y))
+    with pytest.raises(DataError, match="R has values for each series"):
+        fit.update(cut(y[::-1], 9, None), matrices={"R": R[:, 9:]})
+
+
 def test_inputs_keep_their_series_beside_an_unnamed_y():
     y, x = panel()
     fit, ahead = pyrossm.fit(regression(), arrays(cut(y, 9)), v=cut(x, 9)), cut(x, 9, None)
