@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.search import Outcome
 from pyrossm.model.layout import Layout
 from pyrossm.model.observations import Observations
+from pyrossm.model.times import is_uneven
 
 
 def empty_columns(
@@ -57,15 +57,8 @@ def avoided_collapses(outcome: Outcome, data: Observations) -> list[str]:
 
 
 def skipped_times(index: Any) -> list[str]:
-    if index is None or isinstance(index, list) or len(index) < 3:
-        return []
-    if index.dtype.kind == "M":
-        uneven = (index.freq or type(index)(index, freq="infer").freq) is None
-    else:
-        times = np.asarray(index.asi8 if hasattr(index, "freq") else index)
-        uneven = times.dtype.kind in "iu" and len(np.unique(np.diff(times))) > 1
     words = (
         "y's index is unevenly spaced, but its rows are taken as consecutive steps. If times were "
         "skipped, reindex y so that they are rows of NaN."
     )
-    return [words] if uneven else []
+    return [words] if is_uneven(index) else []

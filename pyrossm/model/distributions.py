@@ -19,7 +19,7 @@ from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.linalg import safe_sqrt
 from pyrossm.model.layout import Layout
-from pyrossm.model.observations import Observations, broadcast, flat_system, observe
+from pyrossm.model.observations import Observations, broadcast, flat_system, observe_beside
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -127,15 +127,12 @@ class Marginal(_OnModel):
     def _event(self) -> tuple[int, int]:
         return self.data.steps, self.layout.observed
 
-    def _inputs(self) -> list[Tensor | None]:
-        return [x if x.shape[-1] else None for x in (self.data.u, self.data.v)]
-
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._simulate(tuple(sample_shape))[1]
 
     def log_prob(self, value: Any) -> Tensor:
         if not isinstance(value, Tensor):
-            value = observe(self.layout, self.system.m0, value, *self._inputs()).y
+            value = observe_beside(self.layout, value, self.data).y
         if value.shape[-2:] != self.event_shape:
             raise DataError(
                 f"y has shape {tuple(value.shape)}, but this distribution needs "

@@ -15,7 +15,9 @@ from pyrossm.model.distributions import Marginal
 from pyrossm.model.feasibility import check_declaration
 from pyrossm.model.layout import Layout, matrix_shapes
 from pyrossm.model.literals import MATRICES, to_literal
-from pyrossm.model.observations import Observations, broadcast, flat_system, observe, read_inputs
+from pyrossm.model.matrix_labels import check_matrix
+from pyrossm.model.names import Names
+from pyrossm.model.observations import Observations, broadcast, flat_system, observe, unobserved
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameters import Parameters
 from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text_priors
@@ -51,6 +53,7 @@ class StateSpaceModel(Parameters):
 
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _state_names: list[str] | None = None
+    _names = Names()  # of the data that it was fitted to
 
     def __init__(
         self,
@@ -163,6 +166,8 @@ class StateSpaceModel(Parameters):
         """
         model, data = self._bind(y, u, v, steps)
         layout, values = model._layout, self._tracked_values()
+        for name, matrix in matrices.items():
+            check_matrix(name, matrix, data.names, data.index, data.first_row)
         replaced = program.replaced_system(layout, values, data.steps, matrices)
         return Marginal(layout, values, data, engine, replaced)
 
@@ -213,7 +218,16 @@ class StateSpaceModel(Parameters):
     # ---- what the other layers call
 
     def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
-        return observe(self._layout, self._like, y, u, v)
+        return observe(self._layout, self._like, y, u, v, self._known_names())
+
+    def _known_names(self) -> Names:
+        """The names that data must agree with. Series that share everything may be any."""
+        tied = self._own_batch or self._declares_series()
+        return self._names if tied else self._names.of_columns()
+
+    def _declares_series(self) -> bool:
+        """Whether the user gave known matrices for each series of a batch."""
+        return bool(self._master.batch_shape)
 
     def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
         """Data with inputs and a length, and no observed cell."""
@@ -222,8 +236,7 @@ class StateSpaceModel(Parameters):
             shape = torch.as_tensor(getattr(inputs[0], "shape", (len(inputs[0]),)))
             steps = int(shape[-2] if len(shape) > 1 else shape[0])
         steps = whole_number("steps", self._master.steps if steps is None else steps, 1)
-        y = self._like.new_full((), math.nan).expand(steps, self.observed)
-        return self._observe(Observations(y, *read_inputs(self._layout, self._like, steps, u, v)))
+        return self._observe(unobserved(self._layout, self._like, steps, u, v, self._known_names()))
 
     def _site(self, name: str) -> str:
         return f"{self.name}.{name}" if self.name else name

@@ -55,7 +55,7 @@ def states(fit: Fit, level: float, group: int) -> Charts | None:
 def forecast(fit: Fit, band: Any, group: int) -> Charts:
     """`band` is a result of `Fit.forecast`."""
     ensemble, names, horizon = band._ensemble, band._labels.names, band._labels.rows
-    end = int(band._origins[group])
+    end = int(band._origins[group]) + ensemble.dropped
     past = Member(ensemble.labels, group, slice(max(end - max(4 * horizon, 50), 0), end))
     future, y = Member(band._labels, group), past(ensemble.shown.y)
     if ensemble.labels.index is None or past.words is not None:
