@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.portable import by_shape
 from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
@@ -17,6 +18,7 @@ from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
 MATRICES, FIELDS = 10, len(System._fields)
 
 
+@cpu_by_default
 class WithGradients:
     """The engine in the named module, which is imported on first use."""
 

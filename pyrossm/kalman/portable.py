@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor, is_grad_enabled, no_grad, where
 
 from pyrossm.kalman import scan, sequential
+from pyrossm.kalman.devices import under_vmap
 from pyrossm.kalman.filtering import batch_size, gathered, run_filter
 from pyrossm.kalman.recursions import Runner
 from pyrossm.kalman.smoothing import Smoother
@@ -20,13 +21,13 @@ class TorchEngine(NamedTuple):
     run: Runner
 
     def smooth(self, system: System, data: Data) -> Moments:
-        system, data, report = _isolated(system, data)
+        system, data, report = _isolated(self.run, system, data)
         moments = Smoother(self.run, system, data).moments()
         report(moments.log_likelihood)
         return moments
 
     def log_likelihood(self, system: System, data: Data) -> Tensor:
-        system, data, report = _isolated(system, data)
+        system, data, report = _isolated(self.run, system, data)
         value = run_filter(self.run, system, data).log_likelihood
         report(value)
         return value
@@ -45,16 +46,24 @@ def by_shape(system: System, data: Data) -> TorchEngine:
     return SEQUENTIAL if width >= (WIDE_ON_CPU if data.y.is_cpu else WIDE_ELSEWHERE) else SCAN
 
 
-def _isolated(system: System, data: Data) -> tuple[System, Data, Callable[[Tensor], None]]:
+def _isolated(
+    run: Runner, system: System, data: Data
+) -> tuple[System, Data, Callable[[Tensor], None]]:
     """Give each member its own view of what needs a gradient.
 
     The function returned takes the log-likelihoods and zeroes the gradients of the failed members,
     whose NaN would otherwise be summed into the tensors that the batch shares.
     """
     data = gathered(data)
-    batch, views = batch_size(system, data), []
+    batch, views, lost = batch_size(system, data), [], None
+    if under_vmap() and is_grad_enabled():
+        # `vmap` has no hooks, so a pass ahead finds the members that will fail.
+        with no_grad():
+            lost = run_filter(run, system, data).log_likelihood.detach() == -math.inf
 
     def view(x: Tensor) -> Tensor:
+        if lost is not None:
+            return where(lost.view(-1, *[1] * (x.dim() - 1)), x.detach(), x)
         if x.requires_grad and is_grad_enabled():
             x = x.expand(batch, *x.shape[1:])
             views.append(x)

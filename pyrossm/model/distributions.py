@@ -15,11 +15,14 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyrossm import kalman
-from pyrossm.errors import DataError
+from pyrossm.errors import DataError, ModelError
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.linalg import safe_sqrt
+from pyrossm.kalman.devices import readable
+from pyrossm.kalman.linalg import identity, safe_sqrt
+from pyrossm.model import provenance
 from pyrossm.model.layout import Layout
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe_beside
+from pyrossm.model.replacement import Replaced, replaced_system
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -39,7 +42,7 @@ for _registry in (torch.distributions.biject_to, torch.distributions.transform_t
 class _OnModel(TorchDistribution):
     """A distribution given by a layout at `values`, and by the inputs and length of `data`.
 
-    `replaced` is a system to use instead of the layout's, with the batch shapes that it adds.
+    `replaced` is a system to use instead of the layout's. Its invalid members have no density.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
@@ -52,10 +55,12 @@ class _OnModel(TorchDistribution):
         values: Tensor,
         data: Observations,
         engine: str = "auto",
-        replaced: tuple[System, list[torch.Size]] | None = None,
+        replaced: Replaced | None = None,
     ) -> None:
         self.layout, self.data, self.engine = layout, data, engine
-        self.system, shapes = replaced or (layout.system(values), [])
+        if replaced is None:
+            replaced = replaced_system(layout, values, 1, {}, provenance.of_values(layout, values))
+        self.system, shapes, self.valid = replaced
         batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape, *shapes)
         super().__init__(batch, torch.Size(self._event()), validate_args=False)
 
@@ -80,7 +85,16 @@ class _OnModel(TorchDistribution):
         batch = (*sample_shape, *self.batch_shape)
         system, data = self._flat(batch)
         initial, states, y = kalman.simulate(system, data.u, data.v, generator, len(data.y))
-        return self._path(initial, states, batch), y.reshape(*batch, *y.shape[1:])
+        y = y.reshape(*batch, *y.shape[1:])
+        return self._drawn(self._path(initial, states, batch)), self._drawn(y)
+
+    def _drawn(self, draw: Tensor) -> Tensor:
+        """A draw (..., rows, columns), unless a member is invalid. A device gives NaN for those."""
+        for fault, valid in self.valid.items():
+            if readable(valid):
+                raise ModelError(f"{fault}, so nothing can be drawn.")
+            draw = torch.where(valid[..., None, None], draw, math.nan).reshape(draw.shape)
+        return draw
 
     def _path(self, initial: Tensor, states: Tensor, batch: tuple[int, ...]) -> Tensor:
         path = states if self.layout.initial_time else torch.cat([initial[:, None], states], 1)
@@ -88,10 +102,12 @@ class _OnModel(TorchDistribution):
 
     def _marginal_density(self, y: Tensor) -> Tensor:
         batch = broadcast(self.batch_shape, y.shape[:-2])
-        return kalman.log_likelihood(*self._flat(batch, y), self.engine).reshape(batch)
+        density = provenance.through(kalman.log_likelihood, *self._flat(batch, y), self.engine)
+        return self._where_valid(density.reshape(batch))
 
     def _path_density(self, path: Tensor) -> Tensor:
         """log p(x)."""
+        _check_shape("The path", path, _OnModel._event(self))
         system, u, first = self.system, self.data.u, self.layout.initial_time
         flat = path.new_tensor([k in system.diffuse for k in range(self.layout.states)]).bool()
         start = path[..., :1, :].masked_fill(flat, torch.nan)
@@ -116,7 +132,12 @@ class _OnModel(TorchDistribution):
 
     def _shaped(self, density: Tensor, *values: Tensor) -> Tensor:
         batch = broadcast(self.batch_shape, *(value.shape[:-2] for value in values))
-        return density.expand(batch) if batch else density.reshape(())
+        return self._where_valid(density.expand(batch) if batch else density.reshape(()))
+
+    def _where_valid(self, density: Tensor) -> Tensor:
+        for valid in self.valid.values():
+            density = torch.where(valid, density, -math.inf).reshape(density.shape)
+        return density
 
 
 class Marginal(_OnModel):
@@ -130,15 +151,14 @@ class Marginal(_OnModel):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._simulate(tuple(sample_shape))[1]
 
-    def log_prob(self, value: Any) -> Tensor:
+    def _read(self, value: Any) -> Tensor:
         if not isinstance(value, Tensor):
             value = observe_beside(self.layout, value, self.data).y
-        if value.shape[-2:] != self.event_shape:
-            raise DataError(
-                f"y has shape {tuple(value.shape)}, but this distribution needs "
-                f"(..., {self.event_shape[0]}, {self.event_shape[1]})."
-            )
-        return self._marginal_density(value.to(self.system.m0))
+        _check_shape("y", value, self.event_shape)
+        return value.to(provenance.plain(self.system.m0))
+
+    def log_prob(self, value: Any) -> Tensor:
+        return self._marginal_density(self._read(value))
 
 
 class PathPrior(_OnModel):
@@ -154,8 +174,11 @@ class PathPrior(_OnModel):
 class Emission(Marginal):
     """p(y | x) for a given path."""
 
-    def __init__(self, layout: Layout, values: Tensor, data: Observations, path: Tensor) -> None:
-        super().__init__(layout, values, data)
+    def __init__(
+        self, layout: Layout, values: Tensor, data: Observations, path: Tensor, replaced: Replaced
+    ) -> None:
+        super().__init__(layout, values, data, replaced=replaced)
+        _check_shape("The path", path, _OnModel._event(self))
         self.path = path.to(values)
         self._batch_shape = broadcast(self.batch_shape, path.shape[:-2])
 
@@ -165,10 +188,10 @@ class Emission(Marginal):
         noise = torch.randn(shape, dtype=signal.dtype, device=signal.device)
         diagonal = self.layout.declared["R"].diagonal_only
         noise = safe_sqrt(R) * noise if diagonal else _times(kalman.root(R), noise)
-        return (signal + noise).reshape(shape)
+        return self._drawn((signal + noise).reshape(shape))
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self._emission_density(value.to(self.path), self.path)
+    def log_prob(self, value: Any) -> Tensor:
+        return self._emission_density(self._read(value), self.path)
 
 
 class PathPosterior(_OnModel):
@@ -176,12 +199,21 @@ class PathPosterior(_OnModel):
 
     def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
         batch = (*sample_shape, *self.batch_shape)
-        return self._path(*kalman.draw_states(*self._flat(batch), self.engine, generator), batch)
+        drawn = provenance.through(kalman.draw_states, *self._flat(batch), self.engine, generator)
+        return self._path(*drawn, batch=batch)
 
     def log_prob(self, value: Tensor) -> Tensor:
         y = self.data.y
         joint = self._path_density(value) + self._emission_density(y, value)
         return joint - self._marginal_density(y)
+
+
+def _check_shape(name: str, value: Tensor, event: tuple[int, ...]) -> None:
+    if value.shape[-2:] != event:
+        raise DataError(
+            f"{name} has shape {tuple(value.shape)}, but this distribution needs "
+            f"(..., {event[0]}, {event[1]})."
+        )
 
 
 def _from(matrix: Tensor, first: int, rank: int) -> Tensor:
@@ -205,10 +237,9 @@ def _gaussian(value: Tensor, mean: Tensor, cov: Tensor, diagonal: bool) -> Tenso
     if diagonal:
         pivots = cov * seen
     else:
-        lower, pivots = kalman.ldl(
-            cov if seen.all() else cov * seen[..., None] * seen[..., None, :]
-        )
-        unit = torch.eye(lower.shape[-1]).to(lower)
+        complete = readable(seen) and seen.all()
+        lower, pivots = kalman.ldl(cov if complete else cov * seen[..., None] * seen[..., None, :])
+        unit = identity(lower)
         whiten = torch.linalg.solve_triangular(lower, unit, upper=False, unitriangular=True)
         residual, size = _times(whiten, residual), _times(whiten.detach().abs(), size)
     noisy = pivots > 0

@@ -1,15 +1,18 @@
 """The model: one declaration that is smoothed, simulated, fitted and run as a Pyro program."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import torch
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
-from pyrossm.model import memory, program
+from pyrossm.kalman.devices import cpu_by_default, readable
+from pyrossm.model import handlers, memory, program, provenance
 from pyrossm.model.display import describe
 from pyrossm.model.distributions import Marginal
 from pyrossm.model.feasibility import check_declaration
@@ -21,6 +24,7 @@ from pyrossm.model.observations import Observations, broadcast, flat_system, obs
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameters import Parameters
 from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text_priors
+from pyrossm.model.replacement import Replaced, replaced_system
 
 
 class Simulation(NamedTuple):
@@ -48,13 +52,21 @@ class StateSpaceModel(Parameters):
         m0: `free` when P0 is left out too; otherwise `stationary`, the mean (I - A)^-1 drift, for
             the states whose P0 is, and `zero` for the rest.
         initial_time: 0 or 1.
-        name: a prefix for the Pyro sample sites, for a program that holds several models.
+        name: a prefix for the Pyro sites, for a program that holds several models, and for the
+            entries in Pyro's parameter store.
     """
 
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _state_names: list[str] | None = None
     _names = Names()  # of the data that it was fitted to
+    _declared_from: provenance.Sources | None = None  # for a model declared in a running program
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("pyrossm."):
+            cpu_by_default(cls)
+
+    @cpu_by_default
     def __init__(
         self,
         states: int,
@@ -80,6 +92,8 @@ class StateSpaceModel(Parameters):
         entries = sizes[0] * sum(sizes) + sizes[1] * sizes[3]
         memory.require(400.0 * entries, torch.device("cpu"), "This model", "Check its sizes.")
         literals = _with_defaults(matrices, *sizes[2:])
+        if am_i_wrapped():
+            literals, self._declared_from = provenance.of_literals(literals)
         self._master = Layout(matrix_shapes(*sizes), literals, int(initial_time))
         self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
         self.initial_time, self.name = int(initial_time), name
@@ -102,12 +116,12 @@ class StateSpaceModel(Parameters):
         numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
         advice = "Smooth fewer series at a time; `log_likelihood` and `fit` keep no moments."
         memory.require(numbers * values.element_size(), values.device, "Smoothing", advice)
-        system = layout.system(values)
+        system = model._system(values, data.steps, {}).system
+        system = flat_system(layout, system, batch) if batch else system
+        moments = provenance.through(kalman.smooth, system, data.flat(batch), engine)
         if batch:
-            moments = kalman.smooth(flat_system(layout, system, batch), data.flat(batch), engine)
             return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
-        moments = kalman.smooth(system, data.flat(batch), engine)
-        if moments.log_likelihood.is_cpu and math.isinf(moments.log_likelihood.item()):
+        if readable(moments.log_likelihood) and math.isinf(moments.log_likelihood.item()):
             raise DataError(IMPOSSIBLE)
         return Moments._make(x.squeeze(0) for x in moments)
 
@@ -116,7 +130,9 @@ class StateSpaceModel(Parameters):
     ) -> Tensor:
         """The log density of the observed cells, with shape (...), differentiable."""
         model, data = self._bind(_required(y), u, v)
-        return Marginal(model._layout, model._values(), data, engine).log_prob(data.y)
+        values = model._values()
+        replaced = model._system(values, data.steps, {})
+        return Marginal(model._layout, values, data, engine, replaced).log_prob(data.y)
 
     def simulate(
         self,
@@ -163,14 +179,18 @@ class StateSpaceModel(Parameters):
         T is `steps`, or the length of y or the inputs. `matrices` replace the model's own, as in
         `drift=tensor` of shape (..., n); their leading dimensions are batch dimensions. The other
         estimated entries are Pyro parameters, whatever their priors.
+
+        A member of the batch has a log density of -inf if a matrix given for it is not finite, if
+        a covariance is not symmetric and semi-definite, or if A does not suit a stationary start.
         """
         model, data = self._bind(y, u, v, steps)
-        layout, values = model._layout, self._tracked_values()
         for name, matrix in matrices.items():
             check_matrix(name, matrix, data.names, data.index, data.first_row)
-        replaced = program.replaced_system(layout, values, data.steps, matrices)
-        return Marginal(layout, values, data, engine, replaced)
+        values = self._tracked_values()
+        replaced = model._system(values, data.steps, matrices)
+        return Marginal(model._layout, values, data, engine, replaced)
 
+    @cpu_by_default
     def sample_prior(self, draws: int | None = None, *, seed: int | None = None) -> Self:
         """A copy whose entries with priors are drawn from them. `draws` adds a leading dimension.
 
@@ -211,12 +231,14 @@ class StateSpaceModel(Parameters):
             raise ModelError(f"There is no view `{value}`. {suggest(value, program.VIEWS)}")
         self._view = value
 
+    @cpu_by_default
     def __repr__(self) -> str:
         matrices = describe(type(self).__name__, self._master, self._values())
         return "\n".join([matrices, *describe_priors(self.priors)])
 
     # ---- what the other layers call
 
+    @cpu_by_default
     def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
         return observe(self._layout, self._like, y, u, v, self._known_names())
 
@@ -229,6 +251,7 @@ class StateSpaceModel(Parameters):
         """Whether the user gave known matrices for each series of a batch."""
         return bool(self._master.batch_shape)
 
+    @cpu_by_default
     def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
         """Data with inputs and a length, and no observed cell."""
         inputs = [x for x in (u, v) if x is not None]
@@ -238,8 +261,18 @@ class StateSpaceModel(Parameters):
         steps = whole_number("steps", self._master.steps if steps is None else steps, 1)
         return self._observe(unobserved(self._layout, self._like, steps, u, v, self._known_names()))
 
-    def _site(self, name: str) -> str:
-        return f"{self.name}.{name}" if self.name else name
+    def _system(
+        self,
+        values: Tensor,
+        steps: int,
+        matrices: Mapping[str, Any],
+        sources: provenance.Sources | None = None,
+    ) -> Replaced:
+        """`replaced_system` for this model. The `sources` are by default those of `values`."""
+        layout = self._layout
+        sources = (self._declared_from or {}) | (sources or provenance.of_values(layout, values))
+        unchecked = handlers.overrides_values()
+        return replaced_system(layout, values, steps, matrices, sources, unchecked)
 
     def _declaration(self) -> dict[str, Any]:
         """Keyword arguments for `StateSpaceModel` that declare this model again."""

@@ -1,20 +1,27 @@
 """A layout's parameters, held as constrained Pyro parameters that no other module shares."""
 
 import copy
-import itertools
 import weakref
+from collections.abc import Mapping
 from typing import Any, Self
 
 import pyro
 import torch
 from pyro.nn import PyroModule, PyroParam, pyro_method
+from pyro.ops.provenance import get_provenance, track_provenance
+from pyro.poutine.runtime import effectful
 from torch import Tensor
+from torch.distributions import transform_to
 
+from pyrossm.errors import ModelError
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.feasibility import check_values, initial_values, match, read_matrix
+from pyrossm.model.grouping import Group
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import MATRICES
-
-_SERIAL = itertools.count()
+from pyrossm.model.plates import plates_around
+from pyrossm.model.provenance import plain
+from pyrossm.model.store import Registration
 
 
 class Parameters(PyroModule):
@@ -22,16 +29,17 @@ class Parameters(PyroModule):
 
     name: str
     _master: Layout  # in float64 on the CPU
-    _own_batch: tuple[int, ...] = ()
+    _placed_batch: tuple[int, ...] = ()
 
     def _create_parameters(self, device: torch.device, dtype: torch.dtype) -> None:
         values, self._declared_init = initial_values(self._master)
+        self._registration = Registration()
+        self._allow_local_params()
         self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
         for group in self._master.groups:
             parameter = PyroParam(values[group.at].detach(), group.domain, event_dim=1)
-            setattr(self, f"{group.name}_free", parameter)
+            setattr(self, _key(group), parameter)
         self.register_buffer("_untouched", self._values().detach(), persistent=False)
-        self._take_own_name()
         self.to(device, dtype)
 
     def matrices(self) -> dict[str, Tensor]:
@@ -41,24 +49,25 @@ class Parameters(PyroModule):
     def __getattr__(self, name: str) -> Any:
         if name in MATRICES and name in (matrices := self.matrices()):
             return matrices[name]
+        if name in self.__dict__.get("_pyro_params", ()) and (group := self._group(name)):
+            return self._pieces([group])[0]
         return super().__getattr__(name)
 
+    @cpu_by_default
     def __setattr__(self, name: str, value: Any) -> None:
         if name in MATRICES:
             target = read_matrix(self._master, name, value, f"the value for {name}")
             current = self._values().detach().cpu().double()
             self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)
-        elif name in self.__dict__.get("_pyro_params", ()) and isinstance(value, Tensor):
-            group = next(g for g in self._master.groups if f"{g.name}_free" == name)
+        elif isinstance(value, Tensor) and (group := self._group(name)):
             values = self._values().detach().clone()
             values[..., group.at] = value
             self._assign(values, True)
         else:
             super().__setattr__(name, value)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._take_own_name()
+    def _group(self, key: str) -> Group | None:
+        return next((group for group in self._master.groups if _key(group) == key), None)
 
     @property
     def _layout(self) -> Layout:
@@ -66,27 +75,114 @@ class Parameters(PyroModule):
         like = self._like
         return self._master.to(like.dtype, like.device)
 
+    @property
+    def _own_batch(self) -> tuple[int, ...]:
+        """The batch shape of the parameters, as in the model of a batch's fit."""
+        groups = () if torch.jit.is_tracing() else self._master.groups  # a trace records shapes
+        shapes = (self._coordinates(group).shape[:-1] for group in groups)
+        return max(shapes, key=len, default=self._placed_batch)
+
+    def _coordinates(self, group: Group) -> Any:
+        return self._parameters[f"{_key(group)}_unconstrained"]
+
     def _values(self) -> Tensor:
         """All parameters, (..., size), in the layout's order."""
-        parts = [self._read(group.name, group.domain) for group in self._master.groups]
-        if not parts:
-            return self._like.new_empty(*self._own_batch, 0)
-        values = torch.cat(parts, -1)
-        if self._master.walls:
-            # An optimiser that moves the Pyro parameters knows their boxes but not the walls.
-            flat = values.detach().reshape(-1, values.shape[-1])
-            walls = self._master.to(torch.float64, flat.device).walls
-            if not walls.hold(flat.double()).all():
-                inside = walls.retract(flat.double(), torch.ones_like(flat).double())[0]
-                values = values + (inside.to(flat) - flat).reshape(values.shape)
-        return values
+        return self._joined(self._pieces(self._master.groups))
 
-    def _read(self, name: str, domain: Any) -> Tensor:
-        """One group's values. Outside a Pyro call, PyroModule's look-up is only a slow detour."""
-        coordinates = self._parameters.get(f"{name}_free_unconstrained")
-        if coordinates is None or self._pyro_context.active:
-            return getattr(self, f"{name}_free")
-        return torch.distributions.transform_to(domain)(coordinates)
+    @pyro_method
+    def _tracked_values(self) -> Tensor:
+        """`_values`, read as `pyro.param` statements."""
+        return self._values()
+
+    def _joined(self, pieces: list[Tensor]) -> Tensor:
+        """The values of all groups as one vector."""
+        if not pieces:
+            return self._like.new_empty(*self._own_batch, 0)
+        if any(plain(piece) is not piece for piece in pieces):
+            return track_provenance(self._joined([*map(plain, pieces)]), get_provenance(pieces))
+        if any(piece.shape[:-1] != pieces[0].shape[:-1] for piece in pieces[1:]):
+            batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+            pieces = [piece.expand(*batch, -1) for piece in pieces]
+        values = torch.cat(pieces, -1)
+        return self._inside_walls(values) if self._master.walls else values
+
+    @cpu_by_default
+    def _inside_walls(self, values: Tensor) -> Tensor:
+        """An optimiser that moves the Pyro parameters knows their boxes but not the walls."""
+        flat = values.detach().reshape(-1, values.shape[-1])
+        walls = self._master.to(torch.float64, flat.device).walls
+        if walls.hold(flat.double()).all():
+            return values
+        inside = walls.retract(flat.double(), torch.ones_like(flat).double())[0]
+        return values + (inside.to(flat) - flat).reshape(values.shape)
+
+    def _pieces(self, groups: list[Group]) -> list[Tensor]:
+        """The values of these groups. Within a call, each is a `pyro.param` statement."""
+        if not (groups and self._pyro_context.active):
+            return [transform_to(group.domain)(self._coordinates(group)) for group in groups]
+        self._meet_store()
+        # A plate would take any batch for its own, though it may be that of Pyro's particles.
+        subsampling = any(p.size < p.full_size for p in plates_around(self._site("y")).values())
+        return [self._statement(group, 1 if subsampling else None) for group in groups]
+
+    def _statement(self, group: Group, event_dim: int | None) -> Tensor:
+        name, coordinates = f"{self._registration.prefix}.{_key(group)}", self._coordinates(group)
+        value = transform_to(group.domain)(coordinates)
+        value.unconstrained = weakref.ref(coordinates)
+        statement: Any = effectful(lambda *_, **__: value, type="param")
+        found = statement(name, constraint=group.domain, event_dim=event_dim, name=name)
+        if found is not value and found.shape[-1:] != value.shape[-1:]:
+            raise ModelError(
+                f"`{name}` is given the shape {tuple(found.shape)}, but must be "
+                f"(..., {value.shape[-1]})."
+            )
+        return found if found is value else found.to(value)
+
+    def _site(self, name: str) -> str:
+        return f"{self.name}.{name}" if self.name else name
+
+    def _meet_store(self) -> None:
+        """Take what the user has loaded into Pyro's store, and put the parameters there."""
+        groups, registration = self._master.groups, self._registration
+        registration.settle(self.name, self._pyro_name, [*map(_key, groups)])
+        # `torch.func.functional_call` lends a model tensors that are not its parameters.
+        lent = not all(isinstance(self._coordinates(g), torch.nn.Parameter) for g in groups)
+        if lent or pyro.settings.get("module_local_params"):
+            return
+        loaded = {}
+        for group in groups:
+            if (entry := registration.loaded(_key(group))) is not None:
+                loaded[_key(group)] = _restored(
+                    f"{registration.prefix}.{_key(group)}", group, *entry
+                )
+        if loaded:
+            self._reshape_for(loaded)
+            for key, coordinates in loaded.items():
+                self._parameters[f"{key}_unconstrained"].data.copy_(coordinates)  # type: ignore[union-attr]
+        registration.publish({_key(g): (self._coordinates(g), g.domain) for g in groups})
+
+    def _reshape_for(self, coordinates: Mapping[str, Tensor]) -> None:
+        """Give the parameters the batch shape of some that are about to be loaded, by key."""
+        shapes = [x.shape[:-1] for x in coordinates.values()]
+        if len(coordinates) < len(self._master.groups):
+            shapes.append(torch.Size(self._own_batch))
+        self.__dict__["_placed_batch"] = batch = max(shapes, key=len)
+        for group in self._master.groups:
+            parameter = self._coordinates(group)
+            if parameter.shape[:-1] != batch:
+                kept = parameter.data
+                kept = kept.new_zeros(kept.shape[-1]) if _key(group) in coordinates else kept
+                parameter.data, parameter.grad = kept.expand(*batch, -1).clone(), None
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        """As torch's, but the model takes on the batch shape of what it loads."""
+        sizes = {_key(g): self._coordinates(g).shape[-1:] for g in self._master.groups}
+        found = {key: state.get(f"{prefix}{key}_unconstrained") for key in sizes}
+        tensors = {key: x for key, x in found.items() if isinstance(x, Tensor)}
+        alike = len({x.shape[:-1] for x in tensors.values()}) == 1
+        if alike and all(x.shape[-1:] == sizes[key] for key, x in tensors.items()):
+            self._reshape_for(tensors)
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def _assign(self, values: Tensor, check: bool = False) -> None:
         """Set all parameters in place."""
@@ -98,9 +194,9 @@ class Parameters(PyroModule):
         """Set all parameters from their coordinates; see `domains`."""
         coordinates = coordinates.to(self._like)
         for group in self._master.groups:
-            parameter = self.get_parameter(f"{group.name}_free_unconstrained")
+            parameter = self._coordinates(group)
             parameter.data, parameter.grad = coordinates[..., group.at].clone(), None
-        self.__dict__["_own_batch"] = coordinates.shape[:-1]
+        self.__dict__["_placed_batch"] = coordinates.shape[:-1]
 
     def _with_values(self, values: Tensor) -> Self:
         """A copy of this model at `values`, which may have batch dimensions."""
@@ -120,25 +216,27 @@ class Parameters(PyroModule):
         moved = ~torch.isclose(self._values().detach(), self._untouched, rtol=1e-6, atol=0)
         return moved | self._declared_init.to(moved.device)
 
-    @pyro_method
-    def _tracked_values(self) -> Tensor:
-        """`_values`, read as `pyro.param` statements."""
-        return self._values()
-
-    def _take_own_name(self) -> None:
-        """Pyro shares parameters between modules of one name, so no two models may have one."""
-        self._pyro_name = f"{self.name or 'ssm'}_{next(_SERIAL)}"
-        self._allow_local_params()
-        names = [f"{self._pyro_name}.{key}" for key in self._pyro_params]
-        weakref.finalize(self, _forget, names).atexit = False
-
     def _allow_local_params(self) -> None:
         """Pyro makes this state only if `module_local_params` is on, and needs it once it is."""
         vars(self._pyro_context).setdefault("param_state", {"params": {}, "constraints": {}})
 
 
-def _forget(names: list[str]) -> None:
-    store = pyro.get_param_store()
-    for name in names:
-        if name in store:
-            del store[name]
+def _key(group: Group) -> str:
+    return f"{group.name}_free"
+
+
+def _restored(name: str, group: Group, values: Tensor, unconstrained: Tensor) -> Tensor:
+    """The coordinates for an entry of the store. They are its own if its constraint is alike."""
+    domain, size = group.domain, len(group.domain.lower)
+    if values.shape[-1:] != (size,) or not domain.check(values).all():
+        cause = "breaks the model's constraints"
+        if values.shape[-1:] != (size,):
+            cause = f"has shape {tuple(values.shape)}, where the model needs (..., {size})"
+        raise ModelError(
+            f"`{name}` in Pyro's parameter store {cause}. Declare the model as it was when the "
+            "store was saved, or give it another `name`."
+        )
+    alike = unconstrained.shape == values.shape and transform_to(domain)(unconstrained).equal(
+        values
+    )
+    return unconstrained if alike else domain.coordinates(values)

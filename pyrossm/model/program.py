@@ -1,23 +1,24 @@
 """The model as a Pyro program: sample sites for its priors, then for the states or for y alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import pyro
 import torch
 from pyro.distributions import Delta
+from pyro.ops.provenance import get_provenance
+from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
-from pyrossm.errors import ModelError, suggest
-from pyrossm.kalman import System
+from pyrossm.errors import ModelError
+from pyrossm.model import handlers, plates, provenance
 from pyrossm.model.distributions import Emission, Marginal, PathPrior
-from pyrossm.model.layout import Layout
 from pyrossm.model.literals import MATRICES, TimeVarying, as_array
-from pyrossm.model.observations import Observations
+from pyrossm.model.observations import Observations, broadcast
 from pyrossm.model.priors.correlations import blockwise
 from pyrossm.model.priors.site import PriorSite
+from pyrossm.model.replacement import INITIAL, Replaced
 
 if TYPE_CHECKING:
     from pyrossm.model.module import StateSpaceModel
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 VIEWS = ("marginal", "states")
 
 _HELD = "pyrossm_held"
-_PARTICLE_PLATES = ("num_particles_vectorized", "_num_predictive_samples")
 
 
 def prior_sites(model: "StateSpaceModel") -> Iterator[tuple[str, PriorSite]]:
@@ -54,27 +54,37 @@ def prior_sites(model: "StateSpaceModel") -> Iterator[tuple[str, PriorSite]]:
 
 def with_parts(model: "StateSpaceModel", values: Tensor, drawn: list[tuple[Any, Tensor]]) -> Tensor:
     """`values`, with the parts at some positions replaced by draws."""
-    batch = torch.broadcast_shapes(values.shape[:-1], *(draw.shape[:-1] for _, draw in drawn))
+    batch = broadcast(values.shape[:-1], *(draw.shape[:-1] for _, draw in drawn))
     parts = values.expand(*batch, -1).clone()
     for at, draw in drawn:
         parts[..., at] = draw.to(parts)
     return blockwise(model._priors.blocks, "values", parts)
 
 
+def _own_batch(model: "StateSpaceModel") -> torch.Size:
+    return plates.subsampled(model._site("y"), model._own_batch)
+
+
+def _batch_shape(model: "StateSpaceModel", data: Observations) -> torch.Size:
+    return broadcast(_own_batch(model), model._master.batch_shape, data.batch_shape)
+
+
 def batch_rank(model: "StateSpaceModel", data: Observations) -> int:
-    """How many batch dimensions the model and the data bring, beyond the caller's own plates."""
-    shape = torch.broadcast_shapes(model._own_batch, model._master.batch_shape, data.batch_shape)
-    plates = {p.dim: p.size for p in get_plates() if p.name not in _PARTICLE_PLATES}
-    plated = all(plates.get(k - len(shape)) == size for k, size in enumerate(shape))
-    return 0 if plated else len(shape)
+    """How many batch dimensions of the model and the data are part of the events; see `plates`."""
+    return plates.event_rank(model._site("y"), _batch_shape(model, data))
+
+
+def sample_states(model: "StateSpaceModel", data: Observations, fn: Any, rank: int) -> Tensor:
+    """The site `states`, for the model or a guide, with the distribution `fn` over paths."""
+    return plates.sample(model._site("states"), fn, _batch_shape(model, data), rank)
 
 
 def hold_parameters(model: "StateSpaceModel", values: Tensor, rank: int) -> None:
     """For a guide: point masses at `values`, marked so that the model leaves out its priors."""
     parts = blockwise(model._priors.blocks, "parts", values.detach()).nan_to_num(0)
     for name, site in prior_sites(model):
-        point = Delta(parts[..., site.at], event_dim=1 + min(rank, len(model._own_batch)))
-        pyro.sample(name, point, infer={_HELD: True})  # type: ignore[arg-type]
+        point = Delta(parts[..., site.at], event_dim=1)
+        plates.sample(name, point, _own_batch(model), rank, infer={_HELD: True})
 
 
 class _Holding(Messenger):
@@ -91,90 +101,176 @@ class _Holding(Messenger):
             getattr(msg["fn"], "base_dist", msg["fn"]).silent = self.held = True
 
 
-def _sampled_values(model: "StateSpaceModel", rank: int) -> Tensor:
-    own, drawn = min(rank, len(model._own_batch)), []
-    with _Holding() as holding:
-        for name, site in prior_sites(model):
-            draw = pyro.sample(name, site.to_event(own))
-            # The dimensions of plates stay to the left of those of the data.
-            lead = draw.ndim - 1 - own
-            room = (1,) * (rank - own) if lead > 0 else ()
-            drawn.append((site.at, draw.reshape(*draw.shape[:lead], *room, *draw.shape[lead:])))
-    if holding.held or not drawn:
-        return model._values()
-    complete = len(model._priors.laws) == model._master.size
-    rest = model._like.new_zeros(model._master.size) if complete else model._values()
-    return with_parts(model, rest, drawn)
-
-
 def run(model: "StateSpaceModel", data: Observations, observed: bool) -> Tensor:
-    layout, rank = model._layout, batch_rank(model, data)
-    values = _sampled_values(model, rank)
-    if model._priors.laws:
-        _record_matrices(model, values, rank)
+    """Issue the model's sites, and return y: that of the data if `observed`, or else a draw."""
+    call = _Call(model, data, observed)
+    layout, values, replaced = model._layout, call.values, call.matrix_sites()
     if model.view == "states":
-        path = pyro.sample(model._site("states"), PathPrior(layout, values, data).to_event(rank))
-        emission: Marginal = Emission(layout, values, data, path)
+        prior = PathPrior(layout, values, data, replaced=replaced)
+        path = sample_states(model, data, prior, call.rank)
+        emission: Marginal = Emission(layout, values, data, path, replaced)
     else:
-        emission = Marginal(layout, values, data)
-    return pyro.sample(model._site("y"), emission.to_event(rank), obs=data.y if observed else None)
+        emission = Marginal(layout, values, data, replaced=replaced)
+    y = data.y if observed else None
+    return plates.sample(model._site("y"), emission, call.batch, call.rank, obs=y)
 
 
-def _record_matrices(model: "StateSpaceModel", values: Tensor, rank: int) -> None:
-    layout, own = model._layout, len(model._own_batch)
-    lead = max(values.ndim - 1 - rank, 0)
-    values = values.reshape(*values.shape[:lead], *values.shape[values.ndim - 1 - min(own, rank) :])
-    for name in layout.estimated:
-        declared = layout.declared[name]
-        matrix = layout.matrix(name, values).reshape(*values.shape[:-1], *declared.stored_shape)
+class _Call:
+    """The sites that come before the states and y, in one call of a model."""
+
+    def __init__(self, model: "StateSpaceModel", data: Observations, observed: bool) -> None:
+        self.model, self.layout, self.steps = model, model._layout, data.steps
+        self.own, self.batch = _own_batch(model), _batch_shape(model, data)
+        self.rank = plates.event_rank(model._site("y"), self.batch, observed)
+        self.given = handlers.given_sites()
+        self.priors = dict(prior_sites(model))
+        self._refuse_absent_sites()
+        self.values, self.sources = self._sampled_values()
+
+    def _aligned(self, site: str, value: Tensor, dims: int, own: int) -> Tensor:
+        return plates.aligned(site, value, dims, own, self.batch) if self.rank else value
+
+    def _asked_for(self, name: str) -> bool:
+        """Whether a handler has a value for this name, and the caller no such site of their own."""
+        site = self.model._site(name)
+        if site not in self.given or any(site in trace for trace in handlers.traces()):
+            return False
+        return any(site in handlers.sites_of(h) for h in handlers.reaching(site, handlers.GIVING))
+
+    def _refuse_absent_sites(self) -> None:
+        """Pyro would pass over a value for a site that this model could have, but has not."""
+        if not self.given:
+            return
+        site = self.model._site
+        if self.model.view == "marginal" and self._asked_for("states"):
+            raise ModelError(
+                f"`{site('states')}` is given a value, but this model integrates the states out. "
+                'Set `model.view = "states"`.'
+            )
+        for group in self.layout.groups:
+            for name in (f"{group.name}_free", f"{group.name}_correlations", "constrained"):
+                if site(name) not in self.priors and self._asked_for(name):
+                    raise ModelError(
+                        f"`{site(name)}` is given a value, but the model has no priors that make "
+                        "it a sample site. Declare them, or give a value to the whole matrix."
+                    )
+
+    def _sampled_values(self) -> tuple[Tensor, provenance.Sources]:
+        """The parameters, from their priors or else as Pyro parameters, and their provenance."""
+        model, layout, own, drawn = self.model, self.layout, len(self.own), []
+        # Predictive puts its draws in the right place only if a site has every plate's dimension.
+        shape = self.own if self.rank else (1,) * (len(self.batch) - own) + self.own
+        with _Holding() as holding:
+            for name, site in self.priors.items():
+                draw = plates.sample(name, site.expand(shape), self.own, self.rank)
+                draw = draw[None] if draw.ndim == 0 else draw
+                if draw.shape[-1] != len(site.at):
+                    raise ModelError(
+                        f"`{name}` is given the shape {tuple(draw.shape)}, but must be "
+                        f"(..., {len(site.at)}): a vector of its entries that have priors."
+                    )
+                drawn.append((site.at, self._aligned(name, draw, 1, own)))
+        drawn = [] if holding.held else drawn
+        if drawn and len(model._priors.laws) == layout.size:
+            held, values = [], model._like.new_zeros(layout.size)
+        else:
+            pieces = model._pieces(layout.groups)
+            held = [(group.at, piece) for group, piece in zip(layout.groups, pieces, strict=True)]
+            values = provenance.plain(model._joined(pieces))
+            values = self._aligned(model._site("y"), values, 1, own)
+        if drawn:
+            values = with_parts(model, values, [(at, provenance.plain(x)) for at, x in drawn])
+        return values, provenance.of_matrices(layout, held + drawn)
+
+    def matrix_sites(self) -> Replaced:
+        """Issue the matrices as deterministic sites, and build the system from what comes back.
+
+        A model with priors shows those that it estimates. Any other matrix is a site only while a
+        handler has a value for it, since the caller's program may use the same name.
+        """
+        model, layout = self.model, self.layout
+        shown = layout.estimated if model._priors.laws else []
+        names = [name for name in MATRICES if name in shown or self._wanted(name)]
+        given: dict[str, Any] = {}
+        replaced = self._system(given)
+        # A stationary m0 and P0 are shown as they follow from the others.
+        for initial in (False, True):
+            before = len(given), dict(self.sources)
+            for name in (name for name in names if (name in INITIAL) == initial):
+                self._matrix_site(name, replaced, given)
+            if before != (len(given), self.sources):
+                replaced = self._system(given)
+        self._require_shared_names_to_agree(given, replaced)
+        return replaced
+
+    def _wanted(self, name: str) -> bool:
+        if 0 in self.layout.shapes[name] or not self._asked_for(name):
+            return False
+        if self.model.name or name in self.layout.estimated or handlers.traces():
+            return True
+        if self.model._declared_from is not None:
+            return False
+        raise ModelError(
+            f"`{name}` is given a value, which may be for this model's known matrix or for a site "
+            f"of your own. Give the model a `name`: its matrix is then the site `name.{name}`."
+        )
+
+    def _system(self, given: dict[str, Any]) -> Replaced:
+        layout, replaced = (
+            self.layout,
+            self.model._system(self.values, self.steps, given, self.sources),
+        )
+        if "P0" not in given or not layout.diffuse:
+            return replaced
+        # The site shows a diffuse state as a zero variance, and reads one back in the same way.
+        P0 = replaced.system.P0
+        diffuse = tuple(k for k in layout.diffuse if not P0[..., k, k].any())
+        return replaced._replace(system=replaced.system._replace(diffuse=diffuse))
+
+    def _matrix_site(self, name: str, replaced: Replaced, given: dict[str, Any]) -> None:
+        """Issue one matrix. If a handler changes it, it is added to `given`."""
+        layout, declared, site = self.layout, self.layout.declared[name], self.model._site(name)
+        matrix, dims = getattr(replaced.system, name), len(declared.shape) + declared.time_varying
         matrix = torch.diag_embed(matrix) if declared.diagonal_only else matrix
+        if name not in INITIAL and not declared.time_varying:
+            matrix = matrix.squeeze(-dims - 1)
+        # `series` is the model's share of the matrix's batch shape; the rest is the plates'.
+        batch, series = self.values.shape[:-1], self.own
+        if name in INITIAL and layout.stationary:
+            batch = broadcast(batch, layout.batch_shape, *replaced.shapes)
+            series = broadcast(series, layout.batch_shape)
+        elif name not in layout.estimated:
+            batch = series = torch.Size(declared.batch_shape)
+        shape, own = matrix.shape[-dims:], min(len(series), self.rank)
+        lead = batch[: max(len(batch) - self.rank, 0)]
+        matrix = matrix.expand(*(batch or (1,)), *shape)
+        matrix = matrix.reshape(*lead, *batch[len(batch) - own :], *shape)
         # A draw beyond a wall is a divergence, and must not fail the site's validation instead.
-        pyro.deterministic(model._site(name), matrix.nan_to_num(), event_dim=matrix.ndim - lead)
+        matrix = matrix.nan_to_num()
+        with plates.completed(site, series, self.rank):
+            value = pyro.deterministic(site, matrix, event_dim=dims + own)
+        if provenance.plain(value) is not provenance.plain(matrix):
+            value = value if isinstance(value, Tensor) else as_array(value)
+            value = value if value is None else self._aligned(site, value, dims, own)
+            given[name] = TimeVarying(value) if declared.time_varying else value
+        elif value is not matrix:
+            self.sources[name] = get_provenance(value)
 
-
-def replaced_system(
-    layout: Layout, values: Tensor, steps: int, matrices: Mapping[str, Any]
-) -> tuple[System, list[torch.Size]]:
-    """The system at `values` with some matrices replaced, and the batch shapes that they bring."""
-    system, given, shapes = layout.system(values), {}, []
-    for name, matrix in matrices.items():
-        if name not in MATRICES:
-            raise ModelError(f"A model has no matrix `{name}`. {suggest(name, MATRICES)}")
-        stored, batch = _stored(layout, name, matrix, steps)
-        given[name] = stored.to(values)
-        shapes.append(batch)
-    system = system._replace(**given)  # type: ignore[arg-type]
-    if "P0" in given:
-        return system._replace(diffuse=()), shapes
-    if layout.stationary_mean and given.keys() & {"A", "drift"} and "m0" not in given:
-        mean = layout.initial_mean(system.A[..., 0, :, :], system.drift[..., 0, :])
-        system = system._replace(m0=layout.matrix("m0", values)[..., 0, :] + mean)
-    if layout.stationary and given.keys() & {"A", "Q"}:
-        A, Q = system.A[..., 0, :, :], system.Q[..., 0, :, :]
-        rest = layout.matrix("P0", values)[..., 0, :, :]
-        system = system._replace(P0=rest + layout.on_stationary_block(A, Q))
-    return system, shapes
-
-
-def _stored(layout: Layout, name: str, matrix: Any, steps: int) -> tuple[Tensor, torch.Size]:
-    """A user's matrix as a `System` holds it, and its batch shape."""
-    timed, initial = isinstance(matrix, TimeVarying), name in ("m0", "P0")
-    if timed and (initial or (layout.stationary and name in ("A", "Q"))):
-        raise ModelError(f"{name} cannot be time-varying, since it defines the initial state.")
-    array, shape = as_array(matrix.value if timed else matrix), layout.shapes[name]
-    wanted = (steps, *shape) if timed else shape
-    if array is not None and array.ndim == 0 and set(wanted) == {1}:
-        array = array.reshape(wanted)
-    if array is None or array.shape[-len(wanted) :] != wanted:
-        found = "is not an array" if array is None else f"has shape {tuple(array.shape)}"
-        raise ModelError(f"{name} {found}, but must be (..., {', '.join(map(str, wanted))}).")
-    batch = array.shape[: -len(wanted)]
-    array = array if batch else array[None]
-    if not timed and not initial:
-        array = array.unsqueeze(-len(shape) - 1)
-    if layout.declared[name].diagonal_only:
-        variances = array.diagonal(dim1=-2, dim2=-1)
-        if array.nan_to_num(0).count_nonzero() > variances.count_nonzero():
-            raise ModelError("R is declared diagonal, but the R given is not. Declare it `free`.")
-        array = variances
-    return array, batch
+    def _require_shared_names_to_agree(self, given: dict[str, Any], replaced: Replaced) -> None:
+        """Conditioning on a matrix fixes its names, so refuse to leave another's behind."""
+        layout, conditioned = self.layout, handlers.given_sites(ConditionMessenger) if given else ()
+        for name in (name for name in given if self.model._site(name) in conditioned):
+            mine = set(layout.parameters_of(name).tolist())
+            for other in (other for other in layout.estimated if other not in given):
+                for k in mine.intersection(layout.parameters_of(other).tolist()):
+                    terms, declared = layout.terms[name], layout.declared[name]
+                    entries, dims = terms.entry[terms.parameter == k], len(declared.stored_shape)
+                    found, own = (
+                        getattr(system, name).flatten(-dims)[..., entries]
+                        for system in (replaced.system, layout.system(self.values))
+                    )
+                    if not torch.isclose(found, own).all():
+                        raise ModelError(
+                            f"{name} is conditioned on, but shares `{layout.names[k]}` with "
+                            f"{other}, which would not follow. Condition on {other} too."
+                        )

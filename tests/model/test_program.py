@@ -15,13 +15,6 @@ from tests.quadrature import autoregression, exact, log_posterior, series
 Y = torch.from_numpy(series())[:, None]
 
 
-@pytest.fixture(autouse=True)
-def _own_pyro_state():
-    with torch.random.fork_rng(), pyro.get_param_store().scope():
-        torch.manual_seed(0)
-        yield
-
-
 def latent(model, *args):
     return poutine.trace(model).get_trace(*args).stochastic_nodes
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.linalg import identity
 from pyrossm.model.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.layout import Layout
 
@@ -33,7 +34,7 @@ class Full:
         partial, sizes = whole.tril(-1), whole.diagonal(dim1=-2, dim2=-1).sqrt()
         kept = (1 - partial[..., :-1].square()).sqrt()
         left = torch.cat([sizes[..., None], kept], -1).cumprod(-1)
-        return (partial + torch.eye(self.domain.size).to(parts)) * left, partial, left
+        return (partial + identity(partial)) * left, partial, left
 
     def values(self, parts: Tensor) -> Tensor:
         factor = self._factor(parts)[0]

@@ -8,11 +8,13 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.priors.joint import Priors
 from pyrossm.model.priors.scalars import Interval
 from pyrossm.model.priors.squeeze import opened
 
 
+@cpu_by_default
 class _Support(constraints.Constraint):
     """The box of the parts `at`. Beyond a wall the density is zero, which is no error."""
 
@@ -26,6 +28,7 @@ class _Support(constraints.Constraint):
         return ((value >= self.lower.to(value)) & (value <= self.upper.to(value))).all(-1)
 
 
+@cpu_by_default
 class _Into(Transform):
     domain = constraints.real_vector
     bijective = True
@@ -75,6 +78,7 @@ biject_to.register(_Support, _Into)
 transform_to.register(_Support, _Into)
 
 
+@cpu_by_default
 class PriorSite(TorchDistribution):
     """The joint prior of the parts `at`, in the dtype and on the device of `like`."""
 
