@@ -200,7 +200,7 @@ class PathPosterior(_OnModel):
     def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
         batch = (*sample_shape, *self.batch_shape)
         drawn = provenance.through(kalman.draw_states, *self._flat(batch), self.engine, generator)
-        return self._path(*drawn, batch=batch)
+        return self._path(drawn[0], drawn[1], batch)
 
     def log_prob(self, value: Tensor) -> Tensor:
         y = self.data.y

@@ -1,6 +1,7 @@
 """A layout's parameters, held as constrained Pyro parameters that no other module shares."""
 
 import copy
+import warnings
 import weakref
 from collections.abc import Mapping
 from typing import Any, Self
@@ -9,7 +10,7 @@ import pyro
 import torch
 from pyro.nn import PyroModule, PyroParam, pyro_method
 from pyro.ops.provenance import get_provenance, track_provenance
-from pyro.poutine.runtime import effectful
+from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import Tensor
 from torch.distributions import transform_to
 
@@ -56,6 +57,13 @@ class Parameters(PyroModule):
     @cpu_by_default
     def __setattr__(self, name: str, value: Any) -> None:
         if name in MATRICES:
+            if am_i_wrapped() and getattr(value, "requires_grad", False):
+                warnings.warn(
+                    f"Assigning to {name} copies its numbers, so no gradient reaches what it was "
+                    f"computed from. In a Pyro program, use `model.marginal(y, {name}=...)`.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
             target = read_matrix(self._master, name, value, f"the value for {name}")
             current = self._values().detach().cpu().double()
             self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)

@@ -3,6 +3,7 @@
 Both count from the right, as everywhere in Pyro. If no plate covers a batch dimension, the batch
 is part of each site's event, and all plates, such as those of particles, lie to its left. If some
 do, the sites get plates for the remaining batch dimensions. Either way each series counts once.
+Data that are computed from vectorised draws bring those dimensions too, which are not series.
 """
 
 import math
@@ -13,10 +14,12 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 from pyro.poutine.subsample_messenger import SubsampleMessenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyrossm.errors import DataError
-from pyrossm.model.handlers import reaching
+from pyrossm.model.handlers import reaching, traces
+from pyrossm.model.provenance import plain
 
 # Pyro's algorithms vectorise over draws with these.
 _PARTICLES = ("num_particles_vectorized", "_num_predictive_samples", "particles")
@@ -37,13 +40,71 @@ def plates_around(site: str) -> dict[int, Plate]:
     }
 
 
-def event_rank(site: str, batch: tuple[int, ...], observed: bool = False) -> int:
-    """How many of the `batch` dimensions are part of a site's event: all of them, or none.
+def arranged(
+    site: str, batch: tuple[int, ...], inputs: list[Tensor], observed: bool
+) -> tuple[tuple[int, ...], int]:
+    """The batch shape of the series, and its event rank: all of its dimensions, or none.
 
-    A plate whose size contradicts the batch repeats it, which suits draws. If the batch is
-    `observed`, that would count each series many times, and raises a DataError.
+    Args:
+        batch: the common batch shape of the model and the data.
+        inputs: the tensors that bring its first dimension, if the program can have computed them.
+        observed: whether y is. A plate whose size contradicts the batch repeats it, which suits
+            draws of y, but would count an observed series many times.
     """
-    over = {dim: plate for dim, plate in plates_around(site).items() if -dim <= len(batch)}
+    plates = plates_around(site) if batch else {}
+    draws = _draws_in(batch, inputs, plates) if inputs else {}
+    if not draws:
+        return batch, _event_rank(batch, plates, observed)
+    if (lead := -min(draws)) < len(batch):
+        return batch[lead:], len(batch) - lead
+    return tuple(1 if dim in draws else batch[dim] for dim in range(-lead, 0)), 0
+
+
+def _draws_in(
+    batch: tuple[int, ...], inputs: list[Tensor], plates: dict[int, Plate]
+) -> dict[int, int]:
+    """The sizes of the particles and enumerations that `batch` begins with, by their dimension."""
+    nodes = (node for trace in traces() for node in trace.nodes.values())
+    sites: list[Any] = [
+        node for node in nodes if node["type"] == "sample" and not site_is_subsample(node)
+    ]
+    dims = [dim for dim, plate in plates.items() if plate.name in _PARTICLES]
+    dims += [dim for site in sites if (dim := site["infer"].get("_enumerate_dim")) is not None]
+    sizes, values = {}, []
+    for site in sites:
+        value, event = site["value"], getattr(site["fn"], "event_dim", 0)
+        shape = value.shape[: value.ndim - event] if isinstance(value, Tensor) else ()
+        if own := {dim: shape[dim] for dim in dims if -dim <= len(shape) and shape[dim] > 1}:
+            sizes.update(own)
+            values.append(plain(value))
+    first = min((dim for dim in sizes if -dim <= len(batch) and sizes[dim] == batch[0]), default=0)
+    if not first or not _computed_from(values, [*map(plain, inputs)], batch):
+        return {}
+    return {dim: size for dim, size in sizes.items() if dim >= first}
+
+
+def _computed_from(draws: list[Tensor], inputs: list[Tensor], batch: tuple[int, ...]) -> bool:
+    """Whether any of the inputs depends on the draws. Their shapes alone cannot tell."""
+    sums = [x.sum() for x in inputs if x.requires_grad] if torch.is_grad_enabled() else []
+    known = [x for x in draws if x.requires_grad and torch.is_grad_enabled()]
+    if sums and known:
+        slopes = torch.autograd.grad(sums, known, retain_graph=True, allow_unused=True)
+        if any(slope is not None for slope in slopes):
+            return True
+    calls = [trace.nodes["_INPUT"] for trace in traces() if "_INPUT" in trace]
+    arguments = [x for call in calls for x in (*call["args"], *call["kwargs"].values())]
+    passed = any(getattr(a, "shape", None) == x.shape for a in arguments for x in inputs)
+    if passed or len(known) == len(draws):
+        return False
+    raise DataError(
+        f"The batch shape {tuple(batch)} begins with the number of vectorised draws, so it may "
+        "count series or draws. If series, put a `pyro.plate` over them. If the data are computed "
+        "from the draws, score them with `model.marginal`, or do not vectorise."
+    )
+
+
+def _event_rank(batch: tuple[int, ...], plates: dict[int, Plate], observed: bool) -> int:
+    over = {dim: plate for dim, plate in plates.items() if -dim <= len(batch)}
     own = {
         dim: plate
         for dim, plate in over.items()
@@ -96,7 +157,7 @@ def completed(site: str, batch: tuple[int, ...], rank: int) -> Iterator[None]:
 
 
 def sample(site: str, fn: Any, batch: tuple[int, ...], rank: int, **options: Any) -> Tensor:
-    """`pyro.sample` for a distribution with the model's `batch` shape, and its `event_rank`."""
+    """`pyro.sample` for a distribution with the model's `batch` shape, and its event rank."""
     with completed(site, batch, rank):
         return pyro.sample(site, fn.to_event(min(rank, len(batch))), **options)
 

@@ -65,18 +65,27 @@ def _own_batch(model: "StateSpaceModel") -> torch.Size:
     return plates.subsampled(model._site("y"), model._own_batch)
 
 
-def _batch_shape(model: "StateSpaceModel", data: Observations) -> torch.Size:
-    return broadcast(_own_batch(model), model._master.batch_shape, data.batch_shape)
+def _arranged(
+    model: "StateSpaceModel", data: Observations, observed: bool = False
+) -> tuple[tuple[int, ...], int]:
+    """The batch shape of the series, and how many of its dimensions are part of the events."""
+    layout = model._layout
+    batch = broadcast(_own_batch(model), layout.batch_shape, data.batch_shape)
+    brought = [(tuple(x.shape[:-2]), x) for x in (data.y, data.u, data.v)]
+    if model._declared_from is not None:
+        brought += [(d.batch_shape, layout.fixed[name]) for name, d in layout.declared.items()]
+    inputs = [x for shape, x in brought if len(shape) == len(batch) > 0 and shape[0] > 1]
+    return plates.arranged(model._site("y"), batch, inputs, observed)
 
 
 def batch_rank(model: "StateSpaceModel", data: Observations) -> int:
     """How many batch dimensions of the model and the data are part of the events; see `plates`."""
-    return plates.event_rank(model._site("y"), _batch_shape(model, data))
+    return _arranged(model, data)[1]
 
 
-def sample_states(model: "StateSpaceModel", data: Observations, fn: Any, rank: int) -> Tensor:
-    """The site `states`, for the model or a guide, with the distribution `fn` over paths."""
-    return plates.sample(model._site("states"), fn, _batch_shape(model, data), rank)
+def sample_states(model: "StateSpaceModel", data: Observations, fn: Any) -> Tensor:
+    """For a guide: the site `states`, with the distribution `fn` over paths."""
+    return plates.sample(model._site("states"), fn, *_arranged(model, data))
 
 
 def hold_parameters(model: "StateSpaceModel", values: Tensor, rank: int) -> None:
@@ -107,7 +116,7 @@ def run(model: "StateSpaceModel", data: Observations, observed: bool) -> Tensor:
     layout, values, replaced = model._layout, call.values, call.matrix_sites()
     if model.view == "states":
         prior = PathPrior(layout, values, data, replaced=replaced)
-        path = sample_states(model, data, prior, call.rank)
+        path = plates.sample(model._site("states"), prior, call.batch, call.rank)
         emission: Marginal = Emission(layout, values, data, path, replaced)
     else:
         emission = Marginal(layout, values, data, replaced=replaced)
@@ -120,8 +129,7 @@ class _Call:
 
     def __init__(self, model: "StateSpaceModel", data: Observations, observed: bool) -> None:
         self.model, self.layout, self.steps = model, model._layout, data.steps
-        self.own, self.batch = _own_batch(model), _batch_shape(model, data)
-        self.rank = plates.event_rank(model._site("y"), self.batch, observed)
+        self.own, (self.batch, self.rank) = _own_batch(model), _arranged(model, data, observed)
         self.given = handlers.given_sites()
         self.priors = dict(prior_sites(model))
         self._refuse_absent_sites()

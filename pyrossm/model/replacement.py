@@ -47,7 +47,7 @@ def replaced_system(
         check_own: whether the covariances at `values` need checking too.
     """
     sources, values = dict(sources), provenance.plain(values)
-    system, given = layout.system(values), {}
+    system, given, own = layout.system(values), {}, {}
     found = Replaced(system, [], {})
     for name, matrix in matrices.items():
         if name not in MATRICES:
@@ -56,12 +56,12 @@ def replaced_system(
         sources[name] = get_provenance(array)
         given[name] = _checked(layout, name, provenance.plain(array), values, found.valid)
         found.shapes.append(batch)
-    system = system._replace(**given)  # type: ignore[arg-type]
     for name in COVARIANCES:
         if check_own and name in layout.estimated and name not in given:
             matrix = getattr(system, name)
             matrix = torch.diag_embed(matrix) if layout.declared[name].diagonal_only else matrix
-            system = system._replace(**{name: _checked(layout, name, matrix, values, found.valid)})
+            own[name] = _checked(layout, name, matrix, values, found.valid)
+    system = system._replace(**given, **own)  # type: ignore[arg-type]
     if "P0" in given:
         system = system._replace(diffuse=())
     if layout.stationary and given.keys() & {"A", "Q", "drift"}:

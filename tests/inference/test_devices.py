@@ -6,11 +6,14 @@ Meta and fake tensors cannot do this, since the optimiser branches on values.
 import numpy as np
 import pytest
 import torch
+from pyro import poutine
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
 from torch.utils._pytree import tree_leaves, tree_map
 
 import pyrossm
+from pyrossm import families
 from tests.structures import WITH_MAXIMUM, declared, sample
 
 FAR, HOST = torch.device("meta"), torch.device("cpu")
@@ -27,8 +30,14 @@ def is_device(x):
 class Accelerator(TorchFunctionMode):
     """Marks the storage of what is sent to `FAR`, and of whatever is computed from that."""
 
+    def __init__(self, default=False):
+        super().__init__()
+        self.default = default
+
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = kwargs or {}, func.__name__
+        kwargs, name = dict(kwargs or {}), func.__name__
+        if self.default and func in _device_constructors() and kwargs.get("device") is None:
+            kwargs["device"] = FAR
         leaves = tree_leaves((args, kwargs))
         tensors = [x for x in leaves if isinstance(x, Tensor)]
         far = any(map(is_far, tensors))
@@ -95,3 +104,48 @@ def test_a_fit_stays_on_its_device(names):
         repr(found)
         pyrossm.fit(found.model, *data, accelerate=False, max_iter=1)
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-5)
+
+
+def test_a_program_runs_on_the_default_device():
+    y, priors = sample(6)[0][:, :2], {"A": {"prior": "Normal(0, 0.3)"}, "Q": {"prior": "LKJ(2)"}}
+
+    def density(**place):
+        model = pyrossm.StateSpaceModel(2, 2, P0="stationary", **priors, **place)
+        return poutine.trace(poutine.seed(model, 0)).get_trace(y).log_prob_sum()
+
+    with torch.random.fork_rng():
+        expected = density()
+        with Accelerator(default=True):
+            found = density(device=FAR)
+            assert found.device == FAR
+    assert found.item() == pytest.approx(expected.item())
+
+
+@pytest.mark.parametrize("default", ["device", "dtype"])
+def test_torchs_defaults_change_no_result(default, tmp_path):
+    """With the real `meta` as the default device, any tensor that went there would raise."""
+    y, options = np.nan_to_num(sample(20)[0][:, 0]), {"starts": 2, "max_iter": 3}
+
+    def results():
+        model = families.Structural(season=2)
+        fit = pyrossm.fit(model, y, **options)
+        pyrossm.save(fit, tmp_path / "fit.safetensors")
+        bayesian = pyrossm.with_priors(pyrossm.StateSpaceModel(1, 1, P0=1.0), y)
+        posterior = pyrossm.fit(bayesian, y, method="svi", draws=100, **options).posterior
+        return [
+            pyrossm.load(tmp_path / "fit.safetensors").forecast(2).mean,
+            fit.criteria()["aic"],
+            families.components(fit).to_numpy(copy=True),
+            pyrossm.EMGuide(model).step(y),
+            bayesian.sample_prior(2, seed=0).simulate(3, seed=0).y,
+            posterior.states(2, seed=0),
+        ]
+
+    expected = results()
+    torch.set_default_device(FAR) if default == "device" else torch.set_default_dtype(torch.float64)
+    try:
+        found = results()
+    finally:
+        torch.set_default_device(None)
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected)

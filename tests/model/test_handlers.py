@@ -233,3 +233,9 @@ def test_structured_guides_link_the_sites_that_the_data_tie(name, view):
     links = {frozenset((a, b)) for a, others in guide.dependencies.items() for b in others}
     tie = "states" if view == "states" else "y" if name == "AutoGaussian" else "R_free"
     assert frozenset(("Q_free", tie)) in links
+
+
+def test_assigning_a_draw_warns_that_its_gradient_is_lost():
+    model = marginal(drift="free")
+    with poutine.trace(), pytest.warns(RuntimeWarning, match="no gradient"):
+        model.drift = OTHERS["drift"].clone().requires_grad_()

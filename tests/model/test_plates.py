@@ -4,13 +4,14 @@ import itertools
 from contextlib import ExitStack
 
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import Predictive, Trace_ELBO, autoguide
+from pyro.infer import Predictive, Trace_ELBO, TraceEnum_ELBO, autoguide
 
 from pyrossm import DataError, EMGuide, PerSeries
-from tests.model.cases import DATA, MATRICES, dense, score, traced
+from tests.model.cases import DATA, MATRICES, dense, score, tensor, traced
 from tests.structures import declared
 
 FACTORS = torch.linspace(0.5, 1.0, 6, dtype=torch.float64)
@@ -153,3 +154,36 @@ def test_a_sequential_plate_covers_no_dimension():
             model(*data)
 
     assert score(program, *data) == pytest.approx(each.sum().item())
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "plates"), [((), {}), ((6,), {}), ((6,), {-1: 6}), ((2, 3), {-1: 3})]
+)
+def test_inputs_computed_from_particles_are_no_series(shape, plates, dependent):
+    model, (y, u, v), _ = batched("y", shape or (6,), **PRIOR)
+    y = y if shape else y[0]
+
+    def program():
+        size = pyro.sample("size", dist.Normal(tensor(1), 1))
+        room = [1] * (2 if plates else 2 + len(shape))
+        within(plates, model)(
+            y, u * size.view(*size.shape, *room) if dependent and size.ndim else u, v
+        )
+
+    guide = autoguide.AutoDelta(program, autoguide.init_to_value(values={"size": tensor(1)}))
+    one = Trace_ELBO().loss(program, guide)
+    assert Trace_ELBO(6, vectorize_particles=True).loss(program, guide) == pytest.approx(one)
+
+
+def test_a_batch_that_may_be_an_enumeration_is_refused_unless_it_was_passed_in():
+    model, (y, u, v), each = batched("y", (6,))
+
+    def program(*passed):
+        k = pyro.sample("k", dist.Categorical(torch.ones(6)), infer={"enumerate": "parallel"})
+        model(*(passed or (y[k], u, v)))
+
+    elbo = TraceEnum_ELBO(max_plate_nesting=0)
+    assert -elbo.loss(program, lambda *_: None, y, u, v) == pytest.approx(each.sum().item())
+    with pytest.raises(DataError, match="series or draws"):
+        elbo.loss(program, lambda: None)

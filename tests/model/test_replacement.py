@@ -199,3 +199,10 @@ def test_a_trace_keeps_the_checks():
     function = torch.jit.trace(lambda Q: density(model, Q=Q), MATRICES["Q"], check_trace=False)
     assert function(OTHERS["Q"]).item() == pytest.approx(dense(Q=OTHERS["Q"]))
     assert function(tensor([[1, 2], [2, 1]])) == -math.inf
+
+
+def test_the_stationary_mean_has_a_gradient_in_a_declared_drift_of_zero():
+    drift, step = tensor([0, 0]).requires_grad_(), tensor([1e-5, 0])
+    declared(drift=drift, **starting("stationary")).log_likelihood(*DATA).backward()
+    up, down = (dense(start="stationary", drift=x) for x in (step, -step))
+    assert drift.grad[0].item() == pytest.approx((up - down) / 2e-5)
