@@ -10,7 +10,8 @@ a model always keeps its own tensors, and the store is told of them:
 
 import itertools
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import pyro
@@ -96,6 +97,18 @@ class Registration:
                 _forget(name)
                 store.set_state({"params": {name: tensor}, "constraints": {name: constraint}})
                 _CLAIMS[tensor] = _Claim(weakref.ref(self), store._constraints)
+
+
+@contextmanager
+def empty_store() -> Iterator[None]:
+    """Like the store's own `scope`, but the entries that come back do not count as loaded."""
+    store = pyro.get_param_store()
+    before = dict(vars(store))
+    store.clear()
+    try:
+        yield
+    finally:
+        vars(store).update(before)
 
 
 def _claim(tensor: Tensor) -> _Claim | None:

@@ -13,6 +13,7 @@ from pyro.nn import PyroModule
 import pyrossm
 from pyrossm import ModelError, StateSpaceModel
 from pyrossm.families import PopulationGrowth
+from pyrossm.model.store import empty_store
 from tests.model.cases import DATA, OTHERS, dense, score, tensor, traced
 from tests.structures import declared
 
@@ -84,6 +85,17 @@ def test_models_and_copies_never_change_each_other(declare, local):
             moved = [each.A.item() != x for each, x in zip(models, before, strict=True)]
             assert moved == [each is model for each in models]
         assert bool(STORE) != local
+
+
+def test_work_in_an_empty_store_hands_no_values_to_another_model():
+    first, second = named(0.9), named(0.1)
+    traced(first, Y)
+    with empty_store():
+        assert not STORE
+        train(named())
+    assert pyro.param("mine_0.A_free").item() == 0.9
+    traced(second, Y)
+    assert second.A.item() == 0.1
 
 
 def test_two_models_of_one_name_train_in_one_program():
