@@ -12,6 +12,7 @@ from pyrossm.inference.bayes.modes import maximise_posterior
 from pyrossm.inference.bayes.sampling import nuts, svi
 from pyrossm.inference.maximise import maximise
 from pyrossm.inference.settings import Options
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device, as_dtype
@@ -87,6 +88,7 @@ def fit(
     return fit_with(model, y, u, v, options, device, dtype, transform)
 
 
+@cpu_by_default
 def fit_with(
     model: StateSpaceModel,
     y: Any,

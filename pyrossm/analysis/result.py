@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 from pyrossm.analysis import comparison, prediction, uncertainty
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.observations import Observations
 from pyrossm.transforms import Transform
 
 
+@cpu_by_default
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fit(Estimate):
     """The result of `pyrossm.fit`.

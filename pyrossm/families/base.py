@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import torch
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
@@ -118,9 +117,7 @@ class Family(StateSpaceModel):
             return self
         current = {name: declared.options for name, declared in self._master.declared.items()}
         other = copy.copy(self)
-        other._pyro_name = self._pyro_name
-        with torch.device("cpu"):
-            other._master = Layout(self._master.shapes, {**current, **literals}, self.initial_time)
+        other._master = Layout(self._master.shapes, {**current, **literals}, self.initial_time)
         return other
 
 

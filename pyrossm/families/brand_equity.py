@@ -15,6 +15,7 @@ from pyrossm.families import moments
 from pyrossm.families.base import Family, plain, says
 from pyrossm.families.tables import are_constant, interval_table, require_fit
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.observations import Observations
 
 if TYPE_CHECKING:
@@ -121,6 +122,7 @@ def _named(inputs: int) -> dict[str, Quantity]:
     }
 
 
+@cpu_by_default
 def brand_effects(
     fit: Estimate, level: float = 0.95, information: str = "observed", bootstrap: Any = None
 ) -> "DataFrame":

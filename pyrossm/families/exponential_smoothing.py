@@ -19,6 +19,7 @@ from pyrossm.families.tables import (
     table,
 )
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.observations import Observations
 
 if TYPE_CHECKING:
@@ -91,6 +92,7 @@ def changes(data: Observations) -> tuple[dict[str, Tensor], Tensor, Tensor]:
     return means, *moments.standardised(change)
 
 
+@cpu_by_default
 def smoothing_matrix(fit: Estimate) -> "DataFrame":
     """The weights K of exponential smoothing in the steady state, for random-walk states:
 

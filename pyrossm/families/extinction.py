@@ -20,6 +20,7 @@ from pyrossm.analysis.uncertainty import bootstrap
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.families.tables import are_constant, has_random_walks, require_fit, table
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.observations import flat_system
 from pyrossm.model.options import check_level, seeded, whole_number
 
@@ -41,6 +42,7 @@ def is_logged(fit: Estimate) -> bool:
     return not (fit.data.y > _LARGEST_LOG).any()
 
 
+@cpu_by_default
 def extinction_risk(
     fit: Estimate,
     horizons: Sequence[float] = (10, 25, 50, 100),

@@ -16,6 +16,7 @@ from pyrossm.families.moments import positive_columns
 from pyrossm.families.tables import are_constant, column_names, require_fit, table
 from pyrossm.inference.estimate import Estimate
 from pyrossm.kalman import root
+from pyrossm.kalman.devices import cpu_by_default
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -29,6 +30,7 @@ def factor_names(count: int) -> list[str]:
     return [f"factor {k + 1}" for k in range(count)]
 
 
+@cpu_by_default
 def loadings(fit: Estimate, rotation: str = "principal") -> "DataFrame":
     """The loadings L of uncorrelated unit shocks, so that L L' = C Q C', which is identified.
 
@@ -90,6 +92,7 @@ class FactorChoice(NamedTuple):
     table: "DataFrame"  # a row for each number of factors
 
 
+@cpu_by_default
 def choose_factors(
     model: Family,
     y: Any,

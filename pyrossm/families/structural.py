@@ -14,6 +14,7 @@ from pyrossm.families import blocks, moments
 from pyrossm.families.base import Family, flag, plain
 from pyrossm.families.tables import column_names, require_fit
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
 from pyrossm.model.literals import TimeVarying
 from pyrossm.model.observations import Observations
@@ -225,6 +226,7 @@ def regression(inputs: int = 1, drifting: bool = True, **options: Any) -> Struct
     return Structural(level=False, obs_inputs=inputs, regression=_word(drifting), **options)
 
 
+@cpu_by_default
 def components(fit: Estimate) -> "DataFrame":
     """Each component of a structural fit given all the data, and beside it its standard deviation.
 

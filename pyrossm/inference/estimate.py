@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.priors import describe_priors
@@ -39,6 +40,7 @@ MESSAGES = {
 }
 
 
+@cpu_by_default
 @dataclass(eq=False, repr=False, kw_only=True)
 class Estimate:
     """For a single or a pooled fit, numbers and words are plain Python values. For a batch of

@@ -3,18 +3,18 @@
 import math
 from typing import Any
 
-import pyro
 import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError
 from pyrossm.inference.mstep import m_step
 from pyrossm.inference.objective import Likelihood
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.distributions import PathPosterior
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
 from pyrossm.model.observations import Observations
-from pyrossm.model.program import batch_rank, hold_parameters
+from pyrossm.model.program import batch_rank, hold_parameters, sample_states
 
 
 class EMGuide:
@@ -41,8 +41,9 @@ class EMGuide:
         posterior = PathPosterior(model._layout, values, data, self.engine)
         if model.view == "marginal":
             return posterior.rsample()
-        return pyro.sample(model._site("states"), posterior.to_event(rank))
+        return sample_states(model, data, posterior)
 
+    @cpu_by_default
     @torch.no_grad()
     def step(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
         """One E-step and M-step, updating the model. Returns the log-likelihood before it.

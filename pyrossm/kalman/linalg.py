@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn.functional import pad
 
 
@@ -38,14 +39,17 @@ def safe_sqrt(x: Tensor) -> Tensor:
 
 def with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
     """`value`, a more accurate copy of `source`, with the derivatives of `source`."""
-    if source.requires_grad or torch.jit.is_tracing():
+    if source.requires_grad or under_torch_func() or torch.jit.is_tracing():
         return value + (source - source.detach())
     return value
 
 
 def under_torch_func() -> bool:
-    """Whether a `torch.func` transform is running: those need plain tensor operations."""
-    return torch._C._are_functorch_transforms_active()
+    """Whether a `torch.func` transform or forward mode is on: those need plain tensor operations.
+
+    Under them a tensor can have a derivative although it does not `require_grad`.
+    """
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def readable(x: Tensor) -> bool:

@@ -58,8 +58,12 @@ class Layout:
         self.stationary = self.declared["P0"].start.get("stationary", ())
         self.estimated = [name for name in MATRICES if self.declared[name].pattern.names]
         self.stationary_mean = self._stationary_mean()
+        drift = self.declared["drift"]
+        # The mean has a derivative in a drift that is zero.
+        differentiated = drift.fixed.requires_grad or under_torch_func()
         self.drifting_start = bool(
-            self.stationary_mean and self.declared["drift"].support()[list(self.stationary)].any()
+            self.stationary_mean
+            and (differentiated or drift.support()[list(self.stationary)].any())
         )
         sources = {
             "m0": ("A", "drift") * self.drifting_start,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from pyrossm.analysis.prediction.backtesting import origins_of
 from pyrossm.errors import ConfigError, suggest
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.study import forecasts, models
@@ -12,6 +13,7 @@ from pyrossm.study.jobs import Job
 from pyrossm.study.results import Results
 
 
+@cpu_by_default
 def produce(job: Job, keep: Callable[[str, bytes], None]) -> dict[str, bytes]:
     model, data = models.prepare(job)
     check_analysis(job, model, data)

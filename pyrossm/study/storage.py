@@ -14,6 +14,7 @@ from pyrossm.analysis.result import Fit
 from pyrossm.errors import ConfigError, PyroSSMError, StorageError
 from pyrossm.families import registry
 from pyrossm.inference.bayes.posterior import Posterior
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.literals import PerSeries, TimeVarying
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import NAME_FIELDS, Observations
@@ -40,6 +41,7 @@ class Stored:
     origin: Origin | None  # None for a fit that was made in Python
 
 
+@cpu_by_default
 def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a fit, with its data, to one safetensors file that `load` reopens."""
     if not isinstance(fit, Fit):
@@ -47,6 +49,7 @@ def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> 
     write_new(_path(path), dumps(fit, None), overwrite)
 
 
+@cpu_by_default
 def load(path: str | os.PathLike[str], *, device: Any = "cpu") -> Fit:
     """Reopen a fit from a run's folder, or from a file that `save` wrote.
 

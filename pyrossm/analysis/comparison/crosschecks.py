@@ -19,6 +19,7 @@ from pyrossm.errors import ConfigError, DataError, ModelError, PyroSSMError, sug
 from pyrossm.inference.bayes import verdict
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.symmetry import Symmetry
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import broadcast
 
@@ -223,6 +224,7 @@ def _asides(fits: dict[str, "Fit"]) -> list[str]:
     return [f"{' and '.join(met)} also met another maximum of similar height."] * bool(met)
 
 
+@cpu_by_default
 @torch.no_grad()
 def crosscheck(
     model: StateSpaceModel,

@@ -20,6 +20,7 @@ from pyrossm.analysis.comparison.validation import error_of_sum
 from pyrossm.analysis.text import plain_list, tabulate
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import whole_number
 
 if TYPE_CHECKING:
@@ -179,6 +180,7 @@ def rank(cards: Mapping[Any, Card], by: str | None = None) -> Comparison:
     return Comparison(by, columns, _warnings(cards, columns, by) + own)
 
 
+@cpu_by_default
 def compare(
     fits: Mapping[Any, "Fit"],
     by: str | None = None,

@@ -11,6 +11,7 @@ from pyrossm.analysis.plots.panels import ALERT, AS_TYPED, INK, Grid, line, shor
 from pyrossm.analysis.plots.paths import expect
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ModelError
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def _named(*names: str) -> Labels:
     return Labels((), 0, names, False)
 
 
+@cpu_by_default
 def convergence(fit: "Fit", ax: Any = None, *, series: int | str = 0) -> Any:
     """The log-likelihood after each iteration."""
     labels = Labels.of(expect(fit, "history", "a fit").data, fit.batch_shape)
@@ -40,6 +42,7 @@ def convergence(fit: "Fit", ax: Any = None, *, series: int | str = 0) -> Any:
     return grid.finish("iteration", "log-likelihood")
 
 
+@cpu_by_default
 def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str = 0) -> Any:
     """Each state's column of C as bars. `fit` may also be a DataFrame of rotated loadings."""
     if hasattr(fit, "iloc") and fit.ndim == 2:
@@ -73,6 +76,7 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
     return grid.finish(y_label="loading")
 
 
+@cpu_by_default
 def profile(profile: Any, ax: Any = None, *, series: int | str = 0) -> Any:
     """A result of `Fit.profile`: the highest log-likelihood at each value, and the interval."""
     expect(profile, "cutoff", "the result of `fit.profile(parameter)`")
@@ -96,6 +100,7 @@ def profile(profile: Any, ax: Any = None, *, series: int | str = 0) -> Any:
     return grid.finish("value", "log-likelihood", key)
 
 
+@cpu_by_default
 def bootstrap(
     bootstrap: Any, ax: Any = None, *, names: Any = None, series: int | str = 0, level: float = 0.95
 ) -> Any:

@@ -11,6 +11,7 @@ from pyrossm.analysis.prediction.checks import usual_threshold
 from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.noise import Residuals
 from pyrossm.analysis.prediction.whiteness import autocorrelations
+from pyrossm.kalman.devices import cpu_by_default
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -25,6 +26,7 @@ _GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0.5}
 _LAGS = 30
 
 
+@cpu_by_default
 def residuals(
     fit: "Fit",
     ax: Any = None,

@@ -11,12 +11,14 @@ from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.forecasting import Forecast
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.errors import ConfigError
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import check_level, whole_number
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
 
 
+@cpu_by_default
 def states(
     fit: "Fit",
     ax: Any = None,
@@ -37,6 +39,7 @@ def states(
     return grid.finish(member.title, key=key)
 
 
+@cpu_by_default
 def fit(
     fit: "Fit",
     ax: Any = None,
@@ -62,6 +65,7 @@ def fit(
     return grid.finish(member.title, ", ".join(fit.transform.names) * (scale == "model"), key)
 
 
+@cpu_by_default
 def forecast(
     forecast: Forecast,
     ax: Any = None,

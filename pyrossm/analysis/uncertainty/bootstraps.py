@@ -36,6 +36,7 @@ from pyrossm.inference.ledger import Status
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.symmetry import Symmetry
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
 from pyrossm.model.options import check_level, seeded, whole_number
 
@@ -50,6 +51,7 @@ class StateErrors(NamedTuple):
     mse: Tensor  # (..., T, n, n): `cov` plus what the parameters' uncertainty adds
 
 
+@cpu_by_default
 class Bootstrap:
     """The estimates from many simulated data sets. Made by `fit.bootstrap`.
 

@@ -14,6 +14,7 @@ from pyrossm.errors import ModelError
 from pyrossm.inference.guesses import state_scales
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.summaries import summarise
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.literals import COVARIANCES
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.priors import Law, Priors
@@ -25,6 +26,7 @@ _LEVEL = 5.0
 _FREEDOM = 4.0
 
 
+@cpu_by_default
 def with_priors(model: StateSpaceModel, y: Any, u: Any = None, v: Any = None) -> StateSpaceModel:
     """A copy of the model in which every estimated entry has a prior.
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyrossm.inference.bayes import diagnostics
 from pyrossm.inference.bayes.target import Target
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
 from pyrossm.model.distributions import PathPosterior
 from pyrossm.model.module import StateSpaceModel
@@ -21,6 +22,7 @@ from pyrossm.model.options import seeded, whole_number
 _MOST_NUMBERS = 1 << 23
 
 
+@cpu_by_default
 @dataclass(eq=False, repr=False)
 class Posterior:
     """The draws of NUTS or SVI, in float64 on the CPU. SVI's count as one chain.
