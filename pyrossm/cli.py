@@ -3,7 +3,6 @@
 import gc
 import json
 import logging
-import shlex
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,8 @@ import typer
 
 from pyrossm import __version__
 from pyrossm.errors import ConfigError, PyroSSMError
-from pyrossm.study.terminal import show
+from pyrossm.study.files.disk import check_free, write_together
+from pyrossm.study.terminal import expanded, quoted, show
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
@@ -117,9 +117,8 @@ def init(
         _deliver(text.encode(), out, overwrite)
     elif example is not None and data is None and family is None:
         paths = {(out or Path()) / name: x for name, x in init.example(example).items()}
-        for path, content in paths.items():
-            _deliver(content, path, overwrite)
-        show(f"Fit it with: pyrossm run {shlex.quote(str(path))}", sys.stderr)
+        _write(paths, overwrite)
+        show(f"Fit it with: pyrossm run {quoted(str([*paths][-1]))}", sys.stderr)
     else:
         raise ConfigError(
             "Give a data file, as in `pyrossm init counts.csv`, or only --example nile."
@@ -212,15 +211,13 @@ def crosscheck(
     source = open_source(config, data, _overrides(assignments))
     from pyrossm.study.commands.crosscheck import FILES, crosscheck
     from pyrossm.study.commands.subject import single_job
-    from pyrossm.study.files.disk import check_free
 
     job, folder = single_job(source, "crosscheck"), out or Path("results", config.stem)
     for name in FILES:
         check_free(folder / name, overwrite)
     found, files = crosscheck(job, methods.replace(",", " ").split())
     show(str(found))
-    for name, content in files.items():
-        _deliver(content, folder / name, overwrite)
+    _write({folder / name: content for name, content in files.items()}, overwrite)
     raise typer.Exit(FAILED if found.failures else 0)
 
 
@@ -232,16 +229,18 @@ def schema(out: File = None, overwrite: Overwrite = False) -> None:
     _deliver(f"{json.dumps(schema(), indent=2)}\n".encode(), out, overwrite)
 
 
-def _deliver(content: bytes, out: Path | None, overwrite: bool) -> None:
-    from pyrossm.study.files.disk import write_new
+def _write(files: dict[Path, bytes], overwrite: bool) -> None:
+    write_together(files, overwrite)
+    show("\n".join(f"Wrote {path}" for path in files), sys.stderr)
 
+
+def _deliver(content: bytes, out: Path | None, overwrite: bool) -> None:
     if out is None:
         sys.stdout.flush()
         sys.stdout.buffer.write(content)
         sys.stdout.buffer.flush()
     else:
-        write_new(out, content, overwrite)
-        show(f"Wrote {out}", sys.stderr)
+        _write({out: content}, overwrite)
 
 
 def _deliver_table(columns: dict[str, Any], out: Path | None, overwrite: bool) -> None:
@@ -275,7 +274,7 @@ def execute(arguments: list[str]) -> int:
     logger.setLevel(logging.INFO if sys.stderr.isatty() else logging.DEBUG)
     logger.addHandler(handler)
     try:
-        app(arguments, prog_name="pyrossm")
+        app(expanded(arguments), prog_name="pyrossm")
     except PyroSSMError as error:
         show(f"Error: {error}", sys.stderr)
         return BAD_INPUT

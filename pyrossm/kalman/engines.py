@@ -1,10 +1,14 @@
 """The engines behind one signature."""
 
-from typing import Protocol
+import warnings
+from functools import cached_property
+from importlib import import_module
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
-from pyrossm.errors import ConfigError, suggest
+from pyrossm.errors import ConfigError, ResourceError, suggest
 from pyrossm.kalman.gradients import WithGradients
 from pyrossm.kalman.portable import SCAN, SEQUENTIAL, by_shape
 from pyrossm.kalman.types import Data, Moments, Statistics, System
@@ -25,10 +29,46 @@ _REGISTRY: dict[str, Engine] = {
 ENGINES = ("auto", *_REGISTRY)
 
 
+class _Compiler:
+    """What this process has found out about llvmlite."""
+
+    warned = False
+
+    @cached_property
+    def failure(self) -> str | None:
+        """Why kernels cannot run here, or None. A kernel that fails later sets it too."""
+        try:
+            import_module("pyrossm.kalman.compiled.jit").check()
+        except (ImportError, OSError, RuntimeError) as error:
+            return f"llvmlite could not be loaded: {error}"
+        except ResourceError as error:
+            return str(error)
+        return None
+
+    def explain(self) -> str:
+        return f"The `compiled` engine cannot run here ({self.failure})."
+
+
+_compiler = _Compiler()
+
+
+def uses_compiled(engine: str, device: torch.device) -> bool:
+    """Whether `engine` means the compiled engine for data on `device`, and not a torch one."""
+    if engine == "auto":
+        return device.type == "cpu" and _compiler.failure is None
+    return engine == "compiled"
+
+
 def choose(engine: str, system: System, data: Data) -> Engine:
     on_cpu = data.y.is_cpu
     if engine == "auto":
-        return _REGISTRY["compiled"] if on_cpu else by_shape(system, data)
+        if on_cpu and _compiler.failure is None:
+            return _REGISTRY["compiled"]
+        if on_cpu and not _compiler.warned:
+            _compiler.warned = True
+            advice = "A torch engine takes its place: as exact, but slower and in more memory."
+            warnings.warn(f"{_compiler.explain()} {advice}", RuntimeWarning, stacklevel=2)
+        return by_shape(system, data)
     if engine not in ENGINES:
         raise ConfigError(f"There is no engine `{engine}`. {suggest(engine, ENGINES)}")
     if engine == "compiled" and not on_cpu:
@@ -36,19 +76,32 @@ def choose(engine: str, system: System, data: Data) -> Engine:
             f"The `compiled` engine runs on the CPU only, but the data are on `{data.y.device}`. "
             "Use `auto`, `scan` or `sequential`."
         )
+    if engine == "compiled" and _compiler.failure is not None:
+        raise ResourceError(f"{_compiler.explain()} Use `auto`, `scan` or `sequential`.")
     return _REGISTRY[engine]
+
+
+def _run(job: str, engine: str, system: System, data: Data) -> Any:
+    chosen = choose(engine, system, data)
+    try:
+        return getattr(chosen, job)(system, data)
+    except ResourceError as error:
+        if chosen is not _REGISTRY["compiled"]:
+            raise
+        _compiler.failure = str(error)  # a kernel could not be compiled or loaded
+    return getattr(choose(engine, system, data), job)(system, data)
 
 
 def smooth(system: System, data: Data, engine: str = "auto") -> Moments:
     """Filtered, smoothed and lag-one moments and the log-likelihood, all differentiable."""
-    return choose(engine, system, data).smooth(system, data)
+    return _run("smooth", engine, system, data)
 
 
 def log_likelihood(system: System, data: Data, engine: str = "auto") -> Tensor:
     """The log density (batch,) of the observed cells. A member at -inf has a zero gradient."""
-    return choose(engine, system, data).log_likelihood(system, data)
+    return _run("log_likelihood", engine, system, data)
 
 
 def statistics(system: System, data: Data, engine: str = "auto") -> Statistics:
     """The sums that EM and the gradient need, outside autograd."""
-    return choose(engine, system, data).statistics(system, data)
+    return _run("statistics", engine, system, data)

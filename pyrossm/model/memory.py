@@ -4,6 +4,7 @@ import os
 from functools import cache
 from pathlib import Path
 
+import psutil
 import torch
 
 from pyrossm.errors import ResourceError
@@ -16,11 +17,11 @@ def capacity(device: torch.device) -> float:
     """The bytes of memory that a device has, or infinity if that cannot be told."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    if device.type != "cpu" or not hasattr(os, "sysconf"):
+    if device.type != "cpu":
         return float("inf")
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    sizes = [psutil.virtual_memory().total]
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if os.access(limit, os.R_OK) and (text := Path(limit).read_text().strip()).isdigit():
+        if os.access(limit, os.R_OK) and (text := Path(limit).read_bytes().strip()).isdigit():
             sizes.append(int(text))
     return min(sizes)
 

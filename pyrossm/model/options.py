@@ -34,10 +34,23 @@ def as_device(device: Any) -> torch.device:
     except (RuntimeError, TypeError):
         raise ConfigError(f"`device` is {device!r:.40}: give cpu, cuda or cuda:N.") from None
     try:
-        return torch.empty(0, device=chosen).device
+        chosen = torch.empty(0, device=chosen).device
     except (RuntimeError, AssertionError, ImportError):
         raise ResourceError(
             f"The device `{chosen}` is not available to this build of torch. Use `cpu`."
+        ) from None
+    require_float64(chosen)
+    return chosen
+
+
+def require_float64(device: torch.device) -> None:
+    """Refuse a device that has only single precision, as Apple's `mps` does."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        raise ResourceError(
+            f"The device `{device}` has no float64. Parameters and their constraints need it "
+            "whatever the `dtype`. Use `cpu`."
         ) from None
 
 

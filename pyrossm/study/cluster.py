@@ -7,6 +7,8 @@ import threading
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 from pyrossm import __version__
@@ -66,7 +68,7 @@ def _work(client: Any, jobs: Iterable[Job], keep: Keep) -> Outcomes:
         for job in itertools.islice(jobs, max(0, room)):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                message = job.name, pickle.dumps(job), __version__, checkpoints.name
+                message = job.name, _pickled(job), __version__, checkpoints.name
                 future = client.submit(_task, *message, pure=False)
             future.add_done_callback(lambda _: finished.set())
             running[future] = job.name
@@ -79,6 +81,12 @@ def _work(client: Any, jobs: Iterable[Job], keep: Keep) -> Outcomes:
             keep(*checkpoint)
         for future in done:
             yield _outcome(client, future, running.pop(future))
+
+
+def _pickled(job: Job) -> bytes:
+    """A `Path` made on Windows cannot be unpickled elsewhere, nor the reverse. A pure one can."""
+    label: Any = PurePath(job.table.path)
+    return pickle.dumps(replace(job, table=replace(job.table, path=label)))
 
 
 def _outcome(client: Any, future: Any, name: str) -> Outcome:

@@ -5,8 +5,6 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -179,10 +177,9 @@ class Results:
             self.text.append("\n".join([line, *found.warnings]))
 
     def posterior(self) -> None:
-        with TemporaryDirectory() as folder:
-            path = Path(folder, "posterior.nc")
-            self.fit.posterior.save(path)  # type: ignore[union-attr]
-            self.files[path.name] = path.read_bytes()
+        from pyrossm.inference.bayes.export import netcdf  # xarray is slow to import
+
+        self.files["posterior.nc"] = netcdf(self.fit.posterior)  # type: ignore[arg-type]
 
     def groups(self) -> None:
         fit = self.fit

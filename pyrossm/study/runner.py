@@ -10,9 +10,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pyrossm.atomic import reporting
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.study import jobs, ranking
-from pyrossm.study.files.disk import reporting
 from pyrossm.study.files.folder import ERROR, Folder
 from pyrossm.study.future import Origin, needed_columns, read_future
 from pyrossm.study.jobs import Executor, Job, Outcome
@@ -65,7 +65,7 @@ def run(
             content = _sweep(plan, folder, executor, quiet)
         else:
             content = _single(plan, folder, None if scheduler is None else executor, quiet)
-        folder.drop_checkpoints()
+        folder.tidy()
         if not quiet:
             with reporting("read", folder.path):
                 text = (folder.path / "summary.txt").read_text("utf-8", "replace")
@@ -112,15 +112,16 @@ def _single(plan: Plan, folder: Folder, cluster: Executor | None, quiet: bool) -
     if (result := folder.finished(run)) is not None:
         log.info("%s already holds this result.", folder.path)
         return result
-    job = _resumed(job_for(plan, run), folder)
-    if cluster is not None:
-        (outcome,) = cluster([job], folder.keep_checkpoint)
+    if files := folder.held(run):
+        outcome = Outcome(run.name, files)
+    elif cluster is not None:
+        (outcome,) = cluster([_resumed(job_for(plan, run), folder)], folder.keep_checkpoint)
         if outcome.error is not None:
             raise PyroSSMError(outcome.error)
     else:
-        job = replace(job, progress=False if quiet else None)
+        job = replace(_resumed(job_for(plan, run), folder), progress=False if quiet else None)
         outcome = jobs.perform(job, folder.keep_checkpoint)
-    folder.commit("", outcome.files)
+    folder.commit("", outcome.files, run.fingerprint)
     return outcome.result  # type: ignore[return-value]
 
 
@@ -133,13 +134,11 @@ def _sweep(plan: Plan, folder: Folder, executor: Executor, quiet: bool) -> dict[
     pending = [run for run in plan.runs if run.name not in rows]
     if rows:
         log.info("%d of %d runs were already finished.", len(rows), len(runs))
-    if pending:
-        folder.commit("", {})
 
     def record(outcome: Outcome) -> None:
         run = runs[outcome.name]
         note = {ERROR: f"{outcome.error}\n{outcome.details}".encode(errors="replace")}
-        folder.commit(run.name, outcome.files or note)
+        folder.commit(run.name, outcome.files or note, run.fingerprint if outcome.files else "")
         rows[run.name] = ranking.row(run, outcome.result, outcome.error)
         if run.fingerprint:
             folder.drop_checkpoints(run.fingerprint)
@@ -152,6 +151,9 @@ def _sweep(plan: Plan, folder: Folder, executor: Executor, quiet: bool) -> dict[
 
     def readable() -> Iterator[Job]:
         for run in pending:
+            if files := folder.held(run):
+                record(Outcome(run.name, files))
+                continue
             try:
                 job = job_for(plan, run)
             except PyroSSMError as error:

@@ -19,7 +19,10 @@ from typing import IO, Any
 
 from pyrossm.study.jobs import Job, Keep, Outcome, Outcomes, attempt
 
-_THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_THREAD_COUNTS = (
+    *("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
+    "VECLIB_MAXIMUM_THREADS",  # Apple's Accelerate
+)
 _TRIES = 2
 
 
@@ -42,7 +45,7 @@ def in_processes(count: int, jobs: Iterable[Job], keep: Keep) -> Outcomes:
                 workers[slot].send(job)
             if not busy:
                 return
-            worker, message = messages.get()
+            worker, message = _receive(messages)
             if isinstance(message, tuple):
                 keep(*message)
             elif isinstance(message, Outcome):
@@ -63,6 +66,13 @@ def in_processes(count: int, jobs: Iterable[Job], keep: Keep) -> Outcomes:
 _DIED = "The worker process died {} times (status {}). It may have run out of memory."
 
 
+def _receive(messages: queue.Queue) -> Any:
+    """On Windows, Ctrl-C does not end a wait that has no time limit."""
+    while True:
+        with suppress(queue.Empty):
+            return messages.get(timeout=0.2)
+
+
 def threads_each(workers: int) -> int:
     """An equal share of the cores that this process may use."""
     allowed = getattr(os, "sched_getaffinity", None)
@@ -80,6 +90,7 @@ class _Worker:
             [sys.executable, "-P", "-m", __name__, str(slot)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL if sys.__stderr__ is None else None,  # as under pythonw
             env=environment,
         )
         threading.Thread(target=self._listen, args=(messages,), daemon=True).start()
@@ -112,12 +123,17 @@ def _serve(slot: int) -> None:
     # Whatever a library prints must stay out of the pipe.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    # On Windows, numpy's libraries query standard input as they load, and would wait for ever
+    # behind a read of it.
+    requests = os.fdopen(os.dup(0), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
     jobs: queue.Queue[bytes] = queue.Queue()
 
     def listen() -> None:
-        with suppress(EOFError, pickle.UnpicklingError), open(0, "rb") as pipe:
+        with suppress(EOFError, pickle.UnpicklingError):
             while True:
-                jobs.put(pickle.load(pipe))
+                jobs.put(pickle.load(requests))
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()

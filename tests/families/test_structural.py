@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -12,7 +13,11 @@ rng = np.random.default_rng(0)
 V = rng.normal(size=(T + 5, 2))
 Y = rng.normal(0.2, 1, T).cumsum() + rng.normal(size=T) + np.resize([3, -1, 0, -2], T)
 Y = Y + V[:T, 0] * rng.normal(0, 0.3, T).cumsum()
-Y[[2, 30, 31]] = np.nan
+# An autoregression would take Y's season for a unit root, and end on a flat ridge. This series has
+# a damped cycle, and so a maximum inside the stationary region.
+CYCLIC = lfilter([1], [1, -0.9, 0.6], rng.normal(0, 2, T)) + rng.normal(size=T).cumsum()
+CYCLIC += V[:T] @ [2, -1] + rng.normal(0, 1.5, T)
+Y[[2, 30, 31]] = CYCLIC[[2, 30, 31]] = np.nan
 
 PEER_NAMES = {
     "sigma2.irregular": "R[0][0]",
@@ -52,8 +57,10 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_unobserved_components(case):
     make, options = CASES[case]
-    fit = pyrossm.fit(make(), Y, v=options.get("exog"), starts=4)
-    peer = UnobservedComponents(Y, use_exact_diffuse=True, **options)
+    y = CYCLIC if "autoregressive" in options else Y
+    fit = pyrossm.fit(make(), y, v=options.get("exog"), starts=4)
+    assert y is Y or not fit.boundary
+    peer = UnobservedComponents(y, use_exact_diffuse=True, **options)
     ours = dict(zip(fit.model._master.names, fit.model._values().tolist(), strict=True))
     at_ours = peer.smooth([ours[PEER_NAMES[name]] for name in peer.param_names])
     # statsmodels keeps log(2 pi) / 2 for each diffuse state, which KFAS and pyrossm leave out.

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+from pathlib import Path
 
 import pytest
 
@@ -48,6 +49,22 @@ def test_a_folder_that_cannot_be_written_is_passed_over(
     folders = [tmp_path / "file" / "cache"] + [tmp_path / "user"] * fallback
     monkeypatch.setattr(jit, "cache_folders", lambda: folders)
     assert [start_afresh(), start_afresh()] == [True, not fallback]
+
+
+def test_a_read_only_folder_is_tried_once(start_afresh, monkeypatch, tmp_path):
+    """Windows calls such a folder writable, so `tempfile` would try one name after another."""
+    tries, real = [], Path.open
+
+    def open_(path, mode="r", *rest, **options):
+        if tmp_path in path.parents and "r" not in mode:
+            tries.append(path)
+            raise PermissionError(13, "Access is denied")
+        return real(path, mode, *rest, **options)
+
+    monkeypatch.setenv("PYROSSM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(Path, "open", open_)
+    assert start_afresh()
+    assert len(tries) == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -3,11 +3,13 @@
 import os
 import warnings
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from pyrossm.atomic import replace_or_keep, reporting
 from pyrossm.errors import StorageError
 
 if TYPE_CHECKING:
@@ -94,16 +96,18 @@ def to_arviz(posterior: "Posterior") -> Any:
     return xr.DataTree.from_dict(groups(posterior))
 
 
-def save(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
-    """Written beside `path` first, so that a failure leaves any earlier file whole."""
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
-    try:
+def netcdf(posterior: "Posterior") -> bytes:
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "posterior.nc")
         for k, (name, dataset) in enumerate(groups(posterior).items()):
-            dataset.to_netcdf(partial, mode="a" if k else "w", group=name, engine="h5netcdf")
-        partial.replace(path)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise StorageError(f"The posterior cannot be written to {path}: {reason}.") from None
-    finally:
-        if partial.is_file():
-            partial.unlink()
+            dataset.to_netcdf(path, mode="a" if k else "w", group=name, engine="h5netcdf")
+        return path.read_bytes()
+
+
+def save(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
+    """A failure leaves any earlier file whole."""
+    path = Path(os.path.expanduser(path))
+    if not os.path.isdir(path.parent):
+        raise StorageError(f"The posterior cannot be written: there is no folder {path.parent}.")
+    with reporting("write", path):
+        replace_or_keep({path: netcdf(posterior)})

@@ -2,8 +2,8 @@
 
 `kernel`, `start`, `update`, `collapsed`, `sums` and `results` hold the mathematics. They are
 written with `ir`, `memory` and `matrix`, which turn Python into LLVM, and read their arguments
-through `problem`. `jit` compiles and caches a variant, and `launch` chooses one and runs it,
-with the check in `shapes` and the memory in `buffers`.
+through `problem`. `jit` compiles and caches a variant, and checks its `symbols`. `launch` chooses
+one and runs it, with the check in `shapes` and the memory in `buffers`.
 """
 
 from torch import Tensor

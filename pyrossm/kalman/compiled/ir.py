@@ -26,6 +26,7 @@ class Function:
 class Module:
     """The text of a kernel and its subroutines, and the target that it is written for."""
 
+    triple: str  # the architecture and the system, as LLVM names them
     width: int  # doubles in one of the processor's vectors
     lanes: int  # members of the batch that each number carries: 1 or `width`
     definitions: dict[str, str] = field(default_factory=dict)
@@ -42,9 +43,9 @@ def module() -> Module:
     return _writing[-1]
 
 
-def write(define: Callable[[], None], width: int, lanes: int) -> str:
+def write(define: Callable[[], None], triple: str, width: int, lanes: int) -> str:
     """The LLVM text of the functions that `define` writes."""
-    _writing.append(Module(width, lanes))
+    _writing.append(Module(triple, width, lanes))
     try:
         define()
         return "\n".join(module().definitions.values())
@@ -247,10 +248,12 @@ def function(name: str, *kinds: str, exported: bool = False) -> Iterator[list[Va
     arguments = [Value(f"%{_name()}", kind) for kind in kinds]
     yield arguments
     bits = 64 * target.width
+    # On Windows LLVM calls the system's `__chkstk`, and would take "inline-asm" for a function.
+    probe = "" if "windows" in target.triple else '"probe-stack"="inline-asm"'
     head = (
         f"define {'' if exported else 'internal '}i64 @{name}({', '.join(map(str, arguments))}) "
         f'noinline nounwind "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}" '
-        '"probe-stack"="inline-asm" {'
+        f"{probe} {{"
     )
     lines = [head, *target.function.prologue, *target.function.body, "ret i64 0", "}"]
     target.definitions[name] = "\n".join(lines)

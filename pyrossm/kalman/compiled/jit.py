@@ -3,26 +3,31 @@
 import ctypes
 import hashlib
 import os
-import platform
 import sys
-import tempfile
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
 
+from pyrossm.atomic import write_atomically
+from pyrossm.errors import ConfigError, PyroSSMError, ResourceError, StorageError, suggest
+
 from . import ir
 from .kernel import define_kernel
 from .problem import Variant
+from .symbols import undefined
 
 # ctypes releases the GIL for the length of the call.
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_int64)
 _DIGEST_BYTES = 32
+_LIMIT = "PYROSSM_CPU_CAPABILITY"
+_OLDER = {"avx2": ("haswell", "+avx512f"), "sse2": ("x86-64", "+sse2")}
+"""For each limit, the processor to compile for, and the feature of those that it restricts."""
 
 _loaded: dict[Variant, tuple[Callable[..., int], Any]] = {}  # each with the engine that owns it
 _lock = threading.Lock()
@@ -32,47 +37,107 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a half-written k
     )
 
 
+class Target(NamedTuple):
+    """A machine to compile for, in LLVM's words."""
+
+    triple: str
+    processor: str
+    features: str = ""
+
+    @property
+    def vector_width(self) -> int:
+        """The doubles in a kernel's vectors. LLVM splits them for narrower registers."""
+        return 8 if "+avx512f" in self.features else 4
+
+
 def kernel(variant: Variant) -> Callable[..., int]:
     """The machine code of a variant: from memory, from disk, or compiled now."""
     if variant not in _loaded:
-        with _lock:
+        with _lock, _as_resource_error():
             if variant not in _loaded:
-                engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-                engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(variant)))
-                engine.finalize_object()
-                _loaded[variant] = _SIGNATURE(engine.get_function_address("kernel")), engine
+                _loaded[variant] = _load(_object_code(variant))
     return _loaded[variant][0]
+
+
+def check() -> None:
+    """Compile and run an empty kernel. Raises a ResourceError if this process cannot."""
+
+    def define() -> None:
+        with ir.function("kernel", ir.POINTER, ir.POINTER, ir.INT, exported=True):
+            pass
+
+    with _lock, _as_resource_error():
+        function, _owner = _load(compile_function(define))
+        function(None, None, 0)
+
+
+@contextmanager
+def _as_resource_error() -> Iterator[None]:
+    try:
+        yield
+    except PyroSSMError:
+        raise
+    except Exception as error:
+        raise ResourceError(f"llvmlite failed with {type(error).__name__}: {error}") from error
+
+
+def _load(code: bytes) -> tuple[Callable[..., int], Any]:
+    """The function `kernel` of some object code, and the engine that owns its memory.
+
+    MCJIT reports neither memory that may not be executed nor a symbol that it cannot find. The
+    process would crash in the call, so both are checked first.
+    """
+    llvm.check_jit_execution()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(host()))
+    if missing := sorted(name for name in undefined(code) if not llvm.address_of_symbol(name)):
+        raise ResourceError(f"a kernel needs `{missing[0]}`, which this process does not have")
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    if not (address := engine.get_function_address("kernel")):
+        raise ResourceError("llvmlite did not load a kernel")
+    return _SIGNATURE(address), engine
+
+
+def host() -> Target:
+    return Target(llvm.get_process_triple(), *_processor())
 
 
 @cache
 def _processor() -> tuple[str, str]:
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features on every platform
-        return llvm.get_host_cpu_name(), ""
+    """This processor's name and features, or an older one's if the environment sets a limit."""
+    name, features = llvm.get_host_cpu_name(), ""
+    with suppress(RuntimeError):  # LLVM cannot list the features on every platform
+        features = llvm.get_host_cpu_features().flatten()
+    limit = os.environ.get(_LIMIT, "").lower()
+    if limit not in ("", *_OLDER):
+        raise ConfigError(f"{_LIMIT} is `{limit}`. {suggest(limit, _OLDER)}")
+    if limit and _OLDER[limit][1] in features.split(","):
+        return _OLDER[limit][0], ""
+    return name, features
 
 
 @cache
 def vector_width() -> int:
-    """The doubles that kernels handle in one instruction on this processor."""
-    return 8 if "+avx512f" in _processor()[1] else 4
+    """That of this processor."""
+    return host().vector_width
 
 
-def _target_machine() -> Any:
+def _target_machine(target: Target) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    name, features = _processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(
-        name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+    relocation = "static" if target.triple.startswith("x86") else "default"
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        target.processor, target.features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
     )
 
 
-def compile_function(define: Callable[[], None], lanes: int = 1) -> bytes:
-    """The object code of the functions that `define` writes."""
-    machine = _target_machine()
-    code = llvm.parse_assembly(ir.write(define, vector_width(), lanes))
+def compile_function(
+    define: Callable[[], None], lanes: int = 1, target: Target | None = None
+) -> bytes:
+    """The object code of the functions that `define` writes, by default for this machine."""
+    target = target or host()
+    machine = _target_machine(target)
+    code = llvm.parse_assembly(ir.write(define, target.triple, target.vector_width, lanes))
     code.triple, code.data_layout = machine.triple, str(machine.target_data)
     code.verify()
     # The kernels are unrolled and vectorised as written, so a few passes do all that is left.
@@ -99,8 +164,8 @@ def _object_code(variant: Variant) -> bytes:
     _announce()
     code = compile_function(lambda: define_kernel(variant), variant.lanes)
     for folder in folders:
-        with suppress(OSError):
-            _write_atomically(folder / name, hashlib.sha256(code).digest() + code)
+        with suppress(StorageError):
+            write_atomically(folder / name, hashlib.sha256(code).digest() + code)
             break
     return code
 
@@ -119,19 +184,11 @@ def cache_folders() -> list[Path]:
 @cache
 def _fingerprint() -> bytes:
     """All that the machine code depends on, apart from the variant."""
-    target = (llvmlite.__version__, sys.platform, platform.machine(), _processor())
+    target = (llvmlite.__version__, host())
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(
         b"".join([repr(target).encode(), *map(Path.read_bytes, sources)])
     ).digest()
-
-
-def _write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder) / path.name
-        draft.write_bytes(content)
-        draft.replace(path)
 
 
 @cache

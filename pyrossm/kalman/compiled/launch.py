@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import allowed
+from ..openmp import allowed
 from ..types import Data, System
 from . import buffers
 from .jit import kernel, vector_width

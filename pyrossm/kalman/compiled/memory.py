@@ -1,6 +1,5 @@
 """Loads, stores and scratch memory in a kernel. Offsets count words of eight bytes."""
 
-import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -105,7 +104,7 @@ def flushing_subnormals() -> Iterator[None]:
     The influence of the initial state decays geometrically, and x86 takes a hundred times longer
     over a subnormal number.
     """
-    if platform.machine().lower() not in ("x86_64", "amd64"):
+    if not module().triple.startswith("x86_64"):
         yield
         return
     saved, changed = on_stack("i32"), on_stack("i32")

@@ -1,7 +1,8 @@
 """An output folder: who may write to it, what in it is finished, and what may be replaced.
 
 A run is finished when its `result.json` exists. That file is written last and removed first, so
-a folder never pairs it with the files of another run.
+a folder never pairs it with the files of another run. All that is overwritten, the runs of an
+earlier sweep included, stays until its successor is ready, and then goes in one step.
 """
 
 import os
@@ -14,8 +15,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 from safetensors import SafetensorError, safe_open
 
+from pyrossm.atomic import PARTIAL, FileInUse, discard, replace_files, reporting, write_atomically
 from pyrossm.errors import StorageError
-from pyrossm.study.files.disk import PARTIAL, reporting, staged, write_atomically
 from pyrossm.study.files.formats import NewerFormat, plain, read_json
 from pyrossm.study.plan import RUN_NAME, Plan, Run
 
@@ -34,6 +35,7 @@ class Folder:
         self.path = path
         self._private = path / ".pyrossm"
         self._receipts = self._private / "written"
+        self._stale: list[str] = []  # the folders of runs that the plan does not have
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -55,28 +57,25 @@ class Folder:
 
     def claim(self, plan: Plan, overwrite: bool) -> None:
         """Refuse a folder that holds anything which this plan would replace or leave stale."""
-        runs = {run.name: run for run in plan.runs}
+        # Windows and macOS take names that differ only in case for the same.
+        runs = {run.name.lower(): run for run in plan.runs}
         for path in {plan.path(run.config.data.path) for run in plan.runs if run.config}:
-            if path.name in FILES and path.resolve().parent == self.path.resolve():
-                raise StorageError(
-                    f"A result could replace the data in {path}. Choose another folder."
-                )
-        conflicts = set()
-        for name in self._names():
-            if reason := self._conflict(name, runs.get(name), plan):
-                conflicts.add(name)
-                if not overwrite:
+            twin = self.path / path.name.lower()
+            with suppress(OSError):
+                if twin.name in FILES and twin.samefile(path):
                     raise StorageError(
-                        f"{self.path} already holds {reason}. Choose another folder, or pass "
-                        "--overwrite (overwrite=True) to replace it."
+                        f"A result could replace the data in {path}. Choose another folder."
                     )
-        with reporting("write to the folder", self.path):
-            for name in self._names():
-                for partial in (self.path / name).glob(f".????????????{PARTIAL}"):
-                    partial.unlink()
-                # A single run's old result stays until its successor is ready.
-                if name not in runs and (name or name in conflicts):
-                    self._clear(name)
+        names = self._names()
+        for name in names:
+            if (reason := self._conflict(name, runs.get(name.lower()), plan)) and not overwrite:
+                raise StorageError(
+                    f"{self.path} already holds {reason}. Choose another folder, or pass "
+                    "--overwrite (overwrite=True) to replace it."
+                )
+        for name in names:
+            discard((self.path / name).glob(f".????????????{PARTIAL}"))
+        self._stale = [name for name in names if name and name.lower() not in runs]
 
     def finished(self, run: Run) -> dict[str, Any] | None:
         """The run's result, if no step failed, all its files are there and the fit is whole."""
@@ -86,29 +85,59 @@ class Folder:
         whole = all((self.path / run.name / name).is_file() for name in result["files"])
         return result if whole and _opens(self.path / run.name / FIT) else None
 
-    def commit(self, name: str, files: Mapping[str, bytes]) -> None:
-        """Replace the files of a run. The last of them marks the rest as complete."""
+    def commit(self, name: str, files: Mapping[str, bytes], fingerprint: str = "") -> None:
+        """Replace the files of a run, or of the folder itself and with them the stale runs.
+
+        The last file marks the rest as complete. If an old file is in use nothing changes, and
+        the new files of a run with a `fingerprint` wait for the next command in `held`.
+        """
         for file in files.keys() - FILES:
             raise StorageError(f"`{file}` is not a file of a run.")
-        with staged(self.path / name, files), reporting("write to the folder", self.path / name):
-            self._clear(name)
-            for file in () if name else files:
-                self._receipts.mkdir(exist_ok=True)
-                self._receipt(file).touch()
+        here = self.path / name
+        old = self._files_of([name]) if name else [here / file for file in self._own()]
+        try:
+            if name:
+                replace_files({here / file: files[file] for file in files}, old)
+            else:
+                self._commit_own(files, old + self._files_of(self._stale))
+        except FileInUse as error:
+            if not fingerprint:
+                raise FileInUse(f"{error} The runs that were finished are kept.") from None
+            waiting = self._checkpoints(fingerprint) / "finished"
+            replace_files({waiting / file: files[file] for file in files})
+            raise FileInUse(
+                f"{error} The new result waits in {waiting}, and the same command will put it in "
+                "place without fitting again."
+            ) from None
+
+    def _commit_own(self, files: Mapping[str, bytes], old: list[Path]) -> None:
+        """Receipts come first, so that after a kill no file is taken for the user's."""
+        receipts = {self._receipt(file): b"" for file in files}
+        stale = [receipt for receipt in map(self._receipt, FILES) if receipt not in receipts]
+        replace_files(receipts | {self.path / file: files[file] for file in files}, old + stale)
+
+    def held(self, run: Run) -> dict[str, bytes]:
+        """The files of a run that an earlier command finished but could not commit, if any."""
+        waiting = self._checkpoints(run.fingerprint) / "finished"
+        with suppress(StorageError, OSError):
+            names = [*read_json(waiting / RESULT, "result")["files"], RESULT]
+            return {name: (waiting / name).read_bytes() for name in names if name in FILES}
+        return {}
+
+    def tidy(self) -> None:
+        """Once the plan is carried out, remove the checkpoints and what is left of stale runs."""
+        replace_files({}, self._files_of(self._stale))
+        for name in self._stale:
+            with suppress(OSError):
+                (self.path / name).rmdir()
+        self.drop_checkpoints()
+
+    def _files_of(self, runs: list[str]) -> list[Path]:
+        return [self.path / name / file for name in runs for file in FILES]
 
     def _receipt(self, file: str) -> Path:
         """Named so that a search of the folder for `result.json` or `*.csv` does not find it."""
         return self._receipts / file.replace(".", "_")
-
-    def _clear(self, name: str) -> None:
-        own = FILES if name else self._own()
-        for file in own:
-            (self.path / name / file).unlink(missing_ok=True)
-        if not name:
-            shutil.rmtree(self._receipts, ignore_errors=True)
-            return
-        with suppress(OSError):
-            (self.path / name).rmdir()
 
     def _own(self) -> list[str]:
         """The files that pyrossm wrote in the folder itself, which a user's may share."""

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 
 import pytest
@@ -9,6 +10,7 @@ import pyrossm
 from pyrossm import StorageError
 from pyrossm.study import jobs
 from pyrossm.study.files.folder import Folder
+from tests.locks import in_use
 from tests.study.helpers import NILE, nile, snapshot
 
 OTHER = {"model.Q": 100.0}
@@ -106,6 +108,58 @@ def test_a_full_disk_leaves_the_old_result_whole(out, monkeypatch):
     with pytest.raises(StorageError, match="No space left.*Free some space"):
         run(out, overrides=OTHER, overwrite=True)
     assert snapshot(out) == before
+
+
+@pytest.mark.parametrize("name", ["estimates.csv", "result.json"])
+def test_a_file_in_use_loses_neither_the_old_result_nor_the_new(out, name, monkeypatch):
+    before = snapshot(out)
+    with in_use(out / name), pytest.raises(StorageError, match=f"{name}.*Close.*waits in") as error:
+        run(out, overrides=OTHER, overwrite=True)
+    assert snapshot(out) == before
+    waiting = re.search("waits in (.*), and", str(error.value))[1]
+    assert pyrossm.load(waiting).params["Q"].item() == 100
+    monkeypatch.setattr(jobs, "perform", None)
+    result = run(out, overrides=OTHER, overwrite=True)
+    assert result["params"]["Q"] == [[100.0]]
+    assert snapshot(out).keys() == {*result["files"], "result.json"}
+    assert not os.path.exists(waiting)
+
+
+def test_a_file_in_use_leaves_an_old_sweep_whole_and_keeps_the_new_runs(out, monkeypatch):
+    def sweep(*seeds):
+        return run(out, overrides={"sweep": {"fit.seed": list(seeds)}}, overwrite=True)["runs"]
+
+    (old,) = sweep(1)
+    before = snapshot(out)
+    assert "result.json" not in before
+    for path in (out / "summary.csv", out / old["run"] / "states.csv"):
+        with in_use(path), pytest.raises(StorageError, match=f"{path.name}.*are kept"):
+            sweep(2)
+        assert snapshot(out).items() > before.items()
+        monkeypatch.setattr(jobs, "perform", None)
+    (new,) = sweep(2)
+    assert new["status"] == "converged"
+    assert [path.name for path in out.glob("seed*")] == [new["run"]]
+
+
+def test_a_run_of_a_sweep_waits_for_its_file_too(tmp_path, monkeypatch):
+    config = nile(sweep={"fit.seed": [1]})
+    here = tmp_path / pyrossm.run(config, out=tmp_path, quiet=True)["runs"][0]["run"]
+    whole = snapshot(tmp_path)
+    (here / "fit.png").unlink()
+    with in_use(here / "states.csv"), pytest.raises(StorageError, match="waits in"):
+        pyrossm.run(config, out=tmp_path, quiet=True)
+    monkeypatch.setattr(jobs, "perform", None)
+    pyrossm.run(config, out=tmp_path, quiet=True)
+    assert snapshot(tmp_path) == whole
+
+
+def test_data_are_not_replaced_through_a_name_that_differs_in_case(tmp_path):
+    data = shutil.copy(NILE, tmp_path / "Fitted.csv")
+    if not (tmp_path / "fitted.csv").exists():  # on Windows and macOS it does
+        os.link(data, tmp_path / "fitted.csv")
+    with pytest.raises(StorageError, match="could replace the data"):
+        run(tmp_path, data=data, overwrite=True)
 
 
 def test_a_file_in_the_folders_place_is_named(tmp_path):
