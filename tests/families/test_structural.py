@@ -15,8 +15,8 @@ Y = rng.normal(0.2, 1, T).cumsum() + rng.normal(size=T) + np.resize([3, -1, 0, -
 Y = Y + V[:T, 0] * rng.normal(0, 0.3, T).cumsum()
 # An autoregression would take Y's season for a unit root, and end on a flat ridge. This series has
 # a damped cycle, and so a maximum inside the stationary region.
-CYCLIC = lfilter([1], [1, -0.9, 0.6], rng.normal(0, 2, T)) + rng.normal(size=T).cumsum()
-CYCLIC += V[:T] @ [2, -1] + rng.normal(0, 1.5, T)
+CYCLIC = lfilter([1], [1, -1.2, 0.8], rng.normal(0, 3, T)) + rng.normal(size=T).cumsum()
+CYCLIC += V[:T] @ [2, -1] + rng.normal(0, 2.5, T)
 Y[[2, 30, 31]] = CYCLIC[[2, 30, 31]] = np.nan
 
 PEER_NAMES = {
