@@ -36,7 +36,7 @@ def test_a_run_on_the_nile_gives_the_published_fit_and_all_its_files(tmp_path, c
     assert "1469." in capsys.readouterr().out
     assert {path.name for path in tmp_path.glob("[!.]*")} == {*result["files"], "result.json"}
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
-    assert (tmp_path / "report.html").read_text().lower().startswith("<!doctype html>")
+    assert (tmp_path / "report.html").read_text("utf-8").lower().startswith("<!doctype html>")
 
     expected, states = peer(FLOW, result), read_rows(tmp_path / "states.csv")
     assert [row["year"] for row in states] == [str(year) for year in range(1871, 1971)]
