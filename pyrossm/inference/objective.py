@@ -16,6 +16,7 @@ from pyrossm import kalman
 from pyrossm.inference.regressions import regressions
 from pyrossm.inference.trees import each
 from pyrossm.kalman import Statistics, System
+from pyrossm.kalman.engines import uses_compiled
 from pyrossm.model import memory
 from pyrossm.model.layout import Layout
 from pyrossm.model.observations import Observations, broadcast
@@ -165,7 +166,7 @@ def _pass_bytes(layout: Layout, data: Observations, engine: str) -> float:
     """What a pass needs for each member. The torch engines keep every step."""
     n, N, noise = layout.states, layout.observed, math.prod(layout.declared["R"].stored_shape)
     sums = 64.0 * (n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8)
-    if data.y.is_cpu and engine in ("auto", "compiled"):
+    if uses_compiled(engine, data.y.device):
         return sums
     return sums + data.y.element_size() * data.steps * (40 * n * n + 12 * N * n + 12 * noise)
 

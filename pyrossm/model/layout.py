@@ -15,6 +15,7 @@ from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.model.declaration import Declared, declare
 from pyrossm.model.grouping import group_parameters
 from pyrossm.model.literals import MATRICES
+from pyrossm.model.options import require_float64
 from pyrossm.model.walls import Walls
 
 
@@ -137,6 +138,7 @@ class Layout:
     def to(self, dtype: torch.dtype, device: torch.device) -> "Layout":
         """This layout with its tensors converted, always from the float64 originals."""
         if (dtype, device) not in self._converted:
+            require_float64(device)
             other = copy.copy(self)
             other.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
             other.terms = {

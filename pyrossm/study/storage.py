@@ -11,6 +11,7 @@ import torch
 
 from pyrossm import __version__
 from pyrossm.analysis.result import Fit
+from pyrossm.atomic import reporting
 from pyrossm.errors import ConfigError, PyroSSMError, StorageError
 from pyrossm.families import registry
 from pyrossm.inference.bayes.posterior import Posterior
@@ -21,7 +22,7 @@ from pyrossm.model.observations import NAME_FIELDS, Observations
 from pyrossm.model.options import as_device
 from pyrossm.study.files import indexes
 from pyrossm.study.files.archive import pack, unpack, version_of
-from pyrossm.study.files.disk import reporting, write_new
+from pyrossm.study.files.disk import write_new
 from pyrossm.study.files.folder import FIT, RESULT, STUDY
 from pyrossm.study.files.formats import read_json
 from pyrossm.study.future import Origin

@@ -71,6 +71,13 @@ def test_a_fit_without_llvmlite_reaches_the_maximum(monkeypatch):
     assert fit.params["R"].item() == pytest.approx(3, rel=1e-4)  # the mean square
 
 
+def test_memory_is_estimated_for_the_engine_that_runs(monkeypatch):
+    monkeypatch.setattr(*FAULTS["library is blocked"])
+    monkeypatch.setattr("pyrossm.model.memory.capacity", lambda _: 5e8)
+    with pytest.raises(ResourceError, match="This fit needs about"):
+        pyrossm.fit(pyrossm.StateSpaceModel(18, 1, C=[[1.0] * 18]), torch.arange(1e4).sin())
+
+
 def test_only_the_cpu_has_kernels():
     assert engines.uses_compiled("auto", CPU)
     assert not engines.uses_compiled("auto", torch.device("cuda"))

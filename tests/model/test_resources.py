@@ -36,6 +36,7 @@ class SinglePrecision(TorchFunctionMode):
     "action",
     [
         lambda: StateSpaceModel(1, 1, device="meta", dtype="float32"),
+        lambda: StateSpaceModel(1, 1).to("meta", torch.float32).matrices(),
         lambda: pyrossm.fit(StateSpaceModel(1, 1), [1.0, 3.0, 2.0], device="meta"),
     ],
 )

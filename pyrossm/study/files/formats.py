@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import pyrossm
+from pyrossm.atomic import reporting
 from pyrossm.errors import StorageError
-from pyrossm.study.files.disk import reporting
 from pyrossm.study.tables import write_csv
 
 VERSIONS = {"result": 1, "study": 1, "fit": 2, "checkpoint": 1, "crosscheck": 1}
