@@ -10,8 +10,8 @@ from pyrossm.inference.ascent import Ascent
 from pyrossm.inference.expectation import Expectation
 from pyrossm.inference.geometry import Geometry, Terrain
 from pyrossm.inference.ledger import Ledger, Status, Watch
-from pyrossm.inference.mstep import m_step
-from pyrossm.inference.objective import Point
+from pyrossm.inference.mstep import immovable, m_step
+from pyrossm.inference.objective import Point, Surface
 from pyrossm.inference.trees import choose, put, take
 
 _OPENING_ROUNDS, _STRIDE = 5, 5.0
@@ -38,6 +38,42 @@ def _same_rank(a: Point, b: Point) -> Tensor:
     return a.statistics.degenerate == b.statistics.degenerate
 
 
+class Step(NamedTuple):
+    """Where one iteration of EM leads each member."""
+
+    point: Point
+    held: Tensor  # False where the likelihood fell or a cell lost its variance: stay there
+    climb: Ledger | None  # of the direct step, if any parameter needed one
+
+
+def em_step(terrain: Terrain, point: Point) -> Step:
+    """One iteration from the E-step at `point`, for `EMGuide.step` and for textbook EM alike.
+
+    After the M-step, the parameters that it cannot move take one step up the likelihood itself.
+    This is the ECME algorithm of Liu and Rubin (1994).
+    """
+    surface, climb = terrain.surface, None
+    expectation = Expectation(surface, point)
+    trial = _towards(surface, point, m_step(surface, point, expectation=expectation))
+    if (stuck := immovable(expectation)).any():
+        climb = Ledger(trial)
+        running = climb.running()
+        Ascent(terrain, climb, 0.0, 1, frozen=~stuck).run(running, take(trial, running))
+        trial = surface.evaluate(climb.coordinates, trial.problem)
+    rose = trial.height - point.height >= -1000 * surface.rounding(point)
+    return Step(trial, rose & _same_rank(trial, point), climb)
+
+
+def _towards(surface: Surface, point: Point, values: Tensor) -> Point:
+    """An M-step that would leave a cell no variance stops short, so that the collapse shows."""
+    trial = surface.at_values(values, point.problem)
+    sound = trial.height.isfinite() & _same_rank(trial, point)
+    if sound.all():
+        return trial
+    short = values.lerp(point.values, surface.eps**0.2)
+    return choose(sound, trial, surface.at_values(short, point.problem))
+
+
 class Iterates(NamedTuple):
     """The members that are still iterating."""
 
@@ -48,7 +84,7 @@ class Iterates(NamedTuple):
 
 @dataclass
 class TextbookEM:
-    """EM with nothing added, except that what it cannot move is climbed directly (ECME).
+    """`em_step` until it converges, with no acceleration.
 
     EM's rises shrink geometrically, so the gain that remains is their sum, not the last of them.
     """
@@ -66,9 +102,11 @@ class TextbookEM:
 
     def step(self, iterates: Iterates) -> Iterates:
         surface, (members, point, last) = self.terrain.surface, iterates
-        trial = self._climb_stuck(members, self._update(point))
+        trial, held, climb = em_step(self.terrain, point)
         rise, rounding = trial.height - point.height, surface.rounding(point)
-        held = (rise >= -1000 * rounding) & _same_rank(trial, point)
+        if climb is not None:
+            self.ledger.passes[members] += climb.passes
+            self.ledger.count(members[climb.iterations > 0], "direct")
         self.ledger.move(members, trial, held, "em")
         point = choose(held, trial, point)
 
@@ -81,25 +119,3 @@ class TextbookEM:
         status = status.masked_fill(capped, Status.MAX_ITER).masked_fill(settled, Status.CONVERGED)
         status = status.masked_fill(~held, Status.DESCENDED)
         return self.ledger.retire(Iterates(members, point, rise), status)
-
-    def _update(self, point: Point) -> Point:
-        """An M-step that would leave a cell no variance stops short, so that the collapse shows."""
-        surface = self.terrain.surface
-        values = m_step(surface, point)
-        trial = surface.at_values(values, point.problem)
-        sound = trial.height.isfinite() & _same_rank(trial, point)
-        if sound.all():
-            return trial
-        short = values.lerp(point.values, surface.eps**0.2)
-        return choose(sound, trial, surface.at_values(short, point.problem))
-
-    def _climb_stuck(self, members: Tensor, point: Point) -> Point:
-        stuck = Expectation(self.terrain.surface, point).stuck()
-        if not stuck.any():
-            return point
-        inner = Ledger(point)
-        running = inner.running()
-        Ascent(self.terrain, inner, 0.0, 1, frozen=~stuck).run(running, take(point, running))
-        self.ledger.passes[members] += inner.passes
-        self.ledger.count(members[inner.iterations > 0], "direct")
-        return self.terrain.surface.evaluate(inner.coordinates, point.problem)

@@ -1,20 +1,25 @@
 """EM as a Pyro guide."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError
-from pyrossm.inference.mstep import m_step
-from pyrossm.inference.objective import Likelihood
+from pyrossm.inference.em import em_step
+from pyrossm.inference.geometry import Terrain
+from pyrossm.inference.objective import Likelihood, Point
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.distributions import PathPosterior
+from pyrossm.model.layout import Layout
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.program import batch_rank, hold_parameters, sample_states
+
+_FIELDS = ("y", "u", "v", "lengths")
 
 
 class EMGuide:
@@ -29,6 +34,7 @@ class EMGuide:
         if not isinstance(model, StateSpaceModel):
             raise ModelError(f"EMGuide needs a StateSpaceModel, not a {type(model).__name__}.")
         self.model, self.engine = model, engine
+        self._last: _EStep | None = None
 
     def __call__(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
         """Draw the states: a path that begins with x_0 if `initial_time` is 0.
@@ -46,26 +52,64 @@ class EMGuide:
     @cpu_by_default
     @torch.no_grad()
     def step(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
-        """One E-step and M-step, updating the model. Returns the log-likelihood before it.
+        """One iteration of EM, updating the model. Returns the log-likelihood before it.
 
+        It is the iteration of `fit(accelerate=False)`: an E-step, an M-step, and a direct step in
+        what those cannot move, such as m0 when P0 is zero. y, u and v are as in `fit`.
         A batch of series shares the parameters, unless the model holds a set for each.
         """
         with serial(math.prod(self.model._own_batch) * self.model._master.size, self.engine):
             return self._step(*self.model._bind(y, u, v))
 
     def _step(self, model: StateSpaceModel, data: Observations) -> Tensor:
-        values, batch = model._values().double(), model._own_batch
-        likelihood = Likelihood(model._master, data, not batch, self.engine, batch=batch)
-        values = values.expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
-        point = likelihood.at_values(values, torch.arange(len(values), device=values.device))
-        if not point.height.isfinite().all():
-            raise DataError(IMPOSSIBLE)
-        if model._master.size:
-            updated = likelihood.layout.coordinates(m_step(likelihood, point))
-            if not updated.isfinite().all():
+        last, self._last = self._last, None
+        if last is None or last.likelihood.engine != self.engine or not last.is_at(model, data):
+            last = _e_step(model, data, self.engine)
+        likelihood, point = last.likelihood, last.point
+        if last.terrain is not None:
+            moved, held, _ = em_step(last.terrain, point)
+            if not held.all():
                 raise DataError(
                     "The M-step broke down because a covariance has collapsed, as it does when a "
                     "column repeats another. The model is unchanged; `fit` names the cause."
                 )
-            model._place(updated.view(*likelihood.shape, -1))
+            model._place(moved.coordinates.view(*likelihood.shape, -1))
+            self._last = last._replace(values=model._values(), point=moved)
         return point.height.view(likelihood.shape).to(data.y)
+
+
+class _EStep(NamedTuple):
+    """A step ends with a pass at the new values, which serves as the next one's E-step."""
+
+    layout: Layout
+    values: Tensor
+    data: Observations  # a copy, since the caller's may change in place
+    likelihood: Likelihood
+    terrain: Terrain | None  # None if nothing is estimated
+    point: Point
+
+    def is_at(self, model: StateSpaceModel, data: Observations) -> bool:
+        pairs = [(getattr(self.data, name), getattr(data, name)) for name in _FIELDS]
+        pairs.append((self.values, model._values()))
+        return self.layout is model._master and all(_identical(*pair) for pair in pairs)
+
+
+def _identical(one: Tensor | None, other: Tensor | None) -> bool:
+    """Bit for bit, so that a missing cell equals itself."""
+    if one is None or other is None:
+        return one is other
+    bits = torch.int32 if one.element_size() == 4 else torch.int64
+    alike = (one.dtype, one.device) == (other.dtype, other.device)
+    return alike and one.view(bits).equal(other.view(bits))
+
+
+def _e_step(model: StateSpaceModel, data: Observations, engine: str) -> _EStep:
+    copies: dict[str, Any] = {k: x.clone() for k in _FIELDS if (x := getattr(data, k)) is not None}
+    data, values, batch = replace(data, **copies), model._values(), model._own_batch
+    likelihood = Likelihood(model._master, data, not batch, engine, batch=batch)
+    rows = values.double().expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
+    point = likelihood.at_values(rows, torch.arange(len(rows), device=rows.device))
+    if not point.height.isfinite().all():
+        raise DataError(IMPOSSIBLE)
+    terrain = Terrain(likelihood) if model._master.size else None
+    return _EStep(model._master, values, data, likelihood, terrain, point)

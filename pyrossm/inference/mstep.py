@@ -10,20 +10,23 @@ from pyrossm.inference.ledger import Ledger
 from pyrossm.inference.objective import Point, Surface
 from pyrossm.inference.regressions import Regressions
 from pyrossm.inference.trees import take
+from pyrossm.model.domains import Variances
 
 _EXACT_ROUNDS = 200
 _EXACT_GAIN = 1e-15
 
 
-def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
+def m_step(
+    surface: Surface, point: Point, exact: bool = True, expectation: Expectation | None = None
+) -> Tensor:
     """The values (batch, size) after an M-step from the E-step at `point`.
 
     Where the maximum takes several rounds, `exact=False` stops after the first ones. Every round
-    raises the expectation, so the likelihood still cannot fall.
+    raises the expectation, so the likelihood still cannot fall. `expectation` is that E-step,
+    if the caller has it already.
     """
-    expectation, layout = Expectation(surface, point), surface.layout
-    closed = not (layout.walls or layout.stationary or surface.regressions.patterned)
-    if closed and expectation.parts == 1 and surface.penalty is None:
+    expectation, layout = expectation or Expectation(surface, point), surface.layout
+    if _has_closed_form(expectation):
         # A new variance is the old one plus a correction, so a steeper fall would be all rounding,
         # and one to zero could never be undone.
         least = (surface.eps**0.6 * point.values).where(surface.regressions.variance, -torch.inf)
@@ -35,6 +38,23 @@ def m_step(surface: Surface, point: Point, exact: bool = True) -> Tensor:
     ascent = Ascent(Terrain(expectation), ledger, _EXACT_GAIN, rounds, frozen=expectation.stuck())
     ascent.run(members, take(start, members))
     return layout.natural(ledger.coordinates)
+
+
+def immovable(expectation: Expectation) -> Tensor:
+    """The parameters (batch, size) that no M-step can move, as they act in a row without noise."""
+    stuck = expectation.stuck()
+    if stuck.any() and _has_closed_form(expectation):
+        # The closed form does rescale a singular block that is one variance times a known matrix.
+        for group in expectation.layout.groups:
+            if type(group.domain) is Variances:
+                stuck[:, group.at] &= expectation.origin[:, group.at] == 0
+    return stuck
+
+
+def _has_closed_form(expectation: Expectation) -> bool:
+    layout = expectation.layout
+    closed = not (layout.walls or layout.stationary or expectation.regressions.patterned)
+    return closed and expectation.parts == 1 and expectation.penalty is None
 
 
 def _closed_form(expectation: Expectation, rounds: int) -> Tensor:

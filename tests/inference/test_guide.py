@@ -6,6 +6,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO
+from scipy import optimize, stats
 
 import pyrossm
 from tests.dense import dense_log_likelihood, dense_moments
@@ -82,12 +83,63 @@ def test_models_and_copies_share_no_state():
     assert first.Q.equal(stepped)
 
 
-def test_textbook_fit_repeats_the_guides_step():
-    changes = {"A": {"init": 0.3}, "R": {"structure": "diagonal", "init": 2}}
-    model, data = declared(**changes), sample()
-    fit = pyrossm.fit(model, *data, accelerate=False, max_iter=3)
-    guide = pyrossm.EMGuide(model)
-    heights = [guide.step(*data) for _ in range(3)] + [model.log_likelihood(*data)]
-    torch.testing.assert_close(fit.history, torch.stack(heights[1:]))
-    torch.testing.assert_close(fit.params["A"], model.A)
-    assert fit.steps == {"em": 3, "direct": 0, "quasi_newton": 0, "boundary": 0}
+def assert_same_iterations(model, data, pool=False, steps=3):
+    model._restart(model._values().detach(), torch.ones_like(model._given()))
+    fit = pyrossm.fit(model, *data, accelerate=False, max_iter=steps, pool=pool, tol=0)
+    # A new guide for the last step shows that nothing rests on what a guide remembers.
+    guides = [pyrossm.EMGuide(model)] * (steps - 1) + [pyrossm.EMGuide(model)]
+    heights = [guide.step(*data) for guide in guides]
+    torch.testing.assert_close(fit.history[..., :-1], torch.stack(heights[1:], -1))
+    torch.testing.assert_close(fit.params, model.matrices(), rtol=1e-6, atol=1e-8)
+    return fit
+
+
+@pytest.mark.parametrize(
+    ("name", "direct"),
+    [
+        ("free", 0),
+        ("bounded coefficients", 0),
+        ("radius at most", 0),
+        ("stationary", 0),
+        ("known first state", 3),
+        ("row without noise", 3),
+    ],
+)
+def test_textbook_fit_repeats_the_guides_step(name, direct):
+    fit = assert_same_iterations(declared(**WITH_MAXIMUM[name]), sample())
+    assert fit.steps == {"em": 3, "direct": direct, "quasi_newton": 0, "boundary": 0}
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_textbook_fit_repeats_the_guides_step_on_a_batch(pool):
+    model = declared(m0={"bounds": [-0.2, 5]}, P0="zero", Q="diagonal")
+    data = [np.stack(x) for x in zip(sample(), sample(seed=1), strict=True)]
+    if not pool:
+        model = pyrossm.fit(model, *data, max_iter=0, starts=1).model
+    assert_same_iterations(model, data, pool)
+
+
+def test_steps_reach_the_maximum_of_the_default_model_whose_first_state_has_no_variance():
+    rng = np.random.default_rng(1)
+    y = 50 + rng.normal(size=40).cumsum() + rng.normal(size=40)
+    shared = np.minimum.outer(*[np.arange(1, 41)] * 2)
+
+    def loss(x):
+        cov = np.exp(x[1]) * shared + np.exp(x[2]) * np.eye(40)
+        return -stats.multivariate_normal.logpdf(y, np.full(40, x[0]), cov)
+
+    best = optimize.minimize(loss, [50, 0, 0])
+    guide = pyrossm.EMGuide(model := pyrossm.StateSpaceModel(1, 1))
+    heights = [guide.step(y) for _ in range(100)]
+    assert heights[-1] == pytest.approx(-best.fun, abs=1e-3)
+    assert model.m0.item() == pytest.approx(best.x[0], abs=0.02)
+
+
+def test_a_step_sees_data_and_parameters_that_changed_since_the_last():
+    model, (y, u, v) = declared(Q="diagonal"), sample()
+    guide, y = pyrossm.EMGuide(model), torch.from_numpy(y)
+    guide.step(y, u, v)
+    for change in (lambda: y.mul_(2), lambda: setattr(model, "Q", np.eye(2)), lambda: None):
+        change()
+        expected = float(dense_log_likelihood(*problem(model, y, u, v)))
+        assert guide.step(y, u, v) == pytest.approx(expected)
