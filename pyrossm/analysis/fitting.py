@@ -9,16 +9,17 @@ from pyrossm.analysis.prediction.transformed import transformed
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.inference.bayes.modes import maximise_posterior
-from pyrossm.inference.bayes.sampling import nuts, svi
+from pyrossm.inference.bayes.sampling import nuts, pyro_nuts, svi
 from pyrossm.inference.maximise import maximise
-from pyrossm.inference.settings import Options
+from pyrossm.inference.settings import BY_NUTS, BY_SVI, Options
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device, as_dtype
 
 METHODS = {"em": maximise, "mle": maximise, "map": maximise_posterior, "svi": svi, "nuts": nuts}
-ONLY_FOR = {"draws": ("svi", "nuts"), "warmup": ("nuts",), "chains": ("nuts",), "guide": ("svi",)}
+METHODS |= {"pyro_svi": svi, "pyro_nuts": pyro_nuts}
+ONLY_FOR = {"draws": BY_SVI + BY_NUTS, "warmup": BY_NUTS, "chains": BY_NUTS, "guide": BY_SVI}
 
 
 def fit(
@@ -53,6 +54,8 @@ def fit(
         u, v: the inputs of the state and the observation equation, with a row for each of y's.
         method: `em`, or `mle` for quasi-Newton steps alone; these ignore priors. `map`, `svi` and
             `nuts` use them, with defaults scaled to the data where the model declares none.
+            `pyro_svi` and `pyro_nuts` are Pyro's own SVI and NUTS, under the same priors and with
+            the same options. They are slower, and take one series or a pool.
         max_iter: the most iterations for each start, or for each chain with its warm-up.
         tol: stop when the log-likelihood is predicted to rise by less than this. SVI stops when
             its guide moves by less than this many standard deviations.
@@ -62,7 +65,7 @@ def fit(
         engine: `auto`, `compiled`, `sequential` or `scan`.
         pool: let all series share one set of parameters.
         transform: what to do to y first, such as `log`, or a list of such steps.
-        draws: for SVI, and for each chain of NUTS. Left out, NUTS draws on until its chains mix.
+        draws: for SVI, and for each chain of NUTS. Left out, `nuts` draws on until its chains mix.
         warmup, chains: for NUTS: the iterations spent on tuning, and the number of chains.
         guide: for SVI: `full_rank`, the default, or `mean_field`.
         device, dtype: where and in what precision to fit; the model's own unless given.
@@ -119,6 +122,6 @@ def check_method(options: Options) -> None:
     for name, methods in ONLY_FOR.items():
         if getattr(options, name) is not None and method not in methods:
             raise ConfigError(
-                f"`{name}` is for {' and '.join(methods)}, but the method is `{method}`. "
-                "Leave it out."
+                f"`{name}` is for {', '.join(methods[:-1])} and {methods[-1]}, but the method is "
+                f"`{method}`. Leave it out."
             )

@@ -25,7 +25,7 @@ def open_with_em(
     for _ in range(min(_OPENING_ROUNDS, max_iter)):
         old = take(point, rows)
         trial = surface.at_values(m_step(surface, old, exact=False), old.problem)
-        gained = (trial.height > old.height) & _same_rank(trial, old)
+        gained = (trial.height > old.height) & same_rank(trial, old)
         ledger.move(members[rows], trial, gained, "em")
         point = put(point, rows, choose(gained, trial, old))
         rows = rows[gained & (trial.height > old.height + _STRIDE)]
@@ -34,7 +34,8 @@ def open_with_em(
     return point
 
 
-def _same_rank(a: Point, b: Point) -> Tensor:
+def same_rank(a: Point, b: Point) -> Tensor:
+    """Whether each member predicts as many cells with zero variance at both points."""
     return a.statistics.degenerate == b.statistics.degenerate
 
 
@@ -42,7 +43,7 @@ class Step(NamedTuple):
     """Where one iteration of EM leads each member."""
 
     point: Point
-    held: Tensor  # False where the likelihood fell or a cell lost its variance: stay there
+    held: Tensor  # False where the likelihood fell or a cell lost its variance: do not go there
     climb: Ledger | None  # of the direct step, if any parameter needed one
 
 
@@ -61,13 +62,13 @@ def em_step(terrain: Terrain, point: Point) -> Step:
         Ascent(terrain, climb, 0.0, 1, frozen=~stuck).run(running, take(trial, running))
         trial = surface.evaluate(climb.coordinates, trial.problem)
     rose = trial.height - point.height >= -1000 * surface.rounding(point)
-    return Step(trial, rose & _same_rank(trial, point), climb)
+    return Step(trial, rose & same_rank(trial, point), climb)
 
 
 def _towards(surface: Surface, point: Point, values: Tensor) -> Point:
     """An M-step that would leave a cell no variance stops short, so that the collapse shows."""
     trial = surface.at_values(values, point.problem)
-    sound = trial.height.isfinite() & _same_rank(trial, point)
+    sound = trial.height.isfinite() & same_rank(trial, point)
     if sound.all():
         return trial
     short = values.lerp(point.values, surface.eps**0.2)

@@ -1,6 +1,7 @@
 """EM as a Pyro guide."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError
-from pyrossm.inference.em import em_step
+from pyrossm.inference.em import em_step, same_rank
 from pyrossm.inference.geometry import Terrain
 from pyrossm.inference.objective import Likelihood, Point
+from pyrossm.inference.trees import choose
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.distributions import PathPosterior
@@ -20,6 +22,10 @@ from pyrossm.model.observations import Observations
 from pyrossm.model.program import batch_rank, hold_parameters, sample_states
 
 _FIELDS = ("y", "u", "v", "lengths")
+_DESCENDED = (
+    "This EM step would lower the likelihood, which only rounding can cause, so it was not taken. "
+    "`fit` can go on from here."
+)
 
 
 class EMGuide:
@@ -68,11 +74,14 @@ class EMGuide:
         likelihood, point = last.likelihood, last.point
         if last.terrain is not None:
             moved, held, _ = em_step(last.terrain, point)
-            if not held.all():
+            if not (moved.height.isfinite() & same_rank(moved, point)).all():
                 raise DataError(
                     "The M-step broke down because a covariance has collapsed, as it does when a "
                     "column repeats another. The model is unchanged; `fit` names the cause."
                 )
+            if not held.all():
+                warnings.warn(_DESCENDED, RuntimeWarning, stacklevel=4)
+            moved = choose(held, moved, point)
             model._place(moved.coordinates.view(*likelihood.shape, -1))
             self._last = last._replace(values=model._values(), point=moved)
         return point.height.view(likelihood.shape).to(data.y)

@@ -16,6 +16,8 @@ from pyrossm.model.options import whole_number
 
 MAX_ITER = 2000
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4}
+BY_SVI, BY_NUTS = ("svi", "pyro_svi"), ("nuts", "pyro_nuts")
+"""The methods that give a posterior: the package's own, and Pyro's."""
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,9 @@ class FamilySection(Section):
 class FitSection(Section):
     """How to estimate the parameters."""
 
-    method: Literal["em", "mle", "map", "svi", "nuts"] = _key("em", "The fitting method.")
+    method: Literal["em", "mle", "map", "svi", "nuts", "pyro_svi", "pyro_nuts"] = _key(
+        "em", "The fitting method."
+    )
     seed: Count = _key(0, "The seed of every random choice.")
     max_iter: Count | None = _key(None, "The most iterations for each start.")
     tol: Annotated[float, Field(ge=0), BeforeValidator(_number)] | None = _key(
@@ -101,10 +103,10 @@ class FitSection(Section):
     accelerate: bool = _key(True, "False gives textbook EM.")
     starts: Positive | None = _key(None, "How many starting points to try.")
     pool: bool = _key(False, "Let the groups of a panel share one set of parameters.")
-    draws: Positive | None = _key(None, "Posterior draws: in all for svi, in each chain for nuts.")
-    warmup: Count | None = _key(None, "Warm-up iterations in each chain of nuts.")
-    chains: Positive | None = _key(None, "The number of chains of nuts.")
-    guide: Literal["full_rank", "mean_field"] | None = _key(None, "The guide of svi.")
+    draws: Positive | None = _key(None, "Posterior draws: in all for SVI, in each chain for NUTS.")
+    warmup: Count | None = _key(None, "Warm-up iterations in each chain of NUTS.")
+    chains: Positive | None = _key(None, "The number of chains of NUTS.")
+    guide: Literal["full_rank", "mean_field"] | None = _key(None, "The guide of SVI.")
     engine: Literal["auto", "compiled", "sequential", "scan"] = _key("auto", "The smoother.")
     device: str = _key("cpu", "cpu, cuda or cuda:N.")
     dtype: Literal["float64", "float32"] = _key("float64", "The precision of the fit.")

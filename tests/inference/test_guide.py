@@ -9,6 +9,7 @@ from pyro.infer import SVI, Trace_ELBO
 from scipy import optimize, stats
 
 import pyrossm
+from pyrossm.inference import em
 from tests.dense import dense_log_likelihood, dense_moments
 from tests.structures import WITH_MAXIMUM, declared, sample
 
@@ -143,3 +144,11 @@ def test_a_step_sees_data_and_parameters_that_changed_since_the_last():
         change()
         expected = float(dense_log_likelihood(*problem(model, y, u, v)))
         assert guide.step(y, u, v) == pytest.approx(expected)
+
+
+def test_a_step_that_would_descend_is_not_taken_in_silence(monkeypatch):
+    monkeypatch.setattr(em, "m_step", lambda _, point, **__: 100 * point.values)
+    model = declared(Q="diagonal")
+    with pytest.warns(RuntimeWarning, match="would lower the likelihood"):
+        pyrossm.EMGuide(model).step(*sample())
+    assert model.Q.equal(torch.eye(2).double())

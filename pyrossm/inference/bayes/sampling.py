@@ -1,6 +1,7 @@
 """Fitting by NUTS or SVI: find the mode, run the method from there, and judge the draws."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +15,10 @@ from pyrossm.inference.bayes.laplace import laplace, tempered
 from pyrossm.inference.bayes.modes import centre, target_of
 from pyrossm.inference.bayes.nuts import Chains
 from pyrossm.inference.bayes.posterior import Posterior
+from pyrossm.inference.bayes.pyro_methods import AutoGuide, Program, sample_chains
 from pyrossm.inference.bayes.svi import TOLERANCE, Guides
 from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.isolation import isolated
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.settings import Options, resolve
 from pyrossm.model import memory
@@ -26,6 +29,7 @@ from pyrossm.model.options import whole_number
 GUIDES = ("full_rank", "mean_field")
 
 _WARMUP, _DRAWS, _MOST_BLOCKS = 200, 500, 4
+_PYRO_CHAINS = 4
 _SVI_DRAWS, _SVI_STEPS = 4000, 2540
 
 
@@ -35,7 +39,7 @@ def _option(options: Options, name: str, default: int, least: int = 1) -> int:
 
 
 class _Run:
-    """What the two methods share. `live` are the problems that have a posterior."""
+    """What the methods share. `live` are the problems that have a posterior."""
 
     def __init__(self, model: StateSpaceModel, data: Observations, options: Options) -> None:
         if not model._master.size:
@@ -50,6 +54,14 @@ class _Run:
         numbers = len(self.target.problems) * (draws * (5 * size + 12) + 12 * size * size)
         advice = "Ask for fewer `draws` or `chains`, or fit fewer series at a time."
         memory.require(8.0 * numbers, torch.device("cpu"), "This posterior", advice)
+
+    def require_one(self) -> None:
+        if (count := len(self.target.problems)) > 1:
+            method = self.options.method
+            raise ConfigError(
+                f"`{method}` makes one fit at a time, but this is a batch of {count:,}. Use "
+                f"method='{method.removeprefix('pyro_')}', pass one series, or set `pool`."
+            )
 
     def start(self, tol: float | None) -> tuple[Tensor, Tensor]:
         """The modes and the roots of the covariances there, for the live problems."""
@@ -76,8 +88,10 @@ class _Run:
             self.target.passes = saved["passes"].clone()
             method.state = {name: saved[name].numpy().copy() for name in method.state}
 
-    def iterate(self, method: Chains | Guides, limit: int, going: Callable[[], Any]) -> None:
-        checkpoint, name = self.options.checkpoint, self.options.method
+    def iterate(
+        self, method: Chains | Guides, limit: int, going: Callable[[], Any], resumable: bool = True
+    ) -> None:
+        checkpoint, name = self.options.checkpoint if resumable else None, self.options.method
 
         def progress() -> tuple[float, str]:
             return method.done / limit, f"iteration {method.done}"
@@ -98,6 +112,11 @@ class _Run:
         out[...], out[..., self.live] = fill, x
         out = out.movedim(-1, dim)
         return out.reshape((*out.shape[:dim], *self.target.shape, *out.shape[dim + 1 :]))
+
+    def align(self, values: Tensor, k: int) -> Tensor:
+        """Values (count, size) of the k-th live problem, with their factors facing its mode."""
+        own = self.live[k : k + 1]
+        return self.symmetry.align(values[:, None], self.peak[own], own)[:, 0]
 
     def posterior(self, record: dict[str, Tensor]) -> Posterior:
         values = self.target.values(record["coordinates"])
@@ -201,17 +220,48 @@ def nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estima
 
 
 @torch.no_grad()
+def pyro_nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    run, (warmup, draws, _) = _Run(model, data, options), _lengths(options)
+    count = _option(options, "chains", _PYRO_CHAINS)
+    run.require_one()
+    run.require(count * (warmup + draws))
+    start, total = run.start(options.tol), count * (warmup + draws)
+    bar = progress_bar(options.method.upper(), options.progress)
+    with isolated(run.settings.seed, data.y.device), bar as update:
+        record, history, leapfrogs = sample_chains(
+            Program(run.mode.model, data, run.target),
+            start,
+            (count, warmup, draws),
+            lambda done: update(lambda: (done / total, f"iteration {done}")),
+        )
+    posterior = run.posterior(record)
+    judged = verdict.judge_nuts(posterior, warmup + draws == options.max_iter)
+    return run.estimate(posterior, judged, history, warmup + draws, {"leapfrog": leapfrogs})
+
+
+@torch.no_grad()
 def svi(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    """By natural gradients, or for the method `pyro_svi` by Pyro's SVI with an autoguide."""
     guide = GUIDES[0] if options.guide is None else options.guide
     if not isinstance(guide, str) or guide not in GUIDES:
         raise ConfigError(f"There is no guide `{guide}`. {suggest(guide, GUIDES)}")
     run, limit = _Run(model, data, options), _option(options, "max_iter", _SVI_STEPS, 0)
     draws = _option(options, "draws", _SVI_DRAWS if len(run.target.problems) < 50 else 1000)
+    if by_pyro := options.method == "pyro_svi":
+        run.require_one()
     run.require(draws)
     tol, start = TOLERANCE if options.tol is None else run.settings.tol, run.start(None)
-    guides = Guides(run.target, run.live, start, guide == "full_rank", tol, run.settings.seed)
-    run.resume(guides)
-    run.iterate(guides, limit, lambda: not guides.state["converged"].all())
+    how = start, guide == "full_rank", tol, run.settings.seed
+    with isolated(run.settings.seed, data.y.device) if by_pyro else nullcontext():
+        if by_pyro:
+            guides: Guides = AutoGuide(Program(run.mode.model, data, run.target), *how)
+        else:
+            guides = Guides(run.target, run.live, *how)
+            run.resume(guides)
+        run.iterate(guides, limit, lambda: not guides.state["converged"].all(), not by_pyro)
     posterior, iterations = run.posterior(guides.draws(draws)), guides.state["iterations"]
-    judged = verdict.judge_svi(posterior, run.spread(guides.state["converged"]).numpy())
+    own = posterior.values.view(draws, *run.peak.shape).std(0, correction=0)[run.live]
+    shares = run.spread(guides.deviation_shares(own, run.align), 0, torch.nan).numpy()
+    stopped = run.spread(guides.state["converged"]).numpy()
+    judged = verdict.judge_svi(posterior, stopped, shares, run.mode.maxima)
     return run.estimate(posterior, judged, guides.history(), iterations, {"svi": iterations})

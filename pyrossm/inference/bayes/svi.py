@@ -10,11 +10,14 @@ guides averaged over two consecutive rounds agree.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.inference.bayes import tails
 from pyrossm.inference.bayes.target import Target
 
 TOLERANCE = 0.05  # in standard deviations of the guide
@@ -61,7 +64,11 @@ class Guides:
 
     def _at(self, live: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
         """The points for noise (k, size) or (live, k, size), and the target there."""
-        z = self.state["mean"][live, None] + noise @ self.state["root"][live].mT
+        points = self.state["mean"][live, None] + noise @ self.state["root"][live].mT
+        return self._evaluate(live, points)
+
+    def _evaluate(self, live: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The target's coordinates at points (live, k, size), and the target there."""
         problem = self.problems[live].repeat_interleave(z.shape[1])
         found = self.target.evaluate(torch.from_numpy(z).flatten(0, 1), problem)
         return z, *(x.unflatten(0, z.shape[:2]).numpy() for x in found)
@@ -147,6 +154,28 @@ class Guides:
     def history(self) -> Tensor:
         """The mean log-likelihood of each problem's particles, (problems, iterations)."""
         return torch.from_numpy(self.state["history"].T.copy())
+
+    def deviation_shares(self, own: Tensor, align: Callable[[Tensor, int], Tensor]) -> np.ndarray:
+        """The guides' `own` standard deviations (problems, size) over the posterior's; see `tails`.
+
+        `align` takes values (count, size) and the guide's number, and turns their factors.
+        """
+
+        def posterior(k: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            z, density = (x[0] for x in self._evaluate(np.array([k]), points[None])[:2])
+            values, valid = self.target.values(torch.from_numpy(z)), np.isfinite(density)
+            if valid.any():
+                values[valid] = align(values[valid], k)
+            return values.numpy(), density
+
+        # A mean-field guide does not know the correlations, so the mode's stand in.
+        roots, out = self.state["root"] if self.full_rank else self.laplace, []
+        for k, (mean, root) in enumerate(zip(self.state["mean"], roots, strict=True)):
+            rng = np.random.default_rng([self.seed, 0, 2])
+            out.append(
+                tails.deviation_shares(own[k].numpy(), partial(posterior, k), mean, root, rng)
+            )
+        return np.stack(out)
 
     def draws(self, count: int) -> dict[str, Tensor]:
         """Draws (1, count, problems, ...) inside the walls, with log p - log q for each."""

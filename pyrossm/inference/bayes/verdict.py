@@ -1,11 +1,11 @@
 """Whether a run of NUTS or SVI can be trusted, and what else its user should know."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyrossm.inference.bayes.diagnostics import pareto_smooth
 from pyrossm.inference.bayes.posterior import Posterior
+from pyrossm.inference.bayes.tails import NARROW, POOR
 from pyrossm.inference.bayes.trajectory import MAX_DEPTH
 
 MOST_R_HAT = 1.01
@@ -14,6 +14,7 @@ MOST_DIVERGING = 0.002  # of the draws
 MOST_K = 0.7
 LEAST_OVERLAP = 0.1  # the effective share of SVI's draws once they are weighted to the posterior
 
+_MOST_NAMES = 6
 _HOPELESS_R_HAT = 1.1
 _RIVAL = 4.0  # in log density
 
@@ -47,13 +48,23 @@ def judge_nuts(posterior: Posterior, capped: bool) -> tuple[np.ndarray, list[str
     return np.where(divergent & (status != "max_iter"), "divergent", status), warnings
 
 
-def judge_svi(posterior: Posterior, converged: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """A heavy tail alone is common in a close guide, so it is poor only if the weights collapse."""
+def judge_svi(
+    posterior: Posterior, converged: np.ndarray, shares: np.ndarray, maxima: Tensor
+) -> tuple[np.ndarray, list[str]]:
+    """`shares` (*batch, size) are the guide's standard deviations over the posterior's, or NaN.
+
+    A high Pareto k alone is common in a close guide. It is poor only if the weights collapse, or if
+    a standard deviation is far too small.
+    """
     weights, k = pareto_smooth(posterior._record["log_ratio"][0])
     overlap = 1 / (len(weights) * np.exp(2 * weights).sum(0))
     poor = ~(overlap >= LEAST_OVERLAP) | (k == np.inf)
+    # Importance sampling from a guide that is poor already gives no figure worth quoting.
+    shares = np.where(poor[..., None] | np.isnan(shares), 1, shares)
+    # A rival mode has a warning of its own, and NUTS would leave it out just the same.
+    poor |= (shares.min(-1) < POOR) & ~_has_rival(maxima).numpy()
     status = np.where(converged, np.where(poor, "poor_approximation", "converged"), "max_iter")
-    warnings = []
+    warnings = _too_narrow(shares.reshape(-1, shares.shape[-1]), posterior.names)
     if (k > MOST_K).any():
         among = f" for {(k > MOST_K).sum()} of the series" if k.size > 1 else ""
         warnings.append(
@@ -64,8 +75,25 @@ def judge_svi(posterior: Posterior, converged: np.ndarray) -> tuple[np.ndarray, 
     return status, warnings
 
 
+def _too_narrow(shares: np.ndarray, names: list[str]) -> list[str]:
+    """The warning, if any, for `shares` (problems, size)."""
+    least, count = shares.min(0), (shares < NARROW).any(1).sum()
+    at = [k for k in least.argsort() if least[k] < NARROW]
+    listed = ", ".join(f"{names[k]} ({least[k]:.2f})" for k in at[:_MOST_NAMES])
+    listed += f" and {len(at) - _MOST_NAMES} more" * (len(at) > _MOST_NAMES)
+    among = f" for {count} of the series" * (len(shares) > 1)
+    return [
+        f"The guide is too narrow{among}. Importance sampling puts its standard deviation at this "
+        f"share of the posterior's: {listed}. Take these spreads and intervals from NUTS."
+    ] * bool(at)
+
+
+def _has_rival(maxima: Tensor) -> Tensor:
+    return (maxima[..., :1] - maxima[..., 1:2] < _RIVAL).any(-1).cpu()
+
+
 def rival_modes(maxima: Tensor) -> list[str]:
-    if maxima.shape[-1] < 2 or not torch.any(maxima[..., 0] - maxima[..., 1] < _RIVAL):
+    if not _has_rival(maxima).any():
         return []
     return [
         "The posterior has another mode of similar height. The draws start around the highest "

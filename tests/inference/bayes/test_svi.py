@@ -41,6 +41,48 @@ def test_a_mean_field_guide_has_the_conditional_spreads_and_says_when_that_is_po
     assert (fit.status, fit.converged) == ("poor_approximation", False)
 
 
+@pytest.mark.parametrize("method", ["svi", "pyro_svi"])
+def test_a_mean_field_guide_says_by_how_much_it_is_too_narrow(method):
+    """Its weights do not collapse here, but each deviation is the conditional one."""
+    arguments, precision, _ = regression(1)
+    share = (precision[0, 0] * np.linalg.inv(precision)[0, 0]) ** -0.5
+    fit = pyrossm.fit(*arguments, method=method, guide="mean_field")
+    assert share < 0.65
+    assert fit.status == "poor_approximation"
+    assert quoted_share(fit, "offset[0]") == pytest.approx(share, abs=0.06)
+
+
+def quoted_share(fit, name):
+    return float(fit.warnings[0].partition(f"{name} (")[2][:4])
+
+
+@pytest.mark.parametrize("method", ["svi", "pyro_svi"])
+def test_a_funnel_that_the_guide_misses_is_found(method):
+    """The mean of an AR(1) is ever less certain as A nears 1. Given A its posterior is normal."""
+    y = StateSpaceModel(1, 1, A=0.9, Q=1, R=0, P0="stationary").simulate(60, seed=3).y[:, 0].numpy()
+    a = np.cos(angle := (np.arange(20_000) + 0.5) * np.pi / 20_000)[:, None]
+    design = np.c_[np.sqrt(1 - a * a), (1 - a) * np.ones(59)]
+    shocks = np.c_[np.sqrt(1 - a * a) * y[0], y[1:] - a * y[:-1]]
+    precision, pull = (design**2).sum(1) + 1 / 50**2, (design * shocks).sum(1)
+    log = (pull**2 / precision - (shocks**2).sum(1) - np.log(precision)) / 2
+    weights, mean = np.exp(log - log.max()) * np.sin(angle) ** 2, pull / precision
+    sd = np.sqrt(np.cov(mean, aweights=weights) + np.average(1 / precision, weights=weights))
+
+    priors = {"A": {"prior": "Uniform(-1, 1)"}, "offset": {"prior": "Normal(0, 50)"}}
+    fit = pyrossm.fit(StateSpaceModel(1, 1, Q=1, R=0, P0="stationary", **priors), y, method=method)
+    assert fit.posterior.sd["offset"] < 0.6 * sd
+    assert fit.status == "poor_approximation"
+    assert quoted_share(fit, "offset[0]") < 0.7
+
+
+def test_only_the_narrow_series_of_a_batch_are_called_poor():
+    (model, y, _, v), *_ = regression(1)
+    y, v = np.stack([y, y])[..., None], np.stack([v - v.mean(), v])
+    fit = pyrossm.fit(model, y, v=v, method="svi", guide="mean_field")
+    assert fit.status.tolist() == ["converged", "poor_approximation"]
+    assert "too narrow for 1 of the series" in fit.warnings[0]
+
+
 def test_svi_is_near_quadrature_for_each_member_of_a_batch():
     y = np.stack([series(), series(seed=1), series()])[..., None]
     fit = pyrossm.fit(autoregression(), y, method="svi")
