@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyrossm.inference.settings import BY_NUTS
+
 FAR = 0.5  # between a maximum and a posterior mean, in posterior standard deviations
 _SHIFTED, _NARROW = 0.25, 0.8  # SVI's mean and spread against those of NUTS
 _ELSEWHERE = 3.0  # SVI's mean, in standard deviations from that of NUTS
@@ -34,6 +36,10 @@ REASONS = {
     "one, misses correlations and tails. Take intervals from NUTS.",
     "SVI's shape": "The likely cause is skew or a tail that SVI's normal guide cannot follow. "
     "Trust NUTS.",
+    "sampling error": "Both sample one posterior, so the likely cause is Monte Carlo error, which "
+    "a heavy tail makes large. Raise `draws`; a difference that stays is a fault.",
+    "guides differ": "The likely cause is that the posterior is far from normal, so each guide "
+    "settles on another compromise. Trust NUTS.",
 }
 
 
@@ -158,19 +164,23 @@ def peak_and_cloud(
     return Dispute(causes, gap, opening, details)
 
 
-def between_clouds(svi: Cloud, nuts: Cloud) -> Dispute:
-    gap, ratio = abs(svi.mean - nuts.mean) / nuts.sd, svi.sd / nuts.sd
+def between_clouds(one: Cloud, best: Cloud) -> Dispute:
+    """A posterior against the most trusted one, which is by NUTS if either is."""
+    gap, ratio = abs(one.mean - best.mean) / best.sd, one.sd / best.sd
     cases: dict[str, np.ndarray | bool] = {
-        "several modes": nuts.split | (gap > _ELSEWHERE),
+        "several modes": best.split | (gap > _ELSEWHERE),
+        "sampling error": one.method in BY_NUTS,
+        "guides differ": best.method not in BY_NUTS,
         "narrow SVI": ratio < _NARROW,
         "SVI's shape": True,
     }
     causes = _first((gap > _SHIFTED) | (ratio < _NARROW) | (ratio > 1 / _NARROW), cases)
     details = [
         f"{a:.4g} ± {b:.4g} against {c:.4g} ± {d:.4g}"
-        for a, b, c, d in zip(svi.mean, svi.sd, nuts.mean, nuts.sd, strict=True)
+        for a, b, c, d in zip(one.mean, one.sd, best.mean, best.sd, strict=True)
     ]
-    return Dispute(causes, gap + abs(np.log(ratio)), "SVI and NUTS differ on", details)
+    opening = f"{one.method.upper()} and {best.method.upper()} differ on"
+    return Dispute(causes, gap + abs(np.log(ratio)), opening, details)
 
 
 def peak_and_mode(peak: Peak, mode: Peak) -> Dispute:

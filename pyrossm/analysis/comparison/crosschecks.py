@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis import uncertainty
-from pyrossm.analysis.comparison import causes, pictures
+from pyrossm.analysis.comparison import causes, pictures, verification
 from pyrossm.analysis.comparison.causes import Cloud, Dispute, Peak
 from pyrossm.analysis.prediction.transformed import transformed
 from pyrossm.analysis.text import plain_list, tabulate
@@ -18,6 +18,7 @@ from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, estimates
 from pyrossm.errors import ConfigError, DataError, ModelError, PyroSSMError, suggest
 from pyrossm.inference.bayes import verdict
 from pyrossm.inference.bayes.target import Target
+from pyrossm.inference.settings import BY_NUTS, BY_SVI, Options
 from pyrossm.inference.symmetry import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.module import StateSpaceModel
@@ -39,8 +40,11 @@ class Crosscheck:
     Attributes:
         columns: a row for each parameter. Factors face the same way in every column.
         runs: a row for each method.
+        verification: a row for each estimate, with its `log_likelihood`, the Pyro program's by its
+            `trace` and as the `elbo` with `EMGuide`, the largest relative `gradient_error`, the
+            `em_gain` of one more step from a maximum, and whether it is `verified`.
         findings: where the methods disagree, and the likely cause, in words.
-        agree: whether every method converged and none disagrees.
+        agree: whether every method converged, every estimate is verified, and none disagrees.
         fits: by method, as `pyrossm.fit` gives them.
         failures: the message of each method that gave no estimate.
     """
@@ -52,6 +56,7 @@ class Crosscheck:
     fits: dict[str, "Fit"]
     failures: dict[str, str]
     _draws: dict[str, np.ndarray]
+    verification: dict[str, list[Any]]
 
     @property
     def table(self) -> Any:
@@ -66,7 +71,12 @@ class Crosscheck:
         return pictures.marginals(self.columns["parameter"], points, self._draws, ax, names)
 
     def __repr__(self) -> str:
-        tables = tabulate(self.runs), tabulate(self.columns, _MOST_ROWS, 5)
+        formats = dict.fromkeys(self.verification, ".7g") | {
+            "gradient_error": ".0e",
+            "em_gain": ".0e",
+        }
+        verified = f"Against the Pyro program:\n{tabulate(self.verification, formats=formats)}"
+        tables = tabulate(self.runs), verified, tabulate(self.columns, _MOST_ROWS, 5)
         return "\n\n".join([*tables, "\n".join(self.findings)])
 
 
@@ -85,7 +95,7 @@ def _shared_out(methods: Any, options: dict[str, Any]) -> dict[str, dict[str, An
             raise ConfigError(f"There is no option `{name}`. {suggest(name, [*known, 'methods'])}")
         if value is not None and not set(takers.get(name, methods)) & set(methods):
             raise ConfigError(
-                f"`{name}` is for {' and '.join(takers[name])}, which `methods` leaves out."
+                f"`{name}` is for {' or '.join(takers[name])}, which `methods` leaves out."
             )
     return {
         method: {name: x for name, x in options.items() if method in takers.get(name, methods)}
@@ -118,7 +128,7 @@ def _run_row(method: str, fit: "Fit | None", seconds: float) -> dict[str, Any]:
     row |= {"seconds": round(seconds, 2), "log_likelihood": fit and _one(fit.log_likelihood)}
     row |= dict.fromkeys(("r_hat", "ess", "divergences", "pareto_k"))
     if fit and (posterior := fit.posterior):
-        if method == "svi":
+        if method in BY_SVI:
             return row | {"pareto_k": round(_one(posterior.pareto_k), 2)}
         row["r_hat"] = round(float(posterior.r_hat.max()), 3)
         row["ess"] = float(posterior.ess.minimum(posterior.ess_tail).min().round())
@@ -127,10 +137,14 @@ def _run_row(method: str, fit: "Fit | None", seconds: float) -> dict[str, Any]:
 
 
 class _Panel:
-    """The fits that have estimates, with their factors turned to face one way."""
+    """The fits that have estimates, with their factors turned to face one way.
+
+    `last` is the one that the others are set against: the most trusted posterior, if there is one.
+    """
 
     def __init__(self, fits: dict[str, "Fit"]) -> None:
-        self.last = last = [*fits.values()][-1]
+        trusted = [fits[method] for method in BY_NUTS + BY_SVI if method in fits]
+        self.last = last = trusted[0] if trusted else [*fits.values()][-1]
         layout = last.model._master
         self.order, self.symmetry = layout.reading_order, Symmetry(layout)
         self.names = [layout.names[k] for k in self.order]
@@ -177,21 +191,20 @@ class _Panel:
         return self._facing(found)[0, self.order].numpy() if _one(found.converged) else None
 
     def disputes(self) -> list[Dispute]:
-        peaks, clouds, out = self.peaks, [*self.clouds.values()], []
+        peaks, clouds, out = self.peaks, dict(self.clouds), []
+        trusted = clouds.pop(self.last.method, None)
         maxima = [peak for name, peak in peaks.items() if name != "map"]
         best = maxima[0] if maxima else None
         if best and maxima[-1].height > best.height + self.tolerance:
             best = maxima[-1]
         if len(maxima) == 2:
             out.append(causes.between_peaks(maxima[0], maxima[1], self.tolerance))
-        if clouds and (peak := best or peaks.get("map")):
+        if trusted and (peak := best or peaks.get("map")):
             ends = self._climbed(peak.method), self._climbed("map")
-            out.append(causes.peak_and_cloud(peak, clouds[-1], *ends, self.tolerance))
+            out.append(causes.peak_and_cloud(peak, trusted, *ends, self.tolerance))
         elif best and "map" in peaks:
             out.append(causes.peak_and_mode(best, peaks["map"]))
-        if len(clouds) == 2:
-            out.append(causes.between_clouds(*clouds))
-        return out
+        return out + [causes.between_clouds(cloud, trusted) for cloud in clouds.values() if trusted]
 
     def columns(self, disputes: list[Dispute]) -> dict[str, list[Any]]:
         numbers = {name: peak.values for name, peak in self.peaks.items()}
@@ -199,8 +212,8 @@ class _Panel:
             numbers["standard_error"] = next(iter(self.peaks.values())).errors
         for name, cloud in self.clouds.items():
             numbers |= {f"{name}_mean": cloud.mean, f"{name}_sd": cloud.sd}
-        if self.last.method == "nuts" and self.last.posterior:
-            numbers["r_hat"] = self.clouds["nuts"].r_hat.round(3)
+        if self.last.method in BY_NUTS and self.last.posterior:
+            numbers["r_hat"] = self.clouds[self.last.method].r_hat.round(3)
             numbers["ess"] = self.last.posterior.ess.view(-1)[self.order].numpy().round()
         each = (dict.fromkeys(x.causes[k] for x in disputes) for k in range(len(self.names)))
         return {
@@ -219,12 +232,27 @@ def _troubles(fits: dict[str, "Fit"], failures: dict[str, str]) -> list[str]:
     ]
 
 
+def _verified(fits: dict[str, "Fit"], options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The table of the checks against the Pyro program, and their findings."""
+    asked = {key: options[key] for key in ("engine", "tol", "memory_gb") if key in options}
+    rows, findings = [], []
+    for method, fit in fits.items():
+        try:
+            row, fault = verification.verify(fit, Options(**asked))
+        except _FAILURES as error:
+            row, fault = dict.fromkeys(verification.COLUMNS), f"It could not be run. {error}"
+        rows.append({"method": method, **row, "verified": fault is None})
+        findings += [f"{method.upper()} fails verification. {fault}"] * (fault is not None)
+    return {key: [row[key] for row in rows] for key in rows[0]}, findings
+
+
 def _asides(fits: dict[str, "Fit"]) -> list[str]:
     met = [method.upper() for method, fit in fits.items() if verdict.rival_modes(fit.maxima)]
     return [f"{' and '.join(met)} also met another maximum of similar height."] * bool(met)
 
 
 @cpu_by_default
+@torch.inference_mode(False)
 @torch.no_grad()
 def crosscheck(
     model: StateSpaceModel,
@@ -237,11 +265,13 @@ def crosscheck(
 ) -> Crosscheck:
     """Fit one model by several methods, and say where they disagree and the likely cause.
 
-    A method that fails is reported, and the others carry on.
+    A method that fails is reported, and the others carry on. The methods share an engine, so each
+    estimate's log-likelihood and gradient are also verified through the model's Pyro program and
+    `EMGuide`, on another engine and by autograd.
 
     Args:
         y, u, v: as in `fit`: one series, or several with `pool=True`.
-        methods: two or more of `em`, `mle`, `map`, `svi` and `nuts`.
+        methods: two or more of `em`, `mle`, `map`, `svi`, `nuts`, `pyro_svi` and `pyro_nuts`.
         options: as in `fit`. Each goes to the methods that take it.
     """
     from pyrossm.analysis import fitting
@@ -266,10 +296,11 @@ def crosscheck(
     usable = {method: fit for method, fit in fits.items() if method not in failures}
     if not usable:
         raise errors[0] if errors else DataError(f"Every method failed. {failures[method]}")
+    table, findings = _verified(usable, options)
     panel = _Panel(usable)
     with np.errstate(all="ignore"):
         disputes = panel.disputes()
-    findings = _troubles(usable, failures) + [x for d in disputes for x in d.findings(panel.names)]
+    findings += _troubles(usable, failures) + [x for d in disputes for x in d.findings(panel.names)]
     return Crosscheck(
         columns=panel.columns(disputes),
         runs={key: [row[key] for row in rows] for key in rows[0]},
@@ -278,4 +309,5 @@ def crosscheck(
         fits=fits,
         failures=failures,
         _draws={name: cloud.draws for name, cloud in panel.clouds.items()},
+        verification=table,
     )

@@ -14,6 +14,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "map": {"color": "C2", "linewidth": 1.5, "linestyle": ":"},
     "svi": {"color": "C1", "linewidth": 1.5},
     "nuts": {"color": "C0", "fill": True, "alpha": 0.45},
+    "pyro_svi": {"color": "C4", "linewidth": 1.2, "linestyle": "--"},
+    "pyro_nuts": {"color": "C5", "linewidth": 1.2},
 }
 
 

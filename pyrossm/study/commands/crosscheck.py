@@ -29,6 +29,7 @@ def crosscheck(job: Job, methods: Sequence[str]) -> tuple[Any, dict[str, bytes]]
         "findings": found.findings,
         "failures": found.failures,
         "runs": records(found.runs),
+        "verification": records(found.verification),
         "estimates": records(found.columns),
     }
     files = csv_bytes(found.columns), png(found.plot), json_bytes(plain(content | provenance(job)))

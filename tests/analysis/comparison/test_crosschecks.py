@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import pyrossm
 from experiments import agreement
 from pyrossm.analysis.comparison import crosscheck
+from pyrossm.analysis.comparison.causes import Cloud, between_clouds
 from pyrossm.errors import ConfigError, DataError
 from tests.analysis.comparison.cases import QUICK, free, scalar, series
 
@@ -94,6 +95,30 @@ def test_a_method_that_fails_does_not_sink_the_rest():
     assert "NUTS failed. A's spectral radius" in str(found)
     assert not found.agree
     assert len(found.plot(Figure())) == 2
+
+
+def test_pyros_methods_are_set_against_the_most_trusted_posterior():
+    model, methods = scalar(offset="free"), ("pyro_nuts", "pyro_svi", "svi", "em")
+    found = crosscheck(model, series(40), methods=methods, chains=1, warmup=10, draws=20)
+    assert found.runs["method"] == ["em", "svi", "pyro_svi", "pyro_nuts"]
+    assert [x is None for x in found.runs["r_hat"]] == [True, True, True, False]
+    assert found.columns["r_hat"] == found.runs["r_hat"][-1:]
+    assert all(found.verification["verified"])
+    assert len(found.plot(Figure()).patches) == 3
+
+
+@pytest.mark.parametrize(
+    ("one", "best", "cause"),
+    [
+        ("pyro_svi", "pyro_nuts", "narrow SVI"),
+        ("pyro_nuts", "nuts", "sampling error"),
+        ("pyro_svi", "svi", "guides differ"),
+    ],
+)
+def test_two_posteriors_differ_for_a_reason_that_suits_their_methods(one, best, cause):
+    draws = np.random.default_rng(0).normal(size=(500, 1))
+    clouds = Cloud(one, draws / 2, np.ones(1), 0), Cloud(best, draws, np.ones(1), 0)
+    assert between_clouds(*clouds).causes.tolist() == [cause]
 
 
 def test_bad_arguments_are_refused_before_any_fit():
