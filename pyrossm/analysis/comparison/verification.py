@@ -39,6 +39,7 @@ _SAME_VALUE = {torch.float64: 1e-8, torch.float32: 1e-5}
 _SAME_GRADIENT = {torch.float64: 1e-5, torch.float32: 1e-2}
 _MOST_GAIN = {torch.float64: 1e-3, torch.float32: 0.1}
 _ROUNDINGS = 30  # how many times its own measured rounding error a route is forgiven
+_MOST_FORGIVEN = 100  # times the limits above: numbers that are all rounding verify nothing
 _CANCELLED = 1e-12  # the rounding error of a difference, over the size of its terms
 _NEARBY = 0.98  # the multiple of the estimate at which the routes are compared again
 _TAPE = 4  # the memory of a pass under autograd, over that of one without
@@ -172,7 +173,8 @@ class _Comparison:
         gap = (other - self.trace).abs().nan_to_num(math.inf, math.inf)
         allowed = allowed.nan_to_num(0)
         if (gap > allowed).any():
-            allowed = allowed + _ROUNDINGS * self.rounding.nan_to_num(0, 0)
+            forgiven = _ROUNDINGS * self.rounding.nan_to_num(0, 0)
+            allowed = allowed + forgiven.minimum(_MOST_FORGIVEN * self.allowed.nan_to_num(0))
         excess = (gap / allowed).nan_to_num(0, math.inf)
         return [k for k in excess.argsort(descending=True).tolist() if excess[k] > 1]
 
