@@ -65,7 +65,7 @@ def fit(
         engine: `auto`, `compiled`, `sequential` or `scan`.
         pool: let all series share one set of parameters.
         transform: what to do to y first, such as `log`, or a list of such steps.
-        draws: for SVI, and for each chain of NUTS. Left out, `nuts` draws on until its chains mix.
+        draws: for SVI, and for each chain of NUTS. Left out, NUTS draws on until its chains mix.
         warmup, chains: for NUTS: the iterations spent on tuning, and the number of chains.
         guide: for SVI: `full_rank`, the default, or `mean_field`.
         device, dtype: where and in what precision to fit; the model's own unless given.
@@ -121,7 +121,7 @@ def check_method(options: Options) -> None:
     method = one_of("method", options.method, METHODS)
     for name, methods in ONLY_FOR.items():
         if getattr(options, name) is not None and method not in methods:
+            takers = " and ".join(taker for taker in methods if not taker.startswith("pyro_"))
             raise ConfigError(
-                f"`{name}` is for {', '.join(methods[:-1])} and {methods[-1]}, but the method is "
-                f"`{method}`. Leave it out."
+                f"`{name}` is for {takers}, Pyro's too, but the method is `{method}`. Leave it out."
             )

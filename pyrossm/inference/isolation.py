@@ -29,10 +29,11 @@ class OnEngine(Messenger):
 
 @contextmanager
 def isolated(seed: int, device: torch.device) -> Iterator[None]:
-    """Autograd, a seeded generator and an empty parameter store, hidden from outer handlers.
+    """A seeded generator and an empty parameter store, hidden from outer handlers.
 
     The generators of the CPU and of `device`, and the store, are put back afterwards. Pyro's
-    validation is off, since the caller deals with a point that has no density.
+    validation is off, since the caller deals with a point that has no density. So is autograd,
+    which `torch.enable_grad` can turn on.
     """
     devices = [device] if device.type == "cuda" else []
     with (
@@ -41,7 +42,7 @@ def isolated(seed: int, device: torch.device) -> Iterator[None]:
         poutine.block(),
         pyro.validation_enabled(False),
         torch.inference_mode(False),
-        torch.enable_grad(),
+        torch.no_grad(),
     ):
         torch.default_generator.manual_seed(seed % 2**63)
         yield

@@ -107,6 +107,7 @@ class _Program:
         for rows in torch.arange(count, device=like.device).split(most):
             yield Observations(*(x if x is None else x[rows % len(x)] for x in flat))  # type: ignore[arg-type]
 
+    @torch.enable_grad()
     def evaluate(self, density: Density, values: Tensor) -> Tensor:
         """A log density, followed by its gradient, at `values` (size,) and in their dtype."""
         model, total = self.models[values.dtype], values.new_zeros(1 + len(values)).double()

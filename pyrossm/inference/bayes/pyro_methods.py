@@ -6,6 +6,7 @@ work on one vector that the curvature at the mode has whitened, free of the data
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,17 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrossm.inference.bayes.svi import Guides
-from pyrossm.inference.bayes.target import Target
+from pyrossm.inference.bayes.target import Evaluation, Target
 from pyrossm.inference.bayes.trajectory import MAX_DEPTH
 from pyrossm.inference.isolation import OnEngine
+from pyrossm.inference.progress import Update
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.program import prior_sites
 
 _PARTICLES = 64
-_ACCEPTANCE = 0.85
+_ACCEPTANCE, _DISPERSION = 0.85, 1.5
+_FULL_WARMUP = 150  # in a shorter one, Pyro has too few steps left to suit a new mass matrix
 _PROBE = 1e-3  # in standard deviations
 
 
@@ -103,13 +106,13 @@ class AutoGuide(Guides):
         self.guide = kind(whitened, lambda _: torch.zeros_like(self.centre), init_scale=1.0)
         # The noise of a row's many entries adds up, so the more there are the less each may move.
         rate = min(0.1, 0.2 / math.sqrt(target.size))
-        adam = pyro.optim.ClippedAdam({"lr": rate, "lrd": 0.995})  # type: ignore[attr-defined]
+        adam = pyro.optim.ClippedAdam({"lr": rate, "lrd": 0.995})
         elbo = Trace_ELBO(_PARTICLES, max_plate_nesting=0, vectorize_particles=True)
         self.svi = SVI(whitened, self.guide, adam, elbo)
 
     def _evaluate(self, live: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        z, jacobian = self.program.coordinates(torch.from_numpy(points))
-        z, density, *rest = super()._evaluate(live, z.numpy())
+        coordinates, jacobian = self.program.coordinates(torch.from_numpy(points))
+        z, density, *rest = super()._evaluate(live, coordinates.numpy())
         return z, np.where(np.isfinite(density), density + jacobian.numpy(), -math.inf), *rest
 
     def _step(self, live: np.ndarray, *_: Any) -> None:
@@ -122,55 +125,100 @@ class AutoGuide(Guides):
         self.state["root"][live] = (self.root @ root.detach()).numpy()
 
 
-def sample_chains(
-    program: Program,
-    start: tuple[Tensor, Tensor],
-    sizes: tuple[int, int, int],
-    report: Callable[[int], None],
-) -> tuple[dict[str, Tensor], Tensor, Tensor]:
-    """Run `pyro.infer.MCMC` with `NUTS`, one chain after another.
+@dataclass
+class _Chain:
+    """Each run is whitened about `point` by `root`, which takes in the mass matrix once learnt."""
 
-    Args:
-        start: the mode and the root of the covariance there, in the target's coordinates.
-        sizes: the number of chains, and the warm-up iterations and the draws of each.
-        report: is told after each iteration how many are done in all.
+    point: Tensor
+    root: Tensor
+    step_size: float = 1.0
+    points: list[Tensor] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)
+    diverged: list[int] = field(default_factory=list)  # the iterations that did
 
-    Returns:
-        What `Chains.draws`, `Chains.history` and `Chains.leapfrogs` give.
-    """
-    (chains, warmup, draws), target = sizes, program.target
-    (centre,), (root,) = program.around(*start)
-    whitened, visited, calls = program.whitened(centre, root), [], [program.calls]
 
-    def at(x: Tensor) -> tuple[Tensor, Any]:
-        z = program.coordinates(centre + x @ root.T)[0]
-        return z, target.evaluate(z, target.problems.expand(len(z)))
+class PyroChains:
+    """Runs of `pyro.infer.MCMC` with `NUTS`, one chain after another. It answers as `Chains` do."""
 
-    def note(_: Any, sites: dict[str, Tensor], *__: Any) -> None:
-        visited.append(sites["x"].detach())
-        calls.append(program.calls)
-        report(len(visited))
+    def __init__(
+        self, program: Program, start: tuple[Tensor, Tensor], chains: int, warmup: int
+    ) -> None:
+        self.program, self.target, self.warmup, self.done = program, program.target, warmup, 0
+        (mode,), (root,) = program.around(*start)
+        self.chains = []
+        for x in _DISPERSION * torch.randn(chains, len(mode), dtype=mode.dtype):
+            # A start is pulled back towards the mode until it has a density.
+            points = mode + (-0.7) ** torch.arange(30.0)[:, None] * (root @ x)
+            first = self._at(points)[1].density.isfinite().int().argmax()
+            self.chains.append(_Chain(points[first], root))
 
-    diverging = torch.zeros(chains, warmup + draws, 1, dtype=torch.bool)
-    for own in diverging:
-        x = 1.5 * torch.randn(target.size, dtype=torch.float64)
-        x = x * (-0.7) ** torch.arange(30.0)[:, None]  # pulled back until it has a density
-        first = x[at(x)[1].density.isfinite().int().argmax()].clone()
+    def _at(self, points: Tensor) -> tuple[Tensor, Evaluation]:
+        z = self.program.coordinates(points)[0]
+        return z, self.target.evaluate(z, self.target.problems.expand(len(z)))
+
+    def extend(self, draws: int, update: Update) -> None:
+        """Carry on until each chain has this many draws, after the warm-up if that is to come."""
+        warmup, total = 0 if self.done else self.warmup, self.warmup + draws
+
+        def progress() -> tuple[float, str]:
+            done = sum(len(chain.points) for chain in self.chains) // len(self.chains)
+            return done / total, f"iteration {done}"
+
+        for chain in self.chains:
+            self._run(chain, warmup, total - self.done - warmup, lambda: update(progress))
+        self.done = total
+
+    def _run(self, chain: _Chain, warmup: int, draws: int, report: Callable[[], None]) -> None:
+        program, centre, before = self.program, chain.point, len(chain.points)
+        first, program.calls = {"x": torch.zeros_like(centre)}, 0
+
+        def note(_: Any, sites: dict[str, Tensor], *__: Any) -> None:
+            chain.points.append(centre + chain.root @ sites["x"].detach())
+            chain.steps.append(program.calls)
+            program.calls = 0
+            report()
+
         kernel = NUTS(
-            whitened,
+            program.whitened(centre, chain.root),
+            step_size=chain.step_size,
+            adapt_step_size=not before,
+            adapt_mass_matrix=warmup >= _FULL_WARMUP,
             full_mass=True,
             max_plate_nesting=0,
             target_accept_prob=_ACCEPTANCE,
             max_tree_depth=MAX_DEPTH,
-            init_strategy=autoguide.init_to_value(values={"x": first}),
+            init_strategy=autoguide.init_to_value(values=first),
         )
-        mcmc = MCMC(kernel, draws, warmup, {"x": first}, hook_fn=note, disable_progbar=True)
-        mcmc.run()
-        own[[warmup + k for k in mcmc._diagnostics[0]["divergences"]]] = True
-    z, found = at(torch.stack(visited))
-    target.passes += program.calls
-    whole = {"coordinates": z, "log_likelihood": found.log_likelihood, "density": found.density}
-    whole |= {"diverging": diverging.flatten(), "n_steps": torch.tensor(calls).diff()}
-    whole = {name: x.unflatten(0, diverging.shape) for name, x in whole.items()}
-    record = {name: x[:, warmup:] for name, x in whole.items()}
-    return record, whole["log_likelihood"].mean(0).T, whole["n_steps"].sum((0, 1))
+        mcmc = MCMC(kernel, draws, warmup, first, hook_fn=note, disable_progbar=True)
+        with torch.enable_grad():
+            mcmc.run()
+        chain.diverged += [before + warmup + k for k in mcmc._diagnostics[0]["divergences"]]
+        chain.root = chain.root @ torch.linalg.cholesky(kernel.inverse_mass_matrix["x",])
+        chain.point, chain.step_size = chain.points[-1], kernel.step_size
+        self.target.passes += sum(chain.steps[before:])
+
+    def _record(self, since: int) -> dict[str, Tensor]:
+        z, found = self._at(torch.stack([x for chain in self.chains for x in chain.points[since:]]))
+        iterations = torch.arange(since, self.done)
+        record = {
+            "coordinates": z,
+            "log_likelihood": found.log_likelihood,
+            "density": found.density,
+            "diverging": torch.cat(
+                [torch.isin(iterations, torch.tensor(chain.diverged)) for chain in self.chains]
+            ),
+            "n_steps": torch.tensor([k for chain in self.chains for k in chain.steps[since:]]),
+        }
+        return {name: x.unflatten(0, (len(self.chains), -1, 1)) for name, x in record.items()}
+
+    def draws(self) -> dict[str, Tensor]:
+        """The coordinates and what was recorded with them, each (chains, draws, 1, ...)."""
+        return self._record(self.warmup)
+
+    def history(self) -> Tensor:
+        """The mean log-likelihood of the chains, (1, iterations)."""
+        return self._record(0)["log_likelihood"].mean(0).T
+
+    def leapfrogs(self) -> Tensor:
+        """The calls of the program that the chains have made together, (1,)."""
+        return torch.tensor([sum(sum(chain.steps) for chain in self.chains)])

@@ -15,7 +15,7 @@ from pyrossm.inference.bayes.laplace import laplace, tempered
 from pyrossm.inference.bayes.modes import centre, target_of
 from pyrossm.inference.bayes.nuts import Chains
 from pyrossm.inference.bayes.posterior import Posterior
-from pyrossm.inference.bayes.pyro_methods import AutoGuide, Program, sample_chains
+from pyrossm.inference.bayes.pyro_methods import AutoGuide, Program, PyroChains
 from pyrossm.inference.bayes.svi import TOLERANCE, Guides
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.isolation import isolated
@@ -206,37 +206,39 @@ def nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estima
     start = run.start(options.tol)
     chains = Chains(run.target, run.live, start, count, warmup, run.settings.seed)
     run.resume(chains)
-    draws = max(draws, len(chains.state["z"]))
-    while True:
+
+    def extend(draws: int) -> None:
         chains.reserve(draws)
         run.iterate(chains, warmup + draws, lambda: True)
-        posterior = run.posterior(chains.draws())
-        if draws == most or not verdict.worth_extending(posterior):
-            break
-        draws = min(draws + _DRAWS, most)
-    judged = verdict.judge_nuts(posterior, chains.done == options.max_iter)
-    steps = {"leapfrog": chains.leapfrogs()}
-    return run.estimate(posterior, judged, chains.history(), chains.done, steps)
+
+    return _until_mixed(run, chains, extend, max(draws, len(chains.state["z"])), most)
 
 
 @torch.no_grad()
 def pyro_nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
-    run, (warmup, draws, _) = _Run(model, data, options), _lengths(options)
+    run, (warmup, draws, most) = _Run(model, data, options), _lengths(options)
     count = _option(options, "chains", _PYRO_CHAINS)
     run.require_one()
     run.require(count * (warmup + draws))
-    start, total = run.start(options.tol), count * (warmup + draws)
-    bar = progress_bar(options.method.upper(), options.progress)
+    start, bar = run.start(options.tol), progress_bar(options.method.upper(), options.progress)
     with isolated(run.settings.seed, data.y.device), bar as update:
-        record, history, leapfrogs = sample_chains(
-            Program(run.mode.model, data, run.target),
-            start,
-            (count, warmup, draws),
-            lambda done: update(lambda: (done / total, f"iteration {done}")),
-        )
-    posterior = run.posterior(record)
-    judged = verdict.judge_nuts(posterior, warmup + draws == options.max_iter)
-    return run.estimate(posterior, judged, history, warmup + draws, {"leapfrog": leapfrogs})
+        chains = PyroChains(Program(run.mode.model, data, run.target), start, count, warmup)
+        return _until_mixed(run, chains, lambda draws: chains.extend(draws, update), draws, most)
+
+
+def _until_mixed(
+    run: _Run, chains: Chains | PyroChains, extend: Callable[[int], None], draws: int, most: int
+) -> Estimate:
+    """`extend` brings each chain to a number of draws: `draws`, then more up to `most`."""
+    while True:
+        extend(draws)
+        posterior = run.posterior(chains.draws())
+        if draws == most or not verdict.worth_extending(posterior):
+            break
+        draws = min(draws + _DRAWS, most)
+    judged = verdict.judge_nuts(posterior, chains.done == run.options.max_iter)
+    steps = {"leapfrog": chains.leapfrogs()}
+    return run.estimate(posterior, judged, chains.history(), chains.done, steps)
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from scipy import stats
 import pyrossm
 from pyrossm import StateSpaceModel
 from pyrossm.errors import ConfigError
+from pyrossm.inference.bayes import sampling, verdict
 from pyrossm.kalman import compiled
 from tests.quadrature import autoregression, exact, series
 
@@ -22,7 +23,11 @@ def white_noise():
 
 @pytest.fixture(scope="module")
 def by_nuts():
-    return pyrossm.fit(white_noise(), Y, method="pyro_nuts", chains=2, warmup=40, draws=150)
+    """Its first 75 draws are too few, so it draws on up to `max_iter`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sampling, "_DRAWS", 75)
+        patch.setattr(verdict, "_HOPELESS_R_HAT", np.inf)
+        return pyrossm.fit(white_noise(), Y, method="pyro_nuts", chains=2, warmup=40, max_iter=190)
 
 
 def test_nuts_draws_from_the_conjugate_posterior_in_any_units(by_nuts):
@@ -31,7 +36,7 @@ def test_nuts_draws_from_the_conjugate_posterior_in_any_units(by_nuts):
     assert draws.shape == (2, 150, 1)
     assert draws.mean() == pytest.approx(logs.mean(), abs=0.35 * logs.std())
     assert draws.std() == pytest.approx(logs.std(), rel=0.25)
-    assert (by_nuts.status, by_nuts.posterior.divergences) == ("not_mixed", 0)
+    assert (by_nuts.status, by_nuts.posterior.divergences) == ("max_iter", 0)
     assert by_nuts.history.shape == (190,)
 
 
