@@ -10,6 +10,7 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 
 from pyrossm.model.distributions import Marginal
+from pyrossm.model.store import empty_store
 
 
 class OnEngine(Messenger):
@@ -38,7 +39,7 @@ def isolated(seed: int, device: torch.device) -> Iterator[None]:
     devices = [device] if device.type == "cuda" else []
     with (
         torch.random.fork_rng(devices),
-        pyro.get_param_store().scope(),
+        empty_store(),
         poutine.block(),
         pyro.validation_enabled(False),
         torch.inference_mode(False),

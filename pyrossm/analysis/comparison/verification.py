@@ -25,6 +25,7 @@ from pyrossm.inference.isolation import OnEngine, isolated
 from pyrossm.inference.objective import BUDGET, Likelihood
 from pyrossm.inference.settings import Options
 from pyrossm.kalman import Statistics, ldl
+from pyrossm.kalman.engines import uses_compiled
 from pyrossm.model import memory
 from pyrossm.model.feasibility import make_feasible
 from pyrossm.model.module import StateSpaceModel
@@ -228,7 +229,7 @@ def verify(fit: Estimate, options: Options) -> Verification:
         here, there = (_Comparison(program, likelihood, x) for x in (values, nearby))
         elbo = program.evaluate(_elbo, values)
         gain = program.gain() if maximum else math.nan
-        name = "compiled" if options.engine == "auto" and data.y.is_cpu else options.engine
+        name = "compiled" if uses_compiled(options.engine, data.y.device) else options.engine
         engine = f"the `{name}` engine"
         fault = here.engine_fault([reported, direct], "at the estimate", engine)
         if fault is None and there.trace[0].isfinite():
