@@ -198,7 +198,7 @@ def compare(
 def crosscheck(
     config: Config,
     methods: Annotated[
-        str, _option(help="Default: em,mle,svi,nuts.", metavar="LIST")
+        str, _option(help="Any methods of fit. Default: em,mle,svi,nuts.", metavar="LIST")
     ] = "em,mle,svi,nuts",
     out: Folder = None,
     data: Data = None,
@@ -218,7 +218,8 @@ def crosscheck(
     found, files = crosscheck(job, methods.replace(",", " ").split())
     show(str(found))
     _write({folder / name: content for name, content in files.items()}, overwrite)
-    raise typer.Exit(FAILED if found.failures else 0)
+    sound = not found.failures and all(found.verification["verified"])
+    raise typer.Exit(0 if sound else FAILED)
 
 
 @app.command()

@@ -184,10 +184,18 @@ def test_compare_ranks_runs_and_refuses_those_on_other_data(command, tmp_path):
     assert "Did you mean `aic`?" in command("compare", "a", "--by", "aik", status=2).err
 
 
+def test_crosscheck_fails_if_an_estimate_is_not_verified(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("pyrossm.model.distributions.PathPosterior.log_prob", lambda _, x: x.sum())
+    arguments = "crosscheck", write_config(tmp_path, nile()), "--methods", "em,mle", "-o", "x"
+    assert "EM fails verification" in command(*arguments, status=1).out
+
+
 def test_crosscheck_writes_a_table_and_a_picture(command, tmp_path):
     arguments = "crosscheck", write_config(tmp_path, nile()), "--methods", "em,mle", "-o", "x"
     assert "1469" in command(*arguments).out
-    assert json.loads(Path("x/crosscheck.json").read_text())["agree"]
+    stored = json.loads(Path("x/crosscheck.json").read_text())
+    assert stored["agree"]
+    assert [row["elbo"] for row in stored["verification"]] == pytest.approx([-632.5456] * 2)
     assert pd.read_csv("x/crosscheck.csv")["parameter"].tolist() == ["Q[0][0]", "R[0][0]"]
     assert Path("x/crosscheck.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in command(*arguments, status=2).err

@@ -17,7 +17,7 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.bayes.modes import target_of
 from pyrossm.inference.bayes.sampling import nuts
 from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.settings import Options
+from pyrossm.inference.settings import BY_NUTS, Options
 from pyrossm.model.module import IMPOSSIBLE
 from pyrossm.model.options import seeded
 
@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
 
 
 def _chosen(fit: Estimate, method: Any) -> str:
-    draws = fit.posterior.values.shape[1] if fit.posterior and fit.method == "nuts" else 0
+    draws = fit.posterior.values.shape[1] if fit.posterior and fit.method in BY_NUTS else 0
     if method is None:
         return "bridge" if draws >= _FEWEST_DRAWS else "importance"
     if one_of("method", method, METHODS) == "bridge" and draws < _FEWEST_DRAWS:

@@ -17,6 +17,7 @@ from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.bayes.diagnostics import pareto_smooth
 from pyrossm.inference.bayes.verdict import MOST_K
+from pyrossm.inference.settings import BY_NUTS, BY_SVI
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import LOG_2PI
 from pyrossm.model.options import whole_number
@@ -193,7 +194,7 @@ def lfo(
     first, steps = int(backtesting.origins_of(fit.data, start, 1, 1)[0]), fit.data.steps
     for name in {"transform", "pool", "u", "v"} & set(options):
         raise ConfigError(f"`lfo` takes `{name}` from the fit: leave it out.")
-    sampled = options.get("method", fit.method) in ("svi", "nuts") and draws != 0
+    sampled = options.get("method", fit.method) in BY_SVI + BY_NUTS and draws != 0
     usual = steps if sampled else math.ceil((steps - first) / _MOST_REFITS)
     every = usual if refit is None else whole_number("refit", refit, 1)
     statuses = Counter[str]()

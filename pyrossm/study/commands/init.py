@@ -28,7 +28,7 @@ _PLAIN_MODEL = """\
 """
 _REST = """\
 fit:
-  method: em  # or mle, map, svi, nuts
+  method: em  # or mle, map, svi, nuts, pyro_svi, pyro_nuts
   seed: 0
 analysis:
   standard_errors: observed

@@ -10,6 +10,7 @@ from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.analysis.result import Fit
+from pyrossm.inference.settings import BY_NUTS
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, histogram
 from pyrossm.study.report.page import clip
 
@@ -94,7 +95,7 @@ def _trace(name: str, values: np.ndarray) -> Chart:
 def draws(fit: Any, level: float) -> Charts | None:
     """A histogram for each parameter, and beside it the chains of NUTS."""
     posterior, layout = fit.posterior, fit.model._master
-    chains, order = fit.method == "nuts", layout.reading_order
+    chains, order = fit.method in BY_NUTS, layout.reading_order
     worst_first = chains and len(order) > MOST_CHARTS
     if worst_first:
         order = posterior.r_hat.nan_to_num(np.inf).argsort(descending=True, stable=True).tolist()

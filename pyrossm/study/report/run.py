@@ -10,6 +10,7 @@ import numpy as np
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import PyroSSMError
 from pyrossm.inference.bayes import verdict as limits
+from pyrossm.inference.settings import BY_NUTS
 from pyrossm.study.report import checks, figures, panel
 from pyrossm.study.report.matrices import matrices
 from pyrossm.study.report.page import (
@@ -161,7 +162,7 @@ class _Run:
             )
             return Cell(number(value, key), "n" if good else "n alert")
 
-        keys = ("r_hat", "ess") if self.fit.method == "nuts" else ()
+        keys = ("r_hat", "ess") if self.fit.method in BY_NUTS else ()
         return [
             {key: x for key, x in row.items() if key not in ("r_hat", "ess", "prior")}
             | {key: check(key, row[key]) for key in keys}
@@ -223,7 +224,7 @@ class _Run:
 
     def search(self) -> Section | None:
         fit = self.fit
-        if self.separate or fit.method == "nuts":
+        if self.separate or fit.method in BY_NUTS:
             return None
         text = f"The fit took {counted(fit.iterations, 'iteration')}."
         maxima = [number(x, "log_likelihood") for x in fit.maxima.tolist() if np.isfinite(x)]

@@ -10,6 +10,8 @@ METHODS = {
     "map": "posterior mode (MAP)",
     "svi": "variational posterior (SVI)",
     "nuts": "posterior sampled by NUTS",
+    "pyro_svi": "variational posterior, by Pyro's SVI",
+    "pyro_nuts": "posterior sampled by Pyro's NUTS",
 }
 NO_MAXIMUM = (*NO_ESTIMATE, FAILED)
 """The statuses whose values are not estimates of anything."""
