@@ -8,8 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from pyrossm.analysis.comparison import integration
-from pyrossm.analysis.comparison.integration import BLOCK, Integral, Proposal
+from pyrossm.analysis.comparison.integration import BLOCK, Integral
 from pyrossm.analysis.comparison.mirrors import Folded, Mirrors
+from pyrossm.analysis.proposals import Proposal
 from pyrossm.errors import DataError
 from pyrossm.inference.bayes.laplace import laplace, tempered
 from pyrossm.inference.bayes.modes import centre

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from pyrossm.analysis.proposals import Proposal
 from pyrossm.inference.bayes.diagnostics import effective_size, pareto_smooth
-from pyrossm.kalman.filtering import LOG_2PI
 
 Density = Callable[[Tensor], Tensor]
 """From points to their log densities (draws, problems), which are -inf outside the support."""
@@ -16,7 +16,6 @@ Density = Callable[[Tensor], Tensor]
 BLOCK = 2000
 GOAL = 0.01
 _MOST_BLOCKS, _MOST_ROUNDS = 16, 6
-_FREEDOM, _HEAVY_SHARE = 3, 0.25
 
 
 class Integral(NamedTuple):
@@ -29,57 +28,6 @@ class Integral(NamedTuple):
         shares = self.value.softmax(0)
         effective = 1 / (shares.square() / self.effective).sum()
         return Integral(self.value.logsumexp(0), (shares * self.error).norm(), effective)
-
-
-class Proposal(NamedTuple):
-    """A normal mixed with a Student t, whose tails cover a variance's long way down to zero."""
-
-    centre: Tensor  # (problems, size)
-    root: Tensor  # (problems, size, size)
-
-    def normal(self, count: int, generator: Generator | None) -> Tensor:
-        white = torch.randn(count, *self.centre.shape, dtype=torch.float64, generator=generator)
-        return self.centre + (white.transpose(0, 1) @ self.root.mT).transpose(0, 1)
-
-    def draw(self, count: int, generator: Generator | None) -> Tensor:
-        heavy, points = int(_HEAVY_SHARE * count), self.normal(count, generator)
-        shape = heavy, len(self.centre), _FREEDOM
-        squares = torch.randn(shape, dtype=torch.float64, generator=generator).square()
-        stretch = squares.mean(2, keepdim=True).rsqrt()
-        points[:heavy] = self.centre + (points[:heavy] - self.centre) * stretch
-        return points
-
-    def peak(self) -> Tensor:
-        """The log density of the normal part at its centre."""
-        return -self.centre.shape[1] * LOG_2PI / 2 - torch.linalg.slogdet(self.root)[1]
-
-    def _whitened(self, points: Tensor) -> Tensor:
-        """(problems, size, draws)."""
-        return torch.linalg.solve(self.root, (points - self.centre).permute(1, 2, 0))
-
-    def distance(self, points: Tensor) -> Tensor:
-        """Mahalanobis's, squared."""
-        return self._whitened(points).square().sum(1).T
-
-    def log_density(self, points: Tensor) -> Tensor:
-        distance, size = self.distance(points), self.centre.shape[1]
-        power = (_FREEDOM + size) / 2
-        constant = (
-            math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM / 2)
-        )
-        heavy = math.log(_HEAVY_SHARE) + constant - power * (distance / _FREEDOM).log1p()
-        return self.peak() + heavy.logaddexp(math.log1p(-_HEAVY_SHARE) - distance / 2)
-
-    def matched(self, points: Tensor, weights: Tensor) -> "Proposal":
-        """Moved to the weighted moments, but only as far as that many draws can tell them."""
-        size, effective = self.centre.shape[1], 1 / weights.square().sum(0)[:, None, None]
-        white = self._whitened(points)
-        mean = white @ weights.T[..., None]
-        cov = ((white - mean) * weights.T[:, None]) @ (white - mean).mT
-        trust = effective / (effective + 5 * size)
-        cov = trust * cov + (1 - trust) * torch.eye(size, dtype=cov.dtype)
-        shift = self.root @ mean * effective / (effective + size)
-        return Proposal(self.centre + shift[..., 0], self.root @ torch.linalg.cholesky(cov))
 
 
 def _ratios(density: Density, proposal: Proposal, points: Tensor) -> Tensor:
