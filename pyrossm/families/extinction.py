@@ -4,6 +4,7 @@ The formulas are those of a Brownian motion, the "diffusion approximation" of lo
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,15 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from pyrossm import kalman
+from pyrossm.analysis.options import one_of
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import bootstrap
+from pyrossm.analysis.uncertainty.plausible import (
+    plausible_values,
+    plausible_warnings,
+    refitted_values,
+)
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.families.tables import are_constant, has_random_walks, require_fit, table
 from pyrossm.inference.estimate import Estimate
@@ -27,7 +34,10 @@ from pyrossm.model.options import check_level, seeded, whole_number
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_BISECTIONS = 60
+_NEWTON_STEPS = 4
+_MEDIAN_SQUARE = 0.4549
+"""The median of a squared standard normal."""
+
 _LARGEST_LOG = 50
 """No population has more than e to this power of members."""
 
@@ -52,18 +62,24 @@ def extinction_risk(
     level: float = 0.95,
     replicates: int = 1000,
     seed: int | None = 0,
+    intervals: str = "posterior",
 ) -> "DataFrame":
     """The probability of, and the time to, quasi-extinction, for states that are log abundances.
 
     The rows give the probability of falling to the threshold within each of `horizons` steps and
-    ever, and the median and mean number of steps that it takes, given that it happens. Intervals
-    come from a parametric bootstrap, or from the draws of a posterior. Unlike the delta method,
-    those still work when a variance is estimated as zero.
+    ever, and the median and mean number of steps that it takes, given that it happens.
 
     Args:
+        horizons: numbers of steps.
         decline: the share of its present size that the population must lose; 0.9 by default.
         threshold: instead of `decline`, the count that it must fall to. The intervals then include
             the uncertainty of its present size.
+        level: the probability of the intervals.
+        replicates: how many refits a bootstrap makes, or how many draws of `svi` or `nuts` to use.
+        seed: of the draws; None takes it from torch's global generator.
+        intervals: `posterior` takes them from the fit's own posterior, or else from the reference
+            posterior that `summary` uses; where that cannot be sampled, it warns and bootstraps.
+            `bootstrap` is the parametric bootstrap, which is too narrow in a short series.
     """
     import pandas as pd
 
@@ -86,7 +102,11 @@ def extinction_risk(
         _between("threshold", threshold, 0, math.inf)
     loss = -math.log1p(-_between("decline", 0.9 if decline is None else decline, 0, 1))
 
-    values, usable = _plausible_values(fit, whole_number("replicates", replicates, 2), seed)
+    one_of("kind of interval", intervals, ("posterior", "bootstrap"))
+    estimate = fit.model._values().detach().cpu().double()
+    draws = _draws(fit, intervals, whole_number("replicates", replicates, 2), seed).to(estimate)
+    usable = draws.isfinite().all(-1)
+    values = torch.cat([estimate[None], draws.where(usable[..., None], estimate)])
     distance = values.new_tensor(loss)
     if threshold is not None:
         # The series of a pooled fit share their parameters, but not their last states.
@@ -100,6 +120,8 @@ def extinction_risk(
     drawn = risk[1:].masked_fill(~usable, torch.nan)
     ends = [drawn.nanquantile(tail, 0, interpolation="lower")]
     ends.append(drawn.nanquantile(1 - tail, 0, interpolation="higher"))
+    if intervals == "posterior" and fit.posterior is None:
+        ends = [ends[0].minimum(risk[0]), ends[1].maximum(risk[0])]
     rows = [f"probability within {h:g} steps" for h in steps]
     rows += ["probability ever", "median time", "mean time"]
     names = Labels.of(fit.data, ()).for_states(fit.model).names
@@ -116,16 +138,17 @@ def _between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-def _plausible_values(fit: Estimate, count: int, seed: int | None) -> tuple[Tensor, Tensor]:
-    """The estimate followed by `count` draws, (1 + count, *batch, size), and which draws hold."""
-    estimate = fit.model._values().detach().cpu().double()
+def _draws(fit: Estimate, intervals: str, count: int, seed: int | None) -> Tensor:
+    """The parameters (draws, *batch, size), NaN for a series that has none."""
+    if intervals == "bootstrap":
+        return refitted_values(bootstrap(fit, count, seed=seed))
     if fit.posterior is not None:
-        draws = fit.posterior.thinned(count).to(estimate)
-        usable = draws.isfinite().all(-1)
-    else:
-        found = bootstrap(fit, count, seed=seed)
-        draws, usable = found._values.to(estimate), found.converged.cpu()
-    return torch.cat([estimate[None], draws]), usable
+        return fit.posterior.thinned(count)
+    seed = int(torch.randint(1 << 31, ())) if seed is None else whole_number("seed", seed, 0)
+    values = plausible_values(fit, "`extinction_risk`", count, seed)
+    for warning in plausible_warnings(fit, seed):
+        warnings.warn(warning, stacklevel=3)
+    return values
 
 
 def _present_size(fit: Estimate, values: Tensor, seed: int | None) -> Tensor:
@@ -148,15 +171,24 @@ def first_passage(distance: Tensor, drift: Tensor, Q: Tensor, horizons: list[flo
     ever = torch.where(drift < 0, 1, (-2 * drift * distance / Q).exp().nan_to_num(0))
     # Given that it crosses, a rising walk does so as if its drift had the other sign.
     mean = distance / drift.abs()
-    high = torch.minimum(mean, 3 * distance.square() / Q).log()
-    low = high - 10
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        early = _crossed(distance, -drift.abs(), Q, middle.exp()) < 0.5
-        low, high = torch.where(early, middle, low), torch.where(early, high, middle)
+    median = _median_time(distance, drift.abs(), Q)
     already = distance <= 0
     chances = torch.cat([within, ever], -1).masked_fill(already, 1)
-    return torch.cat([chances, torch.cat([high.exp(), mean], -1).masked_fill(already, 0)], -1)
+    return torch.cat([chances, torch.cat([median, mean], -1).masked_fill(already, 0)], -1)
+
+
+def _median_time(distance: Tensor, speed: Tensor, Q: Tensor) -> Tensor:
+    """By Newton's method in log time, from a start that is exact without drift or without noise,
+    and within 2% between."""
+    time = 1 / (speed / distance + _MEDIAN_SQUARE * Q / distance.square())
+    for _ in range(_NEWTON_STEPS):
+        variance = Q * time
+        slope = (-(distance - speed * time).square() / (2 * variance)).exp()
+        slope = slope * distance / (2 * math.pi * variance).sqrt()
+        step = (0.5 - _crossed(distance, -speed, Q, time)) / slope
+        # The step is this long only where the noise is lost in rounding, and the start is exact.
+        time = time * step.where(step.abs() < 0.1, 0).exp()
+    return time
 
 
 def _crossed(distance: Tensor, drift: Tensor, Q: Tensor, time: Tensor) -> Tensor:

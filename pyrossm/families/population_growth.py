@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _FLOOR = 1e-4
 _MOST_CELLS = 20_000
-"""Beyond this a bootstrap takes too long to run unasked."""
+"""Beyond this the draws or the bootstrap take too long to run unasked."""
 
 
 class PopulationGrowth(Family):
@@ -84,19 +84,20 @@ class PopulationGrowth(Family):
             if name not in self._replaced
         }
 
-    def _quantities(self, fit: Estimate) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
         if not (is_diffusion(fit) and is_logged(fit)):
             return {}
-        tables = {"Growth, % a step": _growth(fit)}
+        tables = {"Growth, % a step": _growth(fit, intervals)}
         if (fit.batch_shape or is_finite(fit)) and fit.data.y.numel() <= _MOST_CELLS:
-            tables["Risk of a 90% decline"] = extinction_risk(fit, replicates=200)
+            kind = "bootstrap" if intervals == "wald" else "posterior"
+            tables["Risk of a 90% decline"] = extinction_risk(fit, replicates=200, intervals=kind)
         return tables
 
 
-def _growth(fit: Estimate) -> "DataFrame":
+def _growth(fit: Estimate, intervals: str) -> "DataFrame":
     import pandas as pd
 
-    drift = interval(fit, lambda p: p["drift"])
+    drift = interval(fit, lambda p: p["drift"], intervals=intervals)
     labels = Labels.of(fit.data, ())
     labels = labels.for_states(fit.model) if fit.model.observed > 1 else labels
     names = pd.Index(labels.names, name="population")

@@ -77,7 +77,7 @@ class Band:
         if self._variances is None:
             raise ModelError(
                 "At the estimates alone these values have no spread. For intervals pass "
-                "`draws=fit.bootstrap()`, or fit by `nuts` or `svi`."
+                "`draws='posterior'` or `draws=fit.bootstrap()`."
             )
         return self._variances
 

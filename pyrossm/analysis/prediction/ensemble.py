@@ -12,6 +12,7 @@ from pyrossm.analysis.options import one_of
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.prediction.transformed import integrated, rescaled, untransformed
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap, bootstrap_of
+from pyrossm.analysis.uncertainty.plausible import plausible_values, refitted_values
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.kalman import Data, Moments, System
@@ -47,36 +48,37 @@ def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
 def _draws(fit: "Fit", draws: Any) -> Tensor:
     model, posterior = fit.model, fit.posterior
     estimates = model._values().detach()
+    work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
+    affordable = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
     if isinstance(draws, Bootstrap):
-        return _replicates(bootstrap_of(fit, draws, "draws"), estimates)
+        return _completed(fit, refitted_values(bootstrap_of(fit, draws, "draws")), estimates)
+    if isinstance(draws, str):
+        one_of("kind of `draws`", draws, ("posterior",))
+        if fit.method == "map":
+            raise ConfigError("`draws` is `posterior`, but a fit by map has none: fit by `nuts`.")
+        if posterior is None and fit.n_params:
+            values = plausible_values(fit, "Drawing the parameters")
+            count = min(len(values), affordable)
+            return _completed(fit, values[torch.arange(count) * len(values) // count], estimates)
+        draws = None
     if draws is None and posterior is not None:
-        work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
-        draws = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
+        draws = affordable
     if draws is None or not whole_number("draws", draws, 0):
         return estimates[None]
     if posterior is None:
         raise ConfigError(
-            f"`draws` is {draws}, but a fit by `{fit.method}` has no posterior to draw from. Pass "
-            "`draws=fit.bootstrap()`, or fit by `nuts` or `svi`."
+            f"`draws` is {draws}, but a fit by `{fit.method}` has no posterior of its own to count "
+            "draws from. Pass `draws='posterior'` or `draws=fit.bootstrap()`."
         )
     return posterior.thinned(min(draws, posterior.values.shape[:2].numel())).to(estimates)
 
 
-def _replicates(bootstrap: Bootstrap, estimates: Tensor) -> Tensor:
-    """A series with fewer successes repeats some. One without a maximum keeps its values."""
-    order = torch.tensor(bootstrap._problems.layout.reading_order).argsort()
-    values = bootstrap.values[..., order].to(estimates)
-    failed = values.isnan().any(-1, keepdim=True)
-    values = values.where(~failed, estimates)
-    successes = (~failed).sum(0)
-    if ((successes[..., 0] == 0) & ~unfitted(bootstrap._fit, NO_ESTIMATE)).any():
+def _completed(fit: "Fit", values: Tensor, estimates: Tensor) -> Tensor:
+    """Draws in which a series without a maximum keeps its values in place of NaN."""
+    missing = values.isnan().any(-1, keepdim=True)
+    if (missing[0, ..., 0] & ~unfitted(fit, NO_ESTIMATE)).any():
         raise ConfigError("`draws` is a bootstrap in which every refit of a series failed.")
-    successes = successes.clamp(min=1)
-    turns = torch.arange(int(successes.max()), device=values.device).view(
-        -1, *(1,) * estimates.ndim
-    )
-    order = failed.byte().argsort(dim=0, stable=True)
-    return values.take_along_dim(order.take_along_dim(turns % successes, 0), 0)
+    return values.to(estimates).where(~missing, estimates)
 
 
 class Ensemble:
@@ -91,11 +93,19 @@ class Ensemble:
         integrates: whether the problems are those of the levels, and not of their differences.
     """
 
-    def __init__(self, fit: "Fit", draws: Any = 0, scale: str = "model", only: Any = None) -> None:
-        """With `only`, one series is solved, and the answers' batch dimensions have size 1."""
+    def __init__(
+        self,
+        fit: "Fit",
+        draws: Any = 0,
+        scale: str = "model",
+        only: Any = None,
+        fitted: "Fit | None" = None,
+    ) -> None:
+        """With `only`, one series is solved, and the answers' batch dimensions have size 1.
+        `fitted` is the fit to draw the parameters from, if `fit` is a copy with further rows."""
         one_of("scale", scale, SCALES)
         self.model, self.batch = fit.model, batch_of(fit)
-        self.values = parameter_draws(fit, draws, self.batch)
+        self.values = parameter_draws(fitted or fit, draws, self.batch)
         self.data, self.shown = fit.data.flat(self.batch), fit.data
         self.logs, self.dropped, self.scaling = 0, 0, None
         if scale == "original" and fit.transform.steps:

@@ -13,6 +13,7 @@ from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.counting import diffuse_count
 from pyrossm.analysis.uncertainty.identification import INVOLVED, identify
 from pyrossm.analysis.uncertainty.intervals import Interval, percentile, slopes
+from pyrossm.analysis.uncertainty.notes import annotate
 from pyrossm.analysis.uncertainty.problems import (
     Problems,
     estimates,
@@ -26,7 +27,6 @@ from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
 from pyrossm.analysis.uncertainty.summaries import (
     Correlations,
     Summary,
-    annotate,
     assemble,
     parameter_columns,
 )
@@ -120,7 +120,7 @@ class Bootstrap:
         layout, out = self._problems.layout, {}
         for name, value in self._fit.params.items():
             out[name] = torch.zeros_like(value)
-            if name in layout.estimated or (name == "P0" and layout.stationary):
+            if name in layout.estimated or name in layout.derived:
                 error = self.interval(lambda p, name=name: p[name]).standard_error  # type: ignore[misc]
                 out[name] += error.to(value)
         return out
@@ -198,7 +198,6 @@ def bootstrap_of(fit: Estimate, given: Any, option: str) -> Bootstrap:
     return given
 
 
-@torch.no_grad()
 def bootstrap(
     fit: Estimate,
     replicates: int = 200,
@@ -218,7 +217,19 @@ def bootstrap(
     """
     replicates = whole_number("replicates", replicates, 2)
     one_of("bootstrap", kind, KINDS)
-    problems = refittable(fit, "A bootstrap")
+    return refit_replicates(fit, refittable(fit, "A bootstrap"), replicates, kind, seed, progress)
+
+
+@torch.no_grad()
+def refit_replicates(
+    fit: Estimate,
+    problems: Problems,
+    replicates: int,
+    kind: str,
+    seed: int | None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """`bootstrap` without its checks. The problems marked as `failed` are skipped."""
     (count, size), device = problems.values.shape, problems.values.device
     memory.require(48.0 * replicates * count * size, device, "This bootstrap", "Use fewer.")
     start = problems.inside(problems.values, identify(fit).units)

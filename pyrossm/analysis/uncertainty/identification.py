@@ -51,6 +51,13 @@ def identify(fit: Estimate) -> Identification:
     return joined(parts)
 
 
+def identify_inside(fit: Estimate, rows: Tensor) -> Identification:
+    """Of some problems, just off any zero variance: an A with Q = 0 is flat only at that point."""
+    problems = Problems(fit)
+    problems.values = problems.inside(problems.values, identify(fit).units)
+    return _identify(problems, rows, Generator(rows.device).manual_seed(0))
+
+
 def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identification:
     layout, values = problems.layout, problems.values[rows]
     if not layout.size:

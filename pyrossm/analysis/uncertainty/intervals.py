@@ -1,7 +1,9 @@
 """Standard errors and intervals for parameters, matrices and any function of them."""
 
 import math
+import warnings
 from numbers import Real
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +15,10 @@ from pyrossm.analysis.uncertainty.identification import INVOLVED
 from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
 from pyrossm.analysis.uncertainty.problems import estimates, pieces
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
+from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
 from pyrossm.errors import ConfigError
 from pyrossm.inference.estimate import Estimate
+from pyrossm.model import memory
 from pyrossm.model.grouping import isolated_states
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
@@ -49,10 +53,14 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
     layout = fit.model._master.to(torch.float64, found.values.device)
     for name, value in fit.params.items():
         errors = _entry_errors(layout, name, found).view(*fit.batch_shape, *layout.shapes[name])
-        if name == "P0" and layout.stationary and {"A", "Q"} & set(layout.estimated):
-            tied = delta(fit, quantity(layout, lambda p: p["P0"], fit.pool), found)[1]
-            inside = torch.tensor([k in layout.stationary for k in range(layout.states)])
-            errors = torch.where((inside & inside[:, None]).to(tied.device), tied, errors)
+        if name in layout.derived:
+            tied = delta(fit, quantity(layout, itemgetter(name), fit.pool), found)[1]
+            inside = layout.mask(
+                layout.stationary_mean if name == "m0" else layout.stationary, tied
+            )
+            errors = torch.where(
+                (inside if name == "m0" else inside.outer(inside)) > 0, tied, errors
+            )
         elif layout.declared[name].time_varying:
             errors = errors.new_zeros(())
         out[name] = errors.to(value).expand_as(value).contiguous()
@@ -175,24 +183,59 @@ def percentile(estimate: Tensor, draws: Tensor, level: float) -> Interval:
     return Interval(estimate, error, *quantiles(draws, (tail, 1 - tail)))
 
 
+def at_draws(fit: Estimate, function: Quantity, sample: Sample) -> Tensor:
+    """A quantity (draws, the problems that were sampled, ...) at each of the sample's draws."""
+    values, rank = estimates(fit), len(fit.batch_shape)
+    if rank and not fit.model._master.batch_shape:
+        return function(sample.values)
+    # Known matrices that differ by series line up with the whole batch only.
+    found = []
+    for part in pieces(sample.values, 8 * values.numel()):
+        whole = values.repeat(len(part), 1, 1)
+        whole[:, sample.sampled] = part
+        results = function(whole.view(len(part), *fit.batch_shape, -1))
+        shape = len(part), len(values), *results.shape[1 + rank :]
+        found.append(results.reshape(shape)[:, sample.sampled])
+    return torch.cat(found)
+
+
+def with_draws(wald: Interval, sample: Sample, draws: Tensor, level: float) -> Interval:
+    """`wald` with the central interval of `draws` in the problems that were sampled, stretched to
+    hold the estimate. `draws` are as from `at_draws`."""
+    if not draws.numel():
+        return wald
+    # The k-th of n draws leaves k / (n + 1) below it on average, where `quantiles` counts fewer.
+    tail = max((1 - level) / 2 * (len(draws) + 1) - 1, 0) / (len(draws) - 1)
+    shape = len(sample.route), *draws.shape[2:]
+    estimate, lower, upper = (x.reshape(shape).clone() for x in (wald.estimate, *wald[2:]))
+    low, high = quantiles(draws, (tail, 1 - tail))
+    lower[sample.sampled] = low.fmin(estimate[sample.sampled].where(~low.isnan(), low))
+    upper[sample.sampled] = high.fmax(estimate[sample.sampled].where(~high.isnan(), high))
+    return wald._replace(lower=lower.view_as(wald.lower), upper=upper.view_as(wald.upper))
+
+
 def interval(
     fit: Estimate,
     function: Function,
     level: float = 0.95,
     information: str = "observed",
     bounds: tuple[float, float] | None = None,
+    intervals: str = "auto",
 ) -> Interval:
     """The estimate, standard error and interval of any function of the parameters.
 
     The error is the delta method's, and NaN where the function depends on a parameter that is on
-    a boundary or on a combination that is not identified. For a fit with a posterior the fields
-    are the function's posterior mean, standard deviation and central interval.
+    a boundary or on a combination that is not identified. The interval is made as `summary` makes
+    and describes it. For a fit with a posterior the fields are the function's posterior mean,
+    standard deviation and central interval.
 
     Args:
         function: takes a dictionary like one fit's `params` and returns numbers, such as
             `lambda p: p["B"] / (1 - p["A"])`; or the name of a parameter.
         bounds: the range of the function, such as `(0, inf)`, which the interval then respects.
+        level, information, intervals: as for `summary`.
     """
+    check_intervals(fit, intervals, information)
     values, arm = estimates(fit), critical(level)
     layout = fit.model._master.to(torch.float64, values.device)
     evaluate = quantity(layout, function, fit.pool)
@@ -205,7 +248,22 @@ def interval(
         estimate, error = delta(fit, evaluate, spread(fit, information))
     for outside in estimate[(estimate < low) | (estimate > high)][:1]:
         raise ConfigError(f"The function is {outside:g} at the estimates, outside its `bounds`.")
-    return Interval(estimate, error, *within(estimate, arm * error, low, high))
+    wald = Interval(estimate, error, *within(estimate, arm * error, low, high))
+    sample = sample_for(fit, intervals, information)
+    if not sample.sampled.any():
+        return wald
+    size = 32.0 * sample.values[..., 0].numel() * estimate.numel() / len(values)
+    memory.require(size, values.device, "This interval", "Let the function return fewer numbers.")
+    with torch.no_grad():
+        draws = at_draws(fit, evaluate, sample).clamp(low, high)
+    undefined = draws.isnan().double().mean(0)
+    for share in undefined[(undefined > (1 - level) / 2) & (undefined < 1)].sort().values[-1:]:
+        warnings.warn(
+            f"The function is not defined at {share:.0%} of the parameters' plausible values. "
+            "Its interval is that of the rest.",
+            stacklevel=2,
+        )
+    return with_draws(wald, sample, draws, level)
 
 
 def posterior_draws(fit: Estimate, information: str) -> Tensor | None:

@@ -80,8 +80,22 @@ def _apply(function: Callable[..., Any], params: dict[str, Tensor], rank: int) -
         found = torch.vmap(one)(flat)
     except RuntimeError:
         # It branches on values or leaves torch. A real fault is raised again by the loop.
-        found = torch.stack([one({k: x[i] for k, x in flat.items()}) for i in range(lead.numel())])
+        found = _in_turn(one, [{k: x[i] for k, x in flat.items()} for i in range(lead.numel())])
     return found.reshape((*lead, *found.shape[1:]))
+
+
+def _in_turn(function: Callable[..., Tensor], members: list[dict[str, Tensor]]) -> Tensor:
+    """NaN outside the function's domain, as `math.log` of a negative draw is; unless all are."""
+    found: list[Tensor | Exception] = []
+    for member in members:
+        try:
+            found.append(function(member))
+        except (ArithmeticError, ValueError, torch.linalg.LinAlgError) as error:
+            found.append(error)
+    like = next((x for x in found if isinstance(x, Tensor)), found[0])
+    if isinstance(like, Exception):
+        raise like
+    return torch.stack([x if isinstance(x, Tensor) else like * torch.nan for x in found])
 
 
 def _as_tensor(result: Any) -> Tensor:

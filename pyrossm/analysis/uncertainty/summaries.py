@@ -12,35 +12,26 @@ from torch import Tensor
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.text import tabulate as as_text
 from pyrossm.analysis.uncertainty.counting import criteria
-from pyrossm.analysis.uncertainty.information import Spread, spread
+from pyrossm.analysis.uncertainty.information import spread
 from pyrossm.analysis.uncertainty.intervals import (
+    Interval,
+    at_draws,
     delta,
     limits,
     percentile,
     posterior_draws,
     quantiles,
+    with_draws,
     within,
 )
+from pyrossm.analysis.uncertainty.notes import explain, method_of
 from pyrossm.analysis.uncertainty.problems import Problems, groups_of, unfitted
+from pyrossm.analysis.uncertainty.sampling import check_intervals, sample_for
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
 
-NOTES = {
-    "no estimate": "The fit found no maximum, so there is no standard error for {}.",
-    "not identified": "Not identified: {}. Other values fit equally well, so these have no "
-    "standard error, and the criteria count only what is identified.",
-    "on boundary": "On the boundary: {}. The normal approximation fails there, so these have no "
-    "standard error, and the others' assume that they stay there. `profile` gives an interval.",
-    "no noise": "The complete-data information is infinite for {}, acting in a row without noise.",
-    "not at a maximum": "The likelihood does not curve down as at a maximum in {}, so these have "
-    "no standard error. Fit with more `starts` or a smaller `tol`, or simplify the model.",
-    "near boundary": "Close to a bound, where the interval is rough and `profile` is better: {}.",
-    "estimate on boundary": "On the boundary: {}. The bootstrap is not consistent there, so its "
-    "spread for these is only a description. `profile` gives an interval.",
-}
-
-_MOST_NAMES, _MOST_ROWS = 80, 300
+_MOST_ROWS = 300
 _FORMATS = defaultdict(lambda: "#.5g", ess=".0f", r_hat=".3f")
 
 Columns = dict[str, np.ndarray]
@@ -55,12 +46,14 @@ class Summary:
         level: of the intervals.
         criteria: as from `fit.criteria()`.
         warnings: in plain words. Every missing standard error is explained here.
+        method: how the errors and intervals were made, in words.
     """
 
     columns: Columns
     level: float
     criteria: dict[str, Any]
     warnings: list[str]
+    method: str
     _heading: list[str]
     _correlations: Columns
     _groups: tuple[str, ...] | None
@@ -82,7 +75,7 @@ class Summary:
 
     def __repr__(self) -> str:
         tables = [_text(self._named(x)) for x in (self.columns, self._correlations)]
-        parts = ["\n".join(self._heading), *tables, "\n".join(self.warnings)]
+        parts = ["\n".join([*self._heading, self.method]), *tables, "\n".join(self.warnings)]
         return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
@@ -119,38 +112,6 @@ def parameter_columns(
     return out
 
 
-def annotate(
-    layout: Layout, masks: dict[str, Tensor], batched: bool
-) -> tuple[np.ndarray, list[str]]:
-    """The first note that applies to each of (problems, size), and a warning for each kind."""
-    notes = np.full(next(iter(masks.values())).shape, "", object)
-    warnings = []
-    for note, given in masks.items():
-        mask = given.cpu().numpy() & (notes == "")
-        notes[mask], counts = note, mask.sum(0)
-        names = [
-            layout.names[k] + (f" (in {counts[k]:,} of {len(mask):,} fits)" if batched else "")
-            for k in layout.reading_order
-            if counts[k]
-        ]
-        if names:
-            warnings.append(NOTES[note].format(_listed(names)))
-    return notes, warnings
-
-
-def _listed(names: list[str]) -> str:
-    """All the names, or for a long list how many entries of each matrix."""
-    if len(names) <= _MOST_NAMES:
-        return ", ".join(names)
-    groups: dict[str, list[str]] = {}
-    for name in names:
-        groups.setdefault(name.partition("[")[0], []).append(name)
-    return ", ".join(
-        f"{len(own)} entries of {matrix} (marked in the table)" if len(own) > 6 else ", ".join(own)
-        for matrix, own in groups.items()
-    )
-
-
 class Correlations:
     """One for each distinct estimated covariance between two noises."""
 
@@ -184,29 +145,35 @@ class Correlations:
         return parameter_columns(shape, self.names, list(range(len(self.names))), **fields)
 
 
-def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -> Summary:
+def summary(
+    fit: Estimate, level: float = 0.95, information: str = "observed", intervals: str = "auto"
+) -> Summary:
     """Estimates, standard errors, intervals that respect the constraints, criteria and warnings.
 
     A parameter that is on a boundary or is not identified is named, and gets no standard error.
     For a fit with a posterior the table holds its means, deviations, quantiles, R-hat, effective
-    sample sizes and the priors. `information` is as for `standard_errors`.
+    sample sizes and the priors.
+
+    Args:
+        level: the probability of the intervals.
+        information: as for `standard_errors`.
+        intervals: `wald` makes them from the standard errors, which is too narrow in a short
+            series. `posterior` takes them from draws under a weak reference prior. `auto` draws
+            where the data are few or an estimate is near a bound, if that costs little.
     """
     arm, layout = critical(level), Problems(fit).layout
+    check_intervals(fit, intervals, information)
     with torch.no_grad():
         if (draws := posterior_draws(fit, information)) is not None:
             return _of_posterior(fit, layout, draws, level)
-        found = spread(fit, information)
+        found, sample = spread(fit, information), sample_for(fit, intervals, information)
         low, high = (x.to(found.values) for x in limits(fit.model._master))
         errors = found.errors
-        lower, upper = within(found.values, arm * errors, low, high)
-        gap = torch.minimum(found.values - low, high - found.values)
-        notes, warnings = annotate(layout, _reasons(found, gap < errors), bool(fit.batch_shape))
-        fields = {
-            "estimate": found.values.masked_fill(unfitted(fit).view(-1, 1), torch.nan),
-            "standard_error": errors,
-            "lower": lower,
-            "upper": upper,
-        }
+        estimate = found.values.masked_fill(unfitted(fit).view(-1, 1), torch.nan)
+        wald = Interval(estimate, errors, *within(found.values, arm * errors, low, high))
+        fields = with_draws(wald, sample, sample.values, level)._asdict()
+        near = torch.minimum(found.values - low, high - found.values) < errors
+        notes, warnings = explain(layout, found, near, sample, bool(fit.batch_shape))
         columns = parameter_columns(
             fit.batch_shape, layout.names, layout.reading_order, **fields, note=notes
         )
@@ -214,23 +181,21 @@ def summary(fit: Estimate, level: float = 0.95, information: str = "observed") -
         estimate, error = delta(fit, correlations, found)
         estimate = estimate.masked_fill(unfitted(fit)[..., None], torch.nan)
         one = torch.ones_like(estimate)
-        implied = estimate, error, *within(estimate, arm * error, -one, one)
-    if layout.stationary and (notes != "").any():
-        tied = torch.cat([layout.parameters_of(name) for name in "AQ"])
-        if errors[:, tied].isnan().any():
-            warnings.append("The stationary P0 has no standard error where it depends on these.")
+        implied = Interval(estimate, error, *within(estimate, arm * error, -one, one))
+        if correlations.names and sample.sampled.any():
+            implied = with_draws(implied, sample, at_draws(fit, correlations, sample), level)
+    for name in layout.derived:
+        sources = ("A", "drift" if name == "m0" else "Q")
+        if errors[:, torch.cat([layout.parameters_of(x) for x in sources])].isnan().any():
+            warnings.append(
+                f"The stationary {name} has no standard error where it depends on these."
+            )
     if information == "complete":
         warnings.append("Complete-data errors treat the states as seen, and so are too small.")
-    how = f"Standard errors and {100 * level:g}% intervals from the {information} information"
-    how += " and the priors" * (fit.method == "map")
-    table = correlations.tabulate(fit.batch_shape, **dict(zip(fields, implied, strict=True)))
+    warnings += sample.warnings("Wald's")
+    table = correlations.tabulate(fit.batch_shape, **implied._asdict())
+    how = method_of(sample, level, information, fit.method == "map")
     return assemble(fit, columns, table, level, how, warnings)
-
-
-def _reasons(found: Spread, near: Tensor) -> dict[str, Tensor]:
-    failed = found.failed[:, None].expand_as(near)
-    masks = failed, found.unidentified, found.boundary, found.noiseless, found.unsettled, near
-    return dict(zip(NOTES, masks, strict=False))
 
 
 def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summary:
@@ -271,5 +236,6 @@ def assemble(
     if fit.method not in ("em", "mle"):
         state.append("The criteria use the log-likelihood at these estimates, not its maximum.")
     warnings = [*state, *fit.warnings, *own]
-    heading.append(how)
-    return Summary(columns, float(level), found, warnings, heading, correlations, groups_of(fit))
+    return Summary(
+        columns, float(level), found, warnings, how, heading, correlations, groups_of(fit)
+    )

@@ -70,15 +70,22 @@ def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
     )
 
 
-def _each_estimate(result: Mapping[str, Any], fit: Fit) -> Table | str | None:
-    analysis, groups = result["config"]["analysis"], result["data"]["groups"]
+def summary_of(result: Mapping[str, Any], fit: Fit) -> uncertainty.Summary | None:
+    """The summary behind the run's estimates, if it made one."""
+    analysis = result["config"]["analysis"]
     information = "observed" if fit.posterior is not None else analysis["standard_errors"]
-    missing = not information or "estimates" in result["incomplete"]
-    if missing or len(groups) * fit.n_params > MOST_ROWS:
-        return "Each group's own estimates are in `estimates.csv`."
-    columns = dict(uncertainty.summary(fit, analysis["level"], information).columns)
+    if not information or "estimates" in result["incomplete"]:
+        return None
+    return uncertainty.summary(fit, analysis["level"], information, analysis["intervals"])
+
+
+def _each_estimate(result: Mapping[str, Any], fit: Fit) -> Table | str | None:
+    groups, summary = result["data"]["groups"], summary_of(result, fit)
+    note = "" if summary is None else f"{summary.method}."
+    if summary is None or len(groups) * fit.n_params > MOST_ROWS:
+        return f"Each group's own estimates are in `estimates.csv`. {note}".strip()
+    columns = dict(summary.columns)
     named = {"group": np.array(groups, object)[columns.pop("series")]} | columns
-    note = f"Lower and upper are the ends of {100 * analysis['level']:g}% intervals."
     return table(writer.records(plain(named)), "In each group", note, "estimates.csv")
 
 

@@ -138,13 +138,12 @@ class _Run:
 
     def estimates(self) -> Section:
         result, percent = self.result, f"{100 * self.level:g}%"
-        records, information = result.get("estimates", []), self.analysis["standard_errors"]
+        records = result.get("estimates", [])
         if self.fit.posterior is not None:
             note = f"Posterior means and standard deviations, with central {percent} intervals."
             records = self.with_checks(records)
-        elif information:
-            note = f"Standard errors and {percent} intervals from the {information} information"
-            note += " and the priors." if result["method"] == "map" else "."
+        elif summary := panel.summary_of(result, self.fit):
+            note = f"{summary.method}."
         else:
             note = "No standard errors were asked for."
         blocks = [table(records, "", note, "estimates.csv")]
@@ -211,6 +210,7 @@ class _Run:
             "Forecasts",
             [
                 figures.forecast(self.fit, forecast, self.group) if drawn else None,
+                *(forecast.warnings if drawn else ()),
                 table(self.result.get("backtest", []), "Backtest", note, "backtest.csv"),
             ],
         )

@@ -23,7 +23,7 @@ Z = 1.959963984540054
 
 
 def test_a_variance_has_a_log_interval_and_a_mean_a_symmetric_one():
-    table = summary(normal_fit()).table
+    table = summary(normal_fit(), intervals="wald").table
     variance, mean = table.loc["R[0][0]"], table.loc["offset[0]"]
     factor = math.exp(Z * math.sqrt(2 / 40))
     close(
@@ -33,7 +33,7 @@ def test_a_variance_has_a_log_interval_and_a_mean_a_symmetric_one():
 
 
 def test_a_bounded_coefficient_has_an_interval_in_its_inverse_tanh():
-    found = interval(brand_fit(), "A")
+    found = interval(brand_fit(), "A", intervals="wald")
     arm = Z * found.standard_error / (1 - found.estimate**2)
     close(found.lower, (found.estimate.atanh() - arm).tanh())
     close(found.upper, (found.estimate.atanh() + arm).tanh())
@@ -41,36 +41,51 @@ def test_a_bounded_coefficient_has_an_interval_in_its_inverse_tanh():
 
 def test_stationarity_bounds_an_interval():
     model = StateSpaceModel(1, 1, A="free", R=0, P0="stationary")
-    row = summary(pyrossm.fit(model, noise(30, 1).cumsum(0) + 9)).table.loc["A[0][0]"]
+    row = summary(pyrossm.fit(model, noise(30, 1).cumsum(0) + 9), intervals="wald").table.loc[
+        "A[0][0]"
+    ]
     assert row.upper < 1 < row.estimate + Z * row.standard_error
 
 
 def test_a_correlation_has_fishers_interval():
     y = noise(25, 2) @ torch.tensor([[1, 2], [0, 0.7]]).double()
     model = StateSpaceModel(1, 2, A=0, Q=0, C=[[0], [0]], P0=0, R="free", offset="free")
-    row = summary(pyrossm.fit(model, y)).correlations.loc["corr(R[1][0])"]
+    row = summary(pyrossm.fit(model, y), intervals="wald").correlations.loc["corr(R[1][0])"]
     z = math.atanh(np.corrcoef(y.T)[0, 1])
     close([row.lower, row.upper], np.tanh([z - Z / 5, z + Z / 5]), 1e-5)
+
+
+def test_a_correlations_default_interval_is_close_to_fishers_for_a_small_sample():
+    y = noise(25, 2) @ torch.tensor([[1, 2], [0, 0.7]]).double()
+    model = StateSpaceModel(1, 2, A=0, Q=0, C=[[0], [0]], P0=0, R="free", offset="free")
+    row = summary(pyrossm.fit(model, y)).correlations.loc["corr(R[1][0])"]
+    z = math.atanh(np.corrcoef(y.T)[0, 1])
+    close(np.arctanh([row.lower, row.upper]), z + Z / 22**0.5 * np.array([-1, 1]), 0, 0.06)
 
 
 def test_a_covariance_between_fixed_variances_stays_a_correlation():
     y = noise(3, 2, seed=4) @ torch.tensor([[1, 0.5], [0, 0.9]]).double()
     model = StateSpaceModel(1, 2, A=0, Q=0, C=[[0], [0]], P0=0, R=[[1, "r"], ["r", 1]])
-    row = summary(pyrossm.fit(model, y), level=0.9999).table.loc["r"]
+    row = summary(pyrossm.fit(model, y), level=0.9999, intervals="wald").table.loc["r"]
     assert -1 < row.lower < row.upper < 1 < abs(row.estimate) + 3.89 * row.standard_error
 
 
 def test_the_delta_method_serves_functions_outside_torch():
     fit = brand_fit()
     A, error = fit.params["A"].item(), standard_errors(fit)["A"].item()
-    found = interval(fit, lambda p: math.log(0.5) / math.log(p["A"].item()), bounds=(0, math.inf))
+    found = interval(
+        fit,
+        lambda p: math.log(0.5) / math.log(p["A"].item()),
+        bounds=(0, math.inf),
+        intervals="wald",
+    )
     close(found.standard_error, math.log(2) / (A * math.log(A) ** 2) * error)
     close(found.lower * found.upper, found.estimate**2)
 
 
 def test_only_the_results_that_lean_on_a_boundary_are_withheld():
     fit = pyrossm.fit(StateSpaceModel(1, 1, P0="diffuse"), noise(120, 1).cumsum(0).cumsum(0))
-    found = interval(fit, lambda p: [p["Q"][0, 0].sqrt(), p["R"][0, 0].sqrt()])
+    found = interval(fit, lambda p: [p["Q"][0, 0].sqrt(), p["R"][0, 0].sqrt()], intervals="wald")
     assert found.upper.isnan().tolist() == [False, True]
 
 

@@ -1,0 +1,219 @@
+"""The likelihood under a weak reference prior, in the coordinates in which it is sampled.
+
+The prior has no unit of measure, and was chosen for the coverage of its intervals:
+
+- It is flat in the coefficients, which are thus integrated out of the variances, as in REML.
+- It is flat in standard deviations, or in a block's Cholesky factor, so that a variance near zero
+  keeps a finite weight. If Q and R have no known part it is divided by their common scale. A
+  regression then has Jeffreys's 1 / sigma, and so its exact t and chi-squared intervals. One series
+  is a single draw of the first state, so a deviation in P0 needs a proper prior, the half-Cauchy.
+- An autoregression held within (-1, 1) has Jeffreys's arcsine prior. If noise alone drives its
+  state, that is multiplied by the root of the state's share of the observed variance: like
+  Jeffreys's prior, it gives no weight to where the coefficient has no effect.
+- It is flat in the mean that a constant gives the states, and not in that constant: in A m0 for a
+  free m0 at time 0, and in (I - A)^-1 drift for stationary states. It would otherwise put infinite
+  weight on a singular A, and too little on a persistent one. Another state's drift has the weight
+  1 / |1 - A| for the same reason, levelled off within 2 / T of the unit root.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.problems import Problems
+from pyrossm.model.domains import Box, SemiDefinite
+from pyrossm.model.layout import Layout
+from pyrossm.model.priors.region import Region
+
+_UNIT_ROOT = 1 - 1e-5
+
+
+class Reference:
+    """The reference posterior of each problem. Points and values have shape (..., size).
+
+    A point holds the layout's coordinates, but the arcsine of an autoregression, and those means.
+
+    Attributes:
+        low, high: (size,), the box in which the points lie.
+        floor, ceiling: its faces at which a true value may lie, or infinite: not a unit root.
+    """
+
+    def __init__(self, problems: Problems, units: Tensor) -> None:
+        """`units` (problems, size) make the variances comparable; see `Problems.units`."""
+        self.likelihood, self.layout = problems.likelihood, problems.layout
+        layout, like = self.layout, problems.values
+        self.region = Region(layout)
+        self.lower, self.upper = layout.lower.to(like), layout.upper.to(like)
+        self.angles = _autoregressions(layout)
+        self.undriven = _undriven_states(layout, self.angles)
+        self.drifting, self.steps = _drifting_states(layout), _lengths(problems)
+        self.constants = {
+            name: own for name in ("m0", "drift") if (own := _constants(layout, name))
+        }
+        if "m0" in self.constants and not self._gain("m0", like).det().any():
+            del self.constants["m0"]
+        self.scaled = _scaled_variances(layout)
+        first = layout.parameters_of("P0").tolist()
+        self.initial = [k for k in first if layout.lower[k] >= 0 and k not in self.scaled]
+        self.units, self.weights = units, torch.zeros_like(units)
+        self.weights[:, self.scaled] = 1 / units[:, self.scaled]
+        self.low = torch.cat([group.domain.low for group in layout.groups]).to(like)
+        self.high = torch.cat([group.domain.high for group in layout.groups]).to(like)
+        roots = _roots(layout)
+        self.low[roots] = self.low[roots].clamp(min=0)
+        for edge in (self.low, self.high):
+            edge[self.angles] = edge[self.angles].asin()
+        self.floor, self.ceiling = self.low.clone(), self.high.clone()
+        self.floor[[k for k in self.angles if self.lower[k] < -_UNIT_ROOT]] = -math.inf
+        self.ceiling[[k for k in self.angles if self.upper[k] > _UNIT_ROOT]] = math.inf
+
+    def _gain(self, name: str, values: Tensor) -> Tensor:
+        """The matrix from the parameters of m0 or drift to the means of their states."""
+        A, states = self.layout.matrix("A", values)[..., 0, :, :], self.constants[name][1]
+        if name == "drift":
+            inside = self.layout.mask(self.layout.stationary, A)
+            A = _inverse(torch.eye(len(inside)).to(A) - A * inside.outer(inside))
+        return A[..., states, :][..., states]
+
+    def points(self, values: Tensor) -> Tensor:
+        """The points of values that are first moved within their bounds. A block that is not
+        semi-definite gives NaN."""
+        values = values.clamp(self.lower, self.upper)
+        points = self.layout.coordinates(values)
+        points[..., self.angles] = points[..., self.angles].asin()
+        for name, (at, _) in self.constants.items():
+            points[..., at] = (self._gain(name, values) * values[..., None, at]).sum(-1)
+        return points
+
+    def values(self, points: Tensor) -> Tensor:
+        values = self.layout.natural(points)
+        for k in self.angles:
+            values[..., k] = values[..., k].sin().clamp(self.lower[k], self.upper[k])
+        for name, (at, _) in self.constants.items():
+            values[..., at] = (_inverse(self._gain(name, values)) * points[..., None, at]).sum(-1)
+        return values
+
+    def log_likelihood(self, values: Tensor, rows: Tensor) -> Tensor:
+        """(rows, draws), of values (rows, draws, size); -inf where they break a constraint."""
+        flat = values.flatten(0, 1)
+        found = self.likelihood.log_likelihood(flat, rows.repeat_interleave(values.shape[1]))
+        if self.region.walled:
+            found[~self.region.holds(flat)] = -math.inf
+        return found.view(values.shape[:2])
+
+    def log_density(self, points: Tensor, rows: Tensor) -> Tensor:
+        """(rows, draws), less a constant, of points (rows, draws, size)."""
+        inside = points.clamp(self.low, self.high)
+        values = self.values(inside)
+        density = self.log_likelihood(values, rows) + self._log_prior(values, rows)
+        outside = (points - inside).abs_() @ torch.ones_like(self.low) != 0
+        return density.nan_to_num_(*[-math.inf] * 3).masked_fill_(outside, -math.inf)
+
+    def _log_prior(self, values: Tensor, rows: Tensor) -> Tensor:
+        squared = torch.ones_like(values[..., 0])
+        if self.scaled:
+            squared /= (values @ self.weights[rows, :, None])[..., 0]
+        for k in self.initial:
+            squared /= (1 + values[..., k] / self.units[rows, k, None]).square()
+        for state in self.undriven:
+            A, Q, R = (self._diagonal(name, values) for name in "AQR")
+            loadings = self.layout.fixed["C"][0, 0, :, state]
+            seen = loadings != 0
+            noise = 1 / (loadings[seen].square() / R[..., seen]).sum(-1)
+            squared *= Q[..., state] / (Q[..., state] + (1 - A[..., state].square()) * noise)
+        if self.drifting:
+            A = self._diagonal("A", values)[..., self.drifting]
+            squared /= ((1 - A).square() + (2 / self.steps[rows, None, None]) ** 2).prod(-1)
+        return squared.log_() / 2
+
+    def _diagonal(self, name: str, values: Tensor) -> Tensor:
+        matrix = self.layout.matrix(name, values)
+        if self.layout.declared[name].diagonal_only:
+            return matrix[..., 0, :]
+        return matrix[..., 0, :, :].diagonal(dim1=-2, dim2=-1)
+
+
+def _roots(layout: Layout) -> list[int]:
+    """The coordinates whose sign means nothing: standard deviations, and a factor's diagonal."""
+    found = []
+    for group in layout.groups:
+        domain, at = group.domain, torch.arange(group.at.start, group.at.stop)
+        if isinstance(domain, SemiDefinite):
+            at = at[domain.row == domain.column]
+        found += [] if isinstance(domain, Box) else at.tolist()
+    return found
+
+
+def _scaled_variances(layout: Layout) -> list[int]:
+    """The variances of Q and R, if the two have no known part and so can grow together."""
+    plain = [
+        k for g in layout.groups if isinstance(g.domain, Box) for k in range(layout.size)[g.at]
+    ]
+    own = {k for name in "QR" for k in layout.parameters_of(name).tolist()}
+    if own.intersection(plain) or any(layout.fixed[name].any() for name in "QR"):
+        return []
+    return sorted(k for k in own if layout.lower[k] >= 0)
+
+
+def _autoregressions(layout: Layout) -> list[int]:
+    """The parameters that stand on the diagonal of A and are bounded within [-1, 1]."""
+    terms = layout.terms["A"]
+    own = terms.parameter[(terms.row == terms.column) & (terms.weight == 1)].unique().tolist()
+    return [k for k in own if layout.lower[k] >= -1 and layout.upper[k] <= 1]
+
+
+def _undriven_states(layout: Layout, autoregressions: list[int]) -> list[int]:
+    """The states that have such a parameter, an estimated variance, known loadings and no input."""
+    declared, A, Q = layout.declared, layout.terms["A"], layout.terms["Q"]
+    if any(declared[name].time_varying or declared[name].batch_shape for name in "ABCQR"):
+        return []
+    fed, inputs, loadings = (declared[name].support() for name in "ABC")
+    return [
+        state
+        for state, k in zip(A.row.tolist(), A.parameter.tolist(), strict=True)
+        if k in autoregressions
+        and (A.row == state).sum() == fed[state].sum() == fed[state, state] == 1
+        and not layout.fixed["A"][0, 0, state, state]
+        and state in Q.row
+        and not inputs[state].any()
+        and loadings[:, state].any()
+        and state not in layout.terms["C"].column
+    ]
+
+
+def _drifting_states(layout: Layout) -> list[int]:
+    """The states without a stationary start whose drift and own coefficient in A are estimated."""
+    A = layout.terms["A"]
+    both = set(A.row[A.row == A.column].tolist()) & set(layout.terms["drift"].row.tolist())
+    return sorted(both - set(layout.stationary))
+
+
+def _lengths(problems: Problems) -> Tensor:
+    """The rows (problems,) of each problem's longest series."""
+    likelihood, lengths = problems.likelihood, problems.likelihood.data.lengths
+    if lengths is None:
+        return problems.values.new_full(problems.all.shape, problems.steps)
+    return lengths.expand(likelihood.series.numel())[likelihood.series].amax(1).double()
+
+
+def _constants(layout: Layout, name: str) -> tuple[list[int], list[int]] | None:
+    """The parameters of m0 or drift that act through an estimated A, and their states, if each is
+    unbounded and is used in that one entry."""
+    terms = layout.terms[name]
+    acting = (
+        layout.stationary if name == "drift" else range(layout.states * (not layout.initial_time))
+    )
+    own = torch.isin(terms.row, terms.row.new_tensor(acting))
+    at, states = terms.parameter[own].tolist(), terms.row[own].tolist()
+    if not at or "A" not in layout.estimated:
+        return None
+    uses = torch.cat([layout.terms[other].parameter for other in layout.estimated]).bincount()
+    bounded = layout.lower[at].isfinite() | layout.upper[at].isfinite()
+    shared = (uses[at] > 1).any() or len(set(states)) < len(states)
+    return None if shared or bounded.any() else (at, states)
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    """Not finite where it is singular. A scalar takes far less time than LAPACK would."""
+    return 1 / matrix if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
