@@ -1,5 +1,5 @@
-"""The brand-equity paper's Tables 1 and 2, and how well three kinds of interval cover the truth.
-With --data, the estimates and all three intervals for that file."""
+"""The brand-equity paper's Tables 1 and 2, and how well four kinds of interval cover the truth.
+With --data, the estimates and all four intervals for that file."""
 
 import math
 
@@ -37,14 +37,16 @@ PUBLISHED = {
         np.sqrt([0.0001, 0.0012, 0.0011, 0.0005, 2.9614, np.nan]),
     ],
 }
-KINDS = ("observed", "complete", "bootstrap")
+KINDS = ("default", "observed", "complete", "bootstrap")
+"""`observed` and `complete` are Wald intervals from those kinds of information."""
 _AT_ONCE = 100
 
 
 def intervals(fit: pyrossm.Fit, resamples: int, seed: int = 0) -> dict[str, pd.DataFrame]:
     resampled = fit.bootstrap(resamples, kind="innovations", seed=seed)
-    found = {kind: families.brand_effects(fit, information=kind) for kind in KINDS[:2]}
-    return found | {"bootstrap": families.brand_effects(fit, bootstrap=resampled)}
+    found = {k: families.brand_effects(fit, information=k, intervals="wald") for k in KINDS[1:3]}
+    default, bootstrap = (families.brand_effects(fit, bootstrap=x) for x in (None, resampled))
+    return {"default": default, **found, "bootstrap": bootstrap}
 
 
 def paper_table(case: Case, steps: int, resamples: int) -> pd.DataFrame:
@@ -55,7 +57,7 @@ def paper_table(case: Case, steps: int, resamples: int) -> pd.DataFrame:
         "actual": ACTUAL,
         "guessed": families.brand_effects(start)["estimate"],
         "estimated": found["observed"]["estimate"],
-    } | {f"sd {kind}": frame["standard_error"] for kind, frame in found.items()}
+    } | {f"sd {kind}": found[kind]["standard_error"] for kind in KINDS[1:]}
     names = ["paper guessed", "paper estimated", "paper sd"]
     published = pd.DataFrame(PUBLISHED[steps], names, ACTUAL.index[:6]).T
     return pd.DataFrame(ours).join(published).rename_axis("quantity")
@@ -73,13 +75,13 @@ def replicate(case: Case, steps: int, replications: int, resamples: int) -> pd.D
     found = {kind: pd.concat(part[kind] for part in parts).droplevel(0) for kind in KINDS}
     estimates = found["observed"]["estimate"].groupby("quantity")
     columns = {"actual": ACTUAL, "mean": estimates.mean(), "true sd": estimates.std()}
-    for kind, frame in found.items():
-        columns[f"sd {kind}"] = frame["standard_error"].groupby("quantity").median()
+    for kind in KINDS[1:]:
+        columns[f"sd {kind}"] = found[kind]["standard_error"].groupby("quantity").median()
     for kind, frame in found.items():
         actual = ACTUAL[frame.index].to_numpy()
         inside = (frame["lower"] <= actual) & (actual <= frame["upper"])
         columns[f"cover {kind}"] = 100 * inside.groupby("quantity").mean()
-    columns["no interval"] = found["observed"]["lower"].isna().groupby("quantity").sum()
+    columns["no Wald interval"] = found["observed"]["lower"].isna().groupby("quantity").sum()
     return pd.DataFrame(columns).loc[ACTUAL.index].rename_axis("quantity")
 
 
@@ -87,8 +89,8 @@ def draw_coverage(experiment: Experiment, tables: dict[int, pd.DataFrame]) -> No
     figure, axes = papers.panels(1, 2, 5, sharey=True)
     for ax, (steps, frame) in zip(axes, tables.items(), strict=True):
         ax.axvspan(93, 97, color="0.9")
-        for k, (kind, marker) in enumerate(zip(KINDS, "osD", strict=True)):
-            rows = np.arange(len(frame)) + 0.2 * (k - 1)
+        for k, (kind, marker) in enumerate(zip(KINDS, "o^sD", strict=True)):
+            rows = np.arange(len(frame)) + 0.18 * (k - 1.5)
             ax.plot(frame[f"cover {kind}"], rows, marker, markersize=5, label=kind)
         ax.set(title=f"T = {steps}", xlabel="coverage of the 95% interval (%)")
         ax.set_yticks(range(len(frame)), frame.index)

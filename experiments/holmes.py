@@ -35,7 +35,7 @@ def estimates(case: Case, fit: pyrossm.Fit) -> pd.DataFrame:
     return pd.DataFrame(columns, case.y.columns).rename_axis("column")
 
 
-def draw_series(axes: list[Any], case: Case, fit: pyrossm.Fit, replicates: int) -> None:
+def draw_series(axes: list[Any], case: Case, fit: pyrossm.Fit) -> None:
     """The first column of a file, with its risk of a 90% decline."""
     signal, years = fit.smooth().signal, np.arange(1, 101)
     times = getattr(case.y.index, "year", case.y.index)
@@ -44,7 +44,7 @@ def draw_series(axes: list[Any], case: Case, fit: pyrossm.Fit, replicates: int) 
     axes[0].plot(times, mean)
     axes[0].plot(times, np.exp(case.y.iloc[:, 0]), "k.")
     axes[0].set(title=case.name, ylabel="count", ylim=0)
-    risk = families.extinction_risk(fit, years, replicates=replicates).iloc[: len(years)]
+    risk = families.extinction_risk(fit, years).iloc[: len(years)]
     axes[1].fill_between(years, risk["lower"], risk["upper"], alpha=0.25, linewidth=0)
     axes[1].plot(years, risk["estimate"])
     axes[1].set(xlabel="years ahead", ylabel="risk of a 90% decline", ylim=(-0.02, 1.02))
@@ -86,10 +86,10 @@ def run(experiment: Experiment) -> None:
         if not fit.converged:
             experiment.say(f"{case.name}: {fit.message}")
         found.append(estimates(case, fit))
-        risks.append(families.extinction_risk(fit, [25, 50, 100], replicates=replicates))
+        risks.append(families.extinction_risk(fit, [25, 50, 100]))
         if fit.model.states == 1:
             risks[-1] = pd.concat({case.y.columns[0]: risks[-1]}, names=["population"])
-        draw_series(axes[k :: len(cases)], case, fit, replicates)
+        draw_series(axes[k :: len(cases)], case, fit)
     labels = {"keys": [case.name for case in cases], "names": ["file"]}
     experiment.table("estimates", "Estimates and log-likelihoods", pd.concat(found, **labels))
     experiment.table("risk", "A 90% decline, with 95% intervals", pd.concat(risks, **labels))
