@@ -144,6 +144,9 @@ def forecast(
     horizon: Annotated[int | None, _option(help="How many steps.", metavar="N")] = None,
     inputs: Annotated[Path | None, _option(help="The future inputs.", metavar="FILE")] = None,
     level: Annotated[float | None, _option(help="Of the intervals, as 0.9.", metavar="P")] = None,
+    draws: Annotated[
+        str | None, _option(help="`posterior` adds the parameters' uncertainty.", metavar="KIND")
+    ] = None,
     out: File = None,
     data: Data = None,
     assignments: Set = None,
@@ -152,7 +155,7 @@ def forecast(
     """Forecast as CSV, on the scale of the data file."""
     from pyrossm.study.commands.forecast import forecast
 
-    columns = forecast(source, horizon, inputs, level, data, _overrides(assignments))
+    columns = forecast(source, horizon, inputs, level, data, _overrides(assignments), draws)
     _deliver_table(columns, out, overwrite)
 
 

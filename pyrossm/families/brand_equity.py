@@ -66,8 +66,10 @@ class BrandEquity(Family):
         other_means = self._replaced - {"Q", "R", "P0"} or self.obs_inputs or self.initial_time
         return guess if other_means else guess | _weighted_least_squares(data, guess)
 
-    def _quantities(self, fit: Estimate) -> dict[str, "DataFrame"]:
-        return {"Brand equity": brand_effects(fit)} if _is_constant(fit) else {}
+    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
+        return (
+            {"Brand equity": brand_effects(fit, intervals=intervals)} if _is_constant(fit) else {}
+        )
 
 
 def _from_autocovariances(y: Tensor) -> Params:
@@ -124,7 +126,11 @@ def _named(inputs: int) -> dict[str, Quantity]:
 
 @cpu_by_default
 def brand_effects(
-    fit: Estimate, level: float = 0.95, information: str = "observed", bootstrap: Any = None
+    fit: Estimate,
+    level: float = 0.95,
+    information: str = "observed",
+    bootstrap: Any = None,
+    intervals: str = "auto",
 ) -> "DataFrame":
     """The parameters by the paper's names, the long-run effect and the half-life, with intervals.
 
@@ -135,6 +141,7 @@ def brand_effects(
         information: `observed`, or `complete` for the paper's variances, which treat the state as
             if it had been seen and are therefore too small.
         bootstrap: a result of `fit.bootstrap()`, to take percentile intervals from instead.
+        level, intervals: as for `fit.summary`.
     """
     require_fit(fit, "brand_effects", BrandEquity)
     if not _is_constant(fit):
@@ -143,8 +150,14 @@ def brand_effects(
     if bootstrap is not None:
         if information != "observed":
             raise ConfigError("Give `information` or `bootstrap`, not both.")
+        if intervals != "auto":
+            raise ConfigError("Give `intervals` or `bootstrap`, not both.")
         bootstrap = bootstrap_of(fit, bootstrap, "bootstrap")
         return interval_table(fit, {k: bootstrap.interval(f, level) for k, (f, _) in named.items()})
     return interval_table(
-        fit, {k: interval(fit, f, level, information, bounds) for k, (f, bounds) in named.items()}
+        fit,
+        {
+            k: interval(fit, f, level, information, bounds, intervals)
+            for k, (f, bounds) in named.items()
+        },
     )

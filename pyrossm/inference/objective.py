@@ -141,6 +141,21 @@ class Likelihood(Surface):
     def measure(self, values: Tensor, problem: Tensor) -> Measure:
         return self._each_series(values, problem).summed(self.series.shape[1])
 
+    def log_likelihood(self, values: Tensor, problem: Tensor) -> Tensor:
+        """The value (batch,) alone, from the filter, for float64 data. It leaves out `penalty`."""
+        copies, found = self.series.shape[1], []
+        most = max(1, int(self.budget / self.pass_bytes / copies))
+        for own, series in zip(values.split(most), problem.split(most), strict=True):
+            if copies > 1:
+                own, series = own.repeat_interleave(copies, 0), self.series[series].flatten()
+            system = self.layout.system(
+                own, self.known[series] if self.layout.batch_shape else None
+            )
+            found.append(
+                kalman.log_likelihood(system, self.data._replace(index=series), self.engine)
+            )
+        return torch.cat(found).view(-1, copies).sum(1)
+
     def _each_series(self, values: Tensor, problem: Tensor) -> Measure:
         series, copies = problem, self.series.shape[1]
         if copies > 1:

@@ -120,6 +120,9 @@ class ForecastSection(Section):
         description="How many steps to forecast."
     )
     inputs: str | None = _key(None, "A file with the future inputs, relative to the config.")
+    draws: Literal["posterior"] | None = _key(
+        None, "`posterior` adds the uncertainty of the parameters, as svi and nuts always do."
+    )
 
 
 class BootstrapSection(Section):
@@ -144,6 +147,9 @@ class AnalysisSection(Section):
     standard_errors: Annotated[
         Literal["observed", "complete", False], BeforeValidator(_information)
     ] = _key("observed", "The information behind the standard errors, or false for none.")
+    intervals: Literal["auto", "posterior", "wald"] = _key(
+        "auto", "How the intervals of the parameters are made."
+    )
     level: Annotated[float, Field(gt=0, lt=1), BeforeValidator(_number)] = _key(
         0.95, "The probability of every interval."
     )

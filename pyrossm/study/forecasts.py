@@ -37,10 +37,17 @@ def future_arguments(
 
 
 def forecast(
-    fit: Fit, config: Config, columns: Mapping[str, np.ndarray], horizon: int, level: float
+    fit: Fit,
+    config: Config,
+    columns: Mapping[str, np.ndarray],
+    horizon: int,
+    level: float,
+    draws: str | None = None,
 ) -> Any:
     arguments = future_arguments(config, fit.model, columns)
-    return prediction.forecast(fit, horizon, level=level, scale=scale_of(fit), **arguments)
+    return prediction.forecast(
+        fit, horizon, level=level, scale=scale_of(fit), draws=draws, **arguments
+    )
 
 
 def scale_of(fit: Fit) -> str:

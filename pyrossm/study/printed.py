@@ -26,6 +26,7 @@ def estimates(result: Mapping[str, Any], fit: Fit, summary: Any, columns: Mappin
     heading, warnings = repr(fit).splitlines()[0], result["warnings"]
     if fit.batch_shape:
         heading = f"Fit by {fit.method} to each group: {tally(fit.status.tolist())}"
+        heading += "" if summary is None else f"\n{summary.method}"
         spread = panel.spread(fit)
         body = table("Estimates across the groups", spread, "estimates.csv") if spread else ""
         warnings = [*panel.troubles(result), *warnings]

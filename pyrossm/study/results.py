@@ -2,6 +2,7 @@
 
 import io
 import logging
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -151,7 +152,9 @@ class Results:
             self.result["standard_errors"] = uncertainty.standard_errors(fit, information)
         summary = None
         if information:
-            summary = uncertainty.summary(fit, self.analysis.level, information)
+            summary = uncertainty.summary(
+                fit, self.analysis.level, information, self.analysis.intervals
+            )
             table, self.result["warnings"] = summary.columns, list(summary.warnings)
         else:
             layout, values = fit.model._master, fit.model._values().detach()
@@ -191,10 +194,16 @@ class Results:
         self._table("groups", table | {"message": problems})
 
     def quantities(self) -> None:
-        tables = {k: columns.from_frame(x) for k, x in registry.quantities(self.fit).items()}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            frames = registry.quantities(self.fit, self.analysis.intervals)
+        tables = {k: columns.from_frame(x) for k, x in frames.items()}
         if tables:
             self.result["quantities"] = {k: records(x) for k, x in tables.items()}
             self.text += [printed.table(title, x, RESULT) for title, x in tables.items()]
+        for line in dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning):
+            self.result["warnings"].append(line)
+            self.text.append(line)
 
     def states(self) -> None:
         fit, table = self.fit, self.job.table
@@ -208,9 +217,11 @@ class Results:
         self.files["fitted.csv"] = csv_bytes(fitted)
 
     def forecast(self) -> None:
-        horizon, level = self.analysis.forecast.horizon, self.analysis.level  # type: ignore[union-attr]
-        band = forecasts.forecast(self.fit, self.job.config, self.job.future, horizon, level)
+        asked: Any = self.analysis.forecast
+        horizon, level, job = asked.horizon, self.analysis.level, self.job
+        band = forecasts.forecast(self.fit, job.config, job.future, horizon, level, asked.draws)
         self.ahead = band
+        self.text += [f"Forecast: {line}" for line in band.warnings]
         self.files["forecast.csv"] = csv_bytes(
             columns.bands(columns.Rows(self.origin, horizon), band)
         )

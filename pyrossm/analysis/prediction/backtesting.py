@@ -123,6 +123,8 @@ def backtest(
         torch.arange(math.ceil(len(origins) / every) * every).clamp(max=len(origins) - 1)
     ]
     table = table.view(-1, every)
+    if refit != "never" and isinstance(draws, str) and fit.posterior is None:
+        raise ConfigError("Those `draws` see all the rows, so they go with refit='never' only.")
     parts, statuses = [], Counter[str]()
     for group in table.split(1 if fit.pool else len(table)):
         held = fit if refit == "never" else refitted(fit, group[:, 0], options)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band
+from pyrossm.analysis.prediction.cautions import forecast_warnings
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, smoothed, variances
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.prediction.new_rows import new_rows
@@ -36,11 +37,18 @@ class Future(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Forecast(Band):
-    """A `Band` of the future y, observation noise included. `states` is that of the states."""
+    """A `Band` of the future y, observation noise included. `states` is that of the states.
+
+    `warnings` says in plain words if the intervals are likely too narrow.
+    """
 
     states: Band
+    warnings: list[str] = field(default_factory=list)
     _ensemble: Ensemble
     _origins: Tensor  # (series, 1)
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.warnings])
 
     def paths(self, count: int = 1000, *, seed: int | None = 0) -> Tensor:
         """Joint draws (count, ..., horizon, N), for totals, extremes and the like."""
@@ -81,8 +89,9 @@ def forecast(
         matrices: the future values of each time-varying matrix, by name.
         index: the future times, if the data's index is not evenly spaced.
         scale: `original` undoes the fit's transform; `model` keeps it.
-        draws: how many posterior draws to average over, or a bootstrap of this fit. By default a
-            posterior is used if there is one; 0 takes the estimates as known.
+        draws: `posterior` carries the uncertainty of the parameters, as `summary` has it. It may
+            also be a bootstrap of this fit, or how many draws of a fit by `svi` or `nuts` to use.
+            By default only those two fits carry it; 0 takes the estimates as known.
     """
     horizon, level = whole_number("horizon", horizon, 1), check_level(level)
     size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
@@ -91,7 +100,7 @@ def forecast(
     index = _as_index(fit, index, horizon)
     new = new_rows(fit, empty, u, v, index)
     times = new.index if index is None and fit.data.frames else index
-    ensemble = Ensemble(extended(fit, new, matrices), draws, scale)
+    ensemble = Ensemble(extended(fit, new, matrices), draws, scale, fitted=fit)
     origins = lengths_of(fit.data, ensemble.batch).reshape(-1, 1)
     ensemble.stop_at(origins[:, 0] + ensemble.dropped)
 
@@ -114,6 +123,7 @@ def forecast(
         level,
         ensemble.logs,
         states=states,
+        warnings=forecast_warnings(fit, draws, horizon),
         _ensemble=ensemble,
         _origins=origins,
     )

@@ -20,8 +20,7 @@ def smooth(fit: "Fit", *, level: float = 0.95, scale: str = "model", draws: Any 
 
     Args:
         scale: `original` undoes the fit's transform in the signal.
-        draws: how many posterior draws to average over, or a bootstrap of this fit. By default a
-            posterior is used if there is one; 0 takes the estimates as known.
+        draws: as in `forecast`.
     """
     return smoothed_path(Ensemble(fit, draws, scale), check_level(level))
 

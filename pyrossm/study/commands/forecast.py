@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pyrossm.analysis import prediction
+from pyrossm.analysis.prediction.forecasting import Forecast
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import ConfigError
 from pyrossm.model.options import whole_number
@@ -24,11 +25,12 @@ def forecast(
     level: float | None,
     data: Path | None,
     overrides: Overrides,
+    draws: str | None = None,
 ) -> columns.Columns:
     if stored := stored_at(path, data, overrides):
         fit, origin = stored.fit, stored.origin
         if origin is None:
-            return _without_config(fit, path, horizon, inputs, level)
+            return _without_config(fit, path, horizon, inputs, level, draws)
         horizon, level = _settled(origin.config.analysis, horizon, level)
         future = _future(origin, horizon, inputs, None)
     else:
@@ -41,8 +43,10 @@ def forecast(
         origin = Origin.of(job.config, job.table)
         future = _future(origin, horizon, inputs, job.table.path)
         fit = models.fit(job, *models.prepare(job))
-    _warn_unless_converged(fit)
-    band = forecasts.forecast(fit, origin.config, future, horizon, level)
+    if draws is None and (asked := origin.config.analysis.forecast):
+        draws = asked.draws
+    band = forecasts.forecast(fit, origin.config, future, horizon, level, draws)
+    _warn(fit, band)
     return columns.bands(columns.Rows(origin, horizon), band)
 
 
@@ -72,7 +76,12 @@ def _future(
 
 
 def _without_config(
-    fit: Fit, path: Path, horizon: int | None, inputs: Path | None, level: float | None
+    fit: Fit,
+    path: Path,
+    horizon: int | None,
+    inputs: Path | None,
+    level: float | None,
+    draws: str | None,
 ) -> columns.Columns:
     horizon, level = _settled(AnalysisSection(), horizon, level)
     if inputs is not None:
@@ -80,11 +89,14 @@ def _without_config(
             f"{path} was saved from Python, so it has no config that says how to read a file. "
             "Pass the future inputs to `pyrossm.load(path).forecast`."
         )
-    _warn_unless_converged(fit)
-    band = prediction.forecast(fit, horizon, level=level, scale=forecasts.scale_of(fit))
+    band = prediction.forecast(
+        fit, horizon, level=level, scale=forecasts.scale_of(fit), draws=draws
+    )
+    _warn(fit, band)
     return columns.from_frame(band.to_frame())
 
 
-def _warn_unless_converged(fit: Fit) -> None:
-    if not np.all(np.asarray(fit.status) == "converged"):
-        logging.getLogger("pyrossm").warning("Warning: %s", repr(fit).splitlines()[0])
+def _warn(fit: Fit, band: Forecast) -> None:
+    unfinished = not np.all(np.asarray(fit.status) == "converged")
+    for line in repr(fit).splitlines()[:unfinished] + band.warnings:
+        logging.getLogger("pyrossm").warning("Warning: %s", line)
