@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyrossm.inference.normal import Form, NormalEquations
 from pyrossm.kalman import Statistics, Sums, System
-from pyrossm.model.domains import Box, Variances
+from pyrossm.model.domains import Box, SemiDefinite, Variances
 from pyrossm.model.grouping import block_labels
 from pyrossm.model.layout import Layout, Terms
 
@@ -172,11 +172,15 @@ def _regression(layout: Layout, field: str, noise: str, names: tuple[str, ...]) 
 
 
 def _dual(layout: Layout, noise: str) -> Tensor:
-    """A block θ E has the update tr(E⁺ residuals) / (count rank E); others average entries."""
+    """A block θ E has the update tr(E⁺ residuals) / (count rank E), and E S E' has the update
+    E⁺ residuals E⁺' / count. Others average entries."""
     terms = layout.terms[noise]
     dual = 1 / terms.weight
     off_diagonal = terms.parameter[terms.row != terms.column]
     for group in layout.groups:
+        if type(group.domain) is SemiDefinite:
+            mine = (terms.parameter >= group.at.start) & (terms.parameter < group.at.stop)
+            dual[mine] = _free_dual(layout, noise, Terms._make(part[mine] for part in terms))
         if type(group.domain) is not Variances:
             continue
         inside = (off_diagonal >= group.at.start) & (off_diagonal < group.at.stop)
@@ -186,3 +190,15 @@ def _dual(layout: Layout, noise: str) -> Tensor:
             inverse = torch.linalg.pinv(design, rtol=1e-13, hermitian=True)
             dual[mine] = inverse[terms.row[mine], terms.column[mine]]
     return dual
+
+
+def _free_dual(layout: Layout, noise: str, terms: Terms) -> Tensor:
+    """For the terms of blocks E S E'. Row i of E⁺' is that of E over its column's square norm."""
+    if not len(terms.row):
+        return terms.weight
+    block = torch.from_numpy(block_labels(layout.declared[noise])).to(terms.row)
+    row, _, _, parameter, weight = (part[terms.row == terms.column] for part in terms)
+    column = (block[row] * layout.size + parameter).unique(return_inverse=True)[1]
+    norms = weight.new_zeros(len(block))
+    norms[row] = torch.zeros_like(weight).index_add_(0, column, weight)[column]
+    return terms.weight / norms[terms.row] / norms[terms.column]

@@ -18,6 +18,8 @@ from pyrossm.model.structures import entry_name
 
 _MARGIN = 0.02
 _ROUNDING = 1e-9
+_INSIDE = 1e-12  # a root must be this far inside the unit circle
+_ROUNDS, _DRAWS = 60, 256
 
 
 def check_declaration(layout: Layout) -> None:
@@ -59,8 +61,25 @@ def initial_values(layout: Layout) -> tuple[Tensor, Tensor]:
     targets = {name: _init(layout, name, init) for name, init in inits.items() if init is not None}
     values, given = match(layout, targets, neutral, "the `init` of ")
     values = make_feasible(layout, values[None], ~given)[0]
+    _check_stationary_start(layout, values, given)
     check_values(layout, values)
     return values, given
+
+
+def _check_stationary_start(layout: Layout, values: Tensor, given: Tensor) -> None:
+    if not _unstable(layout, values[None]).any():
+        return
+    radius, own = _stationary_radius(layout, values[None]).item(), given[layout.parameters_of("A")]
+    if own.any():
+        raise ModelError(
+            f"P0 is `stationary`, but the `init` of A has an eigenvalue of modulus {radius:.6g}. "
+            "Give an `init` with every modulus below 1, or leave it out."
+        )
+    raise ModelError(
+        f"P0 is `stationary`, but A's fixed entries and bounds leave it an eigenvalue of modulus "
+        f"{radius:.6g} at the best values found. Use `diffuse` for the states with a unit root, "
+        "or give A a stationary `init`."
+    )
 
 
 def neutral_values(layout: Layout) -> Tensor:
@@ -149,44 +168,79 @@ def make_feasible(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
         reach = torch.maximum(edge.abs(), (values - edge).abs())
         room = torch.minimum(_MARGIN * width, torch.where(reach > 0, reach / 10, 1))
         values = torch.where(movable & (sign * (values - edge) <= 0), edge + sign * room, values)
-    if layout.walls or layout.stationary:
-        values = _towards_safety(layout, values, movable)
+    movable = movable.expand_as(values)
+    if layout.patterned:
+        values = _made_definite(layout, values, movable)
+    values = _made_stationary(layout, values, movable)
     if layout.walls:
-        values, _ = layout.walls.retract(values, movable.expand_as(values).to(values))
+        values, _ = layout.walls.retract(values, movable.to(values))
     return values
 
 
-def _towards_safety(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
-    """Shrink A and the off-diagonal covariances until the model is stable and definite."""
+def _made_definite(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+    """Shrink a pattern's covariances and grow its variances until it is semi-definite."""
     lower, upper = layout.lower.to(values), layout.upper.to(values)
-    shrinking = torch.zeros(layout.size, dtype=torch.bool, device=values.device)
-    growing = shrinking.clone()
-    for name in {name for name, _ in layout.patterned}:
-        terms = layout.terms[name]
-        shrinking[terms.parameter[terms.row != terms.column]] = True
-        growing[terms.parameter[terms.row == terms.column]] = True
-    in_A = torch.zeros_like(shrinking).index_fill(0, layout.terms["A"].parameter, True)
-    for _ in range(60):
-        unstable, singular = _unstable(layout, values), _singular(layout, values)
-        if not (unstable | singular).any():
+    factor, terms = torch.ones_like(lower), [layout.terms[name] for name in dict(layout.patterned)]
+    for on_diagonal, multiple in ((False, 0.7), (True, 1.3)):
+        for own in terms:
+            factor[own.parameter[(own.row == own.column) == on_diagonal]] = multiple
+    for _ in range(_ROUNDS):
+        if not (singular := _singular(layout, values)).any():
             break
-        factor = torch.where(unstable[:, None] & in_A, 0.8, torch.ones_like(values))
-        factor = torch.where(singular[:, None] & shrinking, 0.7, factor)
-        factor = torch.where(singular[:, None] & growing, 1.3, factor)
-        values = torch.where(movable, (values * factor).clamp(lower, upper), values)
-    if layout.stationary and (unstable := _unstable(layout, values)).any():
-        inner = layout.walls.within(1 - _MARGIN, layout.stationary)
-        values = torch.where(
-            unstable[:, None], inner.retract(values, movable.to(values))[0], values
-        )
+        grown = (values * factor).clamp(lower, upper)
+        values = torch.where(movable & singular[:, None], grown, values)
     return values
+
+
+def _made_stationary(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+    """Shrink A until it is stable: towards zero, or failing that towards its most stable value."""
+    if not (unstable := _unstable(layout, values)).any():
+        return values
+    in_A = torch.zeros_like(movable).index_fill(1, layout.terms["A"].parameter, True)
+    movable = movable & in_A
+    centre = torch.zeros_like(values).clamp(layout.lower.to(values), layout.upper.to(values))
+    centre = torch.where(movable, centre, values)
+    if (lost := unstable & _unstable(layout, centre) & movable.any(1)).any():
+        # Most members of a batch pose the same problem.
+        problems = torch.stack([centre * in_A, movable.to(values)], 1)[lost]
+        distinct, which = problems.unique(dim=0, return_inverse=True)
+        centre[lost] = torch.stack([_most_stable(layout, *one) for one in distinct])[which]
+    for _ in range(_ROUNDS):
+        values = torch.where(movable & unstable[:, None], values.lerp(centre, 0.2), values)
+        if not (unstable := _unstable(layout, values)).any():
+            break
+    return values
+
+
+def _most_stable(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+    """Values (size,) with a spectral radius well below 1, or the least that was found.
+
+    The radius is neither smooth nor convex, so this is a seeded random search: the cross-entropy
+    method (Rubinstein and Kroese 2004), with steps drawn from the span of the best points.
+    """
+    lower, upper, rng = layout.lower.to(values), layout.upper.to(values), np.random.default_rng(0)
+    steps = torch.from_numpy(rng.standard_normal((_DRAWS, len(values)))).to(values) * movable
+    steps = steps * torch.logspace(-1, 1, _DRAWS).to(values)[:, None]
+    for _ in range(_ROUNDS):
+        trials = torch.cat([values[None], values + steps]).clamp(lower, upper)
+        radii, order = _stationary_radius(layout, trials).sort(stable=True)
+        elite, values = trials[order[: _DRAWS // 8]] - values, trials[order[0]]
+        if radii[0] < 1 - 5 * _MARGIN:
+            break
+        weights = torch.from_numpy(rng.standard_normal((_DRAWS, len(elite)))).to(values)
+        steps = weights @ elite / len(elite) ** 0.5
+    return values
+
+
+def _stationary_radius(layout: Layout, values: Tensor) -> Tensor:
+    at = list(layout.stationary)
+    return torch.linalg.eigvals(layout.matrix("A", values)[:, 0, at][:, :, at]).abs().amax(1)
 
 
 def _unstable(layout: Layout, values: Tensor) -> Tensor:
     if not layout.stationary or "A" not in layout.estimated:
         return values.new_zeros(len(values), dtype=torch.bool)
-    A = layout.matrix("A", values)[:, 0]
-    return ~layout.on_stationary_block(A, torch.eye(layout.states).to(A)).isfinite().all((1, 2))
+    return _stationary_radius(layout, values.double().nan_to_num(0, 0, 0)) > 1 - _INSIDE
 
 
 def _singular(layout: Layout, values: Tensor) -> Tensor:
@@ -243,7 +297,7 @@ def _check_eigenvalues(layout: Layout, A: Tensor) -> None:
     if layout.stationary:
         at = list(layout.stationary)
         radius = torch.linalg.eigvals(A[..., at, :][..., at]).abs().max()
-        if radius >= 1 - 1e-12:
+        if radius > 1 - _INSIDE:
             raise ModelError(
                 f"P0 is `stationary`, but A has an eigenvalue of modulus {radius:.6g} there, so no "
                 "stationary distribution exists. Use `diffuse` for the states with a unit root."

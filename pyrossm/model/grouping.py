@@ -2,11 +2,13 @@
 
 A covariance falls into independent blocks. A block that is a multiple of one fixed matrix, wholly
 free, or equicorrelated has coordinates that keep it semi-definite, provided that its parameters
-are used in no other way. Any other block is "patterned": its entries are plain bounded numbers,
-and a wall keeps it semi-definite.
+are used in no other way. A free block may repeat its rows, as E S E' does when each row of E has
+one entry. Any other block is "patterned": its entries are plain bounded numbers, and a wall keeps
+it semi-definite.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +20,7 @@ from pyrossm.model.declaration import Declared
 from pyrossm.model.domains import Box, Domain, Equicorrelated, SemiDefinite, Variances
 from pyrossm.model.literals import COVARIANCES
 
-_STATIONARY = 1 - 1e-6
+LARGEST_ROOT = 1 - 1e-6
 """The largest root of a stationary state. A fit that heads for a unit root ends on this bound."""
 
 
@@ -55,6 +57,11 @@ class _Block(NamedTuple):
     rows: np.ndarray
     kind: str  # "variance", "free", "equicorrelated" or "patterned"
     parameters: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of rows, with a free block's repeated ones counted once."""
+        return math.isqrt(2 * len(self.parameters)) if self.kind == "free" else len(self.rows)
 
 
 def components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -97,7 +104,7 @@ def group_parameters(
                 members.append((at, kind(torch.from_numpy(lower[at]), torch.from_numpy(upper[at]))))
     for parameters, block in whole.items():
         shape = SemiDefinite if block.kind == "free" else Equicorrelated
-        members.append((np.array(parameters), shape(len(block.rows))))
+        members.append((np.array(parameters), shape(block.size)))
 
     groups: list[Group] = []
     for at, domain in members:
@@ -125,19 +132,30 @@ def _entry_bounds(declared: Declared, stationary: tuple[int, ...]) -> tuple[np.n
     if declared.name in COVARIANCES:
         low[diagonal] = np.maximum(low[diagonal], 0)
     if declared.name == "A" and (radius or stationary):
-        size = np.where(np.isin(terms.row, stationary), _STATIONARY, np.inf)
+        size = np.where(np.isin(terms.row, stationary), LARGEST_ROOT, np.inf)
         size = np.minimum(size, min((radius or {}).values(), default=np.inf))
         size[~(diagonal & isolated_states(declared)[terms.row])] = np.inf
         low, high = np.maximum(low, -size), np.minimum(high, size)
     return low, high
 
 
+def reachable(edges: np.ndarray) -> np.ndarray:
+    """The transitive closure of a square mask: which nodes a path of one or more edges joins."""
+    for _ in range(len(edges).bit_length()):
+        edges = edges | (edges @ edges)
+    return edges
+
+
 def isolated_states(A: Declared) -> np.ndarray:
     """The states on no cycle of A, whose diagonal entries are therefore eigenvalues."""
-    reach = A.support() & ~np.eye(A.shape[0], dtype=bool)
-    for _ in range(A.shape[0].bit_length()):
-        reach = reach | (reach @ reach)
-    return ~reach.diagonal()
+    return ~reachable(A.support() & ~np.eye(A.shape[0], dtype=bool)).diagonal()
+
+
+def coupled_states(A: Declared) -> np.ndarray:
+    """The states on cycles of A, other than their own loops, whose eigenvalues are estimated."""
+    reach = reachable(A.support() & ~np.eye(A.shape[0], dtype=bool))
+    together, terms = reach & reach.T, A.pattern
+    return together[terms.row[together[terms.row, terms.column]]].any(0)
 
 
 def _bounds(
@@ -192,13 +210,32 @@ def _recognise(
     if distinct == 1:
         eigenvalues = np.linalg.eigvalsh(weight)
         return ("variance", (which[0, 0],)) if eigenvalues[0] > -1e-14 * eigenvalues[-1] else None
-    if (weight != 1).any() or declared.options.bounds is not None:
+    if declared.options.bounds is not None:
         return None
-    triangle = which[np.tril_indices(len(which))]
-    if distinct == len(triangle):
-        return "free", tuple(triangle)
+    if triangle := _free_triangle(which, weight, declared):
+        return "free", triangle
+    if (weight != 1).any():
+        return None
     same = which == np.where(np.eye(len(which), dtype=bool), which[0, 0], which[1, 0])
     return ("equicorrelated", (which[0, 0], which[1, 0])) if same.all() else None
+
+
+def _free_triangle(which: np.ndarray, weight: np.ndarray, declared: Declared) -> tuple[int, ...]:
+    """The lower triangle of S, if the block is a free S and any multiples of its rows."""
+    first = (which.diagonal()[:, None] == which.diagonal()).argmax(1)
+    kept, multiple = np.unique(first), weight[np.arange(len(first)), first]
+    triangle = which[np.ix_(kept, kept)][np.tril_indices(len(kept))]
+    scaled = np.allclose(weight, np.outer(multiple, multiple), rtol=1e-15, atol=0)
+    repeats = scaled and (which == which[np.ix_(first, first)]).all()
+    if not repeats or len(np.unique(triangle)) < len(triangle):
+        return ()
+    if len(kept) < len(first) and isinstance(prior := declared.options.prior, Mapping):
+        # A free block's covariances take an LKJ prior. Any other needs them as plain numbers.
+        terms = declared.pattern
+        covariances = set(terms.term) - set(terms.term[terms.row == terms.column])
+        if any("LKJ" not in str(prior.get(terms.names[k], "LKJ")) for k in covariances):
+            return ()
+    return tuple(triangle)
 
 
 def _plain(
@@ -218,7 +255,7 @@ def _plain(
             single[ids[name][lone]] = True
     role: dict[int, object] = {}
     for block in blocks:
-        mine = (block.kind, block.parameters, block.kind != "variance" and len(block.rows))
+        mine = (block.kind, block.parameters, block.kind != "variance" and block.size)
         clash = [role.setdefault(k, mine) != mine for k in block.parameters]
         mixed = block.kind != "variance" and single[list(block.parameters)].any()
         if block.kind == "patterned" or any(clash) or mixed:

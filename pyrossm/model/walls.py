@@ -3,16 +3,20 @@
 They are a spectral radius of A, a patterned covariance staying semi-definite, and bounds on an
 entry that depends on several names. Each is a unit-free function of the parameters that must not
 be positive, and must be zero for an exact radius.
+
+The unit circle is a wall for stationary states too. It costs an eigendecomposition and few fits
+come near it, so only `Walls.with_circle` has it.
 """
 
 import copy
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from pyrossm.model.grouping import isolated_states
+from pyrossm.model.grouping import LARGEST_ROOT, coupled_states, isolated_states
 
 if TYPE_CHECKING:
     from pyrossm.model.layout import Layout
@@ -35,16 +39,32 @@ class Walls:
         self.radius = next(iter(radius.values()), None) if A.pattern.names else None
         # The eigenvalue of an isolated state is its own entry, which is boxed already.
         self.cyclic = [] if self.radius is None else (~isolated_states(A)).nonzero()[0].tolist()
+        self.circle: list[int] = []  # the stationary states whose roots these walls hold
 
-    def within(self, radius: float, states: tuple[int, ...]) -> "Walls":
-        """These walls, with the eigenvalues of `states` held to at most `radius` instead."""
-        other = copy.copy(self)
-        other.radius, other.exact, other.cyclic = radius, False, list(states)
+    @cached_property
+    def with_circle(self) -> "Walls":
+        """These walls, and one more for each root of a stationary state that no bound holds."""
+        layout, other = self.layout, copy.copy(self)
+        if layout.stationary and (self.radius is None or self.radius > LARGEST_ROOT):
+            coupled = coupled_states(layout.declared["A"])
+            other.circle = [state for state in layout.stationary if coupled[state]]
         return other
+
+    def largest_root(self, values: Tensor) -> Tensor:
+        """The spectral radius (batch,) of the states in `circle`."""
+        A = self.layout.matrix("A", values.nan_to_num(0, 0, 0))[:, 0]
+        return torch.linalg.eigvals(A[:, self.circle][:, :, self.circle]).abs().amax(1)
+
+    def circle_normals(self, values: Tensor) -> Tensor:
+        """The gradients (batch, k, size) of the roots on the unit circle, and zero for the rest."""
+        if not self.circle:
+            return torch.zeros_like(values[:, None])
+        beyond, slopes = self._moduli(values.nan_to_num(0, 0, 0), LARGEST_ROOT, self.circle, False)
+        return slopes.nan_to_num(0, 0, 0) * (beyond > -TOUCHING)[..., None]
 
     def __bool__(self) -> bool:
         on_A = self.radius is not None and (self.exact or bool(self.cyclic))
-        return on_A or bool(self.layout.limits or self.layout.patterned)
+        return on_A or bool(self.circle or self.layout.limits or self.layout.patterned)
 
     def measure(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """How far beyond each wall the values are, (batch, walls), and the gradients of that."""
@@ -91,7 +111,7 @@ class Walls:
     def _each(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         layout = self.layout
         if self.radius is not None and (self.exact or self.cyclic):
-            yield self._moduli(values, self.radius)
+            yield self._moduli(values, self.radius, self.cyclic, self.exact)
         for name, rows in layout.patterned:
             at = torch.as_tensor(rows, device=values.device)
             whole = layout.matrix(name, values)[:, 0]
@@ -102,7 +122,10 @@ class Walls:
             eigenvalues, vectors = torch.linalg.eigh(block * size[..., None] * size[:, None])
             directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
             directions[..., at] = (vectors * size[..., None]).mT
-            yield -eigenvalues, -self._bilinear(name, directions, directions)
+            slopes = self._bilinear(name, directions, directions)
+            # A direction that has no variance whatever the values is no wall.
+            null = (slopes.abs() <= 1e-12 * slopes.abs().amax(1, keepdim=True)).all(2)
+            yield -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -slopes
         for name, entry, lower, upper in layout.limits:
             terms = layout.terms[name]
             slope = values.new_zeros(layout.size).index_add(
@@ -114,15 +137,19 @@ class Walls:
                     size = (values.abs() @ slope.abs())[:, None] + abs(bound)
                     size = torch.where(size > 0, size, 1)
                     yield sign * (found - bound) / size, (sign * slope / size)[:, None]
+        if self.circle:
+            yield self._moduli(values, LARGEST_ROOT, self.circle, False)
 
-    def _moduli(self, values: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+    def _moduli(
+        self, values: Tensor, radius: float, states: list[int], exact: bool
+    ) -> tuple[Tensor, Tensor]:
         """A wall for each eigenvalue of A, largest first. An eigenvalue moves by left' dA right."""
         A = self.layout.matrix("A", values)[:, 0]
-        eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * self.exact
+        eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * exact
         right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
         left, cyclic = right.clone(), torch.zeros_like(eigenvalues, dtype=torch.bool)
-        if self.cyclic:
-            at = torch.tensor(self.cyclic, device=A.device)
+        if states:
+            at = torch.tensor(states, device=A.device)
             eigenvalues[:, at], vectors = torch.linalg.eig(A[:, at][:, :, at].double())
             right[:, at[:, None], at], cyclic[:, at] = vectors.mT, True
             left[:, at[:, None], at] = torch.linalg.inv_ex(vectors).inverse.nan_to_num(0, 0, 0)
@@ -131,7 +158,7 @@ class Walls:
         moves = self._bilinear("A", left, right).take_along_dim(order[..., None], 1) / radius
         beyond = roots.abs() - 1
         slopes = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
-        if len(self.cyclic) > 1:
+        if len(states) > 1:
             paired, pair_beyond, pair_slopes = _pair(roots[:, :2], moves[:, :2])
             paired &= cyclic.take_along_dim(order[:, :2], 1).all(1)
             beyond[paired, :2], slopes[paired, :2] = pair_beyond[paired], pair_slopes[paired]
@@ -156,7 +183,10 @@ def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     near = (a.imag == 0) & (b.imag == 0) & (b.real > a.real / 2) & (a != b)
     beyond = torch.stack([-(1 - a) * (1 - b), a * b - 1], 1)
     a, b = a[:, None], b[:, None]
-    slopes = torch.stack([(1 - b) * da + (1 - a) * db, b * da + a * db], 1)
+    product = b * da + a * db
+    # The product of an AR(2)'s roots is its last coefficient. Rounding must not bring in the first.
+    product = product * (product.abs() > 1e-12 * (b * da).abs())
+    slopes = torch.stack([(1 - b) * da + (1 - a) * db, product], 1)
     return conjugate | near, beyond.real, slopes.real
 
 
