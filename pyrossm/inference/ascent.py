@@ -48,6 +48,12 @@ class Climbers(NamedTuple):
     fresh: Tensor  # whether the direction owes nothing to memory
     secants: Secants
 
+    def restarted(self, rows: Tensor, coordinates: Tensor) -> "Climbers":
+        """The same, with the members at `rows` to start afresh from `coordinates`."""
+        moved = self.heading.coordinates.index_copy(0, rows, coordinates)
+        heading = self.heading._replace(coordinates=moved)
+        return self._replace(heading=heading, length=self.length.index_fill(0, rows, 0))
+
 
 @dataclass
 class Ascent:

@@ -38,10 +38,10 @@ def on_boundary(layout: Layout, coordinates: Tensor) -> Tensor:
     """The parameters (batch, size) at a bound, in a singular block, or stopped by a wall."""
     values = layout.natural(coordinates)
     out = torch.cat([group.domain.on_edge(values[:, group.at]) for group in layout.groups], 1)
-    if layout.walls:
-        beyond, slopes = layout.walls.measure(values)
+    if walls := layout.walls.with_circle:
+        beyond, slopes = walls.measure(values)
         touched = beyond > -TOUCHING
-        if layout.walls.exact:
+        if walls.exact:
             touched[:, : layout.states] = False
         out |= ((slopes != 0) & touched[..., None]).any(1)
     return out

@@ -1,4 +1,4 @@
-"""What a fit must tell its user about the data: empty columns, skipped times, collapses."""
+"""A fit's warnings: empty columns, skipped times, collapses, unit roots and runaway estimates."""
 
 from typing import Any
 
@@ -6,12 +6,25 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError
+from pyrossm.inference.causes import (
+    LONG_CLIMB,
+    exact_fit,
+    listed,
+    magnitudes,
+    parameter_names,
+    running_off,
+)
 from pyrossm.inference.ledger import Status
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.search import Outcome
+from pyrossm.model.grouping import LARGEST_ROOT, isolated_states
 from pyrossm.model.layout import Layout
 from pyrossm.model.observations import Observations
 from pyrossm.model.times import is_uneven
+from pyrossm.model.walls import TOUCHING
+
+_FAR = 1000
+"""A converged estimate of this many times the size that the data suggest has run off."""
 
 
 def empty_columns(
@@ -44,16 +57,69 @@ def _own_parameters(layout: Layout, column: int) -> list[str]:
     return [layout.names[k] for k in (~elsewhere).nonzero()[:, 0].tolist()]
 
 
-def avoided_collapses(outcome: Outcome, data: Observations) -> list[str]:
-    avoided = outcome.collapsed & (outcome.status != Status.UNBOUNDED)[:, None]
+def _among(likelihood: Likelihood, problems: Tensor, data: Observations) -> tuple[int, str]:
+    """The first of the marked problems, and in a batch the words that say which they are."""
+    first, count = int(problems.nonzero()[0]), int(problems.sum())
+    if not likelihood.shape:
+        return first, ""
+    at = ", ".join(map(str, np.unravel_index(first, likelihood.shape)))
+    named = data.groups is not None and (len(data.groups),) == likelihood.shape
+    which = f"series `{data.groups[first]}`" if data.groups and named else f"series {at}"
+    return first, f"In {which}: " if count == 1 else f"In {which} (and {count - 1} more): "
+
+
+def avoided_collapses(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits that some start would have made unbounded."""
+    avoided = outcome.collapsed.any(1) & (outcome.status < Status.UNBOUNDED)
     if not avoided.any():
         return []
-    columns = ", ".join(data.column(k) for k in avoided.any(0).nonzero()[:5, 0].tolist())
+    first, among = _among(likelihood, avoided, data)
+    columns = outcome.collapsed[first].nonzero()[:, 0].tolist()
+    converged = (outcome.status[avoided] == Status.CONVERGED).all()
+    instead = "The highest true maximum is reported instead" if converged else "They were set aside"
     return [
-        f"The likelihood is unbounded: some starts fitted a few cells of {columns} exactly and "
-        "shrank their variance towards zero. The highest true maximum is reported instead. An "
-        "estimated first state allows this; a fixed P0 above zero prevents it."
+        f"{among}The likelihood is unbounded: some starts fitted a few cells of "
+        f"{listed(map(data.column, columns))} exactly and shrank their variance towards zero. "
+        f"{instead}. {exact_fit(likelihood, first, columns, data.column)}"
     ]
+
+
+def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits that end with a root of their stationary states on the unit circle."""
+    layout = likelihood.layout
+    if not (layout.stationary and outcome.boundary.any()):
+        return []
+    values, terms = layout.natural(outcome.coordinates), layout.terms["A"]
+    held = layout.walls.with_circle.circle_normals(values).any(1).to(values)
+    alone = isolated_states(layout.declared["A"]) & np.isin(range(layout.states), layout.stationary)
+    roots = layout.matrix("A", values)[:, 0].diagonal(0, 1, 2).expand(len(values), -1)
+    reached = (roots.abs() > LARGEST_ROOT - TOUCHING) & torch.from_numpy(alone).to(values.device)
+    held.index_add_(
+        1, terms.parameter, (reached[:, terms.row] & (terms.row == terms.column)).to(held)
+    )
+    held = (held > 0) & outcome.boundary & (outcome.status < Status.UNBOUNDED)[:, None]
+    if not held.any():
+        return []
+    first, among = _among(likelihood, held.any(1), data)
+    return [
+        f"{among}The fit ends with a root of its stationary states on the unit circle, which puts "
+        f"{parameter_names(layout, held[first])} on the boundary. That part of the model does not "
+        "die away: if the data have a fixed level, season or cycle, declare it as one."
+    ]
+
+
+def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits that converged only because the likelihood levels off towards infinity."""
+    suspects = (outcome.status == Status.CONVERGED) & (outcome.iterations >= LONG_CLIMB)
+    if not suspects.any():
+        return []
+    problems, values = suspects.nonzero()[:, 0], likelihood.layout.natural(outcome.coordinates)
+    multiples = torch.zeros_like(values)
+    multiples[problems] = magnitudes(likelihood, problems, values[problems])
+    if not (far := multiples.amax(1) > _FAR).any():
+        return []
+    first, among = _among(likelihood, far, data)
+    return [among + running_off(likelihood.layout, values[first], multiples[first])]
 
 
 def skipped_times(index: Any) -> list[str]:

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from pyrossm.inference.checkpoint import Checkpoint
 from pyrossm.inference.ledger import Ledger, Status
+from pyrossm.inference.means import MOST_MEANS
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.progress import Update
-from pyrossm.inference.search import Outcome, Search
+from pyrossm.inference.search import Outcome, Search, still_holds
 from pyrossm.inference.secants import capacity
 from pyrossm.inference.settings import Settings
-from pyrossm.inference.starts import MOST_MEANS
 from pyrossm.inference.summaries import MOST_ROWS
 from pyrossm.kalman.threads import serial
 from pyrossm.model import memory
@@ -36,8 +36,10 @@ def search_all(
     outcomes, done = [], 0
     for problems in torch.arange(count, device=device).tensor_split(chunks):
         key = f"chunk{done}to{done + len(problems)}"
-        if checkpoint is not None and (saved := checkpoint.load(key)) is not None:
-            outcomes.append(Outcome(**{name: x.to(device) for name, x in saved.items()}))
+        saved = None if checkpoint is None else checkpoint.load(key)
+        old = saved and Outcome(**{name: x.to(device) for name, x in saved.items()})
+        if old and still_holds(likelihood, old.coordinates, problems, old.height):
+            outcomes.append(old)
         else:
             part = preset[0][problems], preset[1][problems]
             report = partial(_report, update, done, len(problems), count)

@@ -2,6 +2,10 @@
 
 That happens when some cells come to be predicted exactly, so that their variance can shrink for
 ever. It shows in the precision of a column given all other cells, in the column's own units.
+
+It also happens when a moving average without noise is not invertible and its first state is
+estimated. The filter then amplifies an error in that state at every step, which m0 can use to
+cancel the errors of y. That climb is a crawl, so it is recognised much sooner.
 """
 
 import math
@@ -9,7 +13,12 @@ import math
 import torch
 from torch import Tensor
 
+from pyrossm.inference.moving_averages import moving_averages
 from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.trees import where_true
+
+_AMPLIFIED = 1e6
+"""The growth of a squared error in the first state beyond which a fit is an artefact."""
 
 
 class Collapse:
@@ -23,17 +32,23 @@ class Collapse:
         head_start = 1000 * _precision(start) * typical / self.suspicious
         self.typical = typical / head_start.nan_to_num(1).clamp(min=1)
         self.columns = torch.zeros_like(typical, dtype=torch.bool)
+        first = set(surface.layout.declared["m0"].pattern.row)
+        self.averages = [b for b in moving_averages(surface.layout) if first & set(b.states)]
 
     def certain(self, members: Tensor, point: Point) -> Tensor:
         """The members that are so far gone that going on would only meet rounding error."""
-        sharpness = _precision(point) * self.typical[members]
-        return self._note(members, point, sharpness.amax(1) > self.surface.eps**-0.75)
+        sharpness = (_precision(point) * self.typical[members]).abs()
+        found = self._note(members, point, sharpness, sharpness.amax(1) > self.surface.eps**-0.75)
+        return found | self._amplifying(members, point) if self.averages else found
 
     def likely(self, members: Tensor, point: Point, converged: Tensor) -> Tensor:
         """The members that stopped on their way into a collapse."""
         sharpness = _precision(point) * self.typical[members]
+        # A precision far below zero is the rounding error of a huge one.
+        sharpness = sharpness.masked_fill(sharpness < -100, math.inf)
         pressed = ~converged | (self._exact_cells(point).abs() > 0.25)
-        return self._note(members, point, pressed & (sharpness.amax(1) > self.suspicious))
+        found = pressed & (sharpness.amax(1) > self.suspicious)
+        return self._note(members, point, sharpness, found)
 
     def wholesale(self, lead: Tensor) -> Tensor:
         """Whether a collapsed member's lead in log-likelihood takes more than a few exact cells."""
@@ -42,10 +57,22 @@ class Collapse:
         few = (self.rows / 2).clamp(spare, 3 * spare).maximum(self.rows / 10)
         return lead > few * math.log(self.surface.eps**-0.75) / 2
 
-    def _note(self, members: Tensor, point: Point, found: Tensor) -> Tensor:
+    def _amplifying(self, members: Tensor, point: Point) -> Tensor:
+        """Those with a zero outside the unit circle whose powers the precision of y does show."""
+        found, steps = torch.zeros_like(members, dtype=torch.bool), self.rows[members]
+        for block in self.averages:
+            total = _precision(point)[:, block.columns] * steps[:, None]
+            sharp = (total * block.shock_variances(point.values)).amax(1) > _AMPLIFIED
+            if len(rows := where_true(sharp & point.height.isfinite())):
+                rows = rows[
+                    block.largest_zero(point.values[rows]) ** (2 * steps[rows]) > _AMPLIFIED
+                ]
+                self.columns[members[rows, None], block.columns], found[rows] = True, True
+        return found
+
+    def _note(self, members: Tensor, point: Point, sharpness: Tensor, found: Tensor) -> Tensor:
         found = found & point.height.isfinite()
         if found.any():
-            sharpness = _precision(point) * self.typical[members]
             self.columns[members[found]] = sharpness[found] > self.suspicious
         return found
 

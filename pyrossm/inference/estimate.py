@@ -1,13 +1,22 @@
 """What every fitting method returns."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.inference.causes import (
+    LONG_CLIMB,
+    exact_fit,
+    listed,
+    magnitudes,
+    parameter_names,
+    running_off,
+)
+from pyrossm.inference.objective import Likelihood
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
 from pyrossm.model.observations import Observations
@@ -16,17 +25,18 @@ from pyrossm.model.priors import describe_priors
 if TYPE_CHECKING:
     from pyrossm.inference.bayes.posterior import Posterior
 
+_FAR = 30
+"""An unfinished estimate of this many times the size that the data suggest is running off."""
+
 MESSAGES = {
     "converged": "The fit converged.",
     "max_iter": "The fit stopped at `max_iter` before it converged. Raise `max_iter`, or fit "
     "`fit.model` again to carry on.",
-    "stalled": "No higher point was found, although the gradient is not zero. The maximum may lie "
-    "on a corner of the constraints, or rounding may hide it. Try more `starts`.",
-    "descended": "An EM step lowered the likelihood, which only rounding can cause, so the fit "
-    "stopped before that step. Look for a variance near zero, or use float64.",
-    "unbounded": "The likelihood is unbounded and has no maximum: the model can fit {columns} "
-    "exactly while a variance shrinks to zero. Look for a column that is constant or repeats "
-    "another, or give R a lower bound.",
+    "stalled": "No higher point was found, although the gradient is not zero.",
+    "descended": "An EM step lowered the likelihood, which only rounding can cause, so the fit is "
+    "from before that step.",
+    "unbounded": "The likelihood is unbounded and has no maximum: the model can fit cells of "
+    "{columns} exactly while a variance shrinks to zero.",
     "no_density": IMPOSSIBLE,
     "empty_column": "y has no observed cell in {columns}, so some parameters have no data.",
     "not_mixed": "The chains do not agree yet, or hold too few effective draws: R-hat must be at "
@@ -115,10 +125,59 @@ class Estimate:
         status, culprits = np.asarray(self.status), self._culprits.cpu().numpy()
 
         def words(at: tuple[int, ...]) -> str:
-            columns = ", ".join(self.data.column(k) for k in np.flatnonzero(culprits[at])[:6])
-            return MESSAGES[str(status[at])].replace("{columns}", columns or "the data")
+            columns = np.flatnonzero(culprits[at]).tolist()
+            named = listed(map(self.data.column, columns)) if columns else "the data"
+            text = MESSAGES[str(status[at])].replace("{columns}", named)
+            problem = int(np.ravel_multi_index(at, self.batch_shape)) if at else 0
+            if status[at] == "unbounded":
+                cause = exact_fit(likelihood(), problem, columns, self.data.column)
+                transformed = getattr(self, "original", None) is not None
+                return f"{text} {cause}" + " All this is of y after its transform." * transformed
+            if self.posterior is None and status[at] in ("max_iter", "stalled", "descended"):
+                return self._unfinished(str(status[at]), at, likelihood(), problem)
+            return text
+
+        @cache
+        def likelihood() -> Likelihood:
+            own = () if self.pool else self.batch_shape
+            return Likelihood(self.model._master, self.data, self.pool, batch=own)
 
         return self._each(words)
+
+    def _unfinished(
+        self, status: str, at: tuple[int, ...], likelihood: Likelihood, problem: int
+    ) -> str:
+        """The message of a climb that stopped short of a maximum, with the cause that is found."""
+        layout, text = likelihood.layout, MESSAGES[status]
+        iterations = int(torch.as_tensor(self.iterations)[at])
+        history, held = self.history[at][:iterations], self._on_boundary[at]
+        textbook = not torch.as_tensor(self.steps["quasi_newton"])[at] and iterations > 5
+        runaway = None
+        if iterations >= LONG_CLIMB and history[-1] - history[iterations // 2] < 1:
+            values = self.model._values().detach().double().expand(*self.batch_shape, -1)[at]
+            multiples = magnitudes(
+                likelihood, likelihood.series.new_tensor([problem]), values[None]
+            )[0]
+            runaway = running_off(layout, values, multiples) if multiples.max() > _FAR else None
+        if runaway:
+            text = f"{text.partition('. ')[0].rstrip('.')}. {runaway}"
+        elif status == "max_iter":
+            if textbook:
+                text += " Textbook EM is slow near a maximum: `accelerate=True` is not."
+        elif self.data.y.dtype == torch.float32:
+            text += " The fit is in float32, whose rounding hides small gains: use float64."
+        elif status == "descended":
+            text += " Fit with `accelerate=True`, which checks every step."
+        elif layout.walls.with_circle and held.any():
+            text += (
+                f" It is in a corner of the constraints on {parameter_names(layout, held)}. "
+                "Try more `starts`, or a simpler constraint."
+            )
+        else:
+            text += " No constraint is in the way, so rounding hides it. Try more `starts`."
+        if len(self.maxima[at]) and (top := self.maxima[at][0]).isfinite():
+            text += f" This fit lies above the highest maximum that a start reached, {top:.4f}."
+        return text
 
     def _each(self, function: Any) -> Any:
         out = np.empty(self.batch_shape, object)

@@ -1,9 +1,9 @@
-"""Matrices guessed from the data, for any declaration and in the data's own units.
+"""Parameters guessed from the data, for any declaration and in the data's own units.
 
 The first guess is the plain one. The others vary how the variance is split between states and
-observations, how persistent the states are, and which columns each factor follows, since those
-are the ways in which rival maxima differ. All problems share the same random numbers, so a
-series gets the same starts alone as in any batch.
+observations, the roots of the dynamics, the correlations, and which columns each factor follows,
+since those are the ways in which rival maxima differ. All problems share the same random numbers,
+so a series gets the same starts alone as in any batch.
 """
 
 import math
@@ -13,51 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.inference.dice import Dice
+from pyrossm.inference.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
+from pyrossm.inference.moving_averages import moving_averages
 from pyrossm.inference.summaries import Summary
-from pyrossm.model.declaration import Declared
 from pyrossm.model.layout import Layout
+from pyrossm.model.literals import COVARIANCES
 
 _POWER_ROUNDS = 8
-
-
-class Dice:
-    """Random numbers (starts, *shape) that are neutral for the first start."""
-
-    def __init__(self, starts: int, seed: int, like: Tensor) -> None:
-        self.starts, self.like, self.rng = starts, like, np.random.default_rng(seed)
-
-    def even(self, first: float, low: float, high: float, *shape: int) -> Tensor:
-        """A Latin hypercube: the later starts cover each coordinate's range evenly."""
-        later = self.starts - 1
-        strata = self.rng.random((later, *shape)).argsort(0) + self.rng.random((later, *shape))
-        spread = low + (high - low) * strata / max(later, 1)
-        return torch.from_numpy(np.concatenate([np.full((1, *shape), first), spread])).to(self.like)
-
-    def diagonal(self, first: float, low: float, high: float, declared: Declared) -> Tensor:
-        """`even` for the diagonal of a matrix.
-
-        Entries with one parameter share a draw, since a mean of many would be the same in every
-        start. In every fourth start all entries do, to reach the corners where all are small.
-        """
-        terms, rows = declared.pattern, np.arange(declared.shape[0])
-        row, term = (x[terms.row == terms.column] for x in (terms.row, terms.term))
-        _, leader, group = np.unique(term, return_index=True, return_inverse=True)
-        rows[row] = row[leader[group]]
-        draws = self.even(first, low, high, len(rows))[:, rows.tolist()]
-        draws[3::4] = draws[3::4, :1].clone()
-        return draws
-
-    def favourites(self, columns: int) -> Tensor:
-        """A mask (starts, columns): after the first few, every other start picks a new column."""
-        mask, picking = np.zeros((self.starts, columns), bool), np.arange(8, self.starts, 2)
-        mask[picking, np.resize(self.rng.permutation(columns), len(picking))] = True
-        return torch.from_numpy(mask).to(self.like.device)
-
-    def normal(self, *shape: int) -> Tensor:
-        """Standard normal for every start; the first is the same for any seed."""
-        first = np.random.default_rng(0).standard_normal((1, *shape))
-        later = self.rng.standard_normal((self.starts - 1, *shape))
-        return torch.from_numpy(np.concatenate([first, later])).to(self.like)
 
 
 class Factors(NamedTuple):
@@ -68,9 +31,23 @@ class Factors(NamedTuple):
     unexplained: Tensor  # (N,): the share of each column's variance
 
 
-def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> dict[str, Tensor]:
-    """Targets for `Layout.project`, each (problems, starts, *stored shape)."""
-    n, N, dice = layout.states, layout.observed, Dice(starts, seed, summary.mean)
+def guess_values(
+    layout: Layout, summary: Summary, values: Tensor, starts: int, seed: int
+) -> Tensor:
+    """Values (problems, starts, size). `values` (problems, size) stand where nothing is guessed."""
+    dice = Dice(starts, seed, summary.mean)
+    targets, size = _matrices(layout, summary, dice)
+    polynomials = Polynomials(Dice(starts, seed + 1, summary.mean))
+    if "A" in layout.estimated:
+        targets["A"] = vary_transition(layout, targets["A"], size, polynomials, dice)
+    values = layout.project(targets, values[:, None])[0].expand(-1, starts, -1)
+    values = vary_zeros(layout, _correlated(layout, values, dice), polynomials, dice)
+    return _within_bounds(layout, values, dice)
+
+
+def _matrices(layout: Layout, summary: Summary, dice: Dice) -> tuple[dict[str, Tensor], Tensor]:
+    """Targets for `Layout.project`, each (problems, starts, *stored shape), and `state_scales`."""
+    n, N, starts = layout.states, layout.observed, dice.starts
     size = state_scales(layout, summary)[:, None].expand(-1, starts, -1).clone()
     rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
     persistence = (
@@ -81,11 +58,17 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
     shock = 10 ** dice.diagonal(-0.5, -2.5, 0, layout.declared["Q"])
     if "A" in layout.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
+    for block in moving_averages(layout):
+        # Its shocks are all of a column's surprises, but for R's share.
+        shock[:, block.states] = shock[:, block.states].clamp(min=0.3)
     targets = {"offset": summary.mean[:, None]}
-    if loose := sorted(set(layout.declared["C"].pattern.column.tolist())):
+    loaded = set(layout.declared["C"].pattern.column.tolist())
+    lags = {k: chain[0] for chain in (lag_chains(layout) if loaded else ()) for k in chain[1:]}
+    if loaded:
+        targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)
+    if loose := sorted(loaded - set(lags)):
         factors = _factors(layout, summary, loose, dice)
         loadings, size[..., loose] = _anchored(layout, factors.loadings, loose)
-        targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)
         targets["C"][..., loose] = loadings
         turn = dice.even(1, -0.6, 1.6, len(loose)).clamp(max=1)
         persistence[..., loose], shock[:, loose] = factors.persistence * turn, 1
@@ -94,6 +77,11 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
                 summary.noise[:, None] / 2
             )
             noise = noise * 10 ** dice.diagonal(0, -1, 0.3, layout.declared["R"])
+    if lagged := sorted(loaded & set(lags)):
+        # A lag is no factor of its own: its loadings are the weights of a moving average.
+        size[..., list(lags)] = size[..., list(lags.values())]
+        units = (summary.noise[:, None, :, None] / size[..., None, lagged] / len(lagged)).sqrt()
+        targets["C"][..., lagged] = dice.even(0, -1, 1, N, len(lagged)) * units
     coupling = dice.normal(n, n) * dice.even(0.05, 0.05, 0.4, 1, 1) / math.sqrt(n)
     coupling = (
         coupling * (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
@@ -105,12 +93,46 @@ def guess_matrices(layout: Layout, summary: Summary, starts: int, seed: int) -> 
         # So is a path without shocks through a fitted first state or drift.
         shock[1], noise[:, 1] = 1e-4 * shock[0], 2 * noise[:, 0]
     diagonal = layout.declared["R"].diagonal_only
-    return targets | {
+    targets |= {
         "A": torch.diag_embed(persistence) + coupling * (1 - persistence[..., None].abs()).sqrt(),
         "Q": torch.diag_embed(size * shock),
         "R": noise if diagonal else torch.diag_embed(noise),
         "P0": torch.diag_embed(size),
     }
+    return targets, size
+
+
+def _correlated(layout: Layout, values: Tensor, dice: Dice) -> Tensor:
+    """Every other start has the correlations of one common factor, all positive in half of them."""
+    for name in COVARIANCES:
+        terms = layout.declared[name].pattern
+        own = ~np.isin(terms.term, terms.term[terms.row == terms.column])
+        if not own.any():
+            continue
+        loading = dice.even(0, -0.95, 0.95, layout.shapes[name][0]) * dice.every(2, 2)[:, None]
+        loading[::4] = loading[::4].abs()
+        loading = loading * layout.matrix(name, values)[..., 0, :, :].diagonal(0, 2, 3).abs().sqrt()
+        target = loading.new_full((*values.shape[:2], *layout.shapes[name]), math.nan)
+        row, column = terms.row[own].tolist(), terms.column[own].tolist()
+        target[..., row, column] = loading[..., row] * loading[..., column]
+        values = layout.project({name: target}, values)[0]
+    return values
+
+
+def _within_bounds(layout: Layout, values: Tensor, dice: Dice) -> Tensor:
+    """Later guesses beyond a bound are spread over the range, so as not to pile up at its end.
+
+    In every fourth start, so are all entries of A and C whose range is not far wider than theirs.
+    """
+    lower, upper = layout.lower.to(values), layout.upper.to(values)
+    if not (closed := (upper - lower).isfinite()).any():
+        return values
+    shaping = torch.cat([layout.terms[name].parameter for name in "AC"])
+    narrow = upper - lower < 10 * values.abs().amax(1, keepdim=True)
+    spread = narrow & torch.zeros_like(closed).index_fill(0, shaping, True)
+    spread = (spread & dice.every(4, 6)[:, None]) | (values <= lower) | (values >= upper)
+    drawn = lower + (upper - lower) * dice.even(0, 0.02, 0.98, layout.size)
+    return torch.where(spread & closed & dice.every(1, 1)[:, None], drawn, values)
 
 
 def _magnitude(layout: Layout, name: str) -> Tensor:
@@ -122,9 +144,20 @@ def state_scales(layout: Layout, summary: Summary) -> Tensor:
     """The variance (problems, n) of a typical step of each state.
 
     It comes from the columns that a state has a fixed loading on; failing that from the states
-    that it is tied to by fixed entries of A, from a fixed Q, or from the other states.
+    that it is tied to by fixed entries of A or by a common shock, from a fixed Q, or from the
+    other states.
     """
     C, A = _magnitude(layout, "C"), _magnitude(layout, "A")
+    shocks = layout.terms["Q"]
+    variance = shocks.row == shocks.column
+    if (common := ~variance & torch.isin(shocks.parameter, shocks.parameter[variance])).any():
+        multiple = torch.ones_like(A[0]).index_put(
+            (shocks.row[variance],), shocks.weight[variance].to(A)
+        )
+        row, column = shocks.row[common], shocks.column[common]
+        A[row, column] = A[row, column].where(
+            A[row, column] > 0, (multiple[row] / multiple[column]).abs()
+        )
     links = (C > 0).to(C)
     logs = (summary.noise.log() @ links - C.masked_fill(C == 0, 1).log().sum(0)) / links.sum(0)
     known = (links.sum(0) > 0).tolist()

@@ -23,7 +23,8 @@ class Status(IntEnum):
 
 
 STEPS = ("em", "direct", "quasi_newton", "boundary")
-"""The kinds of step: EM; for what EM cannot move; quasi-Newton; onto or off a zero variance."""
+"""The kinds of step: EM; for what EM cannot move, or to a moving average's invertible image;
+quasi-Newton; onto or off a zero variance."""
 
 _RECENT = 40
 

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError
-from pyrossm.inference.cautions import avoided_collapses, empty_columns, skipped_times
+from pyrossm.inference.cautions import (
+    avoided_collapses,
+    empty_columns,
+    runaways,
+    skipped_times,
+    unit_roots,
+)
 from pyrossm.inference.chunks import search_all
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.ledger import STEPS, Status
@@ -37,6 +43,8 @@ def maximise(
     status = outcome.status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
         raise DataError(IMPOSSIBLE)
+    for caution in (avoided_collapses, unit_roots, runaways):
+        warnings += caution(likelihood, outcome._replace(status=status), data)
 
     values, height = likelihood.layout.natural(outcome.coordinates), outcome.height
     values = torch.where(height.isfinite()[:, None], values, preset[0])
@@ -64,7 +72,7 @@ def maximise(
         passes=plain(outcome.passes),
         steps={kind: plain(outcome.steps[:, k]) for k, kind in enumerate(STEPS)},
         maxima=shaped(outcome.maxima[:, :found].contiguous()),
-        warnings=warnings + avoided_collapses(outcome, data) + skipped_times(data.index),
+        warnings=warnings + skipped_times(data.index),
         _on_boundary=shaped(outcome.boundary),
         _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.collapsed)),
     )
