@@ -32,6 +32,7 @@ class Collapse:
         head_start = 1000 * _precision(start) * typical / self.suspicious
         self.typical = typical / head_start.nan_to_num(1).clamp(min=1)
         self.columns = torch.zeros_like(typical, dtype=torch.bool)
+        self.origin = start.values
         first = set(surface.layout.declared["m0"].pattern.row)
         self.averages = [b for b in moving_averages(surface.layout) if first & set(b.states)]
 
@@ -48,14 +49,14 @@ class Collapse:
         sharpness = sharpness.masked_fill(sharpness < -100, math.inf)
         pressed = ~converged | (self._exact_cells(point).abs() > 0.25)
         found = pressed & (sharpness.amax(1) > self.suspicious)
-        return self._note(members, point, sharpness, found)
+        return self._note(members, point, sharpness, found) | self._at_pole(members, point)
 
     def wholesale(self, lead: Tensor) -> Tensor:
         """Whether a collapsed member's lead in log-likelihood takes more than a few exact cells."""
         # A first state and a drift fit this many cells, and a singular Q some multiple of it.
         spare = self.surface.layout.states + 1
         few = (self.rows / 2).clamp(spare, 3 * spare).maximum(self.rows / 10)
-        return lead > few * math.log(self.surface.eps**-0.75) / 2
+        return self.columns.any(1) & (lead > few * math.log(self.surface.eps**-0.75) / 2)
 
     def _amplifying(self, members: Tensor, point: Point) -> Tensor:
         """Those with a zero outside the unit circle whose powers the precision of y does show."""
@@ -69,6 +70,20 @@ class Collapse:
                 ]
                 self.columns[members[rows, None], block.columns], found[rows] = True, True
         return found
+
+    def _at_pole(self, members: Tensor, point: Point) -> Tensor:
+        """Those that have all but reached a bound at which a prior is infinite. No column is noted.
+
+        There the log density rises as much with each halving of the distance as with the last.
+        """
+        layout, values = self.surface.layout, point.values
+        if self.surface.penalty is None:
+            return torch.zeros_like(members, dtype=torch.bool)
+        slope = self.surface.penalty(values, point.problem)[1]
+        bound = torch.where(slope < 0, layout.lower.to(values), layout.upper.to(values))
+        gap = (values - bound).abs()
+        near = gap < 1e-10 * (self.origin[members] - bound).abs()
+        return (near & (gap * slope.abs() > 0.01)).any(1)
 
     def _note(self, members: Tensor, point: Point, sharpness: Tensor, found: Tensor) -> Tensor:
         found = found & point.height.isfinite()

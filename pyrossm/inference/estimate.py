@@ -28,6 +28,11 @@ if TYPE_CHECKING:
 _FAR = 30
 """An unfinished estimate of this many times the size that the data suggest is running off."""
 
+_POLE = (
+    "The posterior density is unbounded and has no mode: the fit ran into a bound at which a prior "
+    "is infinite. Choose a prior that is finite there, or use NUTS or SVI."
+)
+
 MESSAGES = {
     "converged": "The fit converged.",
     "max_iter": "The fit stopped at `max_iter` before it converged. Raise `max_iter`, or fit "
@@ -129,6 +134,8 @@ class Estimate:
             named = listed(map(self.data.column, columns)) if columns else "the data"
             text = MESSAGES[str(status[at])].replace("{columns}", named)
             problem = int(np.ravel_multi_index(at, self.batch_shape)) if at else 0
+            if status[at] == "unbounded" and self.method == "map" and not columns:
+                return _POLE
             if status[at] == "unbounded":
                 cause = exact_fit(likelihood(), problem, columns, self.data.column)
                 transformed = getattr(self, "original", None) is not None

@@ -72,3 +72,13 @@ def test_a_fit_that_only_needs_more_iterations_says_so():
     model = StateSpaceModel(1, 1, **DIFFUSE)
     assert "Raise `max_iter`" in fit(model, WALKS[:, 0], max_iter=2).message
     assert "Textbook EM" in fit(model, V, max_iter=20, accelerate=False).message
+
+
+def test_a_mode_is_preferred_to_the_pole_of_a_prior():
+    model = StateSpaceModel(1, 1, Q={"prior": "Gamma(0.3, 1)"}, **DIFFUSE)
+    result = fit(model, WALKS[:, 0], method="map")
+    assert result.converged
+    assert result.params["Q"].item() > 0.01
+    result = fit(model, np.diff(V[:, 0]), method="map")
+    assert result.status == "unbounded"
+    assert "a prior is infinite" in result.message
