@@ -82,7 +82,7 @@ class Face:
         held: Tensor,
     ) -> None:
         """`bounds` is (2, size). `held` (batch, size) marks what must not move, wherever it is."""
-        self.layout = layout
+        self.layout, self.walls = layout, layout.walls.with_circle
         self.values, self.units, self.score = values.clone(), units, score
         self.boundary = _pressed((values - bounds[0]) / units, -score * units)
         self.boundary |= _pressed((bounds[1] - values) / units, score * units)
@@ -95,7 +95,7 @@ class Face:
             elif isinstance(group.domain, Equicorrelated):
                 self._meet_eigenvalues(group.at, group.domain)
         self.multipliers: Tensor | None = None
-        if layout.walls:
+        if self.walls:
             self._meet_walls()
 
     def _add_normals(self, at: slice, slopes: Tensor) -> None:
@@ -121,7 +121,7 @@ class Face:
         self._add_normals(at, torch.linalg.inv(basis).T * null[..., None])
 
     def _meet_walls(self) -> None:
-        walls = self.layout.walls
+        walls = self.walls
         beyond, slopes = walls.measure(self.values)
         touch = (beyond > -1e-6) | walls.held(beyond)
         if not touch.any():
@@ -142,6 +142,9 @@ class Face:
             first += len(rows)
         normals = slopes.nan_to_num(0, 0, 0) * touch[..., None]
         self._normals.append(normals)
+        # P0 feels a root's distance from the circle, so a step must keep that exactly.
+        self.keep = touch.clone()
+        self.keep[:, : -self.layout.states if walls.circle else None] = False
         self.mobility = self.units.square() * ~self.held
         self.multipliers = (normal_map(normals, self.mobility) @ self.score[..., None]).mT
 
@@ -160,14 +163,16 @@ class Face:
         values = self.values[members, None] + steps
         for block in self.blocks:
             values[..., block.at] += block.bend(steps, members)
-        if self.multipliers is not None and self.layout.patterned:
-            mobility = self.mobility[members].repeat_interleave(steps.shape[1], 0)
-            values = self.layout.walls.retract(values.flatten(0, 1), mobility)[0].view_as(values)
+        if self.multipliers is not None and (self.layout.patterned or self.keep.any()):
+            each = members.repeat_interleave(steps.shape[1])
+            values = self.walls.retract(values.flatten(0, 1), self.mobility[each], self.keep[each])[
+                0
+            ].view_as(values)
         return values
 
     def push(self, values: Tensor, members: Tensor) -> Tensor:
         """What the walls take from the gradient at `values`, by their multipliers."""
         if self.multipliers is None:
             return torch.zeros_like(values)
-        slopes = self.layout.walls.measure(values)[1].nan_to_num(0, 0, 0)
+        slopes = self.walls.measure(values)[1].nan_to_num(0, 0, 0)
         return (self.multipliers[members] @ slopes)[:, 0]

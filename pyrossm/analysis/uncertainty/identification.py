@@ -25,6 +25,9 @@ INVOLVED = 1e-6
 _DOUBTFUL = 1e-4
 _SPARE = 6
 
+_STIFF = 10
+"""A unit is at most this many times the standard error that a stationary P0 alone would give."""
+
 
 class Identification(NamedTuple):
     """Directions are in `units`: a step d changes the parameters by `units * d`."""
@@ -63,7 +66,14 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
     if not layout.size:
         nothing = values[..., None][..., :0]
         return Identification(values, nothing, nothing, torch.zeros_like(rows))
-    units = problems.units(problems.likelihood.statistics(values, rows)[0])
+    statistics, _, stiffness = problems.likelihood.measure(values, rows)
+    units, normals = problems.units(statistics), layout.walls.with_circle.circle_normals(values)
+    if layout.stationary:
+        # Next to a unit root, P0 tells so much of a few directions that they would drown the rest.
+        least = (_STIFF / stiffness.abs()).nan_to_num(torch.inf, torch.inf)
+        units = units.minimum(least.masked_fill(normals.any(1) | (least == 0), torch.inf))
+    across = torch.linalg.pinv(normals * units[:, None], rtol=1e-9) @ (normals * units[:, None])
+    along = torch.diag_embed(units) - units[..., None] * across
     # An exact spectral radius removes a direction, which is then neither flat nor counted.
     fixed = values.new_zeros(len(rows), 1, layout.size)
     if layout.walls and layout.walls.exact:
@@ -71,13 +81,13 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
         fixed = (slopes * layout.walls.held(beyond)[..., None]).sum(1, keepdim=True)
         fixed = unit_rows(fixed * units[:, None])
     short = min(problems.steps, 2 * layout.states + layout.state_inputs + layout.obs_inputs + 8)
-    scores = _scores(problems, rows, units, layout.size + _SPARE, short, generator)
-    strength, directions = spectrum(torch.cat([fixed, scores], 1))
+    scores = _scores(problems, rows, along, layout.size + _SPARE, short, generator)
+    strength, directions = spectrum(torch.cat([fixed, across, scores], 1))
 
     open_ = (strength[:, -1] < _DOUBTFUL) & ~problems.failed[rows] & (short < problems.steps)
     pending, count = open_.nonzero()[:, 0], _SPARE
     while len(pending):
-        scores = _scores(problems, rows[pending], units[pending], count, problems.steps, generator)
+        scores = _scores(problems, rows[pending], along[pending], count, problems.steps, generator)
         before = (strength[pending] > FLAT).sum(1)
         root = strength[pending, :, None] * directions[pending].mT
         strength[pending], directions[pending] = spectrum(torch.cat([root, scores], 1))
@@ -93,7 +103,7 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
 
 
 def _scores(
-    problems: Problems, rows: Tensor, units: Tensor, count: int, steps: int, generator: Generator
+    problems: Problems, rows: Tensor, basis: Tensor, count: int, steps: int, generator: Generator
 ) -> Tensor:
     """(rows, count, size), scaled so that a well determined direction has strength near one."""
     found = []
@@ -103,7 +113,7 @@ def _scores(
         statistics, score = part.statistics(problems.values[members], each)
         valid = (statistics.log_likelihood + score.sum(1)).isfinite()
         found.append(torch.where(valid[:, None], score, torch.nan))
-    scores = torch.cat(found).unflatten(0, (-1, count)) * units[:, None]
+    scores = torch.cat(found).unflatten(0, (-1, count)) @ basis
     if steps == problems.steps:
         # If no simulation has a density nothing is known to be flat, and the Hessian must judge.
         unknown = scores.isnan().flatten(1).all(1)
