@@ -16,7 +16,8 @@ from torch.special import log_ndtr
 
 from pyrossm import kalman
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.prediction.labels import Labels
+from pyrossm.analysis.prediction.ensemble import Ensemble
+from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import bootstrap
 from pyrossm.analysis.uncertainty.plausible import (
@@ -27,8 +28,8 @@ from pyrossm.analysis.uncertainty.plausible import (
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.families.tables import are_constant, has_random_walks, require_fit, table
 from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.model.observations import flat_system
 from pyrossm.model.options import check_level, seeded, whole_number
 
 if TYPE_CHECKING:
@@ -151,17 +152,21 @@ def _draws(fit: Estimate, intervals: str, count: int, seed: int | None) -> Tenso
     return values
 
 
-def _present_size(fit: Estimate, values: Tensor, seed: int | None) -> Tensor:
+def _present_size(fit: Any, values: Tensor, seed: int | None) -> Tensor:
     """The last state: its mean under the first of `values`, and a draw under each other."""
-    layout, data = fit.model._master, fit.data.to(values)
-    batch = torch.broadcast_shapes(values.shape[:-1], data.batch_shape)
-    flat = data.flat(batch)
-    moments = kalman.smooth(flat_system(layout, layout.system(values), batch), flat)
-    at = torch.arange(batch.numel()), -1 if flat.lengths is None else flat.lengths - 1
-    mean, variance = moments.mean[at], moments.cov[at].diagonal(0, -2, -1).clamp(min=0)
+    ensemble = Ensemble(fit)
+    ensemble.values = values.to(ensemble.values)
+    ends = lengths_of(fit.data, ensemble.batch).reshape(-1) - 1
+
+    def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
+        moments = kalman.smooth(system, data, ensemble.engine)
+        at = torch.arange(len(series)).to(series), ends[series]
+        return [moments.mean[at], moments.cov[at].diagonal(0, -2, -1).clamp(min=0)]
+
+    mean, variance = (x.to(values) for x in ensemble.ask(question, "`extinction_risk`"))
     noise = torch.randn(mean.shape, generator=seeded(seed, mean.device), dtype=mean.dtype)
-    noise[: batch[1:].numel()] = 0
-    return (mean + noise * variance.sqrt()).view(*batch, -1)
+    noise[0] = 0
+    return mean + noise * variance.sqrt()
 
 
 def first_passage(distance: Tensor, drift: Tensor, Q: Tensor, horizons: list[float]) -> Tensor:

@@ -55,7 +55,7 @@ class LatentFactors(Family):
             "Q": "identity",
             "C": "free",
             "R": "diagonal",
-            "m0": "zero" if tied else "free",
+            "m0": None if tied else "free",
             "P0": "free",
             "initial_time": 1,
         }

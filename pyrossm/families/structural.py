@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.labels import Labels
-from pyrossm.analysis.uncertainty.problems import unfitted
+from pyrossm.analysis.prediction.ensemble import Ensemble, spread
 from pyrossm.errors import ModelError
 from pyrossm.families import blocks, moments
 from pyrossm.families.base import Family, flag, plain
 from pyrossm.families.tables import column_names, require_fit
-from pyrossm.inference.estimate import Estimate
+from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.diffuse import flat_direction
+from pyrossm.kalman.filtering import times
 from pyrossm.model import memory
 from pyrossm.model.literals import TimeVarying
 from pyrossm.model.observations import Observations
@@ -22,6 +23,8 @@ from pyrossm.model.options import whole_number
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from pyrossm.analysis.result import Fit
 
 
 class Structural(Family):
@@ -183,7 +186,6 @@ def _declare(parts: list[blocks.Block], options: dict[str, Any]) -> dict[str, An
         "Q": [_suffixed(x, column, N) for column in range(N) for part in parts for x in part.Q],
         "C": np.kron(np.eye(N), [x for part in parts for x in part.C]).tolist(),
         "R": "diagonal",
-        "m0": "zero",
         "P0": [part.start for part in parts for _ in part.Q] * N,
         "initial_time": 1,
     }
@@ -227,7 +229,7 @@ def regression(inputs: int = 1, drifting: bool = True, **options: Any) -> Struct
 
 
 @cpu_by_default
-def components(fit: Estimate) -> "DataFrame":
+def components(fit: "Fit") -> "DataFrame":
     """Each component of a structural fit given all the data, and beside it its standard deviation.
 
     The trend is the slope, and a drifting regression gives its coefficient.
@@ -236,13 +238,17 @@ def components(fit: Estimate) -> "DataFrame":
     model: Any = fit.model
     parts = model._blocks
     rows = [part.C if any(part.C) else [1.0] for part in parts]
-    with torch.no_grad():
-        smoothed = model.smooth(fit.data)
-    pick = torch.block_diag(*map(smoothed.mean.new_tensor, rows * model.observed))
-    spread = ((pick @ smoothed.cov) * pick).sum(-1).clamp(min=0).sqrt()
+    ensemble = Ensemble(fit)
+    pick = torch.block_diag(*map(ensemble.values.new_tensor, rows * model.observed))[None, None]
+
+    def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
+        found = ensemble.smoothed(system, data)
+        sd = spread(pick, found.cov).sqrt()
+        if (flat := flat_direction(system, data, found, ensemble.engine)) is not None:
+            sd = sd.masked_fill(flat.signals(pick), torch.inf)
+        return [torch.stack([times(pick, found.mean), sd], -1).flatten(-2)]
+
     prefixes = [f"{name} " for name in column_names(fit)] if model.observed > 1 else [""]
     names = [f"{x}{part.name}{end}" for x in prefixes for part in parts for end in ("", "_sd")]
-    cells = torch.stack([smoothed.mean @ pick.T, spread], -1).flatten(-2)
-    cells = cells.masked_fill(unfitted(fit)[..., None, None], torch.nan)
-    labels = Labels.of(fit.data, cells.shape[:-2])
-    return replace(labels, names=tuple(names)).frame(cells)
+    [cells] = ensemble.ask(question, "Smoothing")
+    return replace(ensemble.labels, names=tuple(names)).frame(cells[0])

@@ -18,7 +18,8 @@ from pyrossm.inference.causes import (
 )
 from pyrossm.inference.objective import Likelihood
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.memory import Resources
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.priors import describe_priors
 
@@ -42,7 +43,6 @@ MESSAGES = {
     "from before that step.",
     "unbounded": "The likelihood is unbounded and has no maximum: the model can fit cells of "
     "{columns} exactly while a variance shrinks to zero.",
-    "no_density": IMPOSSIBLE,
     "empty_column": "y has no observed cell in {columns}, so some parameters have no data.",
     "not_mixed": "The chains do not agree yet, or hold too few effective draws: R-hat must be at "
     "most 1.01 and the effective size at least 400. Raise `draws` and `warmup`. If that does not "
@@ -95,6 +95,7 @@ class Estimate:
     posterior: "Posterior | None" = None
     _on_boundary: Tensor  # (..., parameters)
     _culprits: Tensor  # (..., N): the columns that the status is about
+    _resources: Resources = Resources()
 
     @cached_property
     def params(self) -> dict[str, Tensor]:
@@ -132,8 +133,10 @@ class Estimate:
         def words(at: tuple[int, ...]) -> str:
             columns = np.flatnonzero(culprits[at]).tolist()
             named = listed(map(self.data.column, columns)) if columns else "the data"
-            text = MESSAGES[str(status[at])].replace("{columns}", named)
             problem = int(np.ravel_multi_index(at, self.batch_shape)) if at else 0
+            if status[at] == "no_density":
+                return str(likelihood().no_density(self._values_at(at)[None], self.data, problem))
+            text = MESSAGES[str(status[at])].replace("{columns}", named)
             if status[at] == "unbounded" and self.method == "map" and not columns:
                 return _POLE
             if status[at] == "unbounded":
@@ -147,9 +150,13 @@ class Estimate:
         @cache
         def likelihood() -> Likelihood:
             own = () if self.pool else self.batch_shape
-            return Likelihood(self.model._master, self.data, self.pool, batch=own)
+            engine, budget = self._resources.engine, self._resources.budget / 2
+            return Likelihood(self.model._master, self.data, self.pool, engine, budget, own)
 
         return self._each(words)
+
+    def _values_at(self, at: tuple[int, ...]) -> Tensor:
+        return self.model._values().detach().double().expand(*self.batch_shape, -1)[at]
 
     def _unfinished(
         self, status: str, at: tuple[int, ...], likelihood: Likelihood, problem: int
@@ -161,7 +168,7 @@ class Estimate:
         textbook = not torch.as_tensor(self.steps["quasi_newton"])[at] and iterations > 5
         runaway = None
         if iterations >= LONG_CLIMB and history[-1] - history[iterations // 2] < 1:
-            values = self.model._values().detach().double().expand(*self.batch_shape, -1)[at]
+            values = self._values_at(at)
             multiples = magnitudes(
                 likelihood, likelihood.series.new_tensor([problem]), values[None]
             )[0]

@@ -17,7 +17,7 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.distributions import PathPosterior
 from pyrossm.model.layout import Layout
-from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.program import batch_rank, hold_parameters, sample_states
 
@@ -119,6 +119,6 @@ def _e_step(model: StateSpaceModel, data: Observations, engine: str) -> _EStep:
     rows = values.double().expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
     point = likelihood.at_values(rows, torch.arange(len(rows), device=rows.device))
     if not point.height.isfinite().all():
-        raise DataError(IMPOSSIBLE)
+        raise likelihood.no_density(rows, data)
     terrain = Terrain(likelihood) if model._master.size else None
     return _EStep(model._master, values, data, likelihood, terrain, point)

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.errors import DataError
 from pyrossm.inference.cautions import (
     avoided_collapses,
     empty_columns,
@@ -16,12 +15,13 @@ from pyrossm.inference.cautions import (
 )
 from pyrossm.inference.chunks import search_all
 from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.first_states import diffuse_ranks, start_warnings
 from pyrossm.inference.ledger import STEPS, Status
 from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.settings import Options, resolve
 from pyrossm.model.feasibility import make_feasible
-from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 
 
@@ -40,14 +40,21 @@ def maximise(
     preset = _preset(model, data, likelihood)
     with progress_bar(options.method.upper(), options.progress) as update:
         outcome = search_all(likelihood, settings, preset, update, options.checkpoint)
-    status = outcome.status.masked_fill(hopeless, Status.EMPTY_COLUMN)
-    if not likelihood.shape and status == Status.NO_DENSITY:
-        raise DataError(IMPOSSIBLE)
-    for caution in (avoided_collapses, unit_roots, runaways):
-        warnings += caution(likelihood, outcome._replace(status=status), data)
-
     values, height = likelihood.layout.natural(outcome.coordinates), outcome.height
     values = torch.where(height.isfinite()[:, None], values, preset[0])
+    ranks, status = diffuse_ranks(likelihood, values), outcome.status
+    if likelihood.layout.size:
+        too_few = (ranks < len(likelihood.layout.diffuse)).any(1) & (cells.sum(1) <= ranks.sum(1))
+        status = status.masked_fill(too_few, Status.NO_DENSITY)
+        height = height.masked_fill(too_few, -torch.inf)
+    status = status.masked_fill(hopeless, Status.EMPTY_COLUMN)
+    if not likelihood.shape and status == Status.NO_DENSITY:
+        raise likelihood.no_density(values, data)
+    for caution in (avoided_collapses, unit_roots, runaways):
+        warnings += caution(likelihood, outcome._replace(status=status), data)
+    warnings += start_warnings(
+        likelihood, values, ranks, cells.sum(1), height.isfinite() & ~hopeless
+    )
     if penalty is not None:
         height = height - penalty(values, torch.arange(len(values), device=values.device))[0]
 
@@ -75,6 +82,7 @@ def maximise(
         warnings=warnings + skipped_times(data.index),
         _on_boundary=shaped(outcome.boundary),
         _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.collapsed)),
+        _resources=options.resources,
     )
 
 

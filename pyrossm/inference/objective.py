@@ -13,16 +13,17 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
+from pyrossm.errors import DataError
 from pyrossm.inference.regressions import regressions
 from pyrossm.inference.trees import each
-from pyrossm.kalman import Statistics, System
+from pyrossm.kalman import Data, Statistics, System
 from pyrossm.kalman.engines import uses_compiled
+from pyrossm.kalman.precision import cast
 from pyrossm.model import memory
 from pyrossm.model.layout import Layout
+from pyrossm.model.memory import BUDGET
+from pyrossm.model.no_density import no_density
 from pyrossm.model.observations import Observations, broadcast
-
-BUDGET = 1 << 30
-"""The bytes of working memory to which a batch is cut, unless the caller says otherwise."""
 
 Penalty = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From values (batch, size) and problems (batch,) to a log prior density and its gradient."""
@@ -148,12 +149,7 @@ class Likelihood(Surface):
         for own, series in zip(values.split(most), problem.split(most), strict=True):
             if copies > 1:
                 own, series = own.repeat_interleave(copies, 0), self.series[series].flatten()
-            system = self.layout.system(
-                own, self.known[series] if self.layout.batch_shape else None
-            )
-            found.append(
-                kalman.log_likelihood(system, self.data._replace(index=series), self.engine)
-            )
+            found.append(kalman.log_likelihood(*self.members(own, series), self.engine))
         return torch.cat(found).view(-1, copies).sum(1)
 
     def _each_series(self, values: Tensor, problem: Tensor) -> Measure:
@@ -166,14 +162,25 @@ class Likelihood(Surface):
         chunks = map(self._pass, values.split(most), series.split(most))
         return each(lambda *parts: torch.cat(parts), *chunks)
 
-    def _pass(self, values: Tensor, series: Tensor) -> Measure:
+    def members(self, values: Tensor, series: Tensor) -> tuple[System, Data]:
+        """For an engine: each of `series` at its row of `values`. The system is in float64."""
         system = self.layout.system(values, self.known[series] if self.layout.batch_shape else None)
-        data = self.data._replace(index=series)
+        return system, self.data._replace(index=series)
+
+    def no_density(self, values: Tensor, data: Observations, problem: int = 0) -> DataError:
+        """The error for the first series without a density at values (k, size), which are those of
+        the problems from `problem` on."""
+        series = self.series[problem : problem + len(values)]
+        system, flat = self.members(values.repeat_interleave(series.shape[1], 0), series.flatten())
+        return no_density(cast(system, self.dtype), flat, data, self.engine)
+
+    def _pass(self, values: Tensor, series: Tensor) -> Measure:
+        system, data = self.members(values, series)
         if self.dtype == torch.float64:
             statistics = kalman.statistics(system, data, self.engine)
         else:
-            narrow = System._make(x.to(self.dtype) if isinstance(x, Tensor) else x for x in system)
-            statistics = each(Tensor.double, kalman.statistics(narrow, data, self.engine))
+            narrow = cast(system, self.dtype)
+            statistics = cast(kalman.statistics(narrow, data, self.engine), torch.float64)
         return Measure(statistics, *self.regressions.slopes(statistics, system))
 
 
@@ -181,9 +188,10 @@ def _pass_bytes(layout: Layout, data: Observations, engine: str) -> float:
     """What a pass needs for each member. The torch engines keep every step."""
     n, N, noise = layout.states, layout.observed, math.prod(layout.declared["R"].stored_shape)
     sums = 64.0 * (n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8)
+    sums += 16.0 * data.steps * n * n * bool(layout.restart)
     if uses_compiled(engine, data.y.device):
         return sums
-    return sums + data.y.element_size() * data.steps * (40 * n * n + 12 * N * n + 12 * noise)
+    return sums + 8.0 * data.steps * (40 * n * n + 12 * N * n + 12 * noise)
 
 
 def _require_memory(layout: Layout, data: Observations, series: int, pass_bytes: float) -> None:

@@ -8,9 +8,9 @@ import torch
 
 from pyrossm.errors import ConfigError
 from pyrossm.inference.checkpoint import Checkpoint
-from pyrossm.inference.objective import BUDGET
 from pyrossm.inference.starts import default_starts
 from pyrossm.model.layout import Layout
+from pyrossm.model.memory import Resources
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import whole_number
 
@@ -39,6 +39,10 @@ class Options:
     warmup: int | None = None
     chains: int | None = None
     guide: str | None = None
+
+    @property
+    def resources(self) -> Resources:
+        return Resources(self.engine, self.memory_gb)
 
 
 @dataclass(frozen=True)
@@ -73,9 +77,9 @@ def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
     series = data.batch_shape.numel()
     steps, problems = (data.steps * series, 1) if options.pool else (data.steps, series)
     starts = 1 if textbook else default_starts(layout, steps, problems)
-    tol, budget = TOLERANCES[data.y.dtype], float(BUDGET)
+    tol = TOLERANCES[data.y.dtype]
     if options.memory_gb is not None:
-        budget = 1e9 * _number("memory_gb", options.memory_gb, True)
+        _number("memory_gb", options.memory_gb, True)
     return Settings(
         options.method,
         textbook,
@@ -83,5 +87,5 @@ def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
         tol if options.tol is None else _number("tol", options.tol, False),
         whole_number("starts", starts if options.starts is None else options.starts, 1),
         whole_number("seed", 0 if options.seed is None else options.seed, 0),
-        budget,
+        options.resources.budget,
     )

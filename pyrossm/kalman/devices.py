@@ -15,9 +15,14 @@ from pyrossm.kalman.linalg import under_torch_func
 _Wrapped = TypeVar("_Wrapped", bound=Callable[..., Any])
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether code can branch on x: it holds numbers, and no transform or trace is recording."""
+    return type(x) is Tensor and not (x.is_meta or under_torch_func() or torch.jit.is_tracing())
+
+
 def readable(x: Tensor) -> bool:
-    """Whether code may branch on x: no device would be awaited, and no transform is recording."""
-    return x.is_cpu and type(x) is Tensor and not (under_torch_func() or torch.jit.is_tracing())
+    """Whether code can branch on x without waiting for a device."""
+    return x.is_cpu and has_values(x)
 
 
 def under_vmap() -> bool:

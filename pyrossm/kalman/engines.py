@@ -1,7 +1,8 @@
 """The engines behind one signature."""
 
+import math
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from typing import Any, Protocol
 
@@ -9,7 +10,10 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ConfigError, ResourceError, suggest
+from pyrossm.kalman import restart
+from pyrossm.kalman.devices import has_values, readable
 from pyrossm.kalman.gradients import WithGradients
+from pyrossm.kalman.inert import without_inert_states
 from pyrossm.kalman.portable import SCAN, SEQUENTIAL, by_shape
 from pyrossm.kalman.types import Data, Moments, Statistics, System
 
@@ -92,16 +96,31 @@ def _run(job: str, engine: str, system: System, data: Data) -> Any:
     return getattr(choose(engine, system, data), job)(system, data)
 
 
+def _after_overflow(result: Tensor, system: System) -> System | None:
+    """A system to try instead, if a result is not finite and inert states may be why."""
+    if not readable(result) or math.isfinite(result.sum().item()) or not has_values(system.A):
+        return None
+    return without_inert_states(system)
+
+
 def smooth(system: System, data: Data, engine: str = "auto") -> Moments:
     """Filtered, smoothed and lag-one moments and the log-likelihood, all differentiable."""
-    return _run("smooth", engine, system, data)
+    run = partial(_run, "smooth", engine)
+    moments = restart.smooth(run, system, data)
+    if (tamed := _after_overflow(moments.initial_mean, system)) is not None:
+        return restart.smooth(run, tamed, data)
+    return moments
 
 
 def log_likelihood(system: System, data: Data, engine: str = "auto") -> Tensor:
     """The log density (batch,) of the observed cells. A member at -inf has a zero gradient."""
-    return _run("log_likelihood", engine, system, data)
+    system = restart.restarted(system, data)
+    value = _run("log_likelihood", engine, system, data)
+    if (tamed := _after_overflow(value, system)) is not None:
+        return _run("log_likelihood", engine, tamed, data)
+    return value
 
 
 def statistics(system: System, data: Data, engine: str = "auto") -> Statistics:
     """The sums that EM and the gradient need, outside autograd."""
-    return _run("statistics", engine, system, data)
+    return restart.statistics(partial(_run, "statistics", engine), system, data)

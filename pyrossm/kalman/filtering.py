@@ -196,11 +196,10 @@ def run_filter(run: Runner, system: System, data: Data) -> Filtered:
     innovations = innovations - update.design @ mean
 
     products = innovations[..., 1:].mT @ (update.weights * innovations)
-    total = products.sum(1, keepdim=True)
     if start.diffuse:
         shows = (update.weights * innovations[..., 1:] != 0).any(-2)
         start = augmentation.with_floors(start, mean[..., 1:], scale, shows)
-    delta = augmentation.posterior(start, total[..., 1:], -total[..., :1], final=True)
+    delta = augmentation.final_posterior(start, innovations, update.weights, products.sum(1, True))
     density = _density(rows, start, update, innovations, delta, scale)
     return Filtered(rows, start, update, cov, mean, shift, innovations, products, delta, *density)
 

@@ -52,11 +52,6 @@ def under_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def readable(x: Tensor) -> bool:
-    """Whether Python may branch on the values of x: they exist, and no trace would freeze them."""
-    return not (x.is_meta or under_torch_func() or torch.jit.is_tracing()) and type(x) is Tensor
-
-
 class Elimination(NamedTuple):
     """S = lower diag(pivots) lower'. A null pivot has the unit vector for its column."""
 

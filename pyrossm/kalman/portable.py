@@ -1,4 +1,7 @@
-"""An engine in plain torch: any device, no host synchronisation, differentiable to any order."""
+"""An engine in plain torch: any device, differentiable to any order.
+
+A pass reads nothing on the host but whether R is singular; see `singular` and `precision`.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,6 +12,7 @@ from torch import Tensor, is_grad_enabled, no_grad, where
 from pyrossm.kalman import scan, sequential
 from pyrossm.kalman.devices import under_vmap
 from pyrossm.kalman.filtering import batch_size, gathered, run_filter
+from pyrossm.kalman.precision import in_enough_precision
 from pyrossm.kalman.recursions import Runner
 from pyrossm.kalman.smoothing import Smoother
 from pyrossm.kalman.types import Data, Moments, Statistics, System
@@ -20,18 +24,21 @@ WIDE_ON_CPU, WIDE_ELSEWHERE = 2**11, 2**20
 class TorchEngine(NamedTuple):
     run: Runner
 
+    @in_enough_precision
     def smooth(self, system: System, data: Data) -> Moments:
         system, data, report = _isolated(self.run, system, data)
         moments = Smoother(self.run, system, data).moments()
         report(moments.log_likelihood)
         return moments
 
+    @in_enough_precision
     def log_likelihood(self, system: System, data: Data) -> Tensor:
         system, data, report = _isolated(self.run, system, data)
         value = run_filter(self.run, system, data).log_likelihood
         report(value)
         return value
 
+    @in_enough_precision
     def statistics(self, system: System, data: Data) -> Statistics:
         with no_grad():
             return Smoother(self.run, system, gathered(data)).statistics()

@@ -9,6 +9,8 @@ from torch import Tensor
 from pyrossm.kalman.filtering import LOG_2PI, gathered, intercept, resolved, run_filter
 from pyrossm.kalman.linalg import diagonal, identity, safe_sqrt, sandwich, symmetric
 from pyrossm.kalman.portable import by_shape
+from pyrossm.kalman.precision import in_enough_precision
+from pyrossm.kalman.restart import restarted
 from pyrossm.kalman.smoothing import Smoother, added, tidy
 from pyrossm.kalman.types import Data, System
 from pyrossm.kalman.update import condition
@@ -40,9 +42,10 @@ class Innovations(NamedTuple):
     log_density: Tensor  # (batch, T): 0 for an empty row, NaN if an observed cell is still diffuse
 
 
+@in_enough_precision
 def disturbances(system: System, data: Data, full: bool = True) -> Disturbances:
     """Unless `full`, `observation_precision` is only its diagonal, at a cost linear in N."""
-    smoother = Smoother(by_shape(system, data).run, system, gathered(data))
+    smoother = Smoother(by_shape(system, data).run, restarted(system, data), gathered(data))
     update, r = smoother.update, smoother.r
     u = update.disturbances(smoother.innovations, smoother.r_after)
     if full:
@@ -62,12 +65,13 @@ def disturbances(system: System, data: Data, full: bool = True) -> Disturbances:
     )
 
 
+@in_enough_precision
 def innovations(system: System, data: Data, full: bool = True) -> Innovations:
     """`standardised` is NaN where a cell is missing, degenerate or still diffuse.
 
     Unless `full`, `cov` is only its diagonal, at a cost linear in N.
     """
-    data = gathered(data)
+    system, data = restarted(system, data), gathered(data)
     filtered = run_filter(by_shape(system, data).run, system, data)
     delta, C, slope = filtered.so_far(skip_own_row=True), system.C, filtered.predicted[..., 1:]
     signal = resolved(C @ filtered.predicted, delta)

@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman import scan
+from pyrossm.kalman.devices import readable
 from pyrossm.kalman.engines import smooth
 from pyrossm.kalman.filtering import ahead, batch_size, gathered, intercept, run_filter, times
 from pyrossm.kalman.linalg import root, safe_sqrt
@@ -53,7 +54,7 @@ def simulate(
 
 def _tame(states: Tensor) -> bool:
     """Whether the path is known to keep half the digits of its first steps. Only a CPU is asked."""
-    if not states.is_cpu or type(states) is not Tensor or torch.jit.is_tracing():
+    if not readable(states):
         return False
     sizes = states.detach().abs()
     early = sizes[:, : states.shape[-1] + 2].amax(1)

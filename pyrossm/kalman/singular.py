@@ -9,11 +9,11 @@ filtered covariance is cut back to its numerical rank.
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import has_values
 from pyrossm.kalman.linalg import (
     diagonal,
     eliminate,
     identity,
-    readable,
     rounding,
     sandwich,
     symmetric,
@@ -35,7 +35,7 @@ def lacks_noise(system: System, first: Tensor) -> bool:
     read on the host.
     """
     A, Q, C, R, first = (x.detach() for x in (system.A, system.Q, system.C, system.R, first))
-    if not all(map(readable, (A, Q, C, R, first))):
+    if not all(map(has_values, (A, Q, C, R, first))):
         return False
     if R.ndim == 3:
         exact = (R == 0).any(1).any(0)

@@ -26,7 +26,7 @@ class Start(NamedTuple):
     columns: Tensor  # (b, 1, n, n): lower triangular, with a zero column where nothing is left over
     proper: Tensor  # (n,): the prior precision of delta, 0 for a diffuse state and else 1
     diffuse: tuple[int, ...]
-    floors: Tensor | float = 0.0  # (b, 1, n): the curvature in each entry of delta that is rounding
+    floors: Tensor  # (b, 1, n): the curvature in each entry of delta that is rounding
 
 
 class Posterior(NamedTuple):
@@ -90,7 +90,7 @@ def split(system: System, scale: Tensor) -> Start:
     flat = scale * (1 - proper)
     cov = linalg.symmetric((lower * (kept + flat)[..., None, :]) @ lower.mT)
     columns = lower * (pivots - kept + flat).sqrt()[..., None, :]
-    return Start(with_gradient_of(cov, P0), columns, proper, system.diffuse)
+    return Start(with_gradient_of(cov, P0), columns, proper, system.diffuse, 0 * scale)
 
 
 def with_floors(start: Start, slopes: Tensor, scale: Tensor, shows: Tensor) -> Start:
@@ -130,23 +130,50 @@ def _diagonalise(start: Start, information: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(rows, -2), torch.cat(pivots, -1)
 
 
-def posterior(start: Start, information: Tensor, score: Tensor, final: bool = False) -> Posterior:
+def final_posterior(start: Start, innovations: Tensor, weights: Tensor, total: Tensor) -> Posterior:
+    """Delta given all the data, from the innovations (b, T, N, 1 + n) and their weights.
+
+    `total` (b, 1, n, 1 + n) is the sum of their products. Such normal equations lose half the
+    digits, too many for a season much longer than the series. So they serve to whiten the diffuse
+    regressors, whose products are then taken again (Fukaya and others' shifted Cholesky QR, 2020).
+    """
+    if not start.diffuse:
+        return posterior(start, total[..., 1:], -total[..., :1])
+    diffuse, first = 1 - start.proper, total[..., 1:].detach()
+    shift = 100 * len(start.diffuse) * linalg.rounding(first) * diagonal(first) + start.floors
+    shift = torch.where((shift > 0) & (diffuse > 0), shift, 1)
+    factor = torch.linalg.cholesky_ex(first * diffuse * diffuse[:, None] + shift.diag_embed()).L
+    whiten = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
+    slopes = innovations[..., 1:] @ whiten.mT
+    total = (slopes.mT @ (weights * torch.cat([innovations[..., :1], slopes], -1))).sum(1, True)
+    start = start._replace(floors=(whiten.square() * start.floors[..., None, :]).sum(-1))
+    return posterior(start, total[..., 1:], -total[..., :1], whiten)
+
+
+def posterior(
+    start: Start, information: Tensor, score: Tensor, whiten: Tensor | None = None
+) -> Posterior:
     """Combine the prior of delta with the data's curvature (..., n, n) and gradient (..., n, 1).
 
     Adding 1 to a singular curvature of size 1e12 would lose the prior in its rounding error, so
-    the sum is taken in a basis where the curvature is diagonal and its zeros are exact. Only if the
-    data are `final` do the results mean anything along a direction that they leave undetermined.
+    the sum is taken in a basis where the curvature is diagonal and its zeros are exact.
+
+    With a triangular `whiten`, the data's terms are for the regressors times its transpose. Only
+    then do the results mean anything along a direction that the data leave undetermined.
     """
     basis, pivots = _diagonalise(start, information.detach())
     curvature = with_gradient_of(torch.diag_embed(pivots), sandwich(basis, information))
     score = basis @ score
     score = with_gradient_of(score.detach() * (pivots != 0)[..., None], score)
+    basis = basis if whiten is None else basis @ whiten
     precision = curvature + (basis * start.proper) @ basis.mT
     found = linalg.eliminate(precision, diagonal(precision))
     directions, null = (found.inverse @ basis).mT, found.pivots == 0
     flat, volume = directions.detach() * null[..., None, :], torch.zeros_like(pivots[..., 0])
-    if start.diffuse and final:
+    if whiten is not None:
+        flat = flat / flat.norm(dim=-2, keepdim=True).masked_fill(~null[..., None, :], 1)
         held, volume = _held_at_prior(start.columns, flat, null)
+        volume = volume - 2 * diagonal(whiten).log().sum(-1)
         precision = precision + sandwich(basis, held)
         found = linalg.eliminate(precision, diagonal(precision))
         directions = (found.inverse @ basis).mT

@@ -34,6 +34,8 @@ class System(NamedTuple):
     P0: Tensor  # (b, n, n), zero in the rows and columns of diffuse states
     initial_time: int = 0
     diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
+    # Blocks of those, on which no other state depends, that start when they first show
+    restart: tuple[tuple[int, ...], ...] = ()
 
 
 class Data(NamedTuple):

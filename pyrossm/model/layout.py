@@ -13,7 +13,7 @@ from pyrossm.errors import ModelError
 from pyrossm.kalman import System, lyapunov
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.model.declaration import Declared, declare
-from pyrossm.model.grouping import group_parameters
+from pyrossm.model.grouping import components, group_parameters
 from pyrossm.model.literals import MATRICES
 from pyrossm.model.options import require_float64
 from pyrossm.model.walls import Walls
@@ -45,6 +45,7 @@ class Layout:
         diffuse, stationary: the states whose P0 is declared so.
         stationary_mean: those of the stationary states whose m0 is (I - A)^-1 drift.
         drifting_start: whether that mean can be other than zero.
+        restart: the blocks of diffuse states whose A is estimated; see `kalman.restart`.
         derived: which of m0 and P0 follow from estimated entries of other matrices.
     """
 
@@ -71,6 +72,7 @@ class Layout:
             "P0": ("A", "Q") * bool(self.stationary),
         }
         self.derived = [name for name, own in sources.items() if set(own) & set(self.estimated)]
+        self.restart = self._restart()
         self.steps = self._steps()
         self.batch_shape = self._batch_shape()
 
@@ -107,6 +109,16 @@ class Layout:
                 "`stationary`, or give m0 a value."
             )
         return wanted
+
+    def _restart(self) -> tuple[tuple[int, ...], ...]:
+        if not self.diffuse or "A" not in self.estimated:
+            return ()
+        A, diffuse = self.declared["A"], np.isin(np.arange(self.states), self.diffuse)
+        links, terms = A.support(), A.pattern
+        label = components(self.states, *np.nonzero(links & diffuse & diffuse[:, None]))
+        estimated = label[terms.row[diffuse[terms.row] & diffuse[terms.column]]]
+        blocks = (np.flatnonzero(label == first) for first in np.unique(estimated))
+        return tuple(tuple(at.tolist()) for at in blocks if not links[~diffuse][:, at].any())
 
     def _run(self, name: str) -> slice | None:
         """The stretch of the values that is this matrix, if it is nothing more than that."""
@@ -191,7 +203,12 @@ class Layout:
             m0 = m0 + self.initial_mean(parts["A"][..., 0, :, :], parts["drift"][..., 0, :])
         if self.stationary:
             P0 = P0 + self.on_stationary_block(parts["A"][..., 0, :, :], parts["Q"][..., 0, :, :])
-        return System(**parts, m0=m0, P0=P0, initial_time=self.initial_time, diffuse=self.diffuse)
+        start = {
+            "initial_time": self.initial_time,
+            "diffuse": self.diffuse,
+            "restart": self.restart,
+        }
+        return System(**parts, m0=m0, P0=P0, **start)  # type: ignore[arg-type]
 
     def initial_mean(self, A: Tensor, drift: Tensor) -> Tensor:
         """The part (..., n) of m0 that is declared `stationary`, and zero elsewhere."""

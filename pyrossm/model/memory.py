@@ -1,15 +1,36 @@
-"""Refusing a job that cannot fit in memory, before any of it is allocated."""
+"""Cutting work to a memory budget, and refusing what cannot fit before any of it is allocated."""
 
 import os
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 import torch
+from torch import Tensor
 
 from pyrossm.errors import ResourceError
 
+BUDGET = 1 << 30
+"""The bytes of working memory to which a batch is cut, unless the caller says otherwise."""
+
 _ALWAYS_FITS = 1 << 28
+
+
+class Resources(NamedTuple):
+    """The options of `fit` that hold for all that is then asked of the result."""
+
+    engine: str = "auto"
+    memory_gb: float | None = None
+
+    @property
+    def budget(self) -> float:
+        """In bytes."""
+        return BUDGET if self.memory_gb is None else 1e9 * self.memory_gb
+
+    def pieces(self, rows: Tensor, numbers: float) -> tuple[Tensor, ...]:
+        """`rows` in pieces that take a quarter of the budget, if each needs so many `numbers`."""
+        return rows.split(max(1, int(self.budget / 32 / max(numbers, 1)))) if len(rows) else ()
 
 
 @cache

@@ -8,10 +8,10 @@ import torch
 from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 
-from pyrossm import kalman
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
 from pyrossm.kalman.devices import cpu_by_default, readable
+from pyrossm.kalman.diffuse import smooth_with_infinities
 from pyrossm.model import handlers, memory, program, provenance
 from pyrossm.model.display import describe
 from pyrossm.model.distributions import Marginal
@@ -20,6 +20,7 @@ from pyrossm.model.layout import Layout, matrix_shapes
 from pyrossm.model.literals import MATRICES, to_literal
 from pyrossm.model.matrix_labels import check_matrix
 from pyrossm.model.names import Names
+from pyrossm.model.no_density import no_density
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe, unobserved
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameters import Parameters
@@ -118,11 +119,11 @@ class StateSpaceModel(Parameters):
         memory.require(numbers * values.element_size(), values.device, "Smoothing", advice)
         system = model._system(values, data.steps, {}).system
         system = flat_system(layout, system, batch) if batch else system
-        moments = provenance.through(kalman.smooth, system, data.flat(batch), engine)
+        moments = provenance.through(smooth_with_infinities, system, data.flat(batch), engine)
         if batch:
             return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
         if readable(moments.log_likelihood) and math.isinf(moments.log_likelihood.item()):
-            raise DataError(IMPOSSIBLE)
+            raise no_density(system, data.flat(batch), data, engine)
         return Moments._make(x.squeeze(0) for x in moments)
 
     def log_likelihood(
@@ -302,14 +303,6 @@ class StateSpaceModel(Parameters):
     def _guess(self, data: Observations) -> dict[str, Tensor]:
         """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""
         return {}
-
-
-IMPOSSIBLE = (
-    "These data have no density under this model. Either a cell differs from a value that the "
-    "model predicts with zero variance (look at the zeros in R, Q and P0), or the data do not "
-    "determine a diffuse state, or A makes the variances overflow. With `initial_time` 1, a zero "
-    "in both R and P0 predicts the first row exactly: use `initial_time` 0, or a `diffuse` P0."
-)
 
 
 def _required(y: Any) -> Any:

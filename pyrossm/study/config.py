@@ -74,7 +74,9 @@ class ModelSection(Section):
     D: Declaration = _key(None, "The effect of the observation inputs. Default: free.")
     offset: Declaration = _key(None, "The constant of the observation equation. Default: zero.")
     R: Declaration = _key(None, "The covariance of the observation noise. Default: diagonal.")
-    m0: Declaration = _key(None, "The first state's mean. Default: free without P0, else zero.")
+    m0: Declaration = _key(
+        None, "The first state's mean. Default: free without P0, else stationary or zero."
+    )
     P0: Declaration = _key(None, "Its covariance, `stationary` or `diffuse`. Default: zero.")
     initial_time: Annotated[int, Field(ge=0, le=1), BeforeValidator(_whole)] = _key(
         0, "The time of the first state."

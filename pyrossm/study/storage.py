@@ -17,6 +17,7 @@ from pyrossm.families import registry
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.literals import PerSeries, TimeVarying
+from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import NAME_FIELDS, Observations
 from pyrossm.model.options import as_device
@@ -63,6 +64,7 @@ def dumps(fit: Fit, origin: Origin | None) -> bytes:
     model, names = fit.model, fit.model._master.names
     content = {name: getattr(fit, name) for name in _AS_THEY_ARE} | {
         "pyrossm": __version__,
+        "resources": fit._resources._asdict(),
         "declaration": _declaration(model),
         "family": registry.describe(model),
         "name": model.name,
@@ -99,17 +101,20 @@ def reopen(path: Any, device: Any = "cpu") -> Stored:
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 adds the names of the inputs, which a run has in its config, and row numbers."""
+    """Version 2 adds row numbers, and the inputs' names and resources that a config holds."""
     origin, dropped = _origin(content["origin"]), Transform.from_dict(content["transform"]).dropped
     added: dict[str, Any] = dict.fromkeys(("u_columns", "v_columns", "u_groups", "v_groups"))
     added |= {"first_row": 0, "frames": True}
     original = content["original"] and content["original"] | added
+    resources = {}
     if origin is not None:
+        resources = origin.config.fit.model_dump(include=set(Resources._fields))
         section = origin.config.data
         added |= {"u_columns": section.state_inputs, "v_columns": section.obs_inputs}
     return content | {
         "data": content["data"] | added | {"first_row": dropped},
         "original": original,
+        "resources": resources,
     }
 
 
@@ -167,10 +172,13 @@ def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
     order = [position[name] for name in model._master.names]
     model, data = model._with_values(values[..., order]), _read_observations(content["data"])
     model._names, posterior = data.names, None
+    resources = Resources(**content["resources"])
+    if resources.engine == "compiled":  # this may be another machine, or a device
+        resources = resources._replace(engine="auto")
     if content["posterior"] is not None:
         record = {name: draws.cpu() for name, draws in content["posterior"].items()}
         record["values"] = record["values"][..., order]
-        posterior = Posterior(model, data, content["pool"], record)
+        posterior = Posterior(model, data, content["pool"], record, resources)
     return Fit(
         **{name: content[name] for name in _AS_THEY_ARE},
         model=model,
@@ -181,6 +189,7 @@ def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
         status=status if isinstance(status, str) else np.array(status),
         _on_boundary=content["boundary"][..., order],
         _culprits=content["culprits"],
+        _resources=resources,
     )
 
 

@@ -157,7 +157,8 @@ class _Panel:
         from pyrossm.analysis import fitting
 
         model = fit.model._with_values(values.view(*fit.batch_shape, -1))
-        return fitting.fit(model, fit.data, method=method, pool=fit.pool, starts=1, progress=False)
+        options = {"pool": fit.pool, "starts": 1, "progress": False, **fit._resources._asdict()}
+        return fitting.fit(model, fit.data, method=method, **options)
 
     def _facing(self, fit: "Fit") -> Tensor:
         return self.symmetry.align(estimates(fit).cpu()[None], self.reference, _ONLY)[0]
@@ -176,7 +177,7 @@ class _Panel:
         posterior = fit.posterior
         draws = posterior.values.reshape(-1, 1, len(self.order))
         if fit is not self.last:
-            symmetry = Target(fit.model, fit.data, fit.pool).symmetry()
+            symmetry = Target(fit.model, fit.data, fit.pool, fit._resources).symmetry()
             draws = symmetry.align(draws, self.reference, _ONLY)
         height = float(posterior.log_likelihood.max())
         r_hat = posterior.r_hat.view(-1)[self.order].numpy()

@@ -13,12 +13,11 @@ from pyrossm.analysis.comparison.integration import BLOCK, GOAL, Integral
 from pyrossm.analysis.comparison.mirrors import Mirrors
 from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.problems import plain
-from pyrossm.errors import ConfigError, DataError
+from pyrossm.errors import ConfigError
 from pyrossm.inference.bayes.modes import target_of
 from pyrossm.inference.bayes.sampling import nuts
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.settings import BY_NUTS, Options
-from pyrossm.model.module import IMPOSSIBLE
 from pyrossm.model.options import seeded
 
 METHODS = ("bridge", "importance", "laplace")
@@ -73,7 +72,7 @@ def log_evidence(fit: Estimate, method: str | None = None, *, seed: int | None =
         exact = (plain(x, fit.batch_shape) for x in (value, torch.zeros_like(value)))
         return Evidence(*exact, "exact", [])  # type: ignore[call-arg]
     fit.model._priors.require_density()
-    options = Options(pool=fit.pool, seed=seed, tol=1e-4)
+    options = Options(pool=fit.pool, seed=seed, tol=1e-4, **fit._resources._asdict())
     found, single = _estimate(fit, chosen, options, generator)
     affordable = not fit.batch_shape and fit.n_params <= SMALL
     if method is None and chosen == "importance" and single and affordable and found.error > GOAL:
@@ -96,7 +95,7 @@ def _estimate(
     ends = summits(fit, target, options, generator)
     live = target.problems[target.evaluate(ends[0], target.problems).density.isfinite()]
     if not len(live):
-        raise DataError(f"No point with a posterior density was found. {IMPOSSIBLE}")
+        raise target.no_density(target.values(ends[0]), fit.data)
     used, split = set(), False
     for problems in live.split(max(1, _NUMBERS_AT_ONCE // (BLOCK * target.size))):
         basins = Basins(mirrors, ends[0, problems], problems)

@@ -14,6 +14,7 @@ from pyrossm.analysis.comparison.scorecards import (
     check_criteria,
     identity,
     incomparable,
+    marginal_shifts,
     scorecard,
 )
 from pyrossm.analysis.comparison.validation import error_of_sum
@@ -28,6 +29,11 @@ if TYPE_CHECKING:
 
 _MOST_ROWS, _MOST_NAMES, _MOST_ROUNDS = 60, 6, 5000
 _CLOSE = 2.0  # in AIC, and in standard errors
+_MARGINAL = (
+    "The diffuse states of these fits are on different scales, which shifts each log-likelihood. "
+    "The criteria here use the marginal likelihood instead, which has no such shift, so they "
+    "differ from each fit's own. `loo` and `lfo` need no such correction."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,6 +107,9 @@ class _Scores:
         self.values, self.errors = (
             np.array([score.get(key) for score in scores], float) for key in ("value", "error")
         )
+        if criterion not in HELD_OUT and (shifts := marginal_shifts(cards)) is not None:
+            self.values += shifts * (-2 if criterion in INFORMATION else 1)
+            self.warnings = [_MARGINAL]
         self.known = np.flatnonzero(np.isfinite(self.values))
         self.rows: np.ndarray | None = None
         if criterion in HELD_OUT and len(self.known):
@@ -176,7 +185,7 @@ def rank(cards: Mapping[Any, Card], by: str | None = None) -> Comparison:
         **{key: plain_list(own[order]) for key, own in numbers.items()},
         **{key: [each[k][key] for k in order] for key in ("log_likelihood", "n_params", "method")},
     }
-    own = [warning for score in scores for warning in score.warnings]
+    own = list(dict.fromkeys(warning for score in scores for warning in score.warnings))
     return Comparison(by, columns, _warnings(cards, columns, by) + own)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.comparison import pictures
-from pyrossm.analysis.prediction.ensemble import Ensemble, failures
+from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.text import tabulate
 from pyrossm.errors import ConfigError
@@ -100,10 +100,10 @@ def _replicated(fit: "Fit", draws: int | None, seed: int | None) -> tuple[Tensor
     ensemble.values = values[torch.arange(draws) % len(values)]
 
     def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
-        failed = failures(kalman.log_likelihood(system, data), not ensemble.batch)
+        failed = ensemble.failures(system, data)
         if diffuse := list(system.diffuse):
             # A diffuse state has no prior to draw from: it is a parameter, drawn given the data.
-            initial = kalman.draw_states(system, data, "auto", generator)[0]
+            initial = kalman.draw_states(system, data, ensemble.engine, generator)[0]
             m0 = system.m0.expand_as(initial).clone()
             m0[:, diffuse] = initial[:, diffuse]
             system = system._replace(m0=m0)

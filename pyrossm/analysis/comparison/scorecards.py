@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis import uncertainty
@@ -17,12 +18,16 @@ from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.text import plain_list
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, PyroSSMError
+from pyrossm.kalman import Data, System
+from pyrossm.kalman.diffuse import log_volume
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
 
 INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")
 CRITERIA = (*INFORMATION, "evidence", *HELD_OUT)
+
+_SAME_VOLUME = 1e-3
 
 Card = dict[str, Any]
 
@@ -50,18 +55,59 @@ def _exact_cells(fit: "Fit") -> int:
     """How many cells the likelihood leaves out because the model predicts them exactly."""
     if np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
         return 0
+    engine = fit._resources.engine
     [counts] = Ensemble(fit).ask(
-        lambda system, data, _: [kalman.statistics(system, data).degenerate], "Comparing fits"
+        lambda system, data, _: [kalman.statistics(system, data, engine).degenerate],
+        "Comparing fits",
     )
     return int(counts.sum())
+
+
+def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
+    """How many diffuse directions the data determine, and how their units enter the likelihood.
+
+    `all` is the log volume that they span in the observed cells. `first` is that in as many of the
+    first cells as there are diffuse states, or None unless those cells determine them.
+    """
+    count = len(fit.model._master.diffuse)
+    if not count or np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
+        return count, None
+    ensemble = Ensemble(fit)
+
+    def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
+        scales = (data.y - data.y.nanmean(1, keepdim=True)).square().nanmean(1)
+        scales = scales.where(scales > 0, 1)
+        late = (~data.y.isnan()).flatten(1).cumsum(1).view_as(data.y) > count
+        head = data._replace(y=data.y.masked_fill(late, math.nan))
+        return [x for own in (data, head) for x in log_volume(system, own, scales, ensemble.engine)]
+
+    whole, found, first, early = ensemble.ask(question, "Comparing fits")
+    volumes = {"all": _finite(_total(whole)), "first": _finite(_total(first))}
+    return int(found.max()), volumes | ({} if (early == count).all() else {"first": None})
+
+
+def marginal_shifts(cards: Sequence[Card]) -> np.ndarray | None:
+    """What to add to each log-likelihood to free it of the diffuse states' units, if need be.
+
+    There is no need where the fits agree in `first`: their likelihoods then differ as the densities
+    of the later cells given the first ones do.
+    """
+    whole, first = (
+        np.array([(card.get("diffuse_volumes") or {}).get(key) for card in cards], float)
+        for key in ("all", "first")
+    )
+    known = np.isfinite(whole)
+    if not known.any() or any(np.ptp(x[known]) < _SAME_VOLUME for x in (whole, first)):
+        return None
+    return np.where(known, whole, 0)
 
 
 def identity(fit: "Fit", criteria: Sequence[str]) -> Card:
     """What decides whether two fits are comparable. Held-out densities are proper under any
     start, so a diffuse one matters only to the criteria that use the likelihood."""
-    data, diffuse, exact = _fingerprint(fit), 0, 0
+    data, diffuse, exact, volumes = _fingerprint(fit), 0, 0, None
     if set(criteria) - set(HELD_OUT):
-        diffuse, exact = len(fit.model._master.diffuse), _exact_cells(fit)
+        (diffuse, volumes), exact = _diffuse_start(fit), _exact_cells(fit)
     return {
         "kind": f"{data}-{diffuse}-{exact}",
         "data": data,
@@ -70,6 +116,7 @@ def identity(fit: "Fit", criteria: Sequence[str]) -> Card:
         "n_obs": int(_total(fit.n_obs)),
         "n_diffuse": diffuse,
         "n_exact": exact,
+        "diffuse_volumes": volumes,
     }
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction import backtesting
-from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, failures, variances
+from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, variances
 from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.bayes.diagnostics import pareto_smooth
@@ -107,7 +107,7 @@ def _densities(fit: "Fit", of: Callable[[System, Data], Tensor], draws: Any) -> 
     ensemble = Ensemble(fit, draws)
 
     def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
-        failed = failures(kalman.log_likelihood(system, data), not ensemble.batch)
+        failed = ensemble.failures(system, data)
         return [torch.where(failed[:, None] | data.y.isnan().all(2), math.nan, of(system, data))]
 
     extra = fit.data.steps * (40 * n * n + 12 * N * n + 12 * N * N)

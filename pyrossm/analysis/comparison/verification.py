@@ -22,7 +22,7 @@ from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.geometry import Terrain
 from pyrossm.inference.guide import EMGuide
 from pyrossm.inference.isolation import OnEngine, isolated
-from pyrossm.inference.objective import BUDGET, Likelihood
+from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.settings import Options
 from pyrossm.kalman import Statistics, ldl
 from pyrossm.kalman.engines import uses_compiled
@@ -92,7 +92,7 @@ class _Program:
         self.models = {torch.float64: self.model}
         if fit.data.y.dtype == torch.float32:
             self.models[torch.float32] = copy.deepcopy(self.model).float()
-        self.budget = BUDGET if options.memory_gb is None else 1e9 * options.memory_gb
+        self.budget = options.resources.budget
         self.each = _TAPE * Likelihood(self.model._master, fit.data, True, self.engine).pass_bytes
 
     def _pieces(self, like: Tensor) -> Iterator[Observations]:

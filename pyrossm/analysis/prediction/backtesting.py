@@ -18,6 +18,7 @@ from pyrossm.analysis.prediction.forecasting import carried, futures, working
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
@@ -142,10 +143,15 @@ def backtest(
     band = Band(mean, variance, labels, level, ensemble.logs)
     if actual.isnan().all():
         raise DataError("No cell from `start` on is observed, so there is nothing to score.")
+    if mean.isnan().all() and not statuses.keys() & set(NO_ESTIMATE) and not batch:
+        raise DataError(
+            "The rows before the origins do not determine the diffuse states. Start later."
+        )
     warnings = refit_warnings(statuses, refit)
     if lost := int((mean.isnan().any(0) & ~actual[0].isnan()).sum()):
         warnings.append(
-            f"{lost:,} cells have no forecast, for want of earlier data, and are not scored."
+            f"There is no forecast for {lost:,} of the cells, for want of earlier data, and they "
+            "are not scored."
         )
     return Backtest(band, times, warnings, actual[0])
 
@@ -240,7 +246,7 @@ def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
         for x, fill in ((data.y, math.nan), (data.u, 0), (data.v, 0))
     )
     past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
-    options = {"method": fit.method, "pool": fit.pool, **options}
+    options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
     found = fitting.fit(model._with_values(model._untouched), past, **options)
     model, data = found.model._extend(data)
     return replace(found, model=model, data=data, transform=transform, original=original)

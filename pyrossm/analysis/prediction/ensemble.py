@@ -14,11 +14,12 @@ from pyrossm.analysis.prediction.transformed import integrated, rescaled, untran
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap, bootstrap_of
 from pyrossm.analysis.uncertainty.plausible import plausible_values, refitted_values
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
-from pyrossm.errors import ConfigError, DataError
+from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, Moments, System
+from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.filtering import gathered, intercept, times
 from pyrossm.model import memory
-from pyrossm.model.module import IMPOSSIBLE
+from pyrossm.model.no_density import no_density
 from pyrossm.model.observations import broadcast
 from pyrossm.model.options import whole_number
 
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
 
 SCALES = ("original", "model")
-_NUMBERS_AT_ONCE = 1 << 25
 _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
 
 Question = Callable[[System, Data, Tensor], Sequence[Tensor]]
@@ -88,7 +88,6 @@ class Ensemble:
         shown: the data on the chosen scale.
         logs: how many times the problems' y is the log of `shown.y`.
         void: (*batch,), the series whose answers are NaN, because they were never fitted.
-        alone: whether the data are one series, for which a failure is an error.
         dropped: how many more rows `shown` has than the model.
         integrates: whether the problems are those of the levels, and not of their differences.
     """
@@ -105,6 +104,7 @@ class Ensemble:
         `fitted` is the fit to draw the parameters from, if `fit` is a copy with further rows."""
         one_of("scale", scale, SCALES)
         self.model, self.batch = fit.model, batch_of(fit)
+        self.resources, self.engine = fit._resources, fit._resources.engine
         self.values = parameter_draws(fitted or fit, draws, self.batch)
         self.data, self.shown = fit.data.flat(self.batch), fit.data
         self.logs, self.dropped, self.scaling = 0, 0, None
@@ -116,7 +116,6 @@ class Ensemble:
         self.labels = Labels.of(self.shown, self.batch)
         self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
         self.integrates, self.void = self.dropped > 0, unfitted(fit).expand(self.batch)
-        self.alone = not fit.data.batch_shape
         self.only = None if only is None else self.labels.member(only)
 
     @torch.no_grad()
@@ -125,6 +124,8 @@ class Ensemble:
         N, device = self.model.observed, self.values.device
         n = self.model.states + self.integrates * self.dropped * N
         each = self.labels.rows * (n * (3 * n + 2) * (1 + 2 * self.integrates) + N * (2 * n + 4))
+        if not uses_compiled(self.engine, device):  # the torch engines keep every step's terms
+            each += self.labels.rows * 20 * n * (n + N)
         advice = f"Use fewer rows, series or `draws`{', or the model scale' * self.integrates}."
         memory.require(8.0 * (each + extra), device, job, advice)
         count, batch = math.prod(self.batch), self.batch
@@ -132,15 +133,14 @@ class Ensemble:
         if self.only is not None:
             members, batch = members[self.only :: count], (1,) * len(batch)
         answers: list[Tensor] = []
-        size = max(1, int(_NUMBERS_AT_ONCE / (each + extra)))
-        for first in range(0, len(members), size):
-            parts = question(*self._problems(members[first : first + size]))
+        for at in self.resources.pieces(torch.arange(len(members), device=device), each + extra):
+            parts = question(*self._problems(members[at]))
             if not answers:
                 kept = sum(x[0].numel() for x in parts)
                 memory.require(24.0 * len(members) * kept, device, job, advice)
                 answers = [x.new_empty(len(members), *x.shape[1:]) for x in parts]
             for answer, part in zip(answers, parts, strict=True):
-                answer[first : first + size] = part
+                answer[int(at[0]) : int(at[-1]) + 1] = part
         void = self.void.flatten()[members % count]
         for answer in filter(torch.is_floating_point, answers):
             answer[void] = math.nan
@@ -178,21 +178,22 @@ class Ensemble:
             return *integrated(system, data, self.levels(series)), series
         return system, data._replace(y=self.levels(series).diff(self.dropped, 1)), series
 
+    def failures(self, system: System, data: Data, found: Tensor | None = None) -> Tensor:
+        """Which problems have no density, given their log-likelihoods if they were `found`.
 
-def failures(log_likelihood: Tensor, alone: bool) -> Tensor:
-    """Which problems have no density. In a batch they give NaN; a series `alone` is refused."""
-    failed = log_likelihood.isinf()
-    if alone and failed.any():
-        raise DataError(IMPOSSIBLE)
-    return failed
+        In a batch they give NaN, and a single series is refused.
+        """
+        found = kalman.log_likelihood(system, data, self.engine) if found is None else found
+        if not self.batch and found.isinf().any():
+            raise no_density(system, data, self.shown, self.engine)
+        return found.isinf()
 
-
-def smoothed(system: System, data: Data, alone: bool) -> Moments:
-    moments = kalman.smooth(system, data)
-    failed = failures(moments.log_likelihood, alone)
-    if failed.any():
-        return Moments._make(x.index_fill(0, failed.nonzero()[:, 0], math.nan) for x in moments)
-    return moments
+    def smoothed(self, system: System, data: Data) -> Moments:
+        """The moments of some problems, with NaN for those that have no density."""
+        moments = kalman.smooth(system, data, self.engine)
+        if len(failed := self.failures(system, data, moments.log_likelihood).nonzero()[:, 0]):
+            return Moments._make(x.index_fill(0, failed, math.nan) for x in moments)
+        return moments
 
 
 def signal(system: System, v: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:

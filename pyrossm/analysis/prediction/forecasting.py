@@ -7,17 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.cautions import forecast_warnings
-from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, smoothed, variances
+from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, variances
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.prediction.new_rows import new_rows
 from pyrossm.analysis.prediction.transformed import integrated
+from pyrossm.analysis.prediction.undetermined import hidden, state_variances, unforecast
 from pyrossm.analysis.prediction.updating import extended
-from pyrossm.errors import ConfigError, DataError, ModelError
+from pyrossm.errors import ConfigError, ModelError
 from pyrossm.kalman import Data, System
+from pyrossm.kalman.diffuse import Flat, flat_direction
 from pyrossm.kalman.filtering import intercept
 from pyrossm.model import memory
 from pyrossm.model.options import check_level, seeded, whole_number
@@ -33,13 +36,14 @@ class Future(NamedTuple):
     system: System
     u: Tensor
     v: Tensor
+    flat: Flat | None = None  # what the rows before an origin leave undetermined of that state
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Forecast(Band):
     """A `Band` of the future y, observation noise included. `states` is that of the states.
 
-    `warnings` says in plain words if the intervals are likely too narrow.
+    `warnings` says if the intervals are likely too narrow, or cells have no forecast.
     """
 
     states: Band
@@ -60,9 +64,12 @@ class Forecast(Band):
             future = futures(self._ensemble, system, data, series, self._origins[series], horizon)
             parts = (*future.system[:10], future.u, future.v)
             *matrices, u, v = (x if len(x) == 1 else x.repeat_interleave(each, 0) for x in parts)
-            system = System._make((*matrices, 0, ()))
+            system = System(*matrices)  # type: ignore[arg-type]
             y = kalman.simulate(system, u, v, generator, len(series) * each)[2]
-            return (y.unflatten(0, (-1, each)),)
+            y = y.unflatten(0, (-1, each))
+            if (flat := _flat_ahead(future)) is not None:
+                y = y.masked_fill(flat.signals(future.system.C)[:, None], math.nan)
+            return (y,)
 
         [y] = self._ensemble.ask(question, "Drawing paths", each * working(self._ensemble, horizon))
         y = y.movedim(-3, 0).flatten(0, 1)
@@ -123,7 +130,7 @@ def forecast(
         level,
         ensemble.logs,
         states=states,
-        warnings=forecast_warnings(fit, draws, horizon),
+        warnings=forecast_warnings(fit, draws, horizon) + unforecast(y, x_variance),
         _ensemble=ensemble,
         _origins=origins,
     )
@@ -162,7 +169,7 @@ def futures(
     rows, seen = first[:, None] + torch.arange(horizon, device=first.device), int(first.max())
     past = Data._make((*(x[:, :seen] for x in data[:3]), None, None))
     so_far = System._make((*(x[:, :seen] for x in system[:8]), *system[8:]))
-    moments = smoothed(so_far, past, not ensemble.batch)
+    moments = ensemble.smoothed(so_far, past)
 
     def window(x: Tensor) -> Tensor:
         if x.shape[1] == 1:
@@ -170,19 +177,49 @@ def futures(
         return x[member[:, None] % len(x), rows]
 
     m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
-    if (diffuse := P0.isinf().flatten(1).any(1)).any():
-        if ensemble.alone:
-            row = int(origins.flatten()[diffuse].max()) + ensemble.state_labels.first_row
-            raise DataError(
-                f"The first {row} rows do not determine the diffuse states. Start later."
-            )
-        m0[diffuse], P0[diffuse] = math.nan, math.nan
+    flat = _reopen(so_far, past, member, first, m0, P0, ensemble.engine)
     u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
-    future = Future(System._make((*map(window, system[:8]), m0, P0, 0, ())), u, v)
+    future = Future(System._make((*map(window, system[:8]), m0, P0, 0, (), ())), u, v, flat)
     if ensemble.integrates or not ensemble.dropped:
         return future
     recent = first[:, None] + torch.arange(ensemble.dropped, device=first.device)
     return _from_levels(future, ensemble.levels(series)[member[:, None], recent])
+
+
+def _reopen(
+    system: System, data: Data, member: Tensor, first: Tensor, m0: Tensor, P0: Tensor, engine: str
+) -> Flat | None:
+    """Where the filtered P0 is infinite, put its finite part in place and return the rest.
+
+    Much may be known of the future all the same, such as the open days of a shop that is shut on
+    Sundays. The finite part is the smoothed covariance, given only the rows before `first`.
+    """
+    if not len(pending := P0.isinf().flatten(1).any(1).nonzero()[:, 0]):
+        return None
+    flat = Flat(*m0.new_zeros(2, len(m0), 1, m0.shape[1]))
+    rows = torch.arange(data.y.shape[1], device=m0.device)
+    for at in pending.split(len(data.y)):
+        own = System._make((*(x[member[at] % len(x)] for x in system[:10]), *system[10:]))
+        y, u, v = (x[member[at] % len(x)] for x in data[:3])
+        past = Data(y.masked_fill((rows >= first[at, None])[..., None], math.nan), u, v)
+        moments, last = (
+            kalman.smooth(own, past, engine),
+            (torch.arange(len(at)).to(at), first[at] - 1),
+        )
+        m0[at], P0[at] = moments.mean[last], moments.cov[last]
+        if (found := flat_direction(own, past, moments, engine)) is not None:
+            flat.direction[at, 0], flat.rounding[at] = found.direction[last], found.rounding
+    return flat
+
+
+def _flat_ahead(future: Future) -> Flat | None:
+    """The undetermined direction at each future row."""
+    if future.flat is None:
+        return None
+    path = [future.flat.direction.mT]
+    for A in future.system.A.expand(-1, future.u.shape[1], -1, -1).unbind(1):
+        path.append(A @ path[-1])
+    return future.flat._replace(direction=torch.stack(path[1:], 1)[..., 0])
 
 
 def _from_levels(future: Future, recent: Tensor) -> Future:
@@ -193,7 +230,12 @@ def _from_levels(future: Future, recent: Tensor) -> Future:
     joint, data = integrated(future.system, Data(changes, future.u, future.v), levels)
     m0 = torch.cat([future.system.m0, recent.flip(1).flatten(1)], 1)
     joint = joint._replace(A=joint.A[:, d:], drift=joint.drift[:, d:], Q=joint.Q[:, d:], m0=m0)
-    return Future(joint._replace(diffuse=()), data.u[:, d:], data.v[:, d:])
+    flat = future.flat
+    if flat is not None:
+        # A level is a sum of signals, and takes its rounding from theirs.
+        each = (future.system.C.abs().amax(1) @ flat.rounding.mT).mT.repeat(1, 1, d)
+        flat = Flat(pad(flat.direction, (0, d * N)), torch.cat([flat.rounding, each], 2))
+    return Future(joint._replace(diffuse=()), data.u[:, d:], data.v[:, d:], flat)
 
 
 def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -209,5 +251,6 @@ def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     started = system.P0.isfinite().flatten(1).all(1)
     if not (cov[started].isfinite().all() and mean[started].isfinite().all()):
         raise ModelError("The forecast overflows, because A is explosive. Shorten `horizon`.")
-    y, y_variance = signal(system, future.v, mean, cov)
-    return mean, variances(cov).clamp(min=0), y, y_variance + variances(system.R)
+    flat = _flat_ahead(future)
+    y, y_variance = hidden(*signal(system, future.v, mean, cov), flat, system.C)
+    return mean, state_variances(cov, flat), y, y_variance + variances(system.R)

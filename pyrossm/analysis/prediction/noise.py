@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.ensemble import Ensemble, failures, variances
+from pyrossm.analysis.prediction.ensemble import Ensemble, variances
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import times
 
@@ -94,7 +94,7 @@ class Residuals:
         ensemble = self._ensemble
 
         def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
-            failed = failures(kalman.log_likelihood(system, data), not ensemble.batch)
+            failed = ensemble.failures(system, data)
             return [torch.where(failed[:, None, None], math.nan, x) for x in function(system, data)]
 
         n, N = ensemble.model.states, ensemble.model.observed

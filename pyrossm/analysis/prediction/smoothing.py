@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import Band, Path
-from pyrossm.analysis.prediction.ensemble import Ensemble, signal, smoothed, spread, variances
+from pyrossm.analysis.prediction.ensemble import Ensemble, signal, spread, variances
+from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
+from pyrossm.kalman.diffuse import flat_direction
 from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
@@ -33,8 +35,10 @@ def smoothed_path(ensemble: Ensemble, level: float) -> Path:
         )
 
     def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
-        mean, cov = smoothed(system, data, not ensemble.batch)[:2]
-        return mean, variances(cov), *signal(system, data.v, mean, cov)
+        moments = ensemble.smoothed(system, data)
+        (mean, cov), flat = moments[:2], flat_direction(system, data, moments, ensemble.engine)
+        y = hidden(*signal(system, data.v, mean, cov), flat, system.C)
+        return mean, state_variances(cov, flat), *y
 
     x, x_variance, y, y_variance = ensemble.ask(question, "Smoothing")
     return Path(
@@ -52,7 +56,8 @@ def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: A
     level, ensemble = check_level(level), Ensemble(fit, draws, scale)
 
     def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
-        x, cov = smoothed(system, data, not ensemble.batch)[:2]
+        moments = ensemble.smoothed(system, data)
+        (x, cov), flat = moments[:2], flat_direction(system, data, moments, ensemble.engine)
         mean, variance = signal(system, data.v, x, cov)
         variance, seen = variance + variances(system.R), ~data.y.isnan()
         if system.R.ndim == 4:
@@ -63,6 +68,7 @@ def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: A
             mean[at] += (gain @ errors[..., None])[..., 0]
             left = (R - gain @ R).diagonal(dim1=-2, dim2=-1).clamp(min=0)
             variance[at] = spread(C - gain @ C, cov[at]) + left
+        mean, variance = hidden(mean, variance, flat, system.C)
         return data.y.where(seen, mean), variance.masked_fill(seen, 0)
 
     full = not fit.model._master.declared["R"].diagonal_only

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyrossm.analysis.prediction.new_rows import new_rows
 from pyrossm.analysis.prediction.transformed import locator, untransformed
+from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.cautions import skipped_times
 from pyrossm.model.declaration import Declared, declare
@@ -19,7 +20,7 @@ from pyrossm.model.labels import series_of
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import TimeVarying
 from pyrossm.model.matrix_labels import check_matrix
-from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.names import listing
 from pyrossm.model.observations import Observations, broadcast
 from pyrossm.model.times import each_index
@@ -55,9 +56,10 @@ def update(
             f"fit's series in its order: {listing(fit.data.groups)}."
         )
     with torch.no_grad():
-        height = longer.model.log_likelihood(longer.data)
+        height = longer.model.log_likelihood(longer.data, engine=fit._resources.engine)
     if not fit.batch_shape and height.isinf().any():
-        raise DataError(IMPOSSIBLE)
+        problems = Problems(longer)
+        raise problems.likelihood.no_density(problems.values, longer.data)
     cells = (~longer.data.y.isnan()).sum((-2, -1)).expand(height.shape)
     return replace(
         longer,

@@ -17,7 +17,6 @@ from pyrossm.analysis.uncertainty.notes import annotate
 from pyrossm.analysis.uncertainty.problems import (
     Problems,
     estimates,
-    pieces,
     plain,
     refit,
     refittable,
@@ -113,7 +112,7 @@ class Bootstrap:
 
         They are NaN where the function is not identified, or is NaN in some replicate.
         """
-        return self._interval(quantity(self._problems.layout, function, self._fit.pool), level)
+        return self._interval(quantity(self._problems.layout, function, self._fit), level)
 
     def standard_errors(self) -> dict[str, Tensor]:
         """The replicates' standard deviations in the layout of `params`; NaN if not identified."""
@@ -155,7 +154,7 @@ class Bootstrap:
         members = problems.all.repeat(self.replicates + 1)
         heights = [
             problems.likelihood.statistics(values[at], members[at])[0].log_likelihood
-            for at in pieces(torch.arange(len(members)).to(members), problems.numbers(1))
+            for at in problems.pieces(torch.arange(len(members)).to(members), problems.numbers(1))
         ]
         deviances = -2 * torch.cat(heights).view(-1, *problems.shape)
         loss = self._masked(deviances[1:] - deviances[0]).nanmean(0)
@@ -171,13 +170,16 @@ class Bootstrap:
         problems, n = self._problems, self._problems.layout.states
         size = 48.0 * problems.likelihood.series.numel() * problems.steps * n * n
         memory.require(size, problems.all.device, "Smoothing", "Fit fewer series at a time.")
-        own = kalman.smooth(*problems.system(problems.cut(problems.all), problems.values))
+        own = kalman.smooth(
+            *problems.system(problems.cut(problems.all), problems.values), problems.engine
+        )
         mean, cov = (x.unflatten(0, (-1, problems.copies)) for x in own[:2])
         converged, total = self.converged.view(self.replicates, -1), torch.zeros_like(cov)
         values = self._values.view(*converged.shape, -1)
-        for pairs in pieces(converged.nonzero(), problems.numbers() * n):
+        for pairs in problems.pieces(converged.nonzero(), problems.numbers() * n):
             replicate, member = pairs.T
-            other = kalman.smooth(*problems.system(problems.cut(member), values[replicate, member]))
+            refit = problems.system(problems.cut(member), values[replicate, member])
+            other = kalman.smooth(*refit, problems.engine)
             shift = other.mean.unflatten(0, (-1, problems.copies)) - mean[member]
             total.index_add_(0, member, shift[..., None] * shift[..., None, :])
         mse = cov + total / converged.sum(0).view(-1, 1, 1, 1, 1)
@@ -264,11 +266,11 @@ def _data_sets(
     form = each * (layout.states + layout.observed) if kind == "innovations" else each
     advice = "Use the `parametric` bootstrap, or fewer series."
     memory.require(8.0 * form, problems.all.device, "This bootstrap", advice)
-    for rows in pieces(problems.all[~problems.failed], form):
+    for rows in problems.pieces(problems.all[~problems.failed], form):
         if kind == "innovations":
             real = InnovationsForm(*problems.system(problems.cut(rows), problems.values[rows]))
             pooled = real.standardised.reshape(len(rows), -1, layout.observed)
-        for numbers in pieces(torch.arange(replicates).to(rows), each * len(rows)):
+        for numbers in problems.pieces(torch.arange(replicates).to(rows), each * len(rows)):
             members = rows.repeat(len(numbers))
             if kind == "parametric":
                 part = problems.simulated(members, generator)

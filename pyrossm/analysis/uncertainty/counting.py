@@ -8,11 +8,12 @@ from torch import Tensor
 from pyrossm.analysis.uncertainty.identification import identify
 from pyrossm.analysis.uncertainty.problems import Problems, plain
 from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.first_states import diffuse_ranks
 
 
-def diffuse_count(problems: Problems) -> int:
-    """Each series has diffuse states of its own, pooled or not."""
-    return len(problems.layout.diffuse) * problems.copies
+def diffuse_count(problems: Problems) -> Tensor:
+    """The diffuse directions that each problem's data determine. Pooled series have their own."""
+    return diffuse_ranks(problems.likelihood, problems.values).sum(1)
 
 
 def criteria(fit: Estimate) -> dict[str, Any]:
@@ -28,12 +29,13 @@ def criteria(fit: Estimate) -> dict[str, Any]:
         return torch.as_tensor(x, dtype=torch.float64).to(problems.values).reshape(-1)
 
     deviance = (-2 * flat(fit.log_likelihood)).masked_fill(problems.failed, torch.nan)
-    n, k = flat(fit.n_obs), flat(identified + diffuse_count(problems))
+    diffuse = diffuse_count(problems).to(identified)
+    n, k = flat(fit.n_obs), flat(identified + diffuse)
     found = {
         "aic": deviance + 2 * k,
         "aicc": deviance + torch.where(n > k + 1, 2 * k * n / (n - k - 1), torch.inf),
         "bic": deviance + k * n.log(),
         "n_identified": identified.clone(),
-        "n_diffuse": torch.full_like(identified, diffuse_count(problems)),
+        "n_diffuse": diffuse,
     }
     return {name: plain(x, fit.batch_shape) for name, x in found.items()}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit, pieces
+from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.inference.estimate import Estimate
 from pyrossm.model import memory
 
@@ -50,7 +50,9 @@ def identify(fit: Estimate) -> Identification:
     need = 32.0 * (len(problems.all) + 3) * size**2
     memory.require(need, device, "The information matrix", "Fit fewer series at a time.")
     generator = Generator(device).manual_seed(0)
-    parts = [_identify(problems, rows, generator) for rows in pieces(problems.all, 12 * size**2)]
+    parts = [
+        _identify(problems, rows, generator) for rows in problems.pieces(problems.all, 12 * size**2)
+    ]
     return joined(parts)
 
 
@@ -107,7 +109,7 @@ def _scores(
 ) -> Tensor:
     """(rows, count, size), scaled so that a well determined direction has strength near one."""
     found = []
-    for members in pieces(rows.repeat_interleave(count), problems.numbers(steps)):
+    for members in problems.pieces(rows.repeat_interleave(count), problems.numbers(steps)):
         part = problems.simulated(members, generator, steps)
         each = torch.arange(len(members)).to(members)
         statistics, score = part.statistics(problems.values[members], each)

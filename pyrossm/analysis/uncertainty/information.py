@@ -14,13 +14,14 @@ from torch import Tensor
 from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.face import Face
 from pyrossm.analysis.uncertainty.identification import FLAT, Identification, identify, spectrum
-from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit, pieces
+from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.errors import ModelError
 from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.expectation import Expectation
 from pyrossm.inference.objective import Surface
 from pyrossm.inference.trees import take
 from pyrossm.model.domains import Box, Variances
+from pyrossm.model.memory import Resources
 
 KINDS = ("observed", "complete")
 
@@ -81,13 +82,13 @@ def _spread(fit: Estimate, information: str) -> Spread:
     if fit.method == "map" and layout.size:
         from pyrossm.inference.bayes.target import Target
 
-        target = Target(fit.model, fit.data, fit.pool)
+        target = Target(fit.model, fit.data, fit.pool, fit._resources)
         problems.likelihood.penalty = target.penalty()
         for group in layout.groups:
             if isinstance(group.domain, Box | Variances):
                 bounds[0, group.at] = target.priors.lower[group.at]
                 bounds[1, group.at] = target.priors.upper[group.at]
-    chunks = pieces(problems.all, 40 * layout.size**2)
+    chunks = problems.pieces(problems.all, 40 * layout.size**2)
     known, complete = identify(fit), information == "complete"
     found = joined([_of_rows(problems, rows, known, bounds, complete) for rows in chunks])
     return found._replace(boundary=found.boundary | fit._on_boundary.reshape(found.values.shape))
@@ -113,7 +114,9 @@ def _of_rows(
     root = known.root + known.flat.mT * (complete or surface.penalty is not None)
     held = noiseless | failed[:, None]
     face = Face(problems.layout, bounds.to(values), values, score.nan_to_num(0, 0, 0), units, held)
-    factor, doubtful = _invert(*_curvature(surface, rows, face, _steps(face, root)))
+    factor, doubtful = _invert(
+        *_curvature(surface, rows, face, _steps(face, root), problems.resources)
+    )
     return Spread(
         values, units, factor, doubtful, flat, face.boundary, unidentified, noiseless, failed
     )
@@ -128,18 +131,18 @@ def _steps(face: Face, root: Tensor) -> Tensor:
 
 
 def _curvature(
-    surface: Surface, problem: Tensor, face: Face, steps: Tensor
+    surface: Surface, problem: Tensor, face: Face, steps: Tensor, resources: Resources
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Minus the Hessian between the steps, the steps, and each one's relative error."""
     slopes = torch.zeros_like(steps)
     error = torch.where(steps.any(2), torch.inf, 0).to(steps)
     if steps.shape[2] > _LARGE:
-        slopes, good = _in_one_step(surface, problem, face, steps)
+        slopes, good = _in_one_step(surface, problem, face, steps, resources)
         error = error.masked_fill(good, 0)
     pending, length = error.isinf().nonzero(), _STEP
     for _ in range(_ROUNDS):
         again = []
-        for pairs in pieces(pending, 2 * _numbers(surface)):
+        for pairs in resources.pieces(pending, 2 * _numbers(surface)):
             member, k = pairs.T
             fine, coarse = _differences(surface, problem, face, member, length * steps[member, k])
             # Both are judged between the steps, where every direction counts alike.
@@ -167,11 +170,11 @@ def _numbers(surface: Surface) -> int:
 
 
 def _in_one_step(
-    surface: Surface, problem: Tensor, face: Face, steps: Tensor
+    surface: Surface, problem: Tensor, face: Face, steps: Tensor, resources: Resources
 ) -> tuple[Tensor, Tensor]:
     """The gradient's slope along each step, or zero, and which of them can be trusted."""
     slopes = torch.zeros_like(steps)
-    for pairs in pieces(steps.any(2).nonzero(), _numbers(surface)):
+    for pairs in resources.pieces(steps.any(2).nonzero(), _numbers(surface)):
         member, k = pairs.T
         moves = steps.new_tensor([_SHORT, -_SHORT])[:, None] * steps[member, k, None]
         up, down = _gradients(surface, problem, face, member, moves).unbind(1)

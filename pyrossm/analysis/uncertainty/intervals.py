@@ -13,7 +13,7 @@ from torch import Tensor
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.uncertainty.identification import INVOLVED
 from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
-from pyrossm.analysis.uncertainty.problems import estimates, pieces
+from pyrossm.analysis.uncertainty.problems import estimates
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
 from pyrossm.errors import ConfigError
@@ -54,7 +54,7 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
     for name, value in fit.params.items():
         errors = _entry_errors(layout, name, found).view(*fit.batch_shape, *layout.shapes[name])
         if name in layout.derived:
-            tied = delta(fit, quantity(layout, itemgetter(name), fit.pool), found)[1]
+            tied = delta(fit, quantity(layout, itemgetter(name), fit), found)[1]
             inside = layout.mask(
                 layout.stationary_mean if name == "m0" else layout.stationary, tied
             )
@@ -101,7 +101,7 @@ def slopes(
     centre = function(values.view(1, *shape))[0]
     total = torch.zeros_like(centre)
     steps = _STEP * directions[..., directions.any(1).any(0)].permute(2, 0, 1)
-    for part in pieces(steps, 8 * centre.numel()):
+    for part in fit._resources.pieces(steps, 8 * centre.numel()):
         up, down = (function((values + sign * part).reshape(-1, *shape)) for sign in (1, -1))
         if inward:
             change = torch.fmax((up - centre).abs(), (down - centre).abs())
@@ -190,7 +190,7 @@ def at_draws(fit: Estimate, function: Quantity, sample: Sample) -> Tensor:
         return function(sample.values)
     # Known matrices that differ by series line up with the whole batch only.
     found = []
-    for part in pieces(sample.values, 8 * values.numel()):
+    for part in fit._resources.pieces(sample.values, 8 * values.numel()):
         whole = values.repeat(len(part), 1, 1)
         whole[:, sample.sampled] = part
         results = function(whole.view(len(part), *fit.batch_shape, -1))
@@ -238,7 +238,7 @@ def interval(
     check_intervals(fit, intervals, information)
     values, arm = estimates(fit), critical(level)
     layout = fit.model._master.to(torch.float64, values.device)
-    evaluate = quantity(layout, function, fit.pool)
+    evaluate = quantity(layout, function, fit)
     low, high = _bounds(fit.model._master, function, bounds).to(values)
     with torch.no_grad():
         if (draws := posterior_draws(fit, information)) is not None:

@@ -5,7 +5,7 @@ Everything here is in float64, whatever the fit's precision.
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -18,7 +18,7 @@ from pyrossm import kalman
 from pyrossm.errors import ModelError
 from pyrossm.inference.chunks import search_all
 from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
+from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.progress import Update
 from pyrossm.inference.search import Outcome
 from pyrossm.inference.settings import MAX_ITER, TOLERANCES, Settings
@@ -32,8 +32,6 @@ NOT_FITTED = ("no_density", "empty_column")
 
 NO_ESTIMATE = ("unbounded", *NOT_FITTED)
 """The statuses of a fit whose values estimate nothing."""
-
-_WORKSPACE = BUDGET / 4
 
 Result = TypeVar("Result")
 
@@ -51,11 +49,6 @@ def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
         return known[arguments]
 
     return remembered
-
-
-def pieces(rows: Tensor, numbers: float) -> Iterator[Tensor]:
-    """`rows` in pieces that fit in the workspace, if each needs this many `numbers`."""
-    return iter(rows.split(max(1, int(_WORKSPACE / 8 / max(numbers, 1)))) if len(rows) else ())
 
 
 def joined(parts: list[Result]) -> Result:
@@ -102,8 +95,10 @@ class Problems:
     def __init__(self, fit: Estimate) -> None:
         self.shape, self.values = fit.batch_shape, estimates(fit)
         data = fit.data.to(self.values)
+        self.resources = fit._resources
+        self.engine, self.pieces = fit._resources.engine, fit._resources.pieces
         self.likelihood = Likelihood(
-            fit.model._master, data, fit.pool, "auto", _WORKSPACE, self.shape
+            fit.model._master, data, fit.pool, self.engine, fit._resources.budget / 4, self.shape
         )
         self.layout: Layout = self.likelihood.layout
         self.steps, self.copies = data.steps, self.likelihood.series.shape[1]
@@ -185,8 +180,8 @@ class Problems:
     def _first_states(self) -> Tensor:
         """(problems, series, n). A diffuse state has no mean, so it starts at its estimate."""
         found = [
-            kalman.smooth(*self.system(self.cut(rows), self.values[rows])).initial_mean
-            for rows in pieces(self.all, self.numbers() * self.layout.states)
+            kalman.smooth(*self.system(self.cut(rows), self.values[rows]), self.engine).initial_mean
+            for rows in self.pieces(self.all, self.numbers() * self.layout.states)
         ]
         return torch.cat(found).unflatten(0, (-1, self.copies))
 
@@ -230,6 +225,6 @@ def refit(
 ) -> Outcome:
     """Climb from `start` (members, size) on every problem of a `cut`, as one batch."""
     part.penalty = penalty
-    settings = Settings("mle", False, max_iter, TOLERANCES[torch.float64], 1, 0, BUDGET)
+    settings = Settings("mle", False, max_iter, TOLERANCES[torch.float64], 1, 0, 4 * part.budget)
     given = torch.ones_like(start, dtype=torch.bool)
     return search_all(part, settings, (start, given), update)

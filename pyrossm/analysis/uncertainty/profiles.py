@@ -19,7 +19,6 @@ from pyrossm.analysis.uncertainty.problems import (
     Problems,
     groups_of,
     joined,
-    pieces,
     plain,
     refit,
     refittable,
@@ -109,7 +108,7 @@ class _Arms:
         """Find points at `reach` (arms, points), starting from each arm's point number `start`."""
         problems, count = self.problems, reach.shape[1]
         arm, start = arms.repeat_interleave(count), start.repeat_interleave(count)
-        chunks = pieces(torch.arange(len(arm)).to(arm), problems.numbers() / 4)
+        chunks = problems.pieces(torch.arange(len(arm)).to(arm), problems.numbers() / 4)
         found = joined([self._climb(arm[at], start[at], reach.flatten()[at]) for at in chunks])
 
         def appended(old: Tensor, new: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.uncertainty.problems import pieces
 from pyrossm.errors import ConfigError, suggest
+from pyrossm.inference.estimate import Estimate
 from pyrossm.model.layout import Layout
 
 Function = Callable[[dict[str, Tensor]], Any] | str
@@ -33,7 +33,7 @@ def position(layout: Layout, name: Any) -> int:
     raise ConfigError(f"This model has no parameter `{name}`. {suggest(name, names)}")
 
 
-def quantity(layout: Layout, function: Function, pool: bool) -> Quantity:
+def quantity(layout: Layout, function: Function, fit: Estimate) -> Quantity:
     if isinstance(function, str):
         k = position(layout, function)
         return lambda values: values[..., k]
@@ -50,7 +50,8 @@ def quantity(layout: Layout, function: Function, pool: bool) -> Quantity:
     def evaluate(values: Tensor) -> Tensor:
         each = 4 * numbers * values.shape[1:-1].numel() * int(np.prod(layout.batch_shape))
         found = [
-            _apply(function, matrices(layout, x, pool), x.ndim - 1) for x in pieces(values, each)
+            _apply(function, matrices(layout, x, fit.pool), x.ndim - 1)
+            for x in fit._resources.pieces(values, each)
         ]
         return torch.cat(found).to(values.device)
 

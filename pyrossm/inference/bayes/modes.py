@@ -24,8 +24,8 @@ _ITERATIONS, _WALLED_ITERATIONS, _WALLED_STARTS = 500, 40, 4
 
 
 def target_of(model: StateSpaceModel, data: Observations, options: Options) -> Target:
-    budget = resolve(options, model._master, data).budget
-    return Target(model, data, options.pool, options.engine, budget / 2)
+    resolve(options, model._master, data)
+    return Target(model, data, options.pool, options.resources)
 
 
 @torch.no_grad()

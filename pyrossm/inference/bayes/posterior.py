@@ -15,11 +15,10 @@ from pyrossm.inference.bayes.target import Target
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
 from pyrossm.model.distributions import PathPosterior
+from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import seeded, whole_number
-
-_MOST_NUMBERS = 1 << 23
 
 
 @cpu_by_default
@@ -34,7 +33,7 @@ class Posterior:
     _data: Observations
     _pool: bool
     _record: dict[str, Tensor]  # each (chains, draws, *batch, ...)
-    _engine: str = "auto"
+    _resources: Resources = Resources()
 
     @property
     def names(self) -> list[str]:
@@ -113,7 +112,7 @@ class Posterior:
         """For SVI: its lower bound on the log evidence."""
         if "log_ratio" not in self._record:
             return None
-        target = Target(self._model, self._data, self._pool, self._engine)
+        target = Target(self._model, self._data, self._pool, self._resources)
         return _plain(self._record["log_ratio"][0].mean(0) + target.constant.view(target.shape))
 
     def thinned(self, draws: int) -> Tensor:
@@ -134,11 +133,11 @@ class Posterior:
         numbers = series * data.steps * model.states
         advice = "Ask for fewer `draws`."
         memory.require(16.0 * len(values) * numbers, data.y.device, "Drawing the states", advice)
-        most = max(1, _MOST_NUMBERS // (numbers * (3 * model.states + model.observed)))
-        generator = seeded(seed, data.y.device)
+        each = 4 * numbers * (3 * model.states + model.observed)
+        generator, engine = seeded(seed, data.y.device), self._resources.engine
         paths = [
-            PathPosterior(model._layout, part.to(data.y), data, self._engine).rsample((), generator)
-            for part in values.split(most)
+            PathPosterior(model._layout, part.to(data.y), data, engine).rsample((), generator)
+            for part in self._resources.pieces(values, each)
         ]
         return torch.cat(paths)[..., 1 - model.initial_time :, :]
 
@@ -196,7 +195,7 @@ class Posterior:
         mean = self._layout.matrices(flat[0])
         each = sum(mean[name].numel() for name in self._varying)
         sums = {name: torch.zeros(2, *x.shape, dtype=x.dtype) for name, x in mean.items()}
-        for part in flat.split(max(1, _MOST_NUMBERS // each)):
+        for part in self._resources.pieces(flat, 4 * each):
             for name, x in self._matrices(part[None]).items():
                 gap = x[0] - mean[name]
                 sums[name] += torch.stack([gap.sum(0), gap.square().sum(0)]) / len(flat)

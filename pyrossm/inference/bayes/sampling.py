@@ -22,7 +22,7 @@ from pyrossm.inference.isolation import isolated
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.settings import Options, resolve
 from pyrossm.model import memory
-from pyrossm.model.module import IMPOSSIBLE, StateSpaceModel
+from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.options import whole_number
 
@@ -77,7 +77,7 @@ class _Run:
         possible = target.evaluate(z, target.problems).density.isfinite()
         self.live = target.problems[possible & ~improper]
         if not len(self.live):
-            raise DataError(f"No point with a posterior density was found. {IMPOSSIBLE}")
+            raise target.no_density(self.peak, self.data)
         self.symmetry = target.symmetry()
         z, root = laplace(target, z[self.live], self.live)
         return z, tempered(target, z, root, self.live)
@@ -123,7 +123,7 @@ class _Run:
         values = self.symmetry.align(values, self.peak[self.live], self.live)
         record = {name: self.spread(x, 2).contiguous() for name, x in record.items()}
         record["values"] = self.spread(values, 2, self.peak.T).contiguous()
-        return Posterior(self.model, self.data, self.options.pool, record, self.options.engine)
+        return Posterior(self.model, self.data, self.options.pool, record, self.options.resources)
 
     def _point_estimate(self, posterior: Posterior) -> tuple[Tensor, list[str]]:
         """The mean; but stable matrices can have an unstable mean, and then the nearest draw."""

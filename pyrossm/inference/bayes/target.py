@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyrossm.errors import DataError
 from pyrossm.inference.bayes.defaults import complete_priors
-from pyrossm.inference.objective import BUDGET, Likelihood, Penalty
+from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.symmetry import Symmetry
+from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.priors.correlations import blockwise
@@ -36,9 +38,9 @@ class Target:
         model: StateSpaceModel,
         data: Observations,
         pool: bool = False,
-        engine: str = "auto",
-        budget: float = BUDGET,
+        resources: Resources = Resources(),  # noqa: B008 (immutable)
     ) -> None:
+        engine, budget = resources.engine, resources.budget / 2
         own = () if pool else model._own_batch
         self.likelihood = Likelihood(model._master, data, pool, engine, budget, own)
         self.layout, self.device = model._master, data.y.device
@@ -82,6 +84,12 @@ class Target:
         self.passes += problem.bincount(minlength=len(self.passes))
         sums, score = self.likelihood.statistics(values.to(self.device), problem.to(self.device))
         return sums.log_likelihood.cpu(), score.cpu()
+
+    def no_density(self, values: Tensor, data: Observations) -> DataError:
+        """The error for a search that ended at `values` (problems, size) without a density."""
+        if self.log_likelihood(values, self.problems)[0].isfinite().any():
+            return DataError("The priors have no density at any point that was tried. Widen them.")
+        return self.likelihood.no_density(values.to(self.device), data)
 
     @cached_property
     def constant(self) -> Tensor:

@@ -38,7 +38,8 @@ def _lacks_noise(p: Problem) -> Value:
         rest, column, gain = symmetric(p.N).set(p.R), vector(p.N), vector(p.N)
         for i in span(p.N):
             found.value |= ~(rest[i, i] > IMPOSSIBLE * p.R[i, i])
-            column.fill(lambda _, j, i=i: rest[i, j])
+            for j in span(p.N):
+                column[j] = rest[i, j]
             rest.add(-(column.T @ gain.map(lambda x, w=1.0 / column[i]: x * w, column)))
     elif p.variant.augmented:
         for i in span(p.N):

@@ -115,7 +115,9 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
     draws, longest = whole_number("draws", draws, 1), int(lengths.max())
     size = 200.0 * draws * len(lengths) * longest * (model.states + model.observed)
     memory.require(size, torch.device("cpu"), "Simulating", "Draw fewer steps or data sets.")
-    states, transformed = _draw(model, data, max(longest, data.steps), draws, seed)
+    states, transformed = _draw(
+        model, data, max(longest, data.steps), draws, seed, origin.config.fit.engine
+    )
     y = _restored(scenario, transformed.double().cpu().numpy())
 
     rows = columns.Rows(replace(origin, timeline=replace(origin.timeline, lengths=lengths)))
@@ -143,7 +145,7 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
 
 @torch.no_grad()
 def _draw(
-    model: StateSpaceModel, data: Observations, steps: int, draws: int, seed: int
+    model: StateSpaceModel, data: Observations, steps: int, draws: int, seed: int, engine: str
 ) -> tuple[Tensor, Tensor]:
     """The states and y, (draws, *groups, steps, width)."""
     layout, values = model._layout, model._values()
@@ -152,7 +154,7 @@ def _draw(
     generator = seeded(seed, values.device)
     if layout.diffuse and not data.y.isnan().all():
         # A diffuse state has no distribution of its own, so it starts where the data put it.
-        initial = kalman.draw_states(system, flat, "auto", generator)[0]
+        initial = kalman.draw_states(system, flat, engine, generator)[0]
         diffuse = torch.tensor([k in layout.diffuse for k in range(model.states)])
         system = system._replace(m0=initial.where(diffuse.to(values.device), system.m0))
     u, v = (x if steps == data.steps else x.new_zeros(1, steps, 0) for x in (flat.u, flat.v))

@@ -75,7 +75,8 @@ def test_a_backtest_that_cannot_be_run_says_why():
     y[:3] = np.nan
     fit = pyrossm.fit(local_level(R=1.0, Q=1.0), y)
     with pytest.raises(DataError, match="do not determine the diffuse states"):
-        fit.backtest(start=2, refit="never")
+        fit.backtest(start=3, step=20, refit="never")
+    assert "no forecast for 1 of" in " ".join(fit.backtest(start=2, refit="never").warnings)
     with pytest.raises(ConfigError, match="Change `start` or `horizon`"):
         fit.backtest(5, start=18)
     with pytest.raises(ConfigError, match="Did you mean `always`"):

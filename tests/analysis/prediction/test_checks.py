@@ -94,4 +94,4 @@ def test_a_member_without_an_estimate_gets_no_numbers_and_spoils_no_other():
     together = pyrossm.fit(local_level(), y[[0, 3]]).backtest(start=-8)
     alone = pyrossm.fit(local_level(), y[0]).backtest(start=-8)
     assert_allclose(together.scores(), alone.scores(), rtol=1e-3)
-    assert "8 cells have no forecast" in together.warnings[-1]
+    assert "no forecast for 8 of" in together.warnings[-1]

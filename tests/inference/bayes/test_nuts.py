@@ -165,7 +165,7 @@ def test_a_model_without_parameters_has_a_map_fit_but_no_posterior():
 
 def test_a_posterior_that_cannot_be_normalised_is_named():
     model, y = StateSpaceModel(1, 2, C=[1, 1]), np.c_[series(), series()]
-    with pytest.raises(DataError, match="no posterior.*repeats another"):
+    with pytest.raises(DataError, match="no posterior.*column 1 repeats column 0"):
         pyrossm.fit(model, y, method="nuts")
     batch = np.stack([y, np.c_[series(), series(seed=1)]])
     assert pyrossm.fit(model, batch, method="svi").status.tolist() == ["unbounded", "converged"]

@@ -1,0 +1,124 @@
+"""What a fit must tell its user about the start: diffuse or stationary states that mislead."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.inference.objective import Likelihood
+from pyrossm.kalman import Data, System, diffuse
+from pyrossm.kalman.filtering import gathered, times
+from pyrossm.kalman.precision import cast
+
+_MISPLACED = 3.0  # the gain in log-likelihood from which a stationary start is called misplaced
+
+
+def _each_series(
+    likelihood: Likelihood, values: Tensor, function: Callable[[System, Data], Tensor]
+) -> Tensor:
+    """A number (problems, series) from every series, at its problem's row of `values`."""
+    series, copies = likelihood.series.flatten(), likelihood.series.shape[1]
+    most = max(1, int(likelihood.budget / likelihood.pass_bytes))
+    parts = zip(values.repeat_interleave(copies, 0).split(most), series.split(most), strict=True)
+    found = []
+    for part in parts:
+        system, data = likelihood.members(*part)
+        found.append(function(system, cast(data, torch.float64)))
+    return torch.cat(found).view(-1, copies)
+
+
+def diffuse_ranks(likelihood: Likelihood, values: Tensor) -> Tensor:
+    """How many diffuse directions each series determines, (problems, series)."""
+    if not likelihood.layout.diffuse:
+        return torch.zeros_like(likelihood.series)
+    return _each_series(likelihood, values, partial(diffuse.rank, engine=likelihood.engine))
+
+
+def start_warnings(
+    likelihood: Likelihood, values: Tensor, ranks: Tensor, cells: Tensor, fitted: Tensor
+) -> list[str]:
+    """For estimates (problems, size), their `diffuse_ranks` and observed cells (problems,).
+
+    Only the problems that were `fitted` count.
+    """
+    count, out = len(likelihood.layout.diffuse), []
+    fitted = fitted[:, None]
+
+    def among(mask: Tensor) -> str:
+        return f" in {int(mask.sum()):,} of the series" if likelihood.series_shape else ""
+
+    if (short := fitted & (ranks < count)).any():
+        out.append(
+            f"The data determine only {int(ranks[short].max())} of the {count} diffuse directions"
+            f"{among(short)}, as when a season is never observed or an input never varies. States "
+            "that depend on the rest have an infinite sd, and such cells of y have no forecast."
+        )
+    if count and likelihood.layout.size and (spent := fitted[:, 0] & (cells <= ranks.sum(1))).any():
+        out.append(
+            f"The diffuse states use up every observed cell{among(spent)}, so the estimates are "
+            "arbitrary."
+        )
+    if (poles := fitted & _poles(likelihood, values)).any():
+        fix = "`initial_time` 1" if likelihood.layout.initial_time == 0 else "a finite P0"
+        out.append(
+            f"The estimates are biased by the diffuse start{among(poles)}: the likelihood grows "
+            "without limit as estimated entries of A or C hide a diffuse state from the data. Use "
+            f"{fix}, or a `stationary` P0 for the states whose dynamics are estimated."
+        )
+    if (misplaced := fitted & _misplaced(likelihood, values)).any():
+        out.append(
+            f"The stationary m0 takes u to be zero before the first row, but{among(misplaced)} the "
+            "data start nearer the level that u's mean gives, which bends the estimates. Declare "
+            "m0 `free`, or centre u and estimate a drift."
+        )
+    return out
+
+
+def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
+    """The series whose diffuse directions lose their volume as A or C nears a singular point.
+
+    Two points are tried: all their estimated entries at zero, and A's diagonal ones at 1 instead.
+    """
+    layout = likelihood.layout
+    found = torch.zeros_like(likelihood.series, dtype=torch.bool)
+    states = layout.mask(layout.diffuse, values).bool()
+    A, C = layout.terms["A"], layout.terms["C"]
+    at = torch.cat([A.parameter[states[A.column]], C.parameter[states[C.column]]]).unique()
+    if not len(at):
+        return found
+    unit = torch.zeros_like(values[0]).index_fill(0, A.parameter[A.row == A.column], 1)[at]
+    away, ones = 2 + at.to(values).square().sin(), values.new_ones(1, layout.observed)
+
+    def volume(system: System, data: Data) -> Tensor:
+        return diffuse.log_volume(system, data, ones.to(system.m0), likelihood.engine)[0]
+
+    for point in (0 * unit, unit)[: 1 + bool(unit.any())]:
+        near, nearer = (
+            _each_series(likelihood, values.index_copy(1, at, own.expand(len(values), -1)), volume)
+            for own in (point - size * away for size in (1e-5, 1e-6))
+        )
+        found |= (near - nearer).abs().nan_to_num(0, 0, 0) > math.log(10) / 2
+    return found
+
+
+def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
+    """The series that fit clearly better from the equilibrium under their inputs' mean."""
+    layout = likelihood.layout
+    if (
+        not layout.declared["B"].support()[list(layout.stationary)].any()
+        or not layout.stationary_mean
+    ):
+        return torch.zeros_like(likelihood.series, dtype=torch.bool)
+
+    def gain(system: System, data: Data) -> Tensor:
+        data = gathered(data)
+        rows = data.y.shape[1] if data.lengths is None else data.lengths[:, None].clamp(min=1)
+        push = times(system.B, data.u).sum(1) / rows
+        moved = system._replace(m0=system.m0 + layout.initial_mean(system.A[:, 0], push))
+        before, after = (kalman.statistics(x, data, likelihood.engine)[0] for x in (system, moved))
+        return after - before
+
+    return _each_series(likelihood, values, gain) > _MISPLACED

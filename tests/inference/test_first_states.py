@@ -1,0 +1,208 @@
+"""Diffuse and stationary starts where they meet gaps, units, batches and inputs."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import torch
+
+import pyrossm
+from pyrossm import DataError, StateSpaceModel, families
+from pyrossm.inference.objective import Likelihood
+from tests.dense import assert_same, dense_moments
+
+NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy(float)[5:]
+DECAY = {"structure": "diagonal", "bounds": (0.05, 1)}
+DIFFUSE = {"P0": "diffuse", "initial_time": 1}
+
+
+def after(rows, y):
+    return np.concatenate([np.full((rows, *y.shape[1:]), np.nan), y])
+
+
+def ar1(columns=1, **keys):
+    return StateSpaceModel(columns, columns, **{"A": DECAY, "offset": "free", **DIFFUSE} | keys)
+
+
+@pytest.fixture(scope="module")
+def trimmed():
+    return pyrossm.fit(ar1(), NILE, starts=2)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"), [(5, {}), (400, {}), (5, {"engine": "scan", "method": "mle"})]
+)
+def test_empty_leading_rows_change_nothing(rows, options, trimmed):
+    fit = pyrossm.fit(ar1(), after(rows, NILE), starts=2, **options)
+    assert (fit.status, fit.warnings) == ("converged", [])
+    assert fit.log_likelihood == pytest.approx(trimmed.log_likelihood, abs=1e-6)
+    assert fit.model.log_likelihood(fit.data).item() == pytest.approx(fit.log_likelihood)
+    for own, other in [
+        (fit.standard_errors()["A"], trimmed.standard_errors()["A"]),
+        (fit.forecast(3).upper, trimmed.forecast(3).upper),
+        (fit.smooth().signal.upper[rows:], trimmed.smooth().signal.upper),
+        (fit.residuals().innovations[rows:], trimmed.residuals().innovations),
+    ]:
+        np.testing.assert_allclose(own, other, rtol=1e-3, atol=1e-3)
+
+
+def test_each_column_and_each_series_of_a_batch_starts_when_it_first_shows(trimmed):
+    y = np.stack([after(7, NILE), after(7, NILE[::-1])[::-1]])
+    batch = pyrossm.fit(ar1(), y[..., None], starts=2)
+    columns = pyrossm.fit(ar1(2), y.T, starts=2)
+    for found in (batch.params["A"].flatten(), columns.params["A"].diagonal()):
+        np.testing.assert_allclose(found, trimmed.params["A"].item(), atol=1e-3)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "scan"])
+@pytest.mark.parametrize("initial_time", [0, 1])
+def test_the_late_start_changes_only_the_jacobian(initial_time, engine):
+    A = [["free", "free", 0.3], ["free", "free", 0], [0, 0, "free"]]
+    P0 = ["diffuse", "diffuse", "stationary"]
+    keys = {"A": A, "drift": "free", "C": [[1, 0, 1], [0, 0, 1]], "P0": P0}
+    model = StateSpaceModel(3, 2, initial_time=initial_time, **keys)
+    model.A = [[0.9, 0.4, 0.3], [-0.3, 0.6, 0], [0, 0, 0.5]]
+    y = model.simulate(9, seed=0).y
+    y[:3, 0] = torch.nan
+    data, values = model._observe(y), model._values()
+    dense = dense_moments(model._layout.system(values), data.flat(()))
+    expected = dense._replace(log_likelihood=dense.log_likelihood + 3 * np.log(0.54 + 0.12))
+    assert_same(model.smooth(y[None], engine=engine), expected, 1e-7)
+
+    steps, values = 1e-6 * torch.eye(len(values)), values.detach()
+    up, down = (model._with_values(values + s).log_likelihood(y).detach() for s in (steps, -steps))
+    likelihood = Likelihood(model._master, data, engine=engine)
+    score = likelihood.statistics(values[None], torch.tensor([0]))[1][0]
+    np.testing.assert_allclose(score, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "biased"),
+    [
+        ({"states": 1, "A": DECAY, "initial_time": 0}, True),
+        ({"states": 1, "C": "free", "Q": 1}, True),
+        ({"states": 2, "A": [["free", "free"], [1, 0]], "Q": ["q", 0], "C": [1, 0]}, True),
+        ({"states": 2, "A": [[1, 0], [0, "free"]], "C": [1, 1]}, True),
+        ({"states": 2, "A": [[1, 1], [0, "free"]], "C": [1, 0]}, False),
+        ({"states": 1, "observed": 2, "C": ["free", 1]}, False),
+    ],
+)
+def test_a_diffuse_state_that_estimates_can_hide_gets_a_warning(keys, biased):
+    model = StateSpaceModel(**{"observed": 1} | DIFFUSE | keys)
+    y = NILE[: 40 * model.observed].reshape(40, -1)
+    warnings = pyrossm.fit(model, y, starts=1, max_iter=3).warnings
+    assert any("biased by the diffuse start" in words for words in warnings) == biased
+
+
+@pytest.fixture(scope="module")
+def shop():
+    rng = np.random.default_rng(3)
+    y = rng.normal(0, 0.5, 98).cumsum() + np.resize(rng.normal(0, 3, 7), 98) + rng.normal(size=98)
+    y[6::7] = np.nan
+    fit = pyrossm.fit(families.level() + families.season(7, drifting=False), y, starts=2)
+    peer = sm.tsa.UnobservedComponents(
+        y, "llevel", seasonal=7, stochastic_seasonal=False, use_exact_diffuse=True
+    )
+    return y, fit, peer
+
+
+def open_days_by_least_squares(y, fit, horizon):
+    """Universal kriging with a mean for each open day, on a random walk plus noise."""
+    t = np.arange(len(y) + horizon)
+    S = fit.params["Q"][0, 0].item() * np.minimum.outer(t, t) + fit.params["R"].item() * np.diag(
+        t >= 0
+    )
+    X, seen = np.eye(7)[t % 7, :6], np.flatnonzero(~np.isnan(y))
+    inverse = np.linalg.inv(np.block([[S[seen][:, seen], X[seen]], [X[seen].T, np.zeros((6, 6))]]))
+    cross = np.hstack([S[len(y) :, seen], X[len(y) :]])
+    variance = S.diagonal()[len(y) :] - ((cross @ inverse) * cross).sum(1)
+    return cross @ inverse[:, : len(seen)] @ y[seen], np.sqrt(variance.clip(0))
+
+
+def test_a_day_that_is_never_observed_blocks_no_other(shop):
+    y, fit, peer = shop
+    expected = peer.fit(disp=False).params
+    np.testing.assert_allclose([fit.params["R"].item(), fit.params["Q"][0, 0]], expected, rtol=5e-3)
+    assert "only 6 of the 7 diffuse" in " ".join(fit.warnings)
+    assert fit.criteria()["n_diffuse"] == 6
+
+    ahead, shut = fit.forecast(9), np.arange(9) == 6
+    for own, other in zip(
+        (ahead.mean, ahead.sd), open_days_by_least_squares(y, fit, 9), strict=True
+    ):
+        np.testing.assert_allclose(own[:, 0], np.where(shut, np.nan, other), rtol=1e-6)
+    assert "no forecast" in " ".join(ahead.warnings)
+    assert (ahead.paths(3)[..., 0].isnan().numpy() == shut).all()
+
+
+def test_what_that_day_leaves_open_is_never_shown_as_known(shop):
+    y, fit, _ = shop
+    path = fit.smooth()
+    assert path.states.sd.isinf().all()
+    assert fit.model.smooth(y).cov.diagonal(dim1=1, dim2=2).isinf().all()
+    assert np.isinf(families.components(fit)["level_sd"]).all()
+    for band in (path.signal, fit.impute()):
+        np.testing.assert_array_equal(band.upper[:, 0].isnan(), np.isnan(y))
+
+
+def test_a_backtest_passes_an_intervention():
+    dummy = (np.arange(60) >= 50).astype(float)
+    fit = pyrossm.fit(families.level() + families.regression(1), NILE[:60], v=dummy, starts=1)
+    plain = StateSpaceModel(
+        1, 1, Q=fit.params["Q"][0, 0].item(), R=fit.params["R"].item(), **DIFFUSE
+    )
+    found, expected = (
+        x.backtest(start=45, refit="never") for x in (fit, pyrossm.fit(plain, NILE[:60]))
+    )
+    np.testing.assert_allclose(found.forecasts.upper[:5], expected.forecasts.upper[:5], rtol=1e-8)
+    assert found.forecasts.mean.isnan().flatten().nonzero().tolist() == [[5]]
+    assert "no forecast for 1 of" in " ".join(found.warnings)
+
+
+def test_cells_that_the_diffuse_states_use_up_estimate_nothing():
+    with pytest.raises(DataError, match="2 diffuse states, so 1 observed cell"):
+        pyrossm.fit(families.level() + families.trend(), [np.nan, 3.0, np.nan])
+    batch = pyrossm.fit(families.level() + families.trend(), [NILE[:1], NILE[:9]], starts=1)
+    assert batch.status[0] == "no_density"
+    assert "2 diffuse states" in batch.message[0]
+
+
+def test_a_model_ties_with_itself_in_other_units():
+    x = np.random.default_rng(0).normal(900, 300, 50)
+    model, y = families.level() + families.regression(1), NILE[:50]
+    for fits in (
+        {k: pyrossm.fit(model, y, v=x / k, starts=2) for k in (1, 1000)},
+        {c: pyrossm.fit(StateSpaceModel(1, 1, C=c, **DIFFUSE), y, starts=2) for c in (1, 50)},
+    ):
+        ranking = pyrossm.compare(fits)
+        assert max(ranking.columns["difference"]) < 1e-3
+        assert "marginal likelihood" in " ".join(ranking.warnings)
+
+
+def test_likelihoods_that_condition_on_the_same_first_cell_are_compared_as_they_are(trimmed):
+    fits = {"decay": trimmed, "walk": pyrossm.fit(ar1(A=1, offset=0), NILE, starts=2)}
+    found = pyrossm.compare(fits).table["aic"].to_dict()
+    assert found == pytest.approx({name: fit.criteria()["aic"] for name, fit in fits.items()})
+
+
+@pytest.mark.parametrize("earlier", [0, 50])
+def test_a_stationary_start_that_inputs_had_already_moved_gets_a_warning(earlier):
+    keys = {"states": 1, "observed": 1, "state_inputs": 1, "R": 0.1, "P0": "stationary"}
+    u = np.random.default_rng(0).normal(5, 1, 150)
+    y = StateSpaceModel(A=0.7, B=1, Q=1, **keys).simulate(u=u, seed=0).y
+    fit = pyrossm.fit(StateSpaceModel(A="free", **keys), y[earlier:], u=u[earlier:], starts=1)
+    assert ("stationary m0" in " ".join(fit.warnings)) == bool(earlier)
+
+
+@pytest.mark.parametrize(
+    ("keys", "y", "words"),
+    [
+        ({"Q": 0, "R": 0, "P0": 1}, [2, 2, np.nan, 3], "row 3, column 0 with zero variance.* 3,"),
+        ({"R": 0, "P0": 0, "initial_time": 1}, [2, 1, 4], "row 0.*`initial_time` 0"),
+        ({"A": 1e3, "P0": 1}, after(80, np.ones(2)), "overflow by row .*A is explosive"),
+    ],
+)
+def test_data_without_a_density_are_refused_with_the_cause(keys, y, words):
+    model = StateSpaceModel(1, 1, **keys)
+    for call in (model.smooth, lambda y: pyrossm.fit(model, y, starts=1)):
+        with pytest.raises(DataError, match=words):
+            call(y)
