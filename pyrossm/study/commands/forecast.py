@@ -2,19 +2,25 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyrossm.analysis import prediction
 from pyrossm.analysis.prediction.forecasting import Forecast
+from pyrossm.analysis.prediction.transformed import for_users
 from pyrossm.analysis.result import Fit
 from pyrossm.errors import ConfigError
+from pyrossm.model import times
+from pyrossm.model.observations import widths
 from pyrossm.model.options import whole_number
 from pyrossm.study import columns, forecasts, limits, models
 from pyrossm.study.commands.subject import Overrides, single_job, stored_at
 from pyrossm.study.config import AnalysisSection
-from pyrossm.study.future import Origin, needed_columns, read_future
+from pyrossm.study.future import Origin, Request, look_up, needed_columns, read_future
 from pyrossm.study.source import open_source
+from pyrossm.study.tables import DataSection, describe
 from pyrossm.study.tables.reader import resolve_path
 
 
@@ -63,16 +69,22 @@ def _settled(asked: AnalysisSection, horizon: int | None, level: float | None) -
 def _future(
     origin: Origin, horizon: int, inputs: Path | None, data: Path | None
 ) -> dict[str, np.ndarray]:
-    if not (needed := needed_columns(origin.config)):
+    file = _file_for(needed_columns(origin.config), inputs, data)
+    return {} if file is None else read_future(origin, file, horizon, inputs is None)
+
+
+def _file_for(needed: list[str], inputs: Path | None, data: Path | None) -> Path | None:
+    """The file that has the future values of the `needed` columns, or None if there are none."""
+    if not needed:
         if inputs is not None:
             raise ConfigError(f"The model has no inputs to read from {inputs}. Leave it out.")
-        return {}
+        return None
     if not (file := inputs or data):
         raise ConfigError(
             f"The forecast needs future values of {', '.join(needed)}. Give a file that has them "
             "with --inputs."
         )
-    return read_future(origin, file, horizon, inputs is None)
+    return file
 
 
 def _without_config(
@@ -84,16 +96,41 @@ def _without_config(
     draws: str | None,
 ) -> columns.Columns:
     horizon, level = _settled(AnalysisSection(), horizon, level)
-    if inputs is not None:
-        raise ConfigError(
-            f"{path} was saved from Python, so it has no config that says how to read a file. "
-            "Pass the future inputs to `pyrossm.load(path).forecast`."
-        )
+    future = _named_inputs(fit, path, horizon, inputs)
     band = prediction.forecast(
-        fit, horizon, level=level, scale=forecasts.scale_of(fit), draws=draws
+        fit, horizon, level=level, scale=forecasts.scale_of(fit), draws=draws, **future
     )
     _warn(fit, band)
     return columns.from_frame(band.to_frame())
+
+
+def _named_inputs(fit: Fit, path: Path, horizon: int, inputs: Path | None) -> dict[str, Any]:
+    """`u` and `v` for a fit from Python, found in a file by the names and times that it keeps."""
+    data, width = fit.data, widths(for_users(fit.model, first=False))
+    names = {key: getattr(data.names, key) or () for key in "uv" if width[key]}
+    needed = list(dict.fromkeys(name for each in names.values() for name in each))
+    in_python = "Pass the future inputs to `pyrossm.load(path).forecast`."
+    if any(len(set(each)) < width[key] for key, each in names.items()):
+        raise ConfigError(f"{path} has no name for each of its inputs. {in_python}")
+    index, *others = data.index if isinstance(data.index, list) else [data.index]
+    if names and (max(data.u.ndim, data.v.ndim) > 2 or not all(x.equals(index) for x in others)):
+        raise ConfigError(f"The series in {path} have inputs or times of their own. {in_python}")
+    if (file := _file_for(needed, inputs, None)) is None:
+        return {}
+    past, time = times.as_times(index), None
+    if past is not None and not times.counts_rows(past, data.first_row):
+        found = describe(file)
+        time = next((x for x in (past.name, found.time) if x in found.columns), found.time)
+    if time is None or time in needed:
+        time, request = None, Request(needed, pd.RangeIndex(1, horizon + 1, name="step"))
+    elif (wanted := times.following(past, horizon)) is None:
+        raise ConfigError(f"The times in {path} have no even spacing to continue. {in_python}")
+    else:
+        clock = past.dtype.kind == "M" and (past.tz is not None or not past.is_normalized)
+        seconds = int((wanted[0] - past[-1]).total_seconds()) if clock else 0
+        request = Request(needed, wanted.rename(time or "time"), seconds=seconds)
+    values = look_up(DataSection(path=str(file), time=time), file, request)
+    return {key: np.stack([values[name] for name in each], -1) for key, each in names.items()}
 
 
 def _warn(fit: Fit, band: Forecast) -> None:

@@ -63,7 +63,7 @@ class Variables:
         if empty.any():
             raise DataError(
                 f"{self._where(self.sources[empty.argmax()], None)}: every value is missing. "
-                "Leave it out of `observed`."
+                "Fill it in, or leave it out of `observed`."
             )
         names = [source.name for source in self.sources]
         if self.hours > 1:
