@@ -4,14 +4,14 @@ What has no labels goes by position. pandas' default numbering of rows or column
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyrossm.errors import DataError
 from pyrossm.model import times
-from pyrossm.model.arrays import is_list_of_series, is_pandas
+from pyrossm.model.arrays import is_pandas
+from pyrossm.model.given import Given, has_labels, if_distinct, name_of, read_given
 from pyrossm.model.names import (
     Columns,
     Names,
@@ -27,36 +27,7 @@ class Matched(NamedTuple):
     values: dict[str, Any]  # y, u and v, with their series, rows and columns in order
     indexes: dict[str, Any]  # of each: an index, None, or a list of those
     names: Names
-    frames: bool  # False if the labels of y came from another library than pandas
-
-
-@dataclass
-class _Given:
-    """One of y, u and v: the items of a list of series, or else a single item."""
-
-    key: str
-    items: list[Any]
-    listed: bool
-    series: tuple[str | None, ...] = ()  # the name of each item of a list
-    foreign: bool = False  # whether it came from another library than pandas
-
-    @property
-    def indexes(self) -> list[Any]:
-        return [item.index if is_pandas(item) else None for item in self.items]
-
-    @property
-    def distinct(self) -> Any:
-        """The names of the series, if they tell them apart."""
-        return _distinct(self.series)
-
-    def names_series(self, known: Names) -> bool:
-        """Whether the name of a Series among the items is that of a series, not of a column."""
-        return bool(self.distinct) or (
-            len(self.series) == 1 and self.series[0] in (known.series or ())
-        )
-
-    def owner(self, k: int) -> str:
-        return f"{self.key}[{k}]" if self.listed else self.key
+    frames: bool  # False if the labels of y came from its inputs, or another library than pandas
 
 
 def match(
@@ -69,92 +40,54 @@ def match(
         known: the names of the data that the model was fitted to.
         continues: whether these are further rows of those data, and not data of their own.
     """
-    if not any(map(_has_labels, values.values())):
+    if not any(map(has_labels, values.values())):
         return Matched(values, dict.fromkeys(values), Names(), True)
-    each = y, u, v = [_given(key, values[key], widths[key]) for key in "yuv"]
+    each = y, u, v = [read_given(key, values[key], widths[key]) for key in "yuv"]
     series = _match_series(y, [u, v], known, continues)
-    columns = [_match_columns(given, known, continues) for given in each]
-    own = [_distinct(tuple(map(_name, given.items))) for given in (u, v)]
+    columns = [_match_columns(y, known, continues, continues)]
+    same = continues or not (series or (columns[0] not in (None, known.y)))
+    columns += [_match_columns(given, known, continues, same) for given in (u, v)]
+    own = [if_distinct(tuple(map(name_of, given.items))) for given in (u, v)]
     names = Names._make([*columns, series, *own])
     _match_times(y, [u, v])
+    indexes = {x.key: x.indexes if x.listed else x.indexes[0] for x in each}
+    frames = not y.foreign
+    if indexes["y"] is None and not continues:
+        # The dates of the inputs are kept, so that their future rows can be checked.
+        dated = [indexes[x.key] for x in (u, v) if not x.listed and _is_dated(indexes[x.key])]
+        if dated:
+            indexes["y"], frames = dated[0], False
     return Matched(
-        {x.key: x.items if x.listed else x.items[0] for x in each},
-        {x.key: x.indexes if x.listed else x.indexes[0] for x in each},
-        names,
-        not y.foreign,
+        {x.key: x.items if x.listed else x.items[0] for x in each}, indexes, names, frames
     )
+
+
+def _is_dated(index: Any) -> bool:
+    """Whether an index holds evenly spaced dates or years."""
+    found = times.as_times(index)
+    return times.is_calendar(found) and found.is_unique and not times.is_uneven(found)
 
 
 def series_of(y: Any, width: int) -> Columns:
     """The names of the series in a list y, if they tell them apart."""
-    return _given("y", y, width).distinct if _has_labels(y) else None
+    return read_given("y", y, width).distinct if has_labels(y) else None
 
 
-def _distinct(names: tuple[str | None, ...]) -> Any:
-    return names if len(set(names) - {None}) == len(names) > 1 else None
+def kept_names(known: Names, values: dict[str, Any], widths: dict[str, int]) -> Names:
+    """The `known` names, without those of each of y, u and v that lacks any of them."""
+
+    def has(key: str) -> bool:
+        item = read_given(key, values[key], widths[key]).items[0]
+        found = (
+            (name_of(item),) if not is_pandas(item) or item.ndim == 1 else names_of(item.columns)
+        )
+        return set(getattr(known, key)) <= set(found)
+
+    labelled = (key for key in "yuv" if getattr(known, key) and has_labels(values[key]))
+    return known._replace(**{key: None for key in labelled if not has(key)})
 
 
-def _has_labels(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_has_labels, {type(item): item for item in value}.values()))
-    return is_pandas(value) or hasattr(value, "to_pandas")
-
-
-def as_pandas(value: Any) -> Any:
-    """An xarray DataArray, or a table of Arrow or Polars, as a pandas object."""
-    if is_pandas(value) or not hasattr(value, "to_pandas"):
-        return value
-    import pandas as pd
-
-    if hasattr(value, "dims"):
-        return value.to_pandas() if getattr(value, "ndim", 0) in (1, 2) else value
-    columns = getattr(value, "column_names", getattr(value, "columns", None))
-    return value if columns is None else pd.DataFrame(np.asarray(value), columns=list(columns))
-
-
-def _given(key: str, value: Any, width: int) -> _Given:
-    if hasattr(value, "dims") and getattr(value, "ndim", 0) == 3:
-        series = names_of(value.indexes.get(value.dims[0], ()))
-        return _Given(key, [item.to_pandas() for item in value], True, series, True)
-    if not isinstance(value, list | tuple):
-        return _Given(key, [as_pandas(value)], False, (), hasattr(value, "to_pandas"))
-    if not _has_labels(value):
-        items = list(value)
-    else:
-        items = [_from_rows(as_pandas(item), width) for item in value]
-        if is_pandas(frame := _from_rows(items, width)):
-            return _Given(key, [frame], False)
-    if not is_list_of_series(items, width):
-        return _Given(key, [value], False)
-    return _Given(key, items, True, tuple(map(_name, items)), hasattr(value[0], "to_pandas"))
-
-
-def _from_rows(value: Any, width: int) -> Any:
-    """A list of a DataFrame's rows as that DataFrame, and anything else as it is."""
-    if (
-        not isinstance(value, list | tuple)
-        or not value
-        or not all(_is_row(x, width) for x in value)
-    ):
-        return value
-    import pandas as pd
-
-    return pd.DataFrame(list(value))
-
-
-def _is_row(item: Any, width: int) -> bool:
-    """Whether an item of a list is a row of a DataFrame, and not a whole series."""
-    if not is_pandas(item) or item.ndim > 1 or len(item) != width:
-        return False
-    numbered = times.counts_rows(item.index) and not isinstance(item.name, str)
-    return width > 1 or numbered or times.as_times(item.index) is None
-
-
-def _name(item: Any) -> str | None:
-    return str(item.name) if is_pandas(item) and item.ndim == 1 and item.name is not None else None
-
-
-def _match_series(y: _Given, inputs: list[_Given], known: Names, continues: bool) -> Columns:
+def _match_series(y: Given, inputs: list[Given], known: Names, continues: bool) -> Columns:
     """Order the inputs' series like y's, and further rows like the fit's. Returns y's names."""
     fitted = known.series
     for given in (y, *inputs):
@@ -183,9 +116,9 @@ def _match_series(y: _Given, inputs: list[_Given], known: Names, continues: bool
     return own
 
 
-def _name_as_fitted(given: _Given, known: Names, continues: bool) -> None:
+def _name_as_fitted(given: Given, known: Names, continues: bool) -> None:
     """Call each series of an input by the name of the series of y that it was fitted with."""
-    name = _name(given.items[0])
+    name = name_of(given.items[0])
     fitted = known.series if given.key == "y" else getattr(known, f"{given.key}_series")
     if continues and len(given.items) == 1:
         one_of_them = name in (fitted or ()) and (name,) != getattr(known, given.key)
@@ -203,12 +136,12 @@ def _name_as_fitted(given: _Given, known: Names, continues: bool) -> None:
         check_series(given.series, fitted, given.key)
 
 
-def _select(given: _Given, series: tuple[str, ...]) -> None:
+def _select(given: Given, series: tuple[str, ...]) -> None:
     position = {name: k for k, name in enumerate(given.series)}
     given.items, given.series = [given.items[position[name]] for name in series], series
 
 
-def _place(y: _Given, inputs: list[_Given], own: Sequence[str], fitted: tuple[str, ...]) -> None:
+def _place(y: Given, inputs: list[Given], own: Sequence[str], fitted: tuple[str, ...]) -> None:
     """Move y's series, with their inputs, to their places in a fit. The others get no rows."""
     position, lengths = {name: k for k, name in enumerate(own)}, list(map(len, y.items))
     for given in (y, *inputs):
@@ -224,8 +157,11 @@ def _place(y: _Given, inputs: list[_Given], own: Sequence[str], fitted: tuple[st
             raise DataError(f"{given.key} has {len(given.items)} series, but y has {len(own)}.")
 
 
-def _match_columns(given: _Given, known: Names, continues: bool) -> Columns:
-    """Order the columns of each item like the fit's, or else like the first item's."""
+def _match_columns(given: Given, known: Names, continues: bool, same: bool) -> Columns:
+    """Order the columns of each item like the fit's, or else like the first item's.
+
+    A table must have the fit's names if it is for the `same` series, and not for other data.
+    """
     key, items, fitted = given.key, given.items, getattr(known, given.key)
     elsewhere = {*(known.u or ()), *(known.v or ())} if key != "y" or continues else set()
     if continues:
@@ -234,11 +170,13 @@ def _match_columns(given: _Given, known: Names, continues: bool) -> Columns:
     for k, item in enumerate(items):
         if not is_pandas(item) or (item.ndim == 1 and of_series):
             continue
-        name = _name(item)
+        name = name_of(item)
         found = names_of(item.columns) if item.ndim > 1 else None if name is None else (name,)
-        if fitted is not None:
+        if key == "y" and len(fitted or ()) == 1 and not continues:
+            order = None  # A model of one column serves any series.
+        elif fitted is not None:
             # The name of a Series is often incidental, as that of a scenario is.
-            strict = (continues and item.ndim > 1) or bool(elsewhere.intersection(found or ()))
+            strict = (same and item.ndim > 1) or bool(elsewhere.intersection(found or ()))
             order = column_order(key, found, fitted, strict)
         elif item.ndim > 1 and (key == "y" or item.shape[1] > 1):
             wanted = wanted or found
@@ -252,7 +190,7 @@ def _match_columns(given: _Given, known: Names, continues: bool) -> Columns:
     return seen[0] if whole and len(set(seen)) == 1 else None
 
 
-def _match_times(y: _Given, inputs: list[_Given]) -> None:
+def _match_times(y: Given, inputs: list[Given]) -> None:
     """Check the order of y's times, and give the inputs their rows for those times."""
     for k, index in enumerate(y.indexes):
         if index is not None:
@@ -272,7 +210,7 @@ def _match_times(y: _Given, inputs: list[_Given]) -> None:
         _align(v, u, True)
 
 
-def _align(given: _Given, leader: _Given, lenient: bool) -> None:
+def _align(given: Given, leader: Given, lenient: bool) -> None:
     """`lenient` lets rows that are only numbered go by position beside rows that have times."""
     count = max(len(given.items), len(leader.items))
     if {len(given.items), len(leader.items)} - {1, count}:
@@ -307,7 +245,9 @@ def _rows(index: Any, wanted: Any, name: str, leader: str, lenient: bool, shared
     if numbered and lenient and (at < 0).all():
         return None
     problem = None
-    if (at < 0).any():
+    if times.counts_rows(index) and (at < 0).all():
+        problem = "only numbers its rows"
+    elif (at < 0).any():
         problem = f"has no single row for {times.describe_time(wanted, int(at.argmin()))}"
     elif shared and np.ptp(at) >= len(at):
         problem = f"has its rows for the times of {leader} with others between"

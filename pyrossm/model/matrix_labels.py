@@ -13,7 +13,9 @@ _AXES = {"B": (None, "u"), "C": ("y", None), "D": ("y", "v"), "offset": ("y",), 
 _WORDS = {"series": "the series of y"} | {key: f"the columns of {key}" for key in "yuv"}
 
 
-def check_matrix(name: str, literal: Any, names: Names, index: Any, first_row: int) -> None:
+def check_matrix(
+    name: str, literal: Any, names: Names, index: Any = None, first_row: int = 0
+) -> None:
     """Refuse a matrix whose labels are the data's in another order, or other times.
 
     Args:

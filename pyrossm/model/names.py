@@ -74,6 +74,5 @@ def column_order(
     difference = f"{key} has the columns {listing(found)}, but {whose} has {listing(known)}."
     if strict or len(found) != len(known) or misplaced(found, known):
         raise DataError(f"{difference} Give it those, or pass an array to go by position.")
-    if key != "y" or len(found) > 1:
-        warn_of_position(difference)
+    warn_of_position(difference)
     return None

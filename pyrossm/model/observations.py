@@ -168,7 +168,8 @@ def _in_order(data: Observations, known: Names) -> Observations:
     check_series(data.groups, known.series, "y")
     for key in "yuv":
         found, wanted, values = getattr(data.names, key), getattr(known, key), getattr(data, key)
-        if len(found or ()) == len(wanted or ()) and (order := column_order(key, found, wanted)):
+        alike = len(found or ()) == len(wanted or ()) > (key == "y")  # a lone y may be any
+        if alike and (order := column_order(key, found, wanted)):
             values = values[..., [*order, *range(len(found), values.shape[-1])]]
             data = replace(data, **{key: values}).named(data.names._replace(**{key: wanted}))
     return data
@@ -187,7 +188,8 @@ def _checked(layout: Layout, data: Observations) -> Observations:
         # Without `steps` these rows are not the ones that the matrices are for.
         index, names = None if layout.steps is None else data.index, data.names
         for name, declared in layout.declared.items():
-            check_matrix(name, declared.options.structure, names, index, data.first_row)
+            for value in (declared.options.structure, declared.options.init):
+                check_matrix(name, value, names, index, data.first_row)
     return data
 
 

@@ -1,6 +1,7 @@
 """The times in a pandas index, whatever their type: their order, spacing and continuation."""
 
 import math
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +12,8 @@ from pyrossm.errors import DataError
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _ROUNDING = 0.15
 """How far a gap between decimal times may be from the mean gap, as in 1990.08, 1990.17, 1990.25."""
+_CLOSURE = np.timedelta64(5, "D")
+"""The longest break in the times of a forecast that passes for holidays: Easter and its nights."""
 
 
 def each_index(function: Any, *indexes: Any) -> Any:
@@ -216,7 +219,7 @@ def continuation(past: Any, given: Any, name: str, holidays: bool = False) -> An
     Args:
         given: the times that those rows came with, which must be the next ones.
         name: what a message calls their owner.
-        holidays: let them skip days of a series of business days.
+        holidays: let them skip business days, and with a warning move by a few days otherwise.
     """
     before, after, steps = as_times(past), as_times(given), len(given)
     if before is None:
@@ -239,9 +242,13 @@ def continuation(past: Any, given: Any, name: str, holidays: bool = False) -> An
     if expected is not None and not (holidays and getattr(expected, "freqstr", None) == "B"):
         for row in np.flatnonzero(rows_at(after, expected) != np.arange(steps))[:1]:
             row = next((k for k in range(row, steps) if _differs(after, expected, k)), row)
+            problem = f"{name} has the time {given[row]} where {expected[row]} should follow."
+            if holidays and _moved_by_holidays(*alike, expected):
+                warnings.warn(f"{problem} Each row is still taken as one step.", stacklevel=2)
+                return given
             raise DataError(
-                f"{name} has the time {given[row]} where {expected[row]} should follow. New rows "
-                "must come straight after the data, with a row for any time that is skipped."
+                f"{problem} New rows must come straight after the data, with a row for any time "
+                "that is skipped."
             )
         own = following(past, steps)
         return given if own is None else own
@@ -254,6 +261,14 @@ def continuation(past: Any, given: Any, name: str, holidays: bool = False) -> An
             f"data up to {past[-1]}. Give a row for any time that is skipped."
         )
     return alike[1].rename(given.name) if past.dtype.kind == alike[1].dtype.kind == "M" else given
+
+
+def _moved_by_holidays(before: Any, after: Any, expected: Any) -> bool:
+    """Whether dates keep their spacing but for closures of a night or of a few days."""
+    if not before.dtype.kind == after.dtype.kind == "M":
+        return False
+    gaps, usual = (x - before[-1:].append(x[:-1]) for x in (after, expected))
+    return bool(((2 * gaps > usual) & (abs(gaps - usual) <= _CLOSURE)).all())
 
 
 def _differs(first: Any, second: Any, row: int) -> bool:

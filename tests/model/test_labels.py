@@ -65,6 +65,26 @@ def test_other_names_go_by_position_with_a_warning_unless_one_has_moved(fitted):
             fitted.log_likelihood(Y, U, V.set_axis(names, axis=1))
 
 
+@pytest.mark.parametrize("call", [x for x in CALLS if x not in ("refit", "transform")])
+def test_inputs_with_other_names_are_refused_for_the_series_that_was_fitted(fitted, call):
+    for names in (["cost", "rain"], ["price", "rain"]):
+        with pytest.raises(DataError, match="but the fit has `price`, `promotion`"):
+            CALLS[call](fitted, Y, U, V.set_axis(names, axis=1))
+
+
+def test_another_series_may_bring_its_own_inputs(fitted):
+    with pytest.warns(UserWarning, match="matched by position"):
+        found = fitted.log_likelihood(Y.add_suffix("2"), U, V.add_suffix("2"))
+    assert found == known_model().log_likelihood(Y, U, V)
+
+
+def test_a_new_fit_may_start_from_a_model_of_other_columns(fitted):
+    y, v = Y.set_axis(["b", "c"], axis=1), V.set_axis(["promotion", "rain"], axis=1)
+    fit = pyrossm.fit(fitted, y, U.iloc[:, ::-1], v)
+    assert fit.log_likelihood == pytest.approx(known_model().log_likelihood(Y, U, V).item())
+    assert fit.data.names[:3] == (("b", "c"), ("tv", "radio"), ("promotion", "rain"))
+
+
 def test_repeated_and_nested_column_names():
     twice, nested = V.set_axis(["x", "x"], axis=1), pd.concat({"shop": V}, axis=1)
     expected = known_model().log_likelihood(Y, U, V)

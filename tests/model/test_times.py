@@ -67,7 +67,17 @@ def test_new_rows_must_have_the_next_times(index):
     for rows in ([9, 10], [7, 8], [8, 10], [9, 8], [9]):
         with pytest.raises(DataError):
             fit.update(y.iloc[rows])
+    for rows in ([7, 8], [9, 8]):
         with pytest.raises(DataError):
+            fit.forecast(len(rows), index=index[rows])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@every_type
+def test_the_index_of_a_forecast_never_skips_a_time_unnoticed(index):
+    fit = pyrossm.fit(MODEL, series(index[:8]))
+    for rows in ([9, 10], [8, 10], [9]):
+        with pytest.raises((DataError, UserWarning)):
             fit.forecast(len(rows), index=index[rows])
 
 
@@ -109,3 +119,21 @@ def test_the_index_of_a_forecast_may_skip_a_holiday():
     days = pd.bdate_range("2024-12-09", "2024-12-27")
     fit = pyrossm.fit(MODEL, series(days[:11]))
     assert fit.forecast(2, index=days[[11, 13]]).mean.index.equals(days[[11, 13]])
+
+
+@pytest.mark.parametrize(
+    ("step", "closed", "wrong"),
+    [
+        ("D", ["2024-12-24", "2024-12-27"], ["2025-01-24", "2025-01-25"]),
+        ("7D", ["2024-12-31", "2025-01-06"], ["2025-01-06", "2025-01-13"]),
+        ("h", ["2024-12-23 01:00", "2024-12-23 17:00"], ["2024-12-23 00:10", "2024-12-23 00:20"]),
+    ],
+)
+def test_other_closures_in_the_index_of_a_forecast_give_a_warning(step, closed, wrong):
+    fit = pyrossm.fit(MODEL, series(pd.date_range(end="2024-12-23", periods=9, freq=step)))
+    with pytest.warns(UserWarning, match="still taken as one step"):
+        ahead = fit.forecast(2, index=pd.to_datetime(closed))
+    assert ahead.sd.index.equals(pd.to_datetime(closed))
+    assert ahead.sd.to_numpy() == pytest.approx(fit.forecast(2).sd.to_numpy())
+    with pytest.raises(DataError, match="should follow"):
+        fit.forecast(2, index=pd.to_datetime(wrong))

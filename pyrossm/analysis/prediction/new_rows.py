@@ -14,7 +14,8 @@ from pyrossm.analysis.prediction.transformed import for_users
 from pyrossm.errors import DataError
 from pyrossm.model import times
 from pyrossm.model.arrays import is_pandas, unmasked
-from pyrossm.model.labels import as_pandas, match
+from pyrossm.model.given import as_pandas
+from pyrossm.model.labels import match
 from pyrossm.model.names import Columns, names_of
 from pyrossm.model.observations import Observations, assemble, broadcast, widths
 

@@ -15,11 +15,11 @@ from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.filtering import intercept, times
-from pyrossm.model.labels import series_of
+from pyrossm.model.labels import kept_names, series_of
 from pyrossm.model.layout import Layout
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.names import Names
-from pyrossm.model.observations import Observations, observe
+from pyrossm.model.observations import Observations, observe, widths
 from pyrossm.model.times import each_index
 from pyrossm.transforms import Locate, Transform
 
@@ -35,6 +35,10 @@ def transformed(
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ConfigError(f"`transform` is {names!r:.60}: give a name such as `log`, or a list.")
     model = _for_series(model, y)
+    # Earlier estimates are only a start, so they may come from other columns.
+    model = with_names(
+        model, kept_names(model._names, {"y": y, "u": u, "v": v}, widths(model._master))
+    )
     if not names:
         model, data = model._prepare(y, u, v)
         return with_names(model, data.names), data, {}

@@ -221,3 +221,18 @@ def test_a_backtest_starts_at_a_time_of_any_type_in_a_list_too(index):
         assert found.origins.tolist() == [9, 10, 11]
     with pytest.raises(ConfigError, match="different times in the same row"):
         pyrossm.fit(model, [y, y.iloc[1:]]).backtest(start="2024-01-10")
+
+
+def test_new_rows_of_a_series_with_another_name_give_a_warning():
+    fit = pyrossm.fit(regression(), Y["a"][:9], v=V["price"][:9])
+    with pytest.warns(UserWarning, match="`b`, but the fit has `a`"):
+        fit.update(Y["b"][9:], v=V["price"][9:])
+
+
+def test_a_fit_to_an_array_keeps_the_dates_of_its_inputs():
+    y, x = Y["a"].to_numpy(), V["price"]
+    fit, plain = (pyrossm.fit(regression(), y[:9], v=v) for v in (x[:9], x[:9].to_numpy()))
+    assert fit.forecast(3, v=x[9:]).mean.equal(plain.forecast(3, v=x[9:]).mean)
+    assert fit.update(y[9:10], v=x[9:10].to_numpy()).forecast(2, v=x[10:]).mean.shape == (2, 1)
+    with pytest.raises(DataError, match="should follow"):
+        fit.forecast(3, v=x[8:11])
