@@ -59,7 +59,6 @@ class StateSpaceModel(Parameters):
 
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _state_names: list[str] | None = None
-    _names = Names()  # of the data that it was fitted to
     _declared_from: provenance.Sources | None = None  # for a model declared in a running program
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -241,7 +240,10 @@ class StateSpaceModel(Parameters):
 
     @cpu_by_default
     def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
-        return observe(self._layout, self._like, y, u, v, self._known_names())
+        data = observe(self._layout, self._like, y, u, v, self._known_names())
+        for name, value in self._assigned.items():
+            check_matrix(name, value, data.names)
+        return data
 
     def _known_names(self) -> Names:
         """The names that data must agree with. Series that share everything may be any."""

@@ -16,10 +16,13 @@ from torch.distributions import transform_to
 
 from pyrossm.errors import ModelError
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.arrays import is_pandas
 from pyrossm.model.feasibility import check_values, initial_values, match, read_matrix
 from pyrossm.model.grouping import Group
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import MATRICES
+from pyrossm.model.matrix_labels import check_matrix
+from pyrossm.model.names import Names
 from pyrossm.model.plates import plates_around
 from pyrossm.model.provenance import plain
 from pyrossm.model.store import Registration
@@ -31,6 +34,8 @@ class Parameters(PyroModule):
     name: str
     _master: Layout  # in float64 on the CPU
     _placed_batch: tuple[int, ...] = ()
+    _names = Names()  # of the data that it was fitted to
+    _assigned: Mapping[str, Any] = {}  # the matrices that came as pandas objects, for their labels
 
     def _create_parameters(self, device: torch.device, dtype: torch.dtype) -> None:
         values, self._declared_init = initial_values(self._master)
@@ -65,8 +70,10 @@ class Parameters(PyroModule):
                     stacklevel=3,
                 )
             target = read_matrix(self._master, name, value, f"the value for {name}")
+            check_matrix(name, value, self._names)
             current = self._values().detach().cpu().double()
             self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)
+            self._assigned = {**self._assigned, name: value.copy() if is_pandas(value) else None}
         elif isinstance(value, Tensor) and (group := self._group(name)):
             values = self._values().detach().clone()
             values[..., group.at] = value

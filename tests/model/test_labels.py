@@ -85,6 +85,23 @@ def test_a_new_fit_may_start_from_a_model_of_other_columns(fitted):
     assert fit.data.names[:3] == (("b", "c"), ("tv", "radio"), ("promotion", "rain"))
 
 
+def test_the_labels_of_starting_and_assigned_values_are_checked():
+    right = pd.DataFrame([[1.0, 2], [-3, 5]], Y.columns, V.columns)
+    expected = known_model().log_likelihood(Y, U, V).item()
+    fitted = pyrossm.fit(known_model(D="free"), Y, U, V, starts=1).model
+    for wrong in (right.iloc[::-1], right.iloc[:, ::-1]):
+        assigned = known_model(D="free")
+        assigned.D = wrong
+        for model in (assigned, known_model(D={"init": wrong})):
+            with pytest.raises(DataError, match="D is labelled"):
+                model.log_likelihood(Y, U, V)
+        with pytest.raises(DataError, match="D is labelled"):
+            fitted.D = wrong
+    assigned.D, fitted.D = right.to_numpy(), right
+    for model in (assigned, fitted, known_model(D={"init": right})):
+        assert model.log_likelihood(Y, U, V).item() == pytest.approx(expected)
+
+
 def test_repeated_and_nested_column_names():
     twice, nested = V.set_axis(["x", "x"], axis=1), pd.concat({"shop": V}, axis=1)
     expected = known_model().log_likelihood(Y, U, V)

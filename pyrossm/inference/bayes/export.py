@@ -44,7 +44,7 @@ def _labels(posterior: "Posterior") -> dict[str, Any]:
     if data.groups is not None:
         labels["series"] = [str(group) for group in data.groups]
     # Series with times of their own share only the row numbers.
-    times = np.asarray(None if isinstance(data.index, list) else data.index)
+    times = np.asarray(None if isinstance(data.index, list) or not data.frames else data.index)
     if times.shape == (data.steps,):
         labels["time"] = times if times.dtype.kind in "iufM" else times.astype(str)
     return labels
