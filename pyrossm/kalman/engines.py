@@ -114,10 +114,10 @@ def smooth(system: System, data: Data, engine: str = "auto") -> Moments:
 
 def log_likelihood(system: System, data: Data, engine: str = "auto") -> Tensor:
     """The log density (batch,) of the observed cells. A member at -inf has a zero gradient."""
-    system = restart.restarted(system, data)
-    value = _run("log_likelihood", engine, system, data)
+    run = partial(_run, "log_likelihood", engine)
+    value = restart.log_likelihood(run, system, data)
     if (tamed := _after_overflow(value, system)) is not None:
-        return _run("log_likelihood", engine, tamed, data)
+        return restart.log_likelihood(run, tamed, data)
     return value
 
 

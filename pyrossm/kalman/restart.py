@@ -4,8 +4,12 @@ A flat prior on x_1 is a flat prior on x_{k+1} too, but its density differs by |
 estimated, k empty leading rows would therefore pull it towards zero. So each block of
 `System.restart` stands still (its rows of A are those of the identity) until a cell that loads on
 it is observed. Nothing else about the posterior changes from that row on.
+
+A known A keeps the likelihood of the flat prior on x_1. Its block stands still only through a wait
+so long that A^k would lose a direction to rounding, and the factor |det A|^-k is then put back.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -18,10 +22,10 @@ from pyrossm.kalman.types import Data, Moments, Statistics, System
 
 def _waits(system: System, data: Data) -> Tensor | None:
     """The rows (b, n) that pass before each state's block first shows, or None if none do."""
-    if not (own := [block for block in system.restart if set(block) <= set(system.diffuse)]):
+    if not (system.restart and system.diffuse):
         return None
     blocks = system.m0.new_tensor(
-        [[k in block for block in own] for k in range(system.m0.shape[1])]
+        [[k in block.states for block in system.restart] for k in range(system.m0.shape[1])]
     )
 
     def shown(rows: slice) -> Tensor:
@@ -32,7 +36,42 @@ def _waits(system: System, data: Data) -> Tensor | None:
 
     if has_values(data.y) and has_values(system.C) and shown(slice(1)).all():
         return None
-    return (shown(slice(None)).byte().argmax(1).to(blocks) @ blocks.mT).long()
+    waits = shown(slice(None)).byte().argmax(1)
+    # An A that replaces the declared one may make other states depend on a block.
+    links = (system.A != 0).any(1).to(blocks) @ blocks
+    waits = waits * ((links * (1 - blocks)).sum(1) == 0)
+    for k, (states, least) in enumerate(system.restart):
+        if least is not None:
+            invertible = _own(system, states).detach().slogdet().sign != 0
+            waits[:, k] *= (waits[:, k] >= least) & invertible & (system.A.shape[1] == 1)
+    if has_values(waits) and not waits.any():
+        return None
+    return (waits.to(blocks) @ blocks.mT).long()
+
+
+def _own(system: System, states: tuple[int, ...]) -> Tensor:
+    return system.A[:, 0, states][..., states]
+
+
+def _log_jacobian(system: System, waits: Tensor) -> Tensor | float:
+    """What standing still has added to the log-likelihood (b,) in the blocks whose A is known."""
+    total: Tensor | float = 0.0
+    for states, least in system.restart:
+        if least is not None:
+            A, wait = _own(system, states), waits[:, states[0]]
+            total = total + wait * A.where(wait[:, None, None] > 0, identity(A)).slogdet().logabsdet
+    return total
+
+
+def _too_early(system: System, waits: Tensor) -> Tensor:
+    """The first rows (b, n) of each wait, from which a block would fade so far as to lose a
+    direction to rounding, or a single state so far as to underflow."""
+    reach = torch.zeros_like(system.A[:, 0, 0])
+    for states, _ in system.restart:
+        factor = 1e8 if len(states) > 1 else torch.finfo(reach.dtype).max ** 0.3
+        rate = -_own(system, states).detach().slogdet().logabsdet.nan_to_num(0, 0, 0)
+        reach[:, states] = math.log(factor) / rate.clamp(min=1e-9)[:, None]
+    return (waits - reach).clamp(min=0).ceil().long()
 
 
 def _held(system: System, waits: Tensor, T: int) -> System:
@@ -44,9 +83,16 @@ def _held(system: System, waits: Tensor, T: int) -> System:
 
 
 def restarted(system: System, data: Data) -> System:
-    """A system with the same likelihood and residuals, for an engine that ignores `restart`."""
+    """A system with the same residuals, for an engine that ignores `restart`."""
     waits = _waits(system, data)
     return system if waits is None else _held(system, waits, data.y.shape[1])
+
+
+def log_likelihood(run: Callable[[System, Data], Tensor], system: System, data: Data) -> Tensor:
+    """An engine's log-likelihood."""
+    if (waits := _waits(system, data)) is None:
+        return run(system, data)
+    return run(_held(system, waits, data.y.shape[1]), data) - _log_jacobian(system, waits)
 
 
 def statistics(run: Callable[[System, Data], Statistics], system: System, data: Data) -> Statistics:
@@ -55,17 +101,19 @@ def statistics(run: Callable[[System, Data], Statistics], system: System, data: 
         return run(system, data)
     found = run(_held(system, waits, data.y.shape[1]), data)
     found.state.score.diagonal(dim1=1, dim2=2).add_(waits)
-    return found
+    return found._replace(log_likelihood=found.log_likelihood - _log_jacobian(system, waits))
 
 
 def smooth(run: Callable[[System, Data], Moments], system: System, data: Data) -> Moments:
-    """An engine's moments. Before a block first shows, they are those of its own dynamics."""
+    """An engine's moments. Before a block first shows, they are those of its own dynamics, as far
+    back as rounding allows."""
     if (waits := _waits(system, data)) is None:
         return run(system, data)
     T = data.y.shape[1]
-    held, moving = run(_held(system, waits, T), data), run(system, data)
+    held, moving = (run(_held(system, x, T), data) for x in (waits, _too_early(system, waits)))
     early = torch.arange(T, device=waits.device)[:, None] < waits[:, None]
     pairs = early[..., None] | early[..., None, :]
     lagged = early[:, 1:, :, None] | early[:, :-1, None]
     masks = early, pairs, lagged, early, pairs, early[:, 0], pairs[:, 0]
-    return Moments._make([*map(torch.where, masks, moving, held), held.log_likelihood])
+    value = held.log_likelihood - _log_jacobian(system, waits)
+    return Moments._make([*map(torch.where, masks, moving, held), value])

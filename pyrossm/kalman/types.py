@@ -19,6 +19,14 @@ AGREEMENT = 1e-5
 """A cell without variance equals its prediction to within this share of its signal's usual sd."""
 
 
+class Block(NamedTuple):
+    """Diffuse states on which no other state depends, and that start when they first show."""
+
+    states: tuple[int, ...]
+    # None if their A is estimated. If it is known, the shortest wait at which that is needed.
+    least_wait: int | None = None
+
+
 class System(NamedTuple):
     """The matrices. Row t of a time-varying A, B, drift or Q drives the step into x_t."""
 
@@ -34,8 +42,7 @@ class System(NamedTuple):
     P0: Tensor  # (b, n, n), zero in the rows and columns of diffuse states
     initial_time: int = 0
     diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
-    # Blocks of those, on which no other state depends, that start when they first show
-    restart: tuple[tuple[int, ...], ...] = ()
+    restart: tuple[Block, ...] = ()  # see `restart.py`
 
 
 class Data(NamedTuple):

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyrossm.errors import ModelError
 from pyrossm.kalman import System, lyapunov
 from pyrossm.kalman.linalg import under_torch_func
+from pyrossm.kalman.types import Block
 from pyrossm.model.declaration import Declared, declare
 from pyrossm.model.grouping import components, group_parameters
 from pyrossm.model.literals import MATRICES
@@ -45,7 +46,8 @@ class Layout:
         diffuse, stationary: the states whose P0 is declared so.
         stationary_mean: those of the stationary states whose m0 is (I - A)^-1 drift.
         drifting_start: whether that mean can be other than zero.
-        restart: the blocks of diffuse states whose A is estimated; see `kalman.restart`.
+        restart: the blocks of diffuse states whose A is estimated or has a root off the unit
+            circle; see `kalman.restart`.
         derived: which of m0 and P0 follow from estimated entries of other matrices.
     """
 
@@ -110,15 +112,21 @@ class Layout:
             )
         return wanted
 
-    def _restart(self) -> tuple[tuple[int, ...], ...]:
-        if not self.diffuse or "A" not in self.estimated:
-            return ()
+    def _restart(self) -> tuple[Block, ...]:
         A, diffuse = self.declared["A"], np.isin(np.arange(self.states), self.diffuse)
+        if not self.diffuse or A.time_varying or (under_torch_func() and "A" not in self.estimated):
+            return ()
         links, terms = A.support(), A.pattern
         label = components(self.states, *np.nonzero(links & diffuse & diffuse[:, None]))
         estimated = label[terms.row[diffuse[terms.row] & diffuse[terms.column]]]
-        blocks = (np.flatnonzero(label == first) for first in np.unique(estimated))
-        return tuple(tuple(at.tolist()) for at in blocks if not links[~diffuse][:, at].any())
+        blocks = []
+        for first in np.setdiff1d(label[diffuse], label[links[~diffuse].any(0)]):
+            at = np.flatnonzero(label == first)
+            if first in estimated:
+                blocks.append(Block(tuple(at.tolist())))
+            elif wait := _wait_that_rounds(A.fixed[..., at, :][..., at]):
+                blocks.append(Block(tuple(at.tolist()), wait))
+        return tuple(blocks)
 
     def _run(self, name: str) -> slice | None:
         """The stretch of the values that is this matrix, if it is nothing more than that."""
@@ -298,6 +306,15 @@ class Layout:
         wanted = (target - self.fixed[name].reshape(-1))[..., terms.entry].expand(*batch, -1)
         open_ = wanted.isnan()
         return terms.parameter, terms.weight * ~open_, wanted.masked_fill(open_, 0)
+
+
+def _wait_that_rounds(A: Tensor) -> int:
+    """The power of A (..., n, n) that costs six digits, or 0 if it is singular or none does."""
+    sizes = np.abs(np.linalg.eigvals(A.detach().cpu().numpy()))
+    if sizes.min() < 1e-6:
+        return 0
+    rate = math.log(max(sizes.max(), 1) / min(sizes.min(), 1))
+    return math.ceil(math.log(1e6) / rate) if rate > 1e-3 else 0
 
 
 def _declare_all(
