@@ -14,8 +14,8 @@ from pyrossm.analysis.comparison.scorecards import (
     check_criteria,
     identity,
     incomparable,
-    marginal_shifts,
     scorecard,
+    unit_shifts,
 )
 from pyrossm.analysis.comparison.validation import error_of_sum
 from pyrossm.analysis.text import plain_list, tabulate
@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 
 _MOST_ROWS, _MOST_NAMES, _MOST_ROUNDS = 60, 6, 5000
 _CLOSE = 2.0  # in AIC, and in standard errors
-_MARGINAL = (
+_SHIFTED = (
     "The diffuse states of these fits are on different scales, which shifts each log-likelihood. "
-    "The criteria here use the marginal likelihood instead, which has no such shift, so they "
+    "The criteria here use {} instead, which has no such shift, so they "
     "differ from each fit's own. `loo` and `lfo` need no such correction."
 )
 
@@ -107,9 +107,10 @@ class _Scores:
         self.values, self.errors = (
             np.array([score.get(key) for score in scores], float) for key in ("value", "error")
         )
-        if criterion not in HELD_OUT and (shifts := marginal_shifts(cards)) is not None:
+        if criterion not in HELD_OUT and (found := unit_shifts(cards)) is not None:
+            shifts, likelihood = found
             self.values += shifts * (-2 if criterion in INFORMATION else 1)
-            self.warnings = [_MARGINAL]
+            self.warnings = [_SHIFTED.format(likelihood)]
         self.known = np.flatnonzero(np.isfinite(self.values))
         self.rows: np.ndarray | None = None
         if criterion in HELD_OUT and len(self.known):

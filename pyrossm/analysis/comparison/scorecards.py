@@ -68,6 +68,7 @@ def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
 
     `all` is the log volume that they span in the observed cells. `first` is that in as many of the
     first cells as there are diffuse states, or None unless those cells determine them.
+    `fades` is whether their effect on y may die away or explode.
     """
     count = len(fit.model._master.diffuse)
     if not count or np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
@@ -83,23 +84,27 @@ def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
 
     whole, found, first, early = ensemble.ask(question, "Comparing fits")
     volumes = {"all": _finite(_total(whole)), "first": _finite(_total(first))}
+    volumes["fades"] = bool(fit.model._master.restart)
     return int(found.max()), volumes | ({} if (early == count).all() else {"first": None})
 
 
-def marginal_shifts(cards: Sequence[Card]) -> np.ndarray | None:
-    """What to add to each log-likelihood to free it of the diffuse states' units, if need be.
+def unit_shifts(cards: Sequence[Card]) -> tuple[np.ndarray, str] | None:
+    """What frees each log-likelihood of the diffuse states' units if need be, and what it gives.
 
     There is no need where the fits agree in `first`: their likelihoods then differ as the densities
-    of the later cells given the first ones do.
+    of the later cells given the first ones do. The marginal likelihood does not single out those
+    cells, but it favours unit roots by a multiple of log T, so it is unfair to a fit that fades.
     """
-    whole, first = (
+    whole, first, fades = (
         np.array([(card.get("diffuse_volumes") or {}).get(key) for card in cards], float)
-        for key in ("all", "first")
+        for key in ("all", "first", "fades")
     )
     known = np.isfinite(whole)
     if not known.any() or any(np.ptp(x[known]) < _SAME_VOLUME for x in (whole, first)):
         return None
-    return np.where(known, whole, 0)
+    if (fades == 1).any() and np.isfinite(first[known]).all():
+        return np.where(known, first, 0), "the likelihood given the first cells"
+    return np.where(known, whole, 0), "the marginal likelihood"
 
 
 def identity(fit: "Fit", criteria: Sequence[str]) -> Card:
