@@ -13,7 +13,8 @@ from pyrossm.kalman import Data, System, diffuse
 from pyrossm.kalman.filtering import gathered, times
 from pyrossm.kalman.precision import cast
 
-_MISPLACED = 3.0  # the gain in log-likelihood from which a stationary start is called misplaced
+_CLEAR = 3.0  # a difference in log-likelihood that tells two starts apart
+_STEP = 5.0  # the rows that a step in u is worth for B: A^2 (1 + A) / (1 - A), at A near 0.8
 
 
 def _each_series(
@@ -50,7 +51,8 @@ def start_warnings(
     def among(mask: Tensor) -> str:
         return f" in {int(mask.sum()):,} of the series" if likelihood.series_shape else ""
 
-    if (short := fitted & (ranks < count)).any():
+    poles = fitted & _poles(likelihood, values)
+    if (short := fitted & ~poles & (ranks < count)).any():
         out.append(
             f"The data determine only {int(ranks[short].max())} of the {count} diffuse directions"
             f"{among(short)}, as when a season is never observed or an input never varies. States "
@@ -61,7 +63,7 @@ def start_warnings(
             f"The diffuse states use up every observed cell{among(spent)}, so the estimates are "
             "arbitrary."
         )
-    if (poles := fitted & _poles(likelihood, values)).any():
+    if poles.any():
         fix = "`initial_time` 1" if likelihood.layout.initial_time == 0 else "a finite P0"
         out.append(
             f"The estimates are biased by the diffuse start{among(poles)}: the likelihood grows "
@@ -70,9 +72,9 @@ def start_warnings(
         )
     if (misplaced := fitted & _misplaced(likelihood, values)).any():
         out.append(
-            f"The stationary m0 takes u to be zero before the first row, but{among(misplaced)} the "
-            "data start nearer the level that u's mean gives, which bends the estimates. Declare "
-            "m0 `free`, or centre u and estimate a drift."
+            "The stationary m0 takes u to be zero before the first row. That bends the estimates"
+            f"{among(misplaced)}, and the data do not bear it out. Declare m0 `free`, or centre u "
+            "and estimate a drift."
         )
     return out
 
@@ -105,7 +107,11 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
 
 
 def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
-    """The series that fit clearly better from the equilibrium under their inputs' mean."""
+    """The series that fit clearly better from the equilibrium under their inputs' mean.
+
+    Also those that fit about as well, if the step that u is taken to make from zero outweighs all
+    its later changes: beside an intercept, a fit then shrinks A or B until the two starts agree.
+    """
     layout = likelihood.layout
     if (
         not layout.declared["B"].support()[list(layout.stationary)].any()
@@ -113,12 +119,20 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
     ):
         return torch.zeros_like(likelihood.series, dtype=torch.bool)
 
-    def gain(system: System, data: Data) -> Tensor:
+    B, inside = layout.terms["B"], layout.mask(layout.stationary, values)
+    inputs = B.column[inside[B.row] > 0].unique()
+    intercept = bool(layout.diffuse or {"drift", "offset"} & set(layout.estimated))
+
+    def misplaced(system: System, data: Data) -> Tensor:
         data = gathered(data)
         rows = data.y.shape[1] if data.lengths is None else data.lengths[:, None].clamp(min=1)
         push = times(system.B, data.u).sum(1) / rows
         moved = system._replace(m0=system.m0 + layout.initial_mean(system.A[:, 0], push))
         before, after = (kalman.statistics(x, data, likelihood.engine)[0] for x in (system, moved))
-        return after - before
+        u = data.u[..., inputs]
+        level = (u.sum(1) / rows).square()
+        step = level.minimum(u[:, min(layout.initial_time, u.shape[1] - 1)].square())
+        rests = intercept & (_STEP * step > u.square().sum(1) - rows * level).any(1)
+        return after - before > torch.where(rests, -_CLEAR, _CLEAR)
 
-    return _each_series(likelihood, values, gain) > _MISPLACED
+    return _each_series(likelihood, values, misplaced)

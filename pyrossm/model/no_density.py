@@ -50,6 +50,10 @@ def _cause(system: System, flat: Data, data: Observations, engine: str) -> str:
     cell = min(bisect.bisect_left(range(y.numel()), True, key=fails), y.numel() - 1)
     row, column = divmod(cell, y.shape[2])
     where = f"row {row + data.first_row}, {data.column(column)}"
+    if len(failed) == data.batch_shape.numel() > 1:
+        where += f" of series {member if data.groups is None else f'`{data.groups[member]}`'}"
+    if y[0].flatten()[: cell + 1].square().isinf().any():
+        return f"{opening}: the square of a value up to {where} overflows. Rescale y."
     noise = 1 + y.nan_to_num(0).square().amax(1)
     if fails(
         cell, system._replace(R=system.R + (noise if system.R.ndim == 3 else noise.diag_embed()))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
+from matplotlib.figure import Figure
 
 import pyrossm
 from pyrossm import DataError, StateSpaceModel, families
@@ -75,6 +76,49 @@ def test_the_late_start_changes_only_the_jacobian(initial_time, engine):
     np.testing.assert_allclose(score, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("engine", ["compiled", "scan"])
+@pytest.mark.parametrize("root", [0.5, 1.1])
+def test_a_long_wait_under_a_known_a_adds_only_the_jacobian(root, engine):
+    def model(root):
+        A = torch.tensor([[1, 1], [0, 0.0]]) + root * torch.tensor([[0, 0], [0, 1.0]]).double()
+        return StateSpaceModel(2, 1, A=A, C=[1, 0], Q=1e3, R=1e4, **DIFFUSE)
+
+    y, k = NILE[:8, None], 300
+    root = torch.tensor(root, dtype=torch.float64, requires_grad=True)
+    own = model(root.detach())
+    dense = dense_moments(own._layout.system(own._values()), own._observe(y).flat(()))
+    expected = dense.log_likelihood.item() - k * root.log().item()
+    found = own.smooth(after(k, y), engine=engine)
+    np.testing.assert_allclose(found.cov[k:], dense.cov[0], rtol=1e-7)
+    np.testing.assert_allclose(found.mean[k:], dense.mean[0], rtol=1e-7)
+    assert found.log_likelihood.item() == pytest.approx(expected)
+    assert pyrossm.fit(own, after(k, y), engine=engine).log_likelihood == pytest.approx(expected)
+    late, early = (model(root).log_likelihood(x, engine=engine) for x in (after(k, y), y))
+    assert torch.autograd.grad(late - early, root)[0].item() == pytest.approx(-k / root.item())
+
+
+@pytest.mark.parametrize("engine", ["compiled", "scan"])
+def test_the_rows_just_before_the_data_do_not_depend_on_the_wait(engine):
+    model = StateSpaceModel(2, 1, A=[[1, 1], [0, "free"]], C=[1, 0], Q=1e3, R=1e4, **DIFFUSE)
+    model.A, y = [[1, 1], [0, 0.3]], NILE[:8, None]
+    dense = dense_moments(
+        model._layout.system(model._values()), model._observe(after(3, y)).flat(())
+    )
+    found = model.smooth(after(100, y), engine=engine).cov.detach()
+    np.testing.assert_allclose(found[97:], dense.cov[0].detach(), rtol=1e-5)
+    assert (found[:80].diagonal(dim1=1, dim2=2) > 1e15).all()
+
+
+def test_a_state_on_which_a_replaced_a_makes_another_depend_does_not_wait():
+    keys = {"states": 2, "observed": 2, "Q": 1, "R": 1, **DIFFUSE}
+    A, y = torch.tensor([[0.5, 0.25], [0, 0.75]]).double(), torch.tensor(NILE[:12]).view(6, 2) / 500
+    y[:3, 1] = torch.nan
+    fixed = StateSpaceModel(A=A, **keys)
+    dense = dense_moments(fixed._layout.system(fixed._values()), fixed._observe(y).flat(()))
+    found = StateSpaceModel(A="diagonal", **keys).marginal(y, A=A).log_prob(y)
+    assert found.item() == pytest.approx(dense.log_likelihood.item())
+
+
 @pytest.mark.parametrize(
     ("keys", "biased"),
     [
@@ -140,6 +184,9 @@ def test_what_that_day_leaves_open_is_never_shown_as_known(shop):
     assert path.states.sd.isinf().all()
     assert fit.model.smooth(y).cov.diagonal(dim1=1, dim2=2).isinf().all()
     assert np.isinf(families.components(fit)["level_sd"]).all()
+    assert fit.bootstrap(3).states().mse.diagonal(dim1=1, dim2=2).isinf().all()
+    panel = pyrossm.plot.states(fit, Figure(), names=["level"])
+    assert [text.get_text() for text in panel.texts] == ["not determined by the data"]
     for band in (path.signal, fit.impute()):
         np.testing.assert_array_equal(band.upper[:, 0].isnan(), np.isnan(y))
 
@@ -156,6 +203,16 @@ def test_a_backtest_passes_an_intervention():
     np.testing.assert_allclose(found.forecasts.upper[:5], expected.forecasts.upper[:5], rtol=1e-8)
     assert found.forecasts.mean.isnan().flatten().nonzero().tolist() == [[5]]
     assert "no forecast for 1 of" in " ".join(found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("past", "future", "arbitrary"),
+    [(0, 0, False), (0, 1, True), (3, 3, False), (3, 1, True), (np.arange(30) > 20, 5, False)],
+)
+def test_a_forecast_warns_of_an_input_that_never_moved_before(past, future, arbitrary):
+    model = families.level() + families.regression(1, drifting=False)
+    fit = pyrossm.fit(model, NILE[:30], v=past + np.zeros(30), starts=1)
+    assert ("arbitrary" in " ".join(fit.forecast(1, v=[future]).warnings)) == arbitrary
 
 
 def test_cells_that_the_diffuse_states_use_up_estimate_nothing():
@@ -184,6 +241,31 @@ def test_likelihoods_that_condition_on_the_same_first_cell_are_compared_as_they_
     assert found == pytest.approx({name: fit.criteria()["aic"] for name, fit in fits.items()})
 
 
+def test_neither_empty_rows_nor_a_copy_in_other_units_changes_a_ranking():
+    def aic(y, slopes):
+        fits = {"trend": pyrossm.fit(families.level() + families.trend(), y, starts=2)}
+        for unit in slopes:
+            model = StateSpaceModel(2, 1, A=[[1, unit], [0, 0.5]], C=[1, 0], **DIFFUSE)
+            fits[unit] = pyrossm.fit(model, y, starts=2)
+        column = pyrossm.compare(fits).table["aic"]
+        return column[1] - column["trend"], [fits[k].criteria()["aic"] for k in (1, "trend")]
+
+    damped, trend = aic(NILE, [1])[1]
+    for y, slopes in [(NILE, [1]), (NILE, [1, 10]), (after(7, NILE), [1])]:
+        assert aic(y, slopes)[0] == pytest.approx(damped - trend, abs=1e-4)
+
+
+@pytest.mark.parametrize("A", [0.5, 0.9])
+def test_an_input_far_from_zero_gets_the_warning_although_the_fit_hides_the_step(A):
+    keys = {"states": 1, "observed": 1, "state_inputs": 1, "R": 0.1, "P0": "stationary"}
+    u = np.random.default_rng(0).normal(20, 1, 160)
+    y = StateSpaceModel(A=A, B=1, Q=1, **keys).simulate(u=u, seed=0).y
+    model = StateSpaceModel(A="free", drift="free", **keys)
+    raw, centred = (pyrossm.fit(model, y[80:], u=x, starts=2) for x in (u[80:], u[80:] - 20))
+    assert "stationary m0" in " ".join(raw.warnings)
+    assert not centred.warnings
+
+
 @pytest.mark.parametrize("earlier", [0, 50])
 def test_a_stationary_start_that_inputs_had_already_moved_gets_a_warning(earlier):
     keys = {"states": 1, "observed": 1, "state_inputs": 1, "R": 0.1, "P0": "stationary"}
@@ -199,6 +281,7 @@ def test_a_stationary_start_that_inputs_had_already_moved_gets_a_warning(earlier
         ({"Q": 0, "R": 0, "P0": 1}, [2, 2, np.nan, 3], "row 3, column 0 with zero variance.* 3,"),
         ({"R": 0, "P0": 0, "initial_time": 1}, [2, 1, 4], "row 0.*`initial_time` 0"),
         ({"A": 1e3, "P0": 1}, after(80, np.ones(2)), "overflow by row .*A is explosive"),
+        ({"P0": 1}, [1, 2, 1e170], "a value up to row 2, column 0 overflows. Rescale y"),
     ],
 )
 def test_data_without_a_density_are_refused_with_the_cause(keys, y, words):
@@ -206,3 +289,9 @@ def test_data_without_a_density_are_refused_with_the_cause(keys, y, words):
     for call in (model.smooth, lambda y: pyrossm.fit(model, y, starts=1)):
         with pytest.raises(DataError, match=words):
             call(y)
+
+
+def test_a_pool_without_a_density_names_the_series():
+    model = StateSpaceModel(1, 1, drift="free", Q=0, R=0, **DIFFUSE)
+    with pytest.raises(DataError, match="row 1, column 0 of series 1 "):
+        pyrossm.fit(model, np.array([[2, np.nan, np.nan], [2, 3, 5]])[..., None], pool=True)

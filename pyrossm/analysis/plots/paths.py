@@ -99,8 +99,12 @@ def _band(panel: Panel, band: Band, member: Member, word: str) -> list[tuple[Any
     middle, low, high = (
         member(band._tensor(k))[:, panel.column] for k in (centre, "lower", "upper")
     )
+    if undetermined := np.isinf(member(band._tensor("sd"))[:, panel.column]).all():
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8}
+        note = {"transform": panel.ax.transAxes, "ha": "center", "fontsize": 8, "bbox": box}
+        panel.ax.text(0.5, 0.5, "not determined by the data", **note)
     return [
-        (line(panel.ax, member.x, middle, color=panel.colour), word),
+        (line(panel.ax, member.x, middle, color=panel.colour, alpha=1 - 0.7 * undetermined), word),
         (ribbon(panel.ax, member.x, low, high, panel.colour), f"{100 * band.level:g}% interval"),
     ]
 

@@ -16,7 +16,12 @@ from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, var
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.prediction.new_rows import new_rows
 from pyrossm.analysis.prediction.transformed import integrated
-from pyrossm.analysis.prediction.undetermined import hidden, state_variances, unforecast
+from pyrossm.analysis.prediction.undetermined import (
+    hidden,
+    state_variances,
+    unforecast,
+    untried_inputs,
+)
 from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.kalman import Data, System
@@ -43,7 +48,7 @@ class Future(NamedTuple):
 class Forecast(Band):
     """A `Band` of the future y, observation noise included. `states` is that of the states.
 
-    `warnings` says if the intervals are likely too narrow, or cells have no forecast.
+    `warnings` says if the intervals are likely too narrow, or the data cannot tell some cells.
     """
 
     states: Band
@@ -123,6 +128,9 @@ def forecast(
     pandas = times is not None
     labels = replace(labels, rows=horizon, pandas=pandas, index=times, lengths=None, first_row=0)
     states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
+    warnings = forecast_warnings(fit, draws, horizon) + unforecast(y, x_variance)
+    if fit.method in ("em", "mle"):
+        warnings += untried_inputs(fit.model._layout, ensemble.data, origins, fit.pool)
     return Forecast(
         y,
         y_variance,
@@ -130,7 +138,7 @@ def forecast(
         level,
         ensemble.logs,
         states=states,
-        warnings=forecast_warnings(fit, draws, horizon) + unforecast(y, x_variance),
+        warnings=warnings,
         _ensemble=ensemble,
         _origins=origins,
     )

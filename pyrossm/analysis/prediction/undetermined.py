@@ -1,4 +1,4 @@
-"""How results show what depends on a diffuse direction that the data do not determine.
+"""How results show what the data do not determine: a diffuse direction, or an input's effect.
 
 A state keeps its mean, the limit as the diffuse variance grows, and has an infinite variance. A
 cell of y or of the signal has no value at all, since a number there would be read as a prediction.
@@ -6,9 +6,13 @@ cell of y or of the signal has no value at all, since a number there would be re
 
 import math
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from pyrossm.kalman import Data
 from pyrossm.kalman.diffuse import Flat
+from pyrossm.model.layout import Layout
 
 
 def state_variances(cov: Tensor, flat: Flat | None) -> Tensor:
@@ -34,3 +38,35 @@ def unforecast(y: Tensor, state_variances: Tensor) -> list[str]:
         f"There is no forecast for {count:,} of the cells: they depend on a diffuse direction that "
         "the data do not determine, such as a season that was never observed."
     ]
+
+
+def untried_inputs(layout: Layout, data: Data, origins: Tensor, pool: bool) -> list[str]:
+    """The warning for future inputs outside the span of the past ones, whose effect no estimate of
+    B or D can give. `data` runs on to the horizon from the `origins` (series, 1)."""
+    future = torch.arange(data.y.shape[1], device=origins.device) >= origins
+    inside = True if data.lengths is None else future.cumsum(1) <= data.lengths[:, None] - origins
+    intercept = bool(layout.diffuse or {"drift", "offset"} & set(layout.estimated))
+    out = []
+    for name, matrix, past in (("u", "B", ~future), ("v", "D", ~data.y.isnan().all(2))):
+        if matrix not in layout.estimated:
+            continue
+        x = getattr(data, name)[..., layout.terms[matrix].column.unique()].double()
+        x = pad(x, (0, 1), value=intercept)
+        before, whole = (
+            torch.einsum("st,stk,stl->skl", rows.double(), x, x)
+            for rows in (past, past | future & inside)
+        )
+        if pool:
+            before, whole = before.sum(0), whole.sum(0)
+        size = whole.diagonal(dim1=-2, dim2=-1).sqrt().clamp(min=1e-150)
+        known, needed = (
+            torch.linalg.matrix_rank(S / size[..., None] / size[..., None, :], atol=1e-12)
+            for S in (before, whole)
+        )
+        if ((needed > known) & past.any(1)).any():
+            out.append(
+                f"The future {name} moves in a way that the fitted {name} never did, as when an "
+                f"input was constant. The data say nothing of that effect in {matrix}, so such "
+                "forecasts are arbitrary, and their intervals leave it out."
+            )
+    return out

@@ -36,6 +36,7 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.progress import progress_bar
 from pyrossm.inference.symmetry import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.diffuse import smooth_with_infinities
 from pyrossm.model import memory
 from pyrossm.model.options import check_level, seeded, whole_number
 
@@ -168,12 +169,14 @@ class Bootstrap:
         a replicate's estimates replace the fit's.
         """
         problems, n = self._problems, self._problems.layout.states
-        size = 48.0 * problems.likelihood.series.numel() * problems.steps * n * n
+        size = 24.0 * problems.likelihood.series.numel() * problems.steps * n * n
         memory.require(size, problems.all.device, "Smoothing", "Fit fewer series at a time.")
-        own = kalman.smooth(
-            *problems.system(problems.cut(problems.all), problems.values), problems.engine
-        )
-        mean, cov = (x.unflatten(0, (-1, problems.copies)) for x in own[:2])
+        mean = problems.values.new_empty(len(problems.all), problems.copies, problems.steps, n)
+        cov = mean.new_empty(*mean.shape, n)
+        for member in problems.pieces(problems.all, problems.numbers() * n):
+            system = problems.system(problems.cut(member), problems.values[member])
+            own = smooth_with_infinities(*system, problems.engine)
+            mean[member], cov[member] = (x.unflatten(0, (-1, problems.copies)) for x in own[:2])
         converged, total = self.converged.view(self.replicates, -1), torch.zeros_like(cov)
         values = self._values.view(*converged.shape, -1)
         for pairs in problems.pieces(converged.nonzero(), problems.numbers() * n):
@@ -182,7 +185,7 @@ class Bootstrap:
             other = kalman.smooth(*refit, problems.engine)
             shift = other.mean.unflatten(0, (-1, problems.copies)) - mean[member]
             total.index_add_(0, member, shift[..., None] * shift[..., None, :])
-        mse = cov + total / converged.sum(0).view(-1, 1, 1, 1, 1)
+        mse = total.div_(converged.sum(0).view(-1, 1, 1, 1, 1)).add_(cov)
         shape = problems.likelihood.series_shape
         return StateErrors(*(x.reshape(*shape, *x.shape[2:]) for x in (mean, cov, mse)))
 
