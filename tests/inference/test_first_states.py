@@ -295,3 +295,16 @@ def test_a_pool_without_a_density_names_the_series():
     model = StateSpaceModel(1, 1, drift="free", Q=0, R=0, **DIFFUSE)
     with pytest.raises(DataError, match="row 1, column 0 of series 1 "):
         pyrossm.fit(model, np.array([[2, np.nan, np.nan], [2, 3, 5]])[..., None], pool=True)
+
+
+def test_posterior_draws_carry_a_stationary_mean():
+    model = StateSpaceModel(1, 1, A="free", drift="free", R=0, P0="stationary")
+    draws = pyrossm.fit(model, NILE, method="svi", starts=1, draws=200).posterior.draws
+    np.testing.assert_allclose(draws["m0"], draws["drift"] / (1 - draws["A"][..., 0]))
+
+
+@pytest.mark.parametrize("engine", ["compiled", "scan", "sequential"])
+def test_no_engine_returns_a_negative_variance(engine):
+    model = StateSpaceModel(2, 1, A=[[1, 1], [0, 1]], C=[1, 0], Q=[0, 1], R=0, **DIFFUSE)
+    cov = model.smooth(np.r_[NILE[:20], after(300, NILE[20:40])], engine=engine).cov
+    assert (cov.diagonal(dim1=1, dim2=2) >= 0).all()

@@ -174,8 +174,7 @@ class Posterior:
     @property
     def _varying(self) -> list[str]:
         layout = self._layout
-        tied = layout.stationary and {"A", "Q"} & set(layout.estimated)
-        return [k for k in layout.declared if k in layout.estimated or (k == "P0" and tied)]
+        return [k for k in layout.declared if k in layout.estimated or k in layout.derived]
 
     def _beside_series(self, values: Tensor, lead: int, series: Any = None) -> Tensor:
         """Pooled draws, with room after their `lead` dimensions for those of the series."""

@@ -76,6 +76,8 @@ class MomentResults(Results):
     def covariances_changed(self, step: Smoothed) -> None:
         # x_{t+1} = A x_t + w, and Cov(w, x_t | y) = -Q H.
         self.lag.set(self.p.A @ step.V.mirror()).add(-(self.p.Q @ step.H))
+        for i in span(self.p.n):  # only rounding takes a variance below zero
+            step.V[i, i] = select(step.V[i, i] < 0, 0.0, step.V[i, i])
 
     def smoothed(self, t: Size, step: Smoothed) -> None:
         n, lag, extra = self.p.n, self.lag, self.start.rows - 1
