@@ -66,10 +66,10 @@ class BrandEquity(Family):
         other_means = self._replaced - {"Q", "R", "P0"} or self.obs_inputs or self.initial_time
         return guess if other_means else guess | _weighted_least_squares(data, guess)
 
-    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
-        return (
-            {"Brand equity": brand_effects(fit, intervals=intervals)} if _is_constant(fit) else {}
-        )
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
+        if not _is_constant(fit):
+            return {}
+        return {"Brand equity": brand_effects(fit, level, intervals=intervals)}
 
 
 def _from_autocovariances(y: Tensor) -> Params:

@@ -84,20 +84,22 @@ class PopulationGrowth(Family):
             if name not in self._replaced
         }
 
-    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
         if not (is_diffusion(fit) and is_logged(fit)):
             return {}
-        tables = {"Growth, % a step": _growth(fit, intervals)}
+        tables = {"Growth, % a step": _growth(fit, level, intervals)}
         if (fit.batch_shape or is_finite(fit)) and fit.data.y.numel() <= _MOST_CELLS:
             kind = "bootstrap" if intervals == "wald" else "posterior"
-            tables["Risk of a 90% decline"] = extinction_risk(fit, replicates=200, intervals=kind)
+            tables["Risk of a 90% decline"] = extinction_risk(
+                fit, level=level, replicates=200, intervals=kind
+            )
         return tables
 
 
-def _growth(fit: Estimate, intervals: str) -> "DataFrame":
+def _growth(fit: Estimate, level: float, intervals: str) -> "DataFrame":
     import pandas as pd
 
-    drift = interval(fit, lambda p: p["drift"], intervals=intervals)
+    drift = interval(fit, lambda p: p["drift"], level, intervals=intervals)
     labels = Labels.of(fit.data, ())
     labels = labels.for_states(fit.model) if fit.model.observed > 1 else labels
     names = pd.Index(labels.names, name="population")

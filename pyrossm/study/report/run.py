@@ -56,6 +56,7 @@ class _Run:
         self.result, self.fit, self.data = result, fit, result["data"]
         self.analysis = result["config"]["analysis"]
         self.level = self.analysis["level"]
+        self.ends = f"Lower and upper are the ends of {100 * self.level:g}% intervals."
         self.notes = list(result["notes"])
         self.separate = bool(fit.batch_shape)
         self.statuses = result["status"] if self.separate else [result["status"]]
@@ -148,8 +149,7 @@ class _Run:
             note = "No standard errors were asked for."
         blocks = [table(records, "", note, "estimates.csv")]
         for key, title in _FURTHER.items():
-            note = f"Lower and upper are the ends of {percent} intervals."
-            blocks.append(table(result.get(key, []), title, note, f"{key}.csv"))
+            blocks.append(table(result.get(key, []), title, self.ends, f"{key}.csv"))
         return Section("Estimates" if self.estimated else "Where the search stopped", blocks)
 
     def with_checks(self, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -175,7 +175,11 @@ class _Run:
             title: [{Cell(_spelled(key)): x for key, x in row.items()} for row in rows]
             for title, rows in tables.items()
         }
-        return Section("What the model implies", [table(x, title) for title, x in named.items()])
+        blocks = [
+            table(named[title], title, self.ends * any("lower" in row for row in rows))
+            for title, rows in tables.items()
+        ]
+        return Section("What the model implies", blocks)
 
     def posterior(self) -> Section:
         priors: dict[str, list[str]] = {}

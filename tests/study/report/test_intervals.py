@@ -1,5 +1,8 @@
 """What a run says of its intervals, and the keys that choose them."""
 
+import math
+
+import pytest
 from typer.testing import CliRunner
 
 from pyrossm.cli import app
@@ -24,6 +27,15 @@ def test_a_run_says_how_its_intervals_were_made_and_takes_the_other_kinds(tmp_pa
     assert row["standard_error"] == wald["standard_error"]
     assert row["upper"] != wald["upper"]
     assert column(wider, "sd")[-1] > column(ahead, "sd")[-1]
+
+
+def test_a_familys_tables_have_the_runs_level(tmp_path):
+    config = nile() | {"model": {"family": "population_growth"}, "analysis": {"level": 0.5}}
+    config["data"] = config["data"] | {"transform": "log"}
+    result, page = report(config, tmp_path)
+    drift, (growth,) = result["estimates"][0], result["quantities"]["Growth, % a step"]
+    assert growth["upper"] == pytest.approx(100 * math.expm1(drift["upper"]))
+    assert page["what-the-model-implies"].text.count("50% intervals") == 2
 
 
 def test_the_forecast_command_takes_draws(tmp_path):
