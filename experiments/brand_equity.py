@@ -86,9 +86,9 @@ def replicate(case: Case, steps: int, replications: int, resamples: int) -> pd.D
 
 
 def draw_coverage(experiment: Experiment, tables: dict[int, pd.DataFrame]) -> None:
-    figure, axes = papers.panels(1, 2, 5, sharey=True)
+    figure, axes = papers.panels(1, 2, 5, sharex=True, sharey=True)
     for ax, (steps, frame) in zip(axes, tables.items(), strict=True):
-        ax.axvspan(93, 97, color="0.9")
+        ax.axvspan(93, 97, color="0.9", label="93% to 97%")
         for k, (kind, marker) in enumerate(zip(KINDS, "o^sD", strict=True)):
             rows = np.arange(len(frame)) + 0.18 * (k - 1.5)
             ax.plot(frame[f"cover {kind}"], rows, marker, markersize=5, label=kind)

@@ -40,6 +40,15 @@ def autoregression(**values: float) -> Setting:
     return Setting(model, model(**values), values)
 
 
+def with_mean(**values: float) -> Setting:
+    """Fitted from the default first state, which is free, with an offset or a drift."""
+
+    def model(**known: float) -> StateSpaceModel:
+        return StateSpaceModel(1, 1, **dict.fromkeys(values.keys() - {"Q", "R"}, "free"), **known)
+
+    return Setting(model, autoregression(**values).truth, values)
+
+
 def brand(missing: float = 0, **values: float) -> Setting:
     return Setting(families.BrandEquity, families.BrandEquity(**values), values, missing)
 
@@ -48,6 +57,8 @@ SETTINGS = {
     "growth": growth(Q=0.01, R=0.0225),
     "AR(1)": autoregression(A=0.8, Q=1, R=1),
     "brand": brand(A=0.8, B=1.5, m0=0, Q=1.21, R=0.81),
+    "AR(1) with offset": with_mean(A=0.8, offset=10, Q=1, R=1),
+    "AR(1) with drift": with_mean(A=0.8, drift=200, Q=1, R=1),
     "faint growth": growth(Q=0.002, R=0.05, missing=0.2),
     "faint AR(1)": autoregression(A=0.9, Q=0.2, R=1),
     "faint brand": brand(A=0.5, B=0.5, m0=0, Q=1, R=1, missing=0.2),
@@ -98,7 +109,7 @@ def measure(setting: Setting, steps: int, series: int, resamples: int, seed: int
             x.table[x.table.index.get_level_values(1).str.startswith(name)] for x in tables
         )
         rows[name] = compared(old, new, best if len(best) else None, truth, at_zero)
-    for decline in DECLINES if "drift" in values else ():
+    for decline in DECLINES if "A" not in values else ():
         old, new, best = (
             families.extinction_risk(
                 own, [YEARS], decline=decline, replicates=resamples, intervals=kind

@@ -4,7 +4,6 @@ The formulas are those of a Brownian motion, the "diffusion approximation" of lo
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import bootstrap
+from pyrossm.analysis.uncertainty.notes import warn_caller
 from pyrossm.analysis.uncertainty.plausible import (
     plausible_values,
     plausible_warnings,
@@ -105,7 +105,8 @@ def extinction_risk(
 
     one_of("kind of interval", intervals, ("posterior", "bootstrap"))
     estimate = fit.model._values().detach().cpu().double()
-    draws = _draws(fit, intervals, whole_number("replicates", replicates, 2), seed).to(estimate)
+    count = whole_number("replicates", replicates, 2)
+    draws = _draws(fit, intervals, count, seed, level).to(estimate)
     usable = draws.isfinite().all(-1)
     values = torch.cat([estimate[None], draws.where(usable[..., None], estimate)])
     distance = values.new_tensor(loss)
@@ -139,7 +140,7 @@ def _between(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-def _draws(fit: Estimate, intervals: str, count: int, seed: int | None) -> Tensor:
+def _draws(fit: Estimate, intervals: str, count: int, seed: int | None, level: float) -> Tensor:
     """The parameters (draws, *batch, size), NaN for a series that has none."""
     if intervals == "bootstrap":
         return refitted_values(bootstrap(fit, count, seed=seed))
@@ -147,8 +148,7 @@ def _draws(fit: Estimate, intervals: str, count: int, seed: int | None) -> Tenso
         return fit.posterior.thinned(count)
     seed = int(torch.randint(1 << 31, ())) if seed is None else whole_number("seed", seed, 0)
     values = plausible_values(fit, "`extinction_risk`", count, seed)
-    for warning in plausible_warnings(fit, seed):
-        warnings.warn(warning, stacklevel=3)
+    warn_caller(*plausible_warnings(fit, seed, level))
     return values
 
 

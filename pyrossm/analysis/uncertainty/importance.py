@@ -116,9 +116,9 @@ def _values(target: Reference, points: Tensor, rows: Tensor) -> Tensor:
     reach = _NEAR * (quartiles[1] - quartiles[0]) / 1.35
     moved = torch.where(points - target.floor < reach, target.floor, points)
     moved = torch.where(target.ceiling - points < reach, target.ceiling, moved)
-    values, (row, draw) = target.values(points), (moved != points).any(2).nonzero().T
+    values, (row, draw) = target.values(points, rows), (moved != points).any(2).nonzero().T
     if len(row):
-        both = torch.stack([values[row, draw], target.values(moved[row, draw])], 1)
+        both = target.values(torch.stack([points[row, draw], moved[row, draw]], 1), rows[row])
         before, after = target.log_likelihood(both, rows[row]).T
         alike = (after - before).abs() < 1
         values[row[alike], draw[alike]] = both[alike, 1]

@@ -1,7 +1,6 @@
 """Standard errors and intervals for parameters, matrices and any function of them."""
 
 import math
-import warnings
 from numbers import Real
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.uncertainty.identification import INVOLVED
 from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
+from pyrossm.analysis.uncertainty.notes import warn_caller
 from pyrossm.analysis.uncertainty.problems import estimates
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
@@ -226,8 +226,8 @@ def interval(
 
     The error is the delta method's, and NaN where the function depends on a parameter that is on
     a boundary or on a combination that is not identified. The interval is made as `summary` makes
-    and describes it. For a fit with a posterior the fields are the function's posterior mean,
-    standard deviation and central interval.
+    and describes it, with a Python warning if it needed draws and has none. For a fit with a
+    posterior the fields are the function's posterior mean, standard deviation and central interval.
 
     Args:
         function: takes a dictionary like one fit's `params` and returns numbers, such as
@@ -250,6 +250,7 @@ def interval(
         raise ConfigError(f"The function is {outside:g} at the estimates, outside its `bounds`.")
     wald = Interval(estimate, error, *within(estimate, arm * error, low, high))
     sample = sample_for(fit, intervals, information)
+    warn_caller(*sample.warnings("Wald's", level))
     if not sample.sampled.any():
         return wald
     size = 32.0 * sample.values[..., 0].numel() * estimate.numel() / len(values)
@@ -258,10 +259,9 @@ def interval(
         draws = at_draws(fit, evaluate, sample).clamp(low, high)
     undefined = draws.isnan().double().mean(0)
     for share in undefined[(undefined > (1 - level) / 2) & (undefined < 1)].sort().values[-1:]:
-        warnings.warn(
+        warn_caller(
             f"The function is not defined at {share:.0%} of the parameters' plausible values. "
-            "Its interval is that of the rest.",
-            stacklevel=2,
+            "Its interval is that of the rest."
         )
     return with_draws(wald, sample, draws, level)
 

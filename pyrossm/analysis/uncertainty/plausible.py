@@ -30,8 +30,8 @@ def plausible_values(fit: Estimate, what: str, replicates: int = 200, seed: int 
     return values.view(draws, *fit.batch_shape, size)
 
 
-def plausible_warnings(fit: Estimate, seed: int = 0) -> list[str]:
-    return reference_sample(fit, True, seed).warnings("the bootstrap's")
+def plausible_warnings(fit: Estimate, seed: int = 0, level: float = 0) -> list[str]:
+    return reference_sample(fit, True, seed).warnings("the bootstrap's", level)
 
 
 def refitted_values(bootstrap: Bootstrap) -> Tensor:

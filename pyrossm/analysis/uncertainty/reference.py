@@ -10,10 +10,12 @@ The prior has no unit of measure, and was chosen for the coverage of its interva
 - An autoregression held within (-1, 1) has Jeffreys's arcsine prior. If noise alone drives its
   state, that is multiplied by the root of the state's share of the observed variance: like
   Jeffreys's prior, it gives no weight to where the coefficient has no effect.
-- It is flat in the mean that a constant gives the states, and not in that constant: in A m0 for a
-  free m0 at time 0, and in (I - A)^-1 drift for stationary states. It would otherwise put infinite
-  weight on a singular A, and too little on a persistent one. Another state's drift has the weight
-  1 / |1 - A| for the same reason, levelled off within 2 / T of the unit root.
+- It is flat in the means that m0, drift and offset give the data, and not in those constants, which
+  would put infinite weight where A hides one of them; see `means`.
+- An intercept or an input's effect builds up in a persistent state, so that fewer of its values fit
+  there, and A would be drawn down. As in Jeffreys's prior, A has the weight of that gain:
+  1 / sqrt(1 - 2 rho A + A^2), where rho is the autocorrelation of the state's steadiest regressor,
+  levelled off within 2 / T of the pole.
 """
 
 import math
@@ -21,6 +23,7 @@ import math
 import torch
 from torch import Tensor
 
+from pyrossm.analysis.uncertainty.means import Means, by_problem
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.model.domains import Box, SemiDefinite
 from pyrossm.model.layout import Layout
@@ -30,7 +33,7 @@ _UNIT_ROOT = 1 - 1e-5
 
 
 class Reference:
-    """The reference posterior of each problem. Points and values have shape (..., size).
+    """The reference posterior of each problem. Points and values are (rows, draws, size).
 
     A point holds the layout's coordinates, but the arcsine of an autoregression, and those means.
 
@@ -47,12 +50,8 @@ class Reference:
         self.lower, self.upper = layout.lower.to(like), layout.upper.to(like)
         self.angles = _autoregressions(layout)
         self.undriven = _undriven_states(layout, self.angles)
-        self.drifting, self.steps = _drifting_states(layout), _lengths(problems)
-        self.constants = {
-            name: own for name in ("m0", "drift") if (own := _constants(layout, name))
-        }
-        if "m0" in self.constants and not self._gain("m0", like).det().any():
-            del self.constants["m0"]
+        self.means, self.steps = Means(problems), _lengths(problems)
+        self.driven, self.rho = _regressors(problems, self.means)
         self.scaled = _scaled_variances(layout)
         first = layout.parameters_of("P0").tolist()
         self.initial = [k for k in first if layout.lower[k] >= 0 and k not in self.scaled]
@@ -68,31 +67,19 @@ class Reference:
         self.floor[[k for k in self.angles if self.lower[k] < -_UNIT_ROOT]] = -math.inf
         self.ceiling[[k for k in self.angles if self.upper[k] > _UNIT_ROOT]] = math.inf
 
-    def _gain(self, name: str, values: Tensor) -> Tensor:
-        """The matrix from the parameters of m0 or drift to the means of their states."""
-        A, states = self.layout.matrix("A", values)[..., 0, :, :], self.constants[name][1]
-        if name == "drift":
-            inside = self.layout.mask(self.layout.stationary, A)
-            A = _inverse(torch.eye(len(inside)).to(A) - A * inside.outer(inside))
-        return A[..., states, :][..., states]
-
-    def points(self, values: Tensor) -> Tensor:
+    def points(self, values: Tensor, rows: Tensor) -> Tensor:
         """The points of values that are first moved within their bounds. A block that is not
         semi-definite gives NaN."""
         values = values.clamp(self.lower, self.upper)
-        points = self.layout.coordinates(values)
+        points = self.layout.coordinates(self.means.from_constants(values, rows))
         points[..., self.angles] = points[..., self.angles].asin()
-        for name, (at, _) in self.constants.items():
-            points[..., at] = (self._gain(name, values) * values[..., None, at]).sum(-1)
         return points
 
-    def values(self, points: Tensor) -> Tensor:
+    def values(self, points: Tensor, rows: Tensor) -> Tensor:
         values = self.layout.natural(points)
         for k in self.angles:
             values[..., k] = values[..., k].sin().clamp(self.lower[k], self.upper[k])
-        for name, (at, _) in self.constants.items():
-            values[..., at] = (_inverse(self._gain(name, values)) * points[..., None, at]).sum(-1)
-        return values
+        return self.means.to_constants(values, rows)
 
     def log_likelihood(self, values: Tensor, rows: Tensor) -> Tensor:
         """(rows, draws), of values (rows, draws, size); -inf where they break a constraint."""
@@ -105,7 +92,7 @@ class Reference:
     def log_density(self, points: Tensor, rows: Tensor) -> Tensor:
         """(rows, draws), less a constant, of points (rows, draws, size)."""
         inside = points.clamp(self.low, self.high)
-        values = self.values(inside)
+        values = self.values(inside, rows)
         density = self.log_likelihood(values, rows) + self._log_prior(values, rows)
         outside = (points - inside).abs_() @ torch.ones_like(self.low) != 0
         return density.nan_to_num_(*[-math.inf] * 3).masked_fill_(outside, -math.inf)
@@ -122,9 +109,10 @@ class Reference:
             seen = loadings != 0
             noise = 1 / (loadings[seen].square() / R[..., seen]).sum(-1)
             squared *= Q[..., state] / (Q[..., state] + (1 - A[..., state].square()) * noise)
-        if self.drifting:
-            A = self._diagonal("A", values)[..., self.drifting]
-            squared /= ((1 - A).square() + (2 / self.steps[rows, None, None]) ** 2).prod(-1)
+        if self.driven:
+            A, rho = self._diagonal("A", values)[..., self.driven], self.rho[rows, None]
+            floor = 1 - rho.square() + (2 / self.steps[rows, None, None]) ** 2
+            squared /= ((A - rho).square() + floor).prod(-1)
         return squared.log_() / 2
 
     def _diagonal(self, name: str, values: Tensor) -> Tensor:
@@ -182,38 +170,26 @@ def _undriven_states(layout: Layout, autoregressions: list[int]) -> list[int]:
     ]
 
 
-def _drifting_states(layout: Layout) -> list[int]:
-    """The states without a stationary start whose drift and own coefficient in A are estimated."""
-    A = layout.terms["A"]
-    both = set(A.row[A.row == A.column].tolist()) & set(layout.terms["drift"].row.tolist())
-    return sorted(both - set(layout.stationary))
+def _regressors(problems: Problems, means: Means) -> tuple[list[int], Tensor]:
+    """The states that estimate their own coefficient in A and an intercept or an input's effect,
+    and the highest uncentred autocorrelation (problems, those states) among these regressors."""
+    layout, u, B = problems.layout, problems.likelihood.data.u, problems.layout.terms["B"]
+    lagged, squares = (
+        by_problem(problems, x.sum(1)).sum(1) for x in (u[:, 1:] * u[:, :-1], u.square())
+    )
+    inputs = (lagged / squares).nan_to_num(0)[:, B.column]
+    rho = inputs.new_full((len(inputs), layout.states), -1)
+    rho.scatter_reduce_(1, B.row.expand_as(inputs), inputs, "amax")
+    constant = [*layout.terms["drift"].row.tolist(), *means.offsets]
+    rho[:, constant] = 1
+    # Being flat in a stationary mean gives that weight already.
+    states = means.persistent & {*B.row.tolist(), *constant} - set(means.stationary)
+    return sorted(states), rho[:, sorted(states)]
 
 
 def _lengths(problems: Problems) -> Tensor:
     """The rows (problems,) of each problem's longest series."""
-    likelihood, lengths = problems.likelihood, problems.likelihood.data.lengths
+    lengths = problems.likelihood.data.lengths
     if lengths is None:
         return problems.values.new_full(problems.all.shape, problems.steps)
-    return lengths.expand(likelihood.series.numel())[likelihood.series].amax(1).double()
-
-
-def _constants(layout: Layout, name: str) -> tuple[list[int], list[int]] | None:
-    """The parameters of m0 or drift that act through an estimated A, and their states, if each is
-    unbounded and is used in that one entry."""
-    terms = layout.terms[name]
-    acting = (
-        layout.stationary if name == "drift" else range(layout.states * (not layout.initial_time))
-    )
-    own = torch.isin(terms.row, terms.row.new_tensor(acting))
-    at, states = terms.parameter[own].tolist(), terms.row[own].tolist()
-    if not at or "A" not in layout.estimated:
-        return None
-    uses = torch.cat([layout.terms[other].parameter for other in layout.estimated]).bincount()
-    bounded = layout.lower[at].isfinite() | layout.upper[at].isfinite()
-    shared = (uses[at] > 1).any() or len(set(states)) < len(states)
-    return None if shared or bounded.any() else (at, states)
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    """Not finite where it is singular. A scalar takes far less time than LAPACK would."""
-    return 1 / matrix if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
+    return by_problem(problems, lengths).amax(1).double()

@@ -8,15 +8,16 @@ from torch import Tensor
 
 from pyrossm.analysis.options import one_of
 from pyrossm.analysis.proposals import Proposal
-from pyrossm.analysis.uncertainty.identification import identify_inside
+from pyrossm.analysis.uncertainty.identification import identify_at
 from pyrossm.analysis.uncertainty.importance import FULL, LIGHT, MEDIUM, importance_sample
-from pyrossm.analysis.uncertainty.information import Spread, spread
+from pyrossm.analysis.uncertainty.information import spread
 from pyrossm.analysis.uncertainty.problems import Problems, estimates, once_per_fit
 from pyrossm.analysis.uncertainty.reference import Reference
 from pyrossm.errors import ConfigError
 from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.starts import starting_point
+from pyrossm.inference.summaries import summarise
 from pyrossm.inference.symmetry import Symmetry
-from pyrossm.inference.trees import take
 from pyrossm.model import memory
 
 INTERVALS = ("auto", "posterior", "wald")
@@ -79,14 +80,21 @@ class Sample(NamedTuple):
         """Words such as ` in 3 of 20 fits`, or none if the mask holds them all."""
         return "" if mask.all() else f" in {int(mask.sum()):,} of {len(mask):,} fits"
 
-    def warnings(self, instead: str) -> list[str]:
-        """One for each reason why draws were missed. `instead` says what took their place."""
-        return [
+    def warnings(self, instead: str, level: float = 0) -> list[str]:
+        """One for each reason why draws were missed, with `instead` for what took their place, and
+        one if they are too few for intervals of this `level`."""
+        lines = [
             f"The intervals{self.share(self.route == route)} are {instead}, and may be too narrow "
             f"in a short series or near a bound. There are no posterior draws, because {why}."
             for route, why in _OBSTACLES.items()
             if (self.route == route).any()
         ]
+        if self.sampled.any() and level > (most := 1 - 2 / (len(self.values) + 1)):
+            lines.append(
+                f"The intervals span all {len(self.values):,} draws, so their level is about "
+                f"{most:.1%} and not {100 * level:g}%. Ask for a lower `level`."
+            )
+        return lines
 
 
 def check_intervals(fit: Estimate, intervals: str, information: str) -> None:
@@ -131,24 +139,32 @@ def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
     if not (route == Route.SAMPLED).any():
         return Sample(route, problems.values[None, :0])
 
-    found = spread(fit, "observed")
-    units, flat = found.units.clone(), found.unidentified.any(1) & (route == Route.SAMPLED)
-    if flat.any():
-        inside = identify_inside(fit, problems.all[flat])
-        units[flat], flat[flat.clone()] = inside.units, inside.unidentified.any(1)
-    divert(flat, Route.UNIDENTIFIED)
-    rows = problems.all[route == Route.SAMPLED]
+    found, rows = spread(fit, "observed"), problems.all[route == Route.SAMPLED]
     effort = FULL if work <= _FULL_WORK else MEDIUM if len(rows) <= _MEDIUM_PROBLEMS else LIGHT
-    if not len(rows):
-        return Sample(route, problems.values[None, :0])
-    need = 24.0 * len(rows) * effort.draws * size
+    need = 24.0 * len(route) * effort.draws * size
     memory.require(need, rows.device, "Drawing the parameters", "Fit fewer series at a time.")
-    target = Reference(problems, units)
-    first = _first_proposal(target, take(found._replace(units=units), rows))
-    values, effective = importance_sample(target, rows, first, effort, seed)
-    trusted = effective >= effort.least
-    route[rows[~trusted]] = Route.POOR_WEIGHTS
-    rows, values = rows[trusted], values[trusted].transpose(0, 1)
+    values = found.values.new_empty(len(route), effort.draws, size)
+    units, factor = found.units.clone(), found.factor.clone()
+
+    def attempt(rows: Tensor, flat: Tensor) -> None:
+        route[rows[flat]], rows = Route.UNIDENTIFIED, rows[~flat]
+        if len(rows):
+            target = Reference(problems, units)
+            first = _first_proposal(target, rows, problems.values[rows], factor[rows])
+            values[rows], effective = importance_sample(target, rows, first, effort, seed)
+            route[rows] = torch.where(effective >= effort.least, Route.SAMPLED, Route.POOR_WEIGHTS)
+
+    attempt(rows, found.unidentified[rows].any(1))
+    # A short series' maximum is often a spike without shocks, far from the posterior's mass, or a
+    # point at which alone the model is not identified.
+    if len(again := rows[route[rows] != Route.SAMPLED]):
+        problems.values = problems.values.index_copy(0, again, _guesses(problems, again))
+        there = identify_at(problems, again)
+        units[again] = there.units
+        factor[again] = there.units[..., None] * torch.linalg.pinv(there.root)
+        attempt(again, there.unidentified.any(1))
+    rows = problems.all[route == Route.SAMPLED]
+    values = values[rows].transpose(0, 1)
     if len(rows):
         turned = Symmetry(fit.model._master).align(
             values.cpu(), found.values[rows].cpu(), rows.cpu()
@@ -168,19 +184,26 @@ def _is_long(fit: Estimate, problems: Problems) -> Tensor:
     return clear.all(1) & (cells >= max(_LEAST_CELLS, _CELLS_EACH * layout.size))
 
 
-def _first_proposal(target: Reference, found: Spread) -> Proposal:
+def _guesses(problems: Problems, rows: Tensor) -> Tensor:
+    """The plain starting values (rows, size) of a fit, which depend on the data alone."""
+    likelihood, values = problems.likelihood, problems.values[rows]
+    preset = values, torch.zeros_like(values, dtype=torch.bool)
+    return starting_point(likelihood, summarise(likelihood, rows), rows, preset, 1, 0).values
+
+
+def _first_proposal(target: Reference, rows: Tensor, values: Tensor, factor: Tensor) -> Proposal:
     """Wider than the normal approximation, which knows nothing of a parameter on a boundary."""
-    rows = torch.cat([found.factor, torch.diag_embed(found.units)], 2).mT.nan_to_num(0, 0, 0)
-    steps = _cholesky(rows).mT
-    centre = target.points(found.values)
+    both = torch.cat([factor, torch.diag_embed(target.units[rows])], 2)
+    steps = _cholesky(both.mT.nan_to_num(0, 0, 0)).mT
     steps = torch.cat([steps, -steps], 1)
+    centre = target.points(values[:, None], rows)
     whole, tangent = (
-        (target.points(found.values[:, None] + length * steps) - centre[:, None]) / length
+        (target.points(values[:, None] + length * steps, rows) - centre) / length
         for length in (1, 0.01)
     )
     # A root has no tangent at zero, and a whole step may come close to a mean's pole.
     moves = whole.where(whole.abs() < tangent.abs(), tangent).nan_to_num(0, 0, 0)
-    return Proposal(centre.cpu(), _cholesky(moves).cpu())
+    return Proposal(centre[:, 0].cpu(), _cholesky(moves).cpu())
 
 
 def _cholesky(rows: Tensor) -> Tensor:

@@ -192,7 +192,7 @@ def summary(
             )
     if information == "complete":
         warnings.append("Complete-data errors treat the states as seen, and so are too small.")
-    warnings += sample.warnings("Wald's")
+    warnings += sample.warnings("Wald's", level)
     table = correlations.tabulate(fit.batch_shape, **implied._asdict())
     how = method_of(sample, level, information, fit.method == "map")
     return assemble(fit, columns, table, level, how, warnings)

@@ -1,7 +1,7 @@
 """Intervals from the reference posterior, against closed forms and quadrature."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -70,9 +70,17 @@ def test_a_forecast_says_when_the_estimates_uncertainty_matters():
     assert long.forecast(500).warnings
 
 
-def test_a_backtest_does_not_draw_from_the_rows_that_it_forecasts():
-    with pytest.raises(ConfigError, match="refit='never'"):
-        walk_fit()[0].backtest(1, draws="posterior")
+@pytest.mark.parametrize("pool", [False, True])
+def test_a_backtest_draws_from_the_rows_before_each_origin(pool):
+    fit, changes = walk_fit()
+    y = fit.data.y
+    fit = pyrossm.fit(fit.model, y[None], pool=True) if pool else fit
+    band = fit.backtest(1, start=9, refit="always", draws="posterior").forecasts
+    for row, *found in zip((9, 10, 11), band.lower.ravel(), band.upper.ravel(), strict=True):
+        past = changes[: row - 1]
+        scale = past.std(ddof=1) * math.sqrt(1 + 1 / len(past))
+        exact = stats.t(len(past) - 1, y[row - 1].item() + past.mean(), scale)
+        np.testing.assert_allclose(exact.cdf(found), TAILS, atol=0.005)
 
 
 def test_a_noisy_autoregression_agrees_with_quadrature():
@@ -210,6 +218,28 @@ def test_without_draws_the_intervals_are_walds_and_say_why(monkeypatch, name, va
     found = fit.summary()
     assert found.table.equals(fit.summary(intervals="wald").table)
     assert reason in found.warnings[-1]
+    with pytest.warns(UserWarning, match=reason) as caught:
+        fit.interval("drift[0]")
+    assert caught[0].filename == __file__
+
+
+def test_a_level_beyond_the_draws_says_so():
+    fit = walk_fit()[0]
+    assert not fit.summary(level=0.995).warnings
+    assert "about 99.8% and not 99.99%" in fit.summary(level=0.9999).warnings[-1]
+    for ask in (partial(fit.interval, "drift[0]"), partial(families.extinction_risk, fit)):
+        with pytest.warns(UserWarning, match="span all 1,000 draws"):
+            ask(level=0.9999)
+
+
+def test_white_noise_leaves_an_autoregression_open():
+    y = noise(40, 30, 1)
+    fit = pyrossm.fit(StateSpaceModel(1, 1, A="free", P0="stationary"), y)
+    found = fit.summary()
+    assert (fit.params["Q"] < 1e-6).any()
+    assert "Wald" not in found.method
+    A = found.table.xs("A[0][0]", level=1)
+    assert ((A.lower < 0) & (A.upper > 0)).mean() >= 0.9
 
 
 def test_an_unidentified_model_is_bootstrapped_and_says_so():

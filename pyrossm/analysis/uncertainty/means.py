@@ -1,0 +1,168 @@
+"""The means that m0, drift and offset give the data under an estimated A.
+
+The reference prior is flat in these, since A can hide each constant itself:
+
+- A free m0 is first seen as A^k m0, where k counts the steps to its state's first observed row.
+- The drift of a state that starts at its stationary mean is seen as (I - A)^-1 drift.
+- An offset beside a free or diffuse first state is lost in that state as A nears 1. The state plus
+  the offset has the intercept (1 - A) offset, and starts at m0 + offset.
+
+States are measured from the level of the data. That leaves the prior as it is, and keeps a level
+far from zero from tying each mean to A along a thin, curved ridge.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.problems import Problems
+from pyrossm.model.layout import Layout
+
+
+class Means:
+    """Maps between values (rows, draws, size) and the same with means in place of the constants.
+
+    Attributes:
+        persistent: the states whose own coefficient in A is estimated.
+        first, stationary, drifts, offsets: for each state whose constant is mapped, its parameter:
+            in m0, in a drift that sets a stationary mean, in any other drift, and in the offset.
+    """
+
+    def __init__(self, problems: Problems) -> None:
+        self.layout = layout = problems.layout
+        states, terms = set(range(layout.states)), layout.terms["A"]
+        self.persistent = set(terms.row[terms.row == terms.column].tolist())
+        self.first = _constants(layout, "m0", states)
+        self.stationary = _constants(layout, "drift", layout.stationary_mean)
+        self.drifts = _constants(layout, "drift", states - set(layout.stationary_mean))
+        self.powers = _first_rows(problems) + 1 - layout.initial_time
+        if self.first:
+            A = layout.matrix("A", problems.values[:, None])[..., 0, :, :]
+            if not self._first_gain(A, problems.all).det().any():
+                self.first = {}
+        self.reading = _reading(layout).to(problems.values)
+        free = _constants(layout, "offset", range(layout.observed))
+        lost = {*self.first, *layout.diffuse} & self.persistent - set(self.drifts)
+        columns = layout.declared["C"].support().sum(0)
+        self.offsets = {
+            state: free[column]
+            for column, state in self.reading.nonzero().tolist()
+            if state in lost and column in free and columns[state] == 1
+        }
+        self.maps = bool(self.first or self.stationary or self.drifts or self.offsets)
+        if self.maps:
+            self.y, self.v = _averages(problems)
+
+    def from_constants(self, values: Tensor, rows: Tensor) -> Tensor:
+        if not self.maps:
+            return values
+        A, level = self.layout.matrix("A", values)[..., 0, :, :], self._level(values, rows)
+        means = values - self._at_level(A, level)
+        for state, k in self.offsets.items():
+            means[..., k] = (1 - A[..., state, state]) * level[..., state]
+        for at, gain in self._gains(A, rows):
+            means[..., at] = (gain * means[..., None, at]).sum(-1)
+        return means
+
+    def to_constants(self, means: Tensor, rows: Tensor) -> Tensor:
+        """In place."""
+        if not self.maps:
+            return means
+        A = self.layout.matrix("A", means)[..., 0, :, :]
+        for at, gain in self._gains(A, rows):
+            means[..., at] = (_inverse(gain) * means[..., None, at]).sum(-1)
+        for state, k in self.offsets.items():
+            level = means[..., k] / (1 - A[..., state, state])
+            means[..., k] = 0
+            excess = self._level(means, rows)[..., state] - level
+            means[..., k] = excess / self.reading[:, state].sum()
+        return means.add_(self._at_level(A, self._level(means, rows)))
+
+    def _level(self, values: Tensor, rows: Tensor) -> Tensor:
+        """The states (rows, draws, n) that give the columns' means, or 0 if none shows them."""
+        offset, D = (self.layout.matrix(name, values) for name in ("offset", "D"))
+        effect = (D[..., 0, :, :] * self.v[rows, None]).sum(-1)
+        return (self.y[rows, None] - offset[..., 0, :] - effect) @ self.reading
+
+    def _at_level(self, A: Tensor, level: Tensor) -> Tensor:
+        """The values of m0 and drift that keep the states at `level`, and 0 for the rest."""
+        values = A.new_zeros(*A.shape[:2], self.layout.size)
+        for state, k in self.first.items():
+            values[..., k] = level[..., state]
+        for state, k in self.drifts.items():
+            values[..., k] = level[..., state] - (A[..., state, :] * level).sum(-1)
+        return values
+
+    def _gains(self, A: Tensor, rows: Tensor) -> Iterable[tuple[list[int], Tensor]]:
+        """The parameters of m0 and of drift, each with the matrix from them to their means."""
+        if self.first:
+            yield list(self.first.values()), self._first_gain(A, rows)
+        if states := list(self.stationary):
+            inside = self.layout.mask(self.layout.stationary, A)
+            gain = _inverse(torch.eye(len(inside)).to(A) - A * inside.outer(inside))
+            yield list(self.stationary.values()), gain[..., states, :][..., states]
+
+    def _first_gain(self, A: Tensor, rows: Tensor) -> Tensor:
+        states = list(self.first)
+        powers = self.powers[rows][:, None, states, None]
+        gain = A[..., states, :]
+        for power in set(powers.unique().tolist()) - {1}:
+            raised = A**power if A.shape[-1] == 1 else A.matrix_power(power)
+            gain = raised[..., states, :].where(powers == power, gain)
+        return gain[..., states]
+
+
+def _constants(layout: Layout, name: str, among: Iterable[int]) -> dict[int, int]:
+    """The parameter in each of these entries of a vector that has one, if A is estimated and each
+    is unbounded and is used in that one entry."""
+    terms = layout.terms[name]
+    own = torch.isin(terms.row, terms.row.new_tensor(list(among)))
+    at, entries = terms.parameter[own].tolist(), terms.row[own].tolist()
+    if not at or "A" not in layout.estimated:
+        return {}
+    uses = torch.cat([layout.terms[other].parameter for other in layout.estimated]).bincount()
+    bounded = layout.lower[at].isfinite() | layout.upper[at].isfinite()
+    shared = (uses[at] > 1).any() or len(set(entries)) < len(entries)
+    return {} if shared or bounded.any() else dict(zip(entries, at, strict=True))
+
+
+def _reading(layout: Layout) -> Tensor:
+    """(N, n): each state from the first column that shows it alone, through a known loading."""
+    known, loadings = (layout.declared[name] for name in ("C", "D", "offset")), layout.fixed["C"]
+    if "C" in layout.estimated or any(x.time_varying or x.batch_shape for x in known):
+        return torch.zeros(layout.observed, layout.states)
+    shown = loadings[0, 0] != 0
+    alone = shown & (shown.sum(1, keepdim=True) == 1)
+    return (1 / loadings[0, 0]).where(alone & (alone.cumsum(0) == 1), 0)
+
+
+def by_problem(problems: Problems, x: Tensor) -> Tensor:
+    """(problems, their series, ...), of something (series or 1, ...) of the data."""
+    series = problems.likelihood.series
+    return x.expand(series.numel(), *x.shape[1:])[series]
+
+
+def _averages(problems: Problems) -> tuple[Tensor, Tensor]:
+    """Of each column's observed cells (problems, N), and of v in the same rows (problems, N, k)."""
+    y, _, v, *_ = problems.likelihood.data
+    seen = (~y.isnan()).to(y)
+    sums = seen.sum(1), y.nansum(1), seen.mT @ v
+    count, y, v = (by_problem(problems, x).sum(1) for x in sums)
+    return (y / count).nan_to_num(0), (v / count[..., None]).nan_to_num(0)
+
+
+def _first_rows(problems: Problems) -> Tensor:
+    """(problems, states): the first row with a cell that loads on the state. A state without
+    loadings takes every column."""
+    seen = ~problems.likelihood.data.y.isnan()
+    first = seen.byte().argmax(1).masked_fill(~seen.any(1), problems.steps)
+    first = by_problem(problems, first).amin(1)
+    loads = torch.as_tensor(problems.layout.declared["C"].support(), device=first.device)
+    loads = loads | ~loads.any(0)
+    return first[..., None].where(loads, problems.steps).amin(1) % problems.steps
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    """Not finite where it is singular. A scalar takes far less time than LAPACK would."""
+    return 1 / matrix if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
