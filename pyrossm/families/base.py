@@ -72,7 +72,7 @@ class Family(StateSpaceModel):
         """Known matrices that are worked out once for a series, and kept when it is continued."""
         return {}
 
-    def _quantities(self, fit: "Estimate", intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: "Estimate", level: float, intervals: str) -> dict[str, "DataFrame"]:
         """The tables that a report shows for this family, by title."""
         return {}
 

@@ -69,6 +69,6 @@ class DynamicFactors(Dated):
             "R": torch.diag_embed(noise * spread.square()),
         }
 
-    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
         # A posterior mean of C mixes draws of either sign.
         return loading_tables(fit) | (smoothing_tables(fit) if fit.posterior is None else {})

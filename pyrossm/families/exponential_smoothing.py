@@ -73,7 +73,7 @@ class ExponentialSmoothing(Dated):
         basis = spread[..., None] * (axes * sizes) @ turn
         return means | {"Q": basis * (1 - 2 * share) @ basis.mT, "R": basis * share @ basis.mT}
 
-    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
         return smoothing_tables(fit)
 
 

@@ -87,7 +87,7 @@ class LatentFactors(Family):
             "P0": identity.expand_as(A),
         }
 
-    def _quantities(self, fit: Estimate, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
         if not are_constant(fit, "A"):
             return loading_tables(fit)
         roots = torch.linalg.eigvals(fit.params["A"])

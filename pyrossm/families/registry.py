@@ -71,10 +71,12 @@ def restore(description: Mapping[str, Any], declaration: Mapping[str, Any]) -> S
     return model
 
 
-def quantities(fit: Estimate, intervals: str = "auto") -> dict[str, "DataFrame"]:
+def quantities(
+    fit: Estimate, level: float = 0.95, intervals: str = "auto"
+) -> dict[str, "DataFrame"]:
     """The tables of a family's own quantities by title; none for a plain model.
 
-    `intervals` is as for `summary`.
+    `level` and `intervals` are as for `summary`.
     """
     require_fit(fit, "quantities")
-    return fit.model._quantities(fit, intervals) if isinstance(fit.model, Family) else {}
+    return fit.model._quantities(fit, level, intervals) if isinstance(fit.model, Family) else {}

@@ -196,14 +196,15 @@ class Results:
     def quantities(self) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            frames = registry.quantities(self.fit, self.analysis.intervals)
+            frames = registry.quantities(self.fit, self.analysis.level, self.analysis.intervals)
         tables = {k: columns.from_frame(x) for k, x in frames.items()}
         if tables:
             self.result["quantities"] = {k: records(x) for k, x in tables.items()}
             self.text += [printed.table(title, x, RESULT) for title, x in tables.items()]
         for line in dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning):
-            self.result["warnings"].append(line)
-            self.text.append(line)
+            if line not in self.result["warnings"]:
+                self.result["warnings"].append(line)
+                self.text.append(line)
 
     def states(self) -> None:
         fit, table = self.fit, self.job.table

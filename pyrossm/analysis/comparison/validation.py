@@ -202,7 +202,7 @@ def lfo(
     def refitted(cuts: Tensor) -> "Fit":
         # The transform stays as it is, so that every density is on the model's scale.
         plain = replace(fit, transform=Transform(), original=None)
-        held = backtesting.refitted(plain, cuts.to(fit.data.y.device), options)
+        held, _ = backtesting.refitted(plain, cuts.to(fit.data.y.device), options)
         statuses.update(np.ravel(held.status).tolist())
         return held
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import FIELDS, Band
+from pyrossm.analysis.prediction.cautions import forecast_warnings
 from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
 from pyrossm.analysis.prediction.forecasting import carried, futures, working
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
@@ -124,19 +125,18 @@ def backtest(
         torch.arange(math.ceil(len(origins) / every) * every).clamp(max=len(origins) - 1)
     ]
     table = table.view(-1, every)
-    if refit != "never" and isinstance(draws, str) and fit.posterior is None:
-        raise ConfigError("Those `draws` see all the rows, so they go with refit='never' only.")
-    parts, statuses = [], Counter[str]()
+    parts, statuses, undrawn = [], Counter[str](), list[str]()
     for group in table.split(1 if fit.pool else len(table)):
-        held = fit if refit == "never" else refitted(fit, group[:, 0], options)
+        held, past = (fit, fit) if refit == "never" else refitted(fit, group[:, 0], options)
         if held is not fit:
             statuses.update(np.ravel(held.status).tolist())
-        ensemble = Ensemble(held, draws, scale)
+        ensemble = Ensemble(held, draws, scale, fitted=past if isinstance(draws, str) else None)
         parts.append(_forecasts(ensemble, group, horizon, batch))
+        undrawn += forecast_warnings(past, draws, horizon) if isinstance(draws, str) else []
     rows = (origins[:, None] + torch.arange(horizon, device=origins.device)).flatten()
     beyond = (rows >= lengths_of(data, batch)[..., None])[..., None]
     mean, variance, actual = (
-        torch.cat(x, -2)[..., : len(rows), :].masked_fill(beyond, math.nan)
+        _joined(x)[..., : len(rows), :].masked_fill(beyond, math.nan)
         for x in zip(*parts, strict=True)
     )
     labels, times = _labels(data, batch, origins, horizon)
@@ -147,13 +147,19 @@ def backtest(
         raise DataError(
             "The rows before the origins do not determine the diffuse states. Start later."
         )
-    warnings = refit_warnings(statuses, refit)
+    warnings = refit_warnings(statuses, refit) + list(dict.fromkeys(undrawn))
     if lost := int((mean.isnan().any(0) & ~actual[0].isnan()).sum()):
         warnings.append(
             f"There is no forecast for {lost:,} of the cells, for want of earlier data, and they "
             "are not scored."
         )
     return Backtest(band, times, warnings, actual[0])
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """Along the rows, each thinned to the fewest draws that any of them has."""
+    count = min(map(len, parts))
+    return torch.cat([x[torch.arange(count) * len(x) // count] for x in parts], -2)
 
 
 def origins_of(data: Observations, start: Any, horizon: int, step: int) -> Tensor:
@@ -224,8 +230,8 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
     return min(whole_number("refit", refit, 1), count)
 
 
-def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
-    """Fits that hold all the data, but were estimated from the rows before each cut."""
+def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> tuple["Fit", "Fit"]:
+    """Fits to the rows before each cut: once holding all the data, and once only those rows."""
     from pyrossm.analysis import fitting
 
     batch, data, model = batch_of(fit), replace(fit.data, index=None), fit.model
@@ -249,7 +255,7 @@ def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> "Fit":
     options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
     found = fitting.fit(model._with_values(model._untouched), past, **options)
     model, data = found.model._extend(data)
-    return replace(found, model=model, data=data, transform=transform, original=original)
+    return replace(found, model=model, data=data, transform=transform, original=original), found
 
 
 def _before(x: Tensor, lengths: Tensor, fill: float) -> Tensor:

@@ -56,10 +56,8 @@ def identify(fit: Estimate) -> Identification:
     return joined(parts)
 
 
-def identify_inside(fit: Estimate, rows: Tensor) -> Identification:
-    """Of some problems, just off any zero variance: an A with Q = 0 is flat only at that point."""
-    problems = Problems(fit)
-    problems.values = problems.inside(problems.values, identify(fit).units)
+def identify_at(problems: Problems, rows: Tensor) -> Identification:
+    """Of some of the problems, at whatever `values` they hold."""
     return _identify(problems, rows, Generator(rows.device).manual_seed(0))
 
 
