@@ -33,6 +33,9 @@ _PATIENCE = 20
 _NEARLY_THERE = 0.03
 """Below this predicted gain a start sets the pace, and may finish. A collapsing one stays above."""
 
+_PROMPT = 15
+"""The iterations that it has for that if it is far behind, as on the ridge where Q is zero."""
+
 _SETTLING_ROUNDS = 4
 
 _CRAWL = 3
@@ -127,7 +130,8 @@ class Search:
         self.pace[members] = torch.where(gain < _NEARLY_THERE, height, -torch.inf)
         pace = self.pace.masked_fill(self.ledger.status > Status.CONVERGED, -torch.inf)
         ahead = pace.view(-1, self.starts).amax(1)[members // self.starts] - height
-        hopeless = (ahead > _OPTIMISM * gain + _BEHIND) & (gain >= _NEARLY_THERE)
+        hopeless = ahead > _OPTIMISM * gain.clamp(min=_NEARLY_THERE) + _BEHIND
+        hopeless &= (gain >= _NEARLY_THERE) | (self.ledger.iterations[members] > _PROMPT)
         hopeless |= ahead > _PATIENCE * self.ledger.recent_rise(members) + DISTINCT
         trailing = (ahead > 0) & (ahead < DISTINCT) & (gain < DISTINCT)
         return status.masked_fill(
