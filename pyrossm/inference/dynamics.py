@@ -14,25 +14,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyrossm.inference.dice import Dice
 from pyrossm.inference.moving_averages import MovingAverage, moving_averages, white_states
+from pyrossm.inference.start_sampler import StartSampler
 from pyrossm.model.layout import Layout
 
 
 class Polynomials:
     """Stable lag polynomials (starts, degree + 1) that open with 1. The first start's is just 1."""
 
-    def __init__(self, dice: Dice) -> None:
-        self.dice = dice
-        self.sharp = dice.every(2, 1)
-        self.cosine = dice.interleaved(-0.15, 1.15).clamp(0, 1).mul(math.pi).cos()
-        self.gap = 10 ** dice.even(0, -1.5, -0.7)
+    def __init__(self, sampler: StartSampler) -> None:
+        self.sampler = sampler
+        self.sharp = sampler.every(2, 1)
+        self.cosine = sampler.interleaved(-0.15, 1.15).clamp(0, 1).mul(math.pi).cos()
+        self.gap = 10 ** sampler.stratified(0, -1.5, -0.7)
 
     def draw(self, degree: int, zeros: bool) -> Tensor:
         """`zeros` asks for a moving average, whose sharp factor is moved off the root's."""
-        dice, cosine = self.dice, self.cosine
-        modulus = 1 - self.gap * (3 ** dice.even(0, -1.5, 0.7) if zeros else 1)
-        partials = dice.even(0, -0.95, 0.95, degree)
+        sampler, cosine = self.sampler, self.cosine
+        modulus = 1 - self.gap * (3 ** sampler.stratified(0, -1.5, 0.7) if zeros else 1)
+        partials = sampler.stratified(0, -0.95, 0.95, degree)
         ones, paired = torch.ones_like(cosine), (cosine.abs() < 1) & (degree > 1)
         pair = torch.stack([ones, -2 * modulus * cosine, modulus.square()], 1)
         single = torch.stack([ones, -modulus * cosine.sign(), 0 * ones], 1)
@@ -71,7 +71,7 @@ def lag_chains(layout: Layout, transposed: bool = False) -> list[list[int]]:
 
 
 def vary_transition(
-    layout: Layout, A: Tensor, size: Tensor, polynomials: Polynomials, dice: Dice
+    layout: Layout, A: Tensor, size: Tensor, polynomials: Polynomials, sampler: StartSampler
 ) -> Tensor:
     """The guesses of A (problems, starts, n, n), with the entries off the diagonal varied too.
 
@@ -87,11 +87,11 @@ def vary_transition(
     cycle = np.isin(signed[upper], -signed[lower]).any()
     # With a column for each state, EM's first step finds complex roots by itself.
     if (turning := across & across.T).any() and (cycle or layout.observed < n):
-        chosen = dice.every(2, 1) | dice.every(4, 2) if cycle else dice.every(4, 5)
-        A = torch.where(chosen[:, None, None], _rotations(turning, chosen, dice) * units, A)
+        chosen = sampler.every(2, 1) | sampler.every(4, 2) if cycle else sampler.every(4, 5)
+        A = torch.where(chosen[:, None, None], _rotations(turning, chosen, sampler) * units, A)
     if (passing := across & white_states(layout)).any():
         reach = torch.from_numpy(passing / np.sqrt(passing.sum(1, keepdims=True).clip(1))).to(A)
-        A = torch.where(reach > 0, dice.even(0.05, -1, 1, n, n) * reach * units, A)
+        A = torch.where(reach > 0, sampler.stratified(0.05, -1, 1, n, n) * reach * units, A)
     mixed = {state for block in moving_averages(layout) for state in block.states}
     for transposed in (False, True):
         for chain in lag_chains(layout, transposed):
@@ -100,33 +100,37 @@ def vary_transition(
             if at and (len(chain) > 1 or (chain[0] in mixed and not transposed)):
                 i, j = map(list, zip(*at, strict=True))
                 # Without a moving average there are fewer rivals, and far starts only cost time.
-                chosen = dice.every(1, 1) if chain[0] in mixed else dice.every(2, 3)
+                chosen = sampler.every(1, 1) if chain[0] in mixed else sampler.every(2, 3)
                 drawn = -polynomials.draw(len(at), zeros=False)[:, 1:]
                 A[..., i, j] = torch.where(chosen[:, None], drawn, A[..., i, j])
     return A
 
 
-def _rotations(turning: np.ndarray, chosen: Tensor, dice: Dice) -> Tensor:
+def _rotations(turning: np.ndarray, chosen: Tensor, sampler: StartSampler) -> Tensor:
     """Damped rotations (starts, n, n) in the marked planes, by angles spread over the `chosen`."""
-    spin = dice.normal(*turning.shape).triu() * torch.from_numpy(turning).to(dice.like)
+    spin = sampler.normal(*turning.shape).triu() * torch.from_numpy(turning).to(sampler.like)
     spin = spin - spin.mT
-    share = (chosen.cumsum(0) - dice.even(0, 0, 1)) / chosen.sum().clamp(min=1)
+    share = (chosen.cumsum(0) - sampler.stratified(0, 0, 1)) / chosen.sum().clamp(min=1)
     angle = math.pi * share.abs() ** 1.5 / torch.linalg.matrix_norm(spin, 2)
-    return dice.even(0, 0.6, 0.98, 1, 1) * torch.linalg.matrix_exp(spin * angle[:, None, None])
+    return sampler.stratified(0, 0.6, 0.98, 1, 1) * torch.linalg.matrix_exp(
+        spin * angle[:, None, None]
+    )
 
 
-def vary_zeros(layout: Layout, values: Tensor, polynomials: Polynomials, dice: Dice) -> Tensor:
+def vary_zeros(
+    layout: Layout, values: Tensor, polynomials: Polynomials, sampler: StartSampler
+) -> Tensor:
     """Guessed values (problems, starts, size) with invertible moving averages."""
     flat = values.flatten(0, 1)
     for block in moving_averages(layout):
         if len(block.columns) == 1:
-            flat = block.with_numerator(flat, _numerators(block, values, polynomials, dice))
+            flat = block.with_numerator(flat, _numerators(block, values, polynomials, sampler))
         flat = block.inverted(flat)
     return flat.view_as(values)
 
 
 def _numerators(
-    block: MovingAverage, values: Tensor, polynomials: Polynomials, dice: Dice
+    block: MovingAverage, values: Tensor, polynomials: Polynomials, sampler: StartSampler
 ) -> Tensor:
     denominator, free = block.polynomials(values.flatten(0, 1))
     denominator, lags = denominator.unflatten(0, values.shape[:2]), free[1:].nonzero()[:, 0] + 1
@@ -138,8 +142,8 @@ def _numerators(
     terms = block.layout.declared["A"].pattern
     cyclic = ~white_states(block.layout)[terms.column] & np.isin(terms.column, block.states)
     if not cyclic.any():
-        chosen = dice.every(2 if len(lags) <= len(block.weights) else 1, 0)
+        chosen = sampler.every(2 if len(lags) <= len(block.weights) else 1, 0)
         powers = torch.arange(out.shape[-1]).to(out) / max(len(lags), 1)
-        shrunk = denominator * (1 - 10 ** dice.even(-0.5, -1.7, 0, 1)) ** powers
+        shrunk = denominator * (1 - 10 ** sampler.stratified(-0.5, -1.7, 0, 1)) ** powers
         out = torch.where(chosen[:, None], shrunk, out)
     return out.flatten(0, 1)[..., None, None]

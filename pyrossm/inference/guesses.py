@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.inference.dice import Dice
 from pyrossm.inference.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
 from pyrossm.inference.moving_averages import moving_averages
+from pyrossm.inference.start_sampler import StartSampler
 from pyrossm.inference.summaries import Summary
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
@@ -35,27 +35,29 @@ def guess_values(
     layout: Layout, summary: Summary, values: Tensor, starts: int, seed: int
 ) -> Tensor:
     """Values (problems, starts, size). `values` (problems, size) stand where nothing is guessed."""
-    dice = Dice(starts, seed, summary.mean)
-    targets, size = _matrices(layout, summary, dice)
-    polynomials = Polynomials(Dice(starts, seed + 1, summary.mean))
+    sampler = StartSampler(starts, seed, summary.mean)
+    targets, size = _matrices(layout, summary, sampler)
+    polynomials = Polynomials(StartSampler(starts, seed + 1, summary.mean))
     if "A" in layout.estimated:
-        targets["A"] = vary_transition(layout, targets["A"], size, polynomials, dice)
+        targets["A"] = vary_transition(layout, targets["A"], size, polynomials, sampler)
     values = layout.project(targets, values[:, None])[0].expand(-1, starts, -1)
-    values = vary_zeros(layout, _correlated(layout, values, dice), polynomials, dice)
-    return _within_bounds(layout, values, dice)
+    values = vary_zeros(layout, _correlated(layout, values, sampler), polynomials, sampler)
+    return _within_bounds(layout, values, sampler)
 
 
-def _matrices(layout: Layout, summary: Summary, dice: Dice) -> tuple[dict[str, Tensor], Tensor]:
+def _matrices(
+    layout: Layout, summary: Summary, sampler: StartSampler
+) -> tuple[dict[str, Tensor], Tensor]:
     """Targets for `Layout.project`, each (problems, starts, *stored shape), and `state_scales`."""
-    n, N, starts = layout.states, layout.observed, dice.starts
+    n, N, starts = layout.states, layout.observed, sampler.starts
     size = state_scales(layout, summary)[:, None].expand(-1, starts, -1).clone()
     rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
     persistence = (
         rough[:, None, None] * (1 - 0.4 * torch.arange(n).to(size) / n) * torch.ones_like(size)
     )
-    noise = summary.noise[:, None] * 10 ** dice.diagonal(-0.5, -2.5, 0, layout.declared["R"])
-    persistence[:, 1:] = dice.diagonal(0, -2.5 / n**2, 3, layout.declared["A"])[1:].tanh()
-    shock = 10 ** dice.diagonal(-0.5, -2.5, 0, layout.declared["Q"])
+    noise = summary.noise[:, None] * 10 ** sampler.diagonal(-0.5, -2.5, 0, layout.declared["R"])
+    persistence[:, 1:] = sampler.diagonal(0, -2.5 / n**2, 3, layout.declared["A"])[1:].tanh()
+    shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, layout.declared["Q"])
     if "A" in layout.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
     for block in moving_averages(layout):
@@ -67,28 +69,28 @@ def _matrices(layout: Layout, summary: Summary, dice: Dice) -> tuple[dict[str, T
     if loaded:
         targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)
     if loose := sorted(loaded - set(lags)):
-        factors = _factors(layout, summary, loose, dice)
+        factors = _factors(layout, summary, loose, sampler)
         loadings, size[..., loose] = _anchored(layout, factors.loadings, loose)
         targets["C"][..., loose] = loadings
-        turn = dice.even(1, -0.6, 1.6, len(loose)).clamp(max=1)
+        turn = sampler.stratified(1, -0.6, 1.6, len(loose)).clamp(max=1)
         persistence[..., loose], shock[:, loose] = factors.persistence * turn, 1
         if len(loose) < N:
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2
             )
-            noise = noise * 10 ** dice.diagonal(0, -1, 0.3, layout.declared["R"])
+            noise = noise * 10 ** sampler.diagonal(0, -1, 0.3, layout.declared["R"])
     if lagged := sorted(loaded & set(lags)):
         # A lag is no factor of its own: its loadings are the weights of a moving average.
         size[..., list(lags)] = size[..., list(lags.values())]
         units = (summary.noise[:, None, :, None] / size[..., None, lagged] / len(lagged)).sqrt()
-        targets["C"][..., lagged] = dice.even(0, -1, 1, N, len(lagged)) * units
-    coupling = dice.normal(n, n) * dice.even(0.05, 0.05, 0.4, 1, 1) / math.sqrt(n)
+        targets["C"][..., lagged] = sampler.stratified(0, -1, 1, N, len(lagged)) * units
+    coupling = sampler.normal(n, n) * sampler.stratified(0.05, 0.05, 0.4, 1, 1) / math.sqrt(n)
     coupling = (
         coupling * (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
     )
     if loose:
         # A factor that copies one column is a maximum of its own (a Heywood case).
-        noise = torch.where(dice.favourites(N), 3e-3 * noise, noise)
+        noise = torch.where(sampler.favourites(N), 3e-3 * noise, noise)
     elif starts > 2 and {"m0", "drift"} & set(layout.estimated):
         # So is a path without shocks through a fitted first state or drift.
         shock[1], noise[:, 1] = 1e-4 * shock[0], 2 * noise[:, 0]
@@ -102,14 +104,17 @@ def _matrices(layout: Layout, summary: Summary, dice: Dice) -> tuple[dict[str, T
     return targets, size
 
 
-def _correlated(layout: Layout, values: Tensor, dice: Dice) -> Tensor:
+def _correlated(layout: Layout, values: Tensor, sampler: StartSampler) -> Tensor:
     """Every other start has the correlations of one common factor, all positive in half of them."""
     for name in COVARIANCES:
         terms = layout.declared[name].pattern
         own = ~np.isin(terms.term, terms.term[terms.row == terms.column])
         if not own.any():
             continue
-        loading = dice.even(0, -0.95, 0.95, layout.shapes[name][0]) * dice.every(2, 2)[:, None]
+        loading = (
+            sampler.stratified(0, -0.95, 0.95, layout.shapes[name][0])
+            * sampler.every(2, 2)[:, None]
+        )
         loading[::4] = loading[::4].abs()
         loading = loading * layout.matrix(name, values)[..., 0, :, :].diagonal(0, 2, 3).abs().sqrt()
         target = loading.new_full((*values.shape[:2], *layout.shapes[name]), math.nan)
@@ -119,7 +124,7 @@ def _correlated(layout: Layout, values: Tensor, dice: Dice) -> Tensor:
     return values
 
 
-def _within_bounds(layout: Layout, values: Tensor, dice: Dice) -> Tensor:
+def _within_bounds(layout: Layout, values: Tensor, sampler: StartSampler) -> Tensor:
     """Later guesses beyond a bound are spread over the range, so as not to pile up at its end.
 
     In every fourth start, so are all entries of A and C whose range is not far wider than theirs.
@@ -130,9 +135,9 @@ def _within_bounds(layout: Layout, values: Tensor, dice: Dice) -> Tensor:
     shaping = torch.cat([layout.terms[name].parameter for name in "AC"])
     narrow = upper - lower < 10 * values.abs().amax(1, keepdim=True)
     spread = narrow & torch.zeros_like(closed).index_fill(0, shaping, True)
-    spread = (spread & dice.every(4, 6)[:, None]) | (values <= lower) | (values >= upper)
-    drawn = lower + (upper - lower) * dice.even(0, 0.02, 0.98, layout.size)
-    return torch.where(spread & closed & dice.every(1, 1)[:, None], drawn, values)
+    spread = (spread & sampler.every(4, 6)[:, None]) | (values <= lower) | (values >= upper)
+    drawn = lower + (upper - lower) * sampler.stratified(0, 0.02, 0.98, layout.size)
+    return torch.where(spread & closed & sampler.every(1, 1)[:, None], drawn, values)
 
 
 def _magnitude(layout: Layout, name: str) -> Tensor:
@@ -172,7 +177,7 @@ def state_scales(layout: Layout, summary: Summary) -> Tensor:
     return torch.where(logs.isnan(), torch.where(fixed > 0, fixed, rest), logs.exp())
 
 
-def _factors(layout: Layout, summary: Summary, loose: list[int], dice: Dice) -> Factors:
+def _factors(layout: Layout, summary: Summary, loose: list[int], sampler: StartSampler) -> Factors:
     """Principal components under random column weights, each on the columns open to it."""
     spread = summary.variance.sqrt()
     y = (summary.y - summary.mean[:, None, None]) / spread[:, None, None]
@@ -181,11 +186,11 @@ def _factors(layout: Layout, summary: Summary, loose: list[int], dice: Dice) -> 
     allowed = torch.from_numpy(layout.declared["C"].support()[:, loose]).to(z)
     triangular = len(loose) <= len(allowed) and allowed.equal(torch.ones_like(allowed).tril())
     allowed = torch.ones_like(allowed) if triangular else allowed
-    weights = (dice.normal(*allowed.shape) * dice.even(0, 1, 4, 1, 1)).exp() * allowed
+    weights = (sampler.normal(*allowed.shape) * sampler.stratified(0, 1, 4, 1, 1)).exp() * allowed
     scores: list[Tensor] = []  # each (problems, rows, starts), of unit length
     for k, weight in enumerate(weights.permute(2, 1, 0)):
         overlapping = [f for j, f in enumerate(scores) if (allowed[:, j] * allowed[:, k]).any()]
-        direction = (1 + dice.normal(len(allowed)).T / 3).expand(len(z), -1, -1)
+        direction = (1 + sampler.normal(len(allowed)).T / 3).expand(len(z), -1, -1)
         for _ in range(_POWER_ROUNDS):
             score = z @ (direction * weight)
             for earlier in overlapping:
@@ -195,11 +200,13 @@ def _factors(layout: Layout, summary: Summary, loose: list[int], dice: Dice) -> 
         scores.append(score)
     # (problems, starts, rows, factors), each of unit variance
     f = torch.stack(scores, 3).transpose(1, 2) * math.sqrt(z.shape[1])
-    loadings = (z.mT @ f.transpose(1, 2).flatten(2)).unflatten(2, (dice.starts, -1)).transpose(1, 2)
+    loadings = (
+        (z.mT @ f.transpose(1, 2).flatten(2)).unflatten(2, (sampler.starts, -1)).transpose(1, 2)
+    )
     loadings = loadings / seen[:, None, :, None] * allowed
     unexplained = (1 - loadings.square().sum(3)).clamp(min=0.02)
     # A loading of exactly zero is a saddle point, which EM never leaves.
-    loadings = loadings + 0.05 * dice.normal(*allowed.shape) * (
+    loadings = loadings + 0.05 * sampler.normal(*allowed.shape) * (
         loadings.abs().amax(2, keepdim=True) < 1e-3
     )
     step = f.diff(dim=2).square().mean(2).nan_to_num(1).clamp(1e-6, 3.9)

@@ -12,10 +12,10 @@ from pyrossm.inference.checkpoint import Checkpoint
 from pyrossm.inference.collapse import Collapse
 from pyrossm.inference.em import TextbookEM, open_with_em
 from pyrossm.inference.geometry import Terrain
-from pyrossm.inference.inspection import Inspection
 from pyrossm.inference.ledger import Ledger, Status
 from pyrossm.inference.moving_averages import INVERTIBLE
 from pyrossm.inference.objective import Likelihood, Point
+from pyrossm.inference.root_monitor import RootMonitor
 from pyrossm.inference.settings import Settings
 from pyrossm.inference.starts import starting_point
 from pyrossm.inference.summaries import summarise
@@ -78,7 +78,7 @@ class Search:
         typical = summary.typical.repeat_interleave(self.starts, 0)
         self.collapse = Collapse(likelihood, self.start, typical)
         self.pace = torch.full_like(self.start.height, -torch.inf)
-        self.inspection = Inspection(likelihood, self.ledger, settings.max_iter)
+        self.monitor = RootMonitor(likelihood, self.ledger, settings.max_iter)
         self.limits = self.ledger, settings.tol, settings.max_iter, self._watch
 
     def run(self, checkpoint: Checkpoint | None) -> Outcome:
@@ -93,7 +93,7 @@ class Search:
             while len(active.members):
                 active = method.step(active)
                 if not settings.textbook:
-                    active = self.inspection.look(active, careful=False)
+                    active = self.monitor.check(active, careful=False)
                 if checkpoint is not None and checkpoint.due():
                     checkpoint.save("climb", self._state(active))
             self._finish(members)
@@ -141,11 +141,11 @@ class Search:
     def _finish(self, members: Tensor) -> None:
         """Look again at where each climb ended: is it collapsing, or next to a zero variance?"""
         ledger, settings = self.ledger, self.settings
-        careful, ended = self.inspection.careful(), members[self._ended(members)]
-        if self.inspection.may_stop and len(ended) and not settings.textbook:
-            aside = ended[self.inspection.needs_care(ended)]
+        careful, ended = self.monitor.careful(), members[self._ended(members)]
+        if self.monitor.may_stop and len(ended) and not settings.textbook:
+            aside = ended[self.monitor.needs_care(ended)]
             if len(aside):
-                self._climb_on(aside, careful, self.inspection.inside_circle(aside, careful))
+                self._climb_on(aside, careful, self.monitor.inside_circle(aside, careful))
         for _ in range(_SETTLING_ROUNDS):
             status = ledger.status[members]
             members = members[(status != Status.DROPPED) & (status != Status.UNBOUNDED)]
@@ -160,7 +160,7 @@ class Search:
             point, changed = settle(self.terrain, ledger, members[chosen], take(point, chosen))
             members, point = members[chosen][changed], take(point, where_true(changed))
             if len(members):
-                passes, near = ledger.passes[members], self.inspection.needs_care(members)
+                passes, near = ledger.passes[members], self.monitor.needs_care(members)
                 for terrain, rows in ((self.terrain, ~near), (careful, near)):
                     self._climb_on(members[rows], terrain, take(point, where_true(rows)))
                 members = members[ledger.passes[members] > passes]
@@ -184,7 +184,7 @@ class Search:
         ledger.status[members] = Status.RUNNING
         climbers = ascent.begin(members, point)
         while len(climbers.members):
-            climbers = self.inspection.look(ascent.step(climbers), careful=True)
+            climbers = self.monitor.check(ascent.step(climbers), careful=True)
             if terrain.near_circle:
                 climbers = ledger.retire(climbers, self._outrun(climbers) * Status.DROPPED)
 
@@ -234,7 +234,7 @@ class Search:
             len(tops := best[ledger.status[best] == Status.CONVERGED])
             and not self.settings.textbook
         ):
-            self.inspection.invert(tops, INVERTIBLE)
+            self.monitor.invert(tops, INVERTIBLE)
         maxima = ledger.height.masked_fill(ledger.status != Status.CONVERGED, -torch.inf)
         maxima = maxima.view(-1, self.starts).sort(1, descending=True).values
         repeated = maxima[:, :-1] - maxima[:, 1:] < max(DISTINCT, 100 * self.settings.tol)

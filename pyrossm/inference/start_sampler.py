@@ -7,13 +7,13 @@ from torch import Tensor
 from pyrossm.model.declaration import Declared
 
 
-class Dice:
+class StartSampler:
     """Random numbers (starts, *shape) that are neutral for the first start."""
 
     def __init__(self, starts: int, seed: int, like: Tensor) -> None:
         self.starts, self.like, self.rng = starts, like, np.random.default_rng(seed)
 
-    def even(self, first: float, low: float, high: float, *shape: int) -> Tensor:
+    def stratified(self, first: float, low: float, high: float, *shape: int) -> Tensor:
         """A Latin hypercube: the later starts cover each coordinate's range evenly."""
         later = self.starts - 1
         strata = self.rng.random((later, *shape)).argsort(0) + self.rng.random((later, *shape))
@@ -21,7 +21,7 @@ class Dice:
         return torch.from_numpy(np.concatenate([np.full((1, *shape), first), spread])).to(self.like)
 
     def diagonal(self, first: float, low: float, high: float, declared: Declared) -> Tensor:
-        """`even` for the diagonal of a matrix.
+        """`stratified` for the diagonal of a matrix.
 
         Entries with one parameter share a draw, since a mean of many would be the same in every
         start. In every fourth start all entries do, to reach the corners where all are small.
@@ -30,7 +30,7 @@ class Dice:
         row, term = (x[terms.row == terms.column] for x in (terms.row, terms.term))
         _, leader, group = np.unique(term, return_index=True, return_inverse=True)
         rows[row] = row[leader[group]]
-        draws = self.even(first, low, high, len(rows))[:, rows.tolist()]
+        draws = self.stratified(first, low, high, len(rows))[:, rows.tolist()]
         draws[3::4] = draws[3::4, :1].clone()
         return draws
 
@@ -53,5 +53,5 @@ class Dice:
 
     def interleaved(self, low: float, high: float) -> Tensor:
         """Numbers (starts,) of which the odd starts alone cover the range evenly."""
-        half = Dice(self.starts // 2 + 1, int(self.rng.integers(2**32)), self.like)
-        return half.even(low, low, high).repeat_interleave(2)[1 : self.starts + 1]
+        half = StartSampler(self.starts // 2 + 1, int(self.rng.integers(2**32)), self.like)
+        return half.stratified(low, low, high).repeat_interleave(2)[1 : self.starts + 1]

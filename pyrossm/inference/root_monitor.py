@@ -27,7 +27,7 @@ _SLOW = 100
 """Iterations."""
 
 
-class Inspection:
+class RootMonitor:
     """Methods take `members`, which are positions in the ledger, and at least one."""
 
     def __init__(self, likelihood: Likelihood, ledger: Ledger, max_iter: int) -> None:
@@ -41,7 +41,7 @@ class Inspection:
         surface = Concentrated(self.likelihood) if self.concentrate else self.likelihood
         return Terrain(surface).with_circle()
 
-    def look(self, climbers: Climbers, careful: bool) -> Climbers:
+    def check(self, climbers: Climbers, careful: bool) -> Climbers:
         """The climbers that go on. Those that are on the careful terrain already all do."""
         ledger, stopping = self.ledger, self.may_stop and not careful
         if not (stopping or self.averages):
