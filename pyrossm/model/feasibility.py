@@ -209,7 +209,7 @@ def _made_stationary(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
         values = torch.where(movable & unstable[:, None], values.lerp(centre, 0.2), values)
         if not (unstable := _unstable(layout, values)).any():
             break
-    return values
+    return torch.where(movable & unstable[:, None], centre, values)
 
 
 def _most_stable(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
@@ -223,7 +223,8 @@ def _most_stable(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
     steps = steps * torch.logspace(-1, 1, _DRAWS).to(values)[:, None]
     for _ in range(_ROUNDS):
         trials = torch.cat([values[None], values + steps]).clamp(lower, upper)
-        radii, order = _stationary_radius(layout, trials).sort(stable=True)
+        # Rounded, or the search would find values at which rounding error hides a fixed unit root.
+        radii, order = _stationary_radius(layout, trials).round(decimals=6).sort(stable=True)
         elite, values = trials[order[: _DRAWS // 8]] - values, trials[order[0]]
         if radii[0] < 1 - 5 * _MARGIN:
             break
