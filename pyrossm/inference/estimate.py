@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.inference.bayes.messages import sampling_message
+from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.inference.causes import (
     LONG_CLIMB,
     exact_fit,
@@ -23,9 +25,6 @@ from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
 from pyrossm.model.priors import describe_priors
 
-if TYPE_CHECKING:
-    from pyrossm.inference.bayes.posterior import Posterior
-
 _FAR = 30
 """An unfinished estimate of this many times the size that the data suggest is running off."""
 
@@ -33,6 +32,8 @@ _POLE = (
     "The posterior density is unbounded and has no mode: the fit ran into a bound at which a prior "
     "is infinite. Choose a prior that is finite there, or use NUTS or SVI."
 )
+
+_OF_SAMPLING = ("max_iter", "not_mixed", "divergent", "poor_approximation")
 
 MESSAGES = {
     "converged": "The fit converged.",
@@ -44,14 +45,6 @@ MESSAGES = {
     "unbounded": "The likelihood is unbounded and has no maximum: the model can fit cells of "
     "{columns} exactly while a variance shrinks to zero.",
     "empty_column": "y has no observed cell in {columns}, so some parameters have no data.",
-    "not_mixed": "The chains do not agree yet, or hold too few effective draws: R-hat must be at "
-    "most 1.01 and the effective size at least 400. Raise `draws` and `warmup`. If that does not "
-    "help, the model may have several modes, or parameters that the data cannot tell apart.",
-    "divergent": "Too many of NUTS's trajectories diverged or met a failed factorisation, so the "
-    "draws may miss part of the posterior. Look for a variance near zero or a parameter without "
-    "data, and give it a more informative prior.",
-    "poor_approximation": "SVI stopped by itself, but its guide is far from the posterior, so its "
-    "means and spreads are unreliable. Use the `full_rank` guide, or NUTS.",
 }
 
 
@@ -92,7 +85,7 @@ class Estimate:
     maxima: Tensor
     warnings: list[str] = field(default_factory=list)
     priors: dict[str, str] | None = None
-    posterior: "Posterior | None" = None
+    posterior: Posterior | None = None
     _on_boundary: Tensor  # (..., parameters)
     _culprits: Tensor  # (..., N): the columns that the status is about
     _resources: Resources = Resources()
@@ -136,6 +129,8 @@ class Estimate:
             problem = int(np.ravel_multi_index(at, self.batch_shape)) if at else 0
             if status[at] == "no_density":
                 return str(likelihood().no_density(self._values_at(at)[None], self.data, problem))
+            if self.posterior is not None and status[at] in _OF_SAMPLING:
+                return sampling_message(str(status[at]), self.posterior, at)
             text = MESSAGES[str(status[at])].replace("{columns}", named)
             if status[at] == "unbounded" and self.method == "map" and not columns:
                 return _POLE
@@ -143,7 +138,7 @@ class Estimate:
                 cause = exact_fit(likelihood(), problem, columns, self.data.column)
                 transformed = getattr(self, "original", None) is not None
                 return f"{text} {cause}" + " All this is of y after its transform." * transformed
-            if self.posterior is None and status[at] in ("max_iter", "stalled", "descended"):
+            if status[at] in ("max_iter", "stalled", "descended"):
                 return self._unfinished(str(status[at]), at, likelihood(), problem)
             return text
 
