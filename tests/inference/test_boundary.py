@@ -66,6 +66,19 @@ def test_a_root_near_the_circle_is_no_boundary():
     assert (result.status, result.boundary, result.warnings) == ("converged", [], [])
 
 
+def started_at(A, Q):
+    return {"A": {"structure": AR2["A"], "init": A}, "Q": {"structure": AR2["Q"], "init": Q}}
+
+
+def test_the_summary_puts_no_root_on_the_boundary_that_the_fit_does_not():
+    roots = np.array([1 - 2e-5, 0.98])
+    start = started_at([[roots.sum(), -roots.prod()], [1, 0]], 1e-5)
+    model = StateSpaceModel(2, 1, **start, C=[1, 0], P0="stationary")
+    result = fit(model, 5 + NOISE[:, 0], starts=1, max_iter=0)
+    assert result.boundary == []
+    assert "on boundary" not in set(result.summary(intervals="wald").table["note"])
+
+
 @pytest.mark.parametrize("init", [[[1.1, 0.2], [0.2, 0.9]], 1.1, 1])
 @pytest.mark.parametrize("structure", ["free", "scalar"])
 def test_an_explosive_init_is_named(structure, init):
@@ -79,6 +92,7 @@ def test_an_explosive_init_is_named(structure, init):
     [
         [[1.5, "b"], [1, 0]],
         [[1.95, "b"], [1, 0]],
+        [[1.999, "b"], [1, 0]],
         [[2.5, "b", "c"], [1, 0, 0], [0, 1, 0]],
         [[1.3, "b"], ["c", "d"]],
         [["2 + a", 0], [0, "3 - b"]],
@@ -93,6 +107,9 @@ def test_a_declaration_that_can_be_stationary_is_accepted_and_fitted(A):
         assert np.abs(np.linalg.eigvals(one.A.detach())).max() < 1
 
 
-def test_a_declaration_that_cannot_be_stationary_is_refused():
+@pytest.mark.parametrize(
+    "A", [[[2.5, "b"], [1, 0]], [["a", "1 - a"], [1, 0]], [["a", "1 - a"], ["1 - b", "b"]]]
+)
+def test_a_declaration_that_cannot_be_stationary_is_refused(A):
     with pytest.raises(ModelError, match="fixed entries and bounds leave it an eigenvalue"):
-        StateSpaceModel(2, 2, A=[[2.5, "b"], [1, 0]], P0="stationary")
+        StateSpaceModel(2, 2, A=A, P0="stationary")

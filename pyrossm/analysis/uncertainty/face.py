@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyrossm.analysis.uncertainty.identification import spectrum, unit_rows
 from pyrossm.model.domains import Equicorrelated, SemiDefinite
+from pyrossm.model.grouping import LARGEST_ROOT
 from pyrossm.model.layout import Layout
 from pyrossm.model.walls import normal_map
 
@@ -124,6 +125,10 @@ class Face:
         walls = self.walls
         beyond, slopes = walls.measure(self.values)
         touch = (beyond > -1e-6) | walls.held(beyond)
+        if walls.circle:
+            # A pair's constraint is the product of two gaps, which is small before either root is.
+            reached = walls.largest_root(self.values) > LARGEST_ROOT - 5 * _TOUCHING
+            touch[:, -self.layout.states :] &= reached[:, None]
         if not touch.any():
             return
         loose = touch & ~walls.held(beyond)
@@ -147,6 +152,18 @@ class Face:
         self.keep[:, : -self.layout.states if walls.circle else None] = False
         self.mobility = self.units.square() * ~self.held
         self.multipliers = (normal_map(normals, self.mobility) @ self.score[..., None]).mT
+
+    def near_circle(self) -> Tensor:
+        """The parameters (batch, size) of A and Q in stationary states with a root near the circle.
+
+        Rounding in P0 can swamp their curvature, most of all where two such roots meet.
+        """
+        out, circle = torch.zeros_like(self.held), self.walls.circle
+        if circle:
+            for terms in (self.layout.terms["A"], self.layout.terms["Q"]):
+                out[:, terms.parameter[torch.isin(terms.row, terms.row.new_tensor(circle))]] = True
+            out &= (self.walls.largest_root(self.values) > 1 - _NEAR)[:, None]
+        return out
 
     def tangent(self) -> Tensor:
         """The projection (batch, size, size) onto the face, in units."""
