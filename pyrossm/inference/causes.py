@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.guesses import state_scales
+from pyrossm.inference.moving_averages import with_estimated_start
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.summaries import summarise
 from pyrossm.model.layout import Layout
@@ -47,6 +48,7 @@ def exact_fit(
     return (
         _redundant(y, inputs, columns[:_MOST_COMPARED], layout.states, likelihood.eps**0.25, name)
         or _few_rows(layout, y, columns, name)
+        or _not_invertible(layout, columns)
         or _first_state(layout)
         or "No variance of the model is held above zero there. Give R a lower bound."
     )
@@ -119,6 +121,22 @@ def _few_rows(
                 f"The cause is that {name(k)} has only {rows} observed "
                 f"{'row' if rows == 1 else 'rows'}, too few for so many estimated entries. "
                 "Fix some of them, or give more data."
+            )
+    return None
+
+
+def _not_invertible(layout: Layout, columns: list[int]) -> str | None:
+    """A moving average without noise whose shock reaches the first row, which m0 cannot match."""
+    noisy = layout.declared["R"].support().reshape(layout.observed, -1).any(1)
+    shocked = layout.declared["P0"].support().any(1) | (layout.initial_time == 0)
+    shocked[list(layout.stationary)] = True
+    for block in with_estimated_start(layout):
+        exact = set(block.columns) & set(columns) and not noisy[block.columns].any()
+        if exact and shocked[block.states].any():
+            return (
+                "The cause is the estimated first state, m0, which can cancel the errors of a "
+                "moving average that is not invertible. Bound its weights to keep it invertible, "
+                "or declare P0 as `diffuse` with m0 left out."
             )
     return None
 

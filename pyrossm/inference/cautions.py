@@ -16,6 +16,7 @@ from pyrossm.inference.causes import (
     running_off,
 )
 from pyrossm.inference.ledger import Status
+from pyrossm.inference.moving_averages import moving_averages
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.search import Outcome
 from pyrossm.model.grouping import LARGEST_ROOT, isolated_states
@@ -79,8 +80,8 @@ def avoided_collapses(likelihood: Likelihood, outcome: Outcome, data: Observatio
     converged = (outcome.status[avoided] == Status.CONVERGED).all()
     instead = "The highest true maximum is reported instead" if converged else "They were set aside"
     return [
-        f"{among}The likelihood is unbounded: some starts fitted a few cells of "
-        f"{listed(map(data.column, columns))} exactly and shrank their variance towards zero. "
+        f"{among}The likelihood is unbounded: some starts headed for an exact fit of cells of "
+        f"{listed(map(data.column, columns))}, with a variance of zero. "
         f"{instead}. {exact_fit(likelihood, first, columns, data.column)}"
     ]
 
@@ -107,6 +108,23 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
         f"{parameter_names(layout, held[first])} on the boundary. That part of the model does not "
         "die away: if the data have a fixed level, season or cycle, declare it as one."
     ]
+
+
+def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits whose moving average is only just invertible, where no bound says so already."""
+    layout, converged = likelihood.layout, outcome.status == Status.CONVERGED
+    for block in moving_averages(layout):
+        held = outcome.boundary[:, block.weights].any(1)
+        values = layout.natural(outcome.coordinates)
+        if (found := converged & ~held & (block.off_circle(values) != values).any(1)).any():
+            weights = torch.from_numpy(np.isin(range(layout.size), block.weights))
+            return [
+                f"{_among(likelihood, found, data)[1]}The moving average in "
+                f"{parameter_names(layout, weights)} has a zero on the unit circle, the edge of "
+                "the invertible region. Estimates pile up there, so its standard errors are no "
+                "guide: use `profile`."
+            ]
+    return []
 
 
 def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:

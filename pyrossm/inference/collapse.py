@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from pyrossm.inference.moving_averages import moving_averages
+from pyrossm.inference.moving_averages import with_estimated_start
 from pyrossm.inference.objective import Point, Surface
 from pyrossm.inference.trees import where_true
 
@@ -33,8 +33,7 @@ class Collapse:
         self.typical = typical / head_start.nan_to_num(1).clamp(min=1)
         self.columns = torch.zeros_like(typical, dtype=torch.bool)
         self.origin = start.values
-        first = set(surface.layout.declared["m0"].pattern.row)
-        self.averages = [b for b in moving_averages(surface.layout) if first & set(b.states)]
+        self.averages = with_estimated_start(surface.layout)
 
     def certain(self, members: Tensor, point: Point) -> Tensor:
         """The members that are so far gone that going on would only meet rounding error."""

@@ -12,6 +12,7 @@ from pyrossm.inference.cautions import (
     runaways,
     skipped_times,
     unit_roots,
+    unit_zeros,
 )
 from pyrossm.inference.chunks import search_all
 from pyrossm.inference.estimate import Estimate
@@ -27,9 +28,16 @@ from pyrossm.model.observations import Observations
 
 @torch.no_grad()
 def maximise(
-    model: StateSpaceModel, data: Observations, options: Options, penalty: Penalty | None = None
+    model: StateSpaceModel,
+    data: Observations,
+    options: Options,
+    penalty: Penalty | None = None,
+    final: bool = True,
 ) -> Estimate:
-    """Fit by EM or by quasi-Newton steps alone. `penalty` adds a log prior density."""
+    """Fit by EM or by quasi-Newton steps alone. `penalty` adds a log prior density.
+
+    A maximum that is not `final` only starts a sampler, so no warning says where it lies.
+    """
     settings = resolve(options, model._master, data)
     own = () if options.pool else model._own_batch
     budget = settings.budget / 2
@@ -50,7 +58,7 @@ def maximise(
     status = status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
         raise likelihood.no_density(values, data)
-    for caution in (avoided_collapses, unit_roots, runaways):
+    for caution in (avoided_collapses, *(unit_roots, unit_zeros, runaways) * final):
         warnings += caution(likelihood, outcome._replace(status=status), data)
     warnings += start_warnings(
         likelihood, values, ranks, cells.sum(1), height.isfinite() & ~hopeless

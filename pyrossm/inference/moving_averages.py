@@ -25,6 +25,9 @@ from pyrossm.model.layout import Layout
 INVERTIBLE = 1 + 1e-8
 """The largest modulus of a zero that is left where it is."""
 
+_ON_CIRCLE = 1e-4
+"""A zero this close to the unit circle is on it. No constraint holds it there exactly."""
+
 
 @dataclass(frozen=True)
 class MovingAverage:
@@ -36,8 +39,19 @@ class MovingAverage:
     weights: list[int]  # the parameters that change only the numerator
 
     def largest_zero(self, values: Tensor) -> Tensor:
-        A, C, gain, _ = self._system(values)
-        return torch.linalg.eigvals(_finite(A - gain @ C @ A)).abs().amax(1)
+        return self._moduli(values).amax(1)
+
+    def off_circle(self, values: Tensor) -> Tensor:
+        """The values, with the zeros drawn in a little where the weights put one on the circle.
+
+        A zero that stays there whatever the weights, as of a redundant season, does not count.
+        """
+        if not (before := self._on_circle(values)).any():
+            return values
+        numerator = _transfer(*self._system(values)[:3])[0]
+        powers = torch.arange(numerator.shape[1]).to(values)[:, None, None]
+        moved = self.with_numerator(values, numerator * (1 - 20 * _ON_CIRCLE) ** powers)
+        return torch.where((self._on_circle(moved) < before)[:, None], moved, values)
 
     def shock_variances(self, values: Tensor) -> Tensor:
         """(batch, columns)."""
@@ -90,6 +104,13 @@ class MovingAverage:
         numerator = _transfer(A, C, cross @ _inverse(held @ wanted.mT))[0]
         moved = self.with_numerator(moved, numerator)
         return torch.where((outside.any(1) & moved.isfinite().all(1))[:, None], moved, values)
+
+    def _moduli(self, values: Tensor) -> Tensor:
+        A, C, gain, _ = self._system(values)
+        return torch.linalg.eigvals(_finite(A - gain @ C @ A)).abs()
+
+    def _on_circle(self, values: Tensor) -> Tensor:
+        return ((self._moduli(values) - 1).abs() < _ON_CIRCLE).sum(1)
 
     def _matrix(self, name: str, values: Tensor) -> Tensor:
         rows = self.columns if name == "C" else self.states
@@ -161,6 +182,12 @@ def moving_averages(layout: Layout) -> list[MovingAverage]:
         if weights and all(_rank(S[0]) == len(columns) for S in sources):
             found.append(block)
     return found
+
+
+def with_estimated_start(layout: Layout) -> list[MovingAverage]:
+    """The blocks in which some state has an estimated m0."""
+    estimated = set(layout.declared["m0"].pattern.row)
+    return [block for block in moving_averages(layout) if estimated & set(block.states)]
 
 
 def _only_in(layout: Layout, columns: dict[str, np.ndarray]) -> list[int]:

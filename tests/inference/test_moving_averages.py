@@ -114,6 +114,34 @@ def test_smoothing_that_runs_off_through_its_first_state_is_unbounded_and_says_w
     result = fit(smoothing(), REAL["realinv"], starts=4)
     assert result.status == "unbounded"
     assert "estimated first state" in result.message
+    assert "not invertible" in result.message
+    assert abs(1 - result.params["A"][0, 1]) > 1
+
+
+def test_a_zero_on_the_unit_circle_is_said_and_is_identified():
+    noise = np.random.default_rng(0).normal(size=(4, 61, 1))
+    result = fit(hamilton(0, 1), np.diff(noise, axis=1), starts=4)
+    count = int(((result.params["C"][:, 0, 1] + 1).abs() < 1e-4).sum())
+    assert f"(and {count - 1} more): The moving average in `C[0][1]`" in result.warnings[0]
+    # There the information is singular to rounding, as the two mirror images meet.
+    exact = hamilton(0, 1, C={"structure": [1, "free"], "init": [[1, -1]]})
+    result = fit(exact, np.diff(noise[1], axis=0), starts=1)
+    assert result.params["C"][0, 1].item() == pytest.approx(-1, abs=1e-4)
+    assert result.standard_errors()["Q"].isfinite().all()
+
+
+def test_a_unit_zero_that_no_weight_can_move_is_not_reported():
+    """A level beside two seasonal states has a direction that y never shows."""
+    A = [[1, 0, 0, "alpha"], [0, 0, 1, "gamma"], [0, 1, 0, 0], [0, 0, 0, 0]]
+    Q, P0 = [0, 0, 0, "s2"], ["diffuse"] * 3 + ["s2"]
+    model = StateSpaceModel(4, 1, A=A, C=[1, 0, 1, 1], Q=Q, R=0, P0=P0, initial_time=1)
+    shocks, x, y = np.random.default_rng(0).normal(size=100), np.zeros(3), []
+    for shock in shocks:
+        y.append(x[0] + x[2] + shock)
+        x = x[[0, 2, 1]] + shock * np.array([0.5, 0.4, 0])
+    result = fit(model, np.array(y), starts=4)
+    assert result.converged
+    assert not any("unit circle" in words for words in result.warnings)
 
 
 def test_the_study_runs_and_finds_no_fit_below_statsmodels():

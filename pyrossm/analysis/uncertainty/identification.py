@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.moving_averages import moving_averages
 from pyrossm.model import memory
 
 FLAT = 1e-8
@@ -45,7 +46,7 @@ class Identification(NamedTuple):
 
 @once_per_fit
 def identify(fit: Estimate) -> Identification:
-    problems = Problems(fit)
+    problems = _off_unit_zeros(fit)
     size, device = problems.layout.size, problems.values.device
     need = 32.0 * (len(problems.all) + 3) * size**2
     memory.require(need, device, "The information matrix", "Fit fewer series at a time.")
@@ -58,9 +59,18 @@ def identify(fit: Estimate) -> Identification:
 
 def identify_inside(fit: Estimate, rows: Tensor) -> Identification:
     """Of some problems, just off any zero variance: an A with Q = 0 is flat only at that point."""
-    problems = Problems(fit)
+    problems = _off_unit_zeros(fit)
     problems.values = problems.inside(problems.values, identify(fit).units)
     return _identify(problems, rows, Generator(rows.device).manual_seed(0))
+
+
+def _off_unit_zeros(fit: Estimate) -> Problems:
+    """Where a moving average meets its mirror image the information is singular, although no other
+    values give that distribution. So it is judged just inside the unit circle."""
+    problems = Problems(fit)
+    for block in moving_averages(problems.layout):
+        problems.values = block.off_circle(problems.values)
+    return problems
 
 
 def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identification:
