@@ -127,8 +127,8 @@ def _few_rows(
 
 def _not_invertible(layout: Layout, columns: list[int]) -> str | None:
     """A moving average without noise whose shock reaches the first row, which m0 cannot match."""
-    noisy = layout.declared["R"].support().reshape(layout.observed, -1).any(1)
-    shocked = layout.declared["P0"].support().any(1) | (layout.initial_time == 0)
+    noisy = layout.declared["R"].support().reshape(layout.observed, -1)
+    shocked = layout.declared["P0"].support().diagonal() | (layout.initial_time == 0)
     shocked[list(layout.stationary)] = True
     for block in with_estimated_start(layout):
         exact = set(block.columns) & set(columns) and not noisy[block.columns].any()

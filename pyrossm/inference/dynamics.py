@@ -138,11 +138,12 @@ def _numerators(
     out[..., 0] = 1
     if len(lags):
         out[..., lags] = polynomials.draw(len(lags), zeros=True)[:, 1:]
-    # Smoothing has its zeros just inside the fixed roots, the more closely the smaller its weights.
+    # Smoothing has its zeros just inside its roots, the more closely the smaller its weights.
     terms = block.layout.declared["A"].pattern
     cyclic = ~white_states(block.layout)[terms.column] & np.isin(terms.column, block.states)
-    if not cyclic.any():
-        chosen = sampler.every(2 if len(lags) <= len(block.weights) else 1, 0)
+    level = (block.layout.fixed["A"][0, 0].diagonal()[block.states] == 1).any()
+    if not cyclic.any() or (level and not set(block.states) & set(block.layout.stationary)):
+        chosen = sampler.every(2 if len(lags) <= len(block.weights) or cyclic.any() else 1, 0)
         powers = torch.arange(out.shape[-1]).to(out) / max(len(lags), 1)
         shrunk = denominator * (1 - 10 ** sampler.stratified(-0.5, -1.7, 0, 1)) ** powers
         out = torch.where(chosen[:, None], shrunk, out)

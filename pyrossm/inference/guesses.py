@@ -41,8 +41,19 @@ def guess_values(
     if "A" in layout.estimated:
         targets["A"] = vary_transition(layout, targets["A"], size, polynomials, sampler)
     values = layout.project(targets, values[:, None])[0].expand(-1, starts, -1)
+    if _shared_persistence(layout):
+        # Averaged with the guesses of its other entries, a damping factor would never be near 1.
+        own = torch.eye(layout.states, dtype=torch.bool, device=values.device)
+        values = layout.project({"A": targets["A"].where(own, math.nan)}, values)[0]
     values = vary_zeros(layout, _correlated(layout, values, sampler), polynomials, sampler)
     return _within_bounds(layout, values, sampler)
+
+
+def _shared_persistence(layout: Layout) -> set[int]:
+    """The parameters on the diagonal of A that are also off it, or in C."""
+    A, C = layout.terms["A"], layout.terms["C"]
+    others = torch.cat([A.parameter[A.row != A.column], C.parameter])
+    return set(A.parameter[A.row == A.column].tolist()) & set(others.tolist())
 
 
 def _matrices(
@@ -64,7 +75,9 @@ def _matrices(
         # Its shocks are all of a column's surprises, but for R's share.
         shock[:, block.states] = shock[:, block.states].clamp(min=0.3)
     targets = {"offset": summary.mean[:, None]}
-    loaded = set(layout.declared["C"].pattern.column.tolist())
+    damping, terms = _shared_persistence(layout), layout.terms["C"]
+    entries = zip(terms.column.tolist(), terms.parameter.tolist(), strict=True)
+    loaded = {state for state, parameter in entries if parameter not in damping}
     lags = {k: chain[0] for chain in (lag_chains(layout) if loaded else ()) for k in chain[1:]}
     if loaded:
         targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)

@@ -110,6 +110,17 @@ def test_smoothing_with_one_source_of_error_returns_its_true_maximum():
     assert result.maxima[0].item() == pytest.approx(result.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.parametrize("seed", [2, 8])
+def test_a_damped_trend_reaches_the_maximum_that_statsmodels_finds(seed):
+    rng = np.random.default_rng(seed)
+    y = 0.1 * np.arange(60) + 0.3 * rng.normal(size=60).cumsum() + rng.normal(size=60)
+    A = {"structure": [[1, "phi", "alpha"], [0, "phi", "beta"], [0, 0, 0]], "bounds": [0, 1]}
+    keys = {"Q": [0, 0, "s2"], "P0": [0, 0, "s2"], "m0": ["free", "free", 0], "initial_time": 1}
+    result = fit(StateSpaceModel(3, 1, A=A, C=[1, "phi", 1], R=0, **keys), y)
+    peer = sm.tsa.ETSModel(y, trend="add", damped_trend=True).fit(disp=False)
+    assert result.log_likelihood > peer.llf - 1e-3
+
+
 def test_smoothing_that_runs_off_through_its_first_state_is_unbounded_and_says_why():
     result = fit(smoothing(), REAL["realinv"], starts=4)
     assert result.status == "unbounded"

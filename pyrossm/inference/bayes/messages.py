@@ -19,7 +19,9 @@ _SIGNIFICANT = 3.0
 
 def sampling_message(status: str, posterior: Posterior, at: tuple[int, ...]) -> str:
     """For the series `at` of the batch, which did not converge."""
-    record = {key: x[:, :, *at] for key, x in posterior._record.items()}
+    record = {
+        key: x.movedim((0, 1), (len(at), len(at) + 1))[at] for key, x in posterior._record.items()
+    }
     one = Posterior(posterior._model, posterior._data, posterior._pool, record)
     if status == "max_iter":
         return "The fit stopped at `max_iter` before it converged. Raise `max_iter`."
