@@ -138,7 +138,7 @@ def _double(A: Tensor, P: Tensor, stop_early: bool) -> Tensor:
     eps = torch.finfo(A.dtype).eps
     for done in range(round(-math.log2(eps))):
         P, A = P + sandwich(A, P), A @ A
-        if stop_early and done % 2 and not (A.abs() > eps).any():
+        if stop_early and done % 2 and not (A.nan_to_num(0, 0, 0).abs() > eps).any():
             break
     return torch.where((A.abs() <= eps).all((-2, -1), keepdim=True), P, math.inf)
 

@@ -110,13 +110,59 @@ def test_smoothing_with_one_source_of_error_returns_its_true_maximum():
     assert result.maxima[0].item() == pytest.approx(result.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.parametrize("seed", [2, 8])
+def test_a_damped_trend_reaches_the_maximum_that_statsmodels_finds(seed):
+    rng = np.random.default_rng(seed)
+    y = 0.1 * np.arange(60) + 0.3 * rng.normal(size=60).cumsum() + rng.normal(size=60)
+    A = {"structure": [[1, "phi", "alpha"], [0, "phi", "beta"], [0, 0, 0]], "bounds": [0, 1]}
+    keys = {"Q": [0, 0, "s2"], "P0": [0, 0, "s2"], "m0": ["free", "free", 0], "initial_time": 1}
+    result = fit(StateSpaceModel(3, 1, A=A, C=[1, "phi", 1], R=0, **keys), y)
+    peer = sm.tsa.ETSModel(y, trend="add", damped_trend=True).fit(disp=False)
+    assert result.log_likelihood > peer.llf - 1e-3
+
+
 def test_smoothing_that_runs_off_through_its_first_state_is_unbounded_and_says_why():
     result = fit(smoothing(), REAL["realinv"], starts=4)
     assert result.status == "unbounded"
     assert "estimated first state" in result.message
+    assert "not invertible" in result.message
+    assert abs(1 - result.params["A"][0, 1]) > 1
+
+
+def test_a_zero_on_the_unit_circle_is_said_and_is_identified():
+    noise = np.random.default_rng(0).normal(size=(4, 61, 1))
+    result = fit(hamilton(0, 1), np.diff(noise, axis=1), starts=4)
+    count = int(((result.params["C"][:, 0, 1] + 1).abs() < 1e-4).sum())
+    assert f"(and {count - 1} more): The moving average in `C[0][1]`" in result.warnings[0]
+    # There the information is singular to rounding, as the two mirror images meet.
+    exact = hamilton(0, 1, C={"structure": [1, "free"], "init": [[1, -1]]})
+    result = fit(exact, np.diff(noise[1], axis=0), starts=1)
+    assert result.params["C"][0, 1].item() == pytest.approx(-1, abs=1e-4)
+    assert result.standard_errors()["Q"].isfinite().all()
+
+
+def test_a_unit_zero_that_no_weight_can_move_is_not_reported():
+    """A level beside two seasonal states has a direction that y never shows."""
+    A = [[1, 0, 0, "alpha"], [0, 0, 1, "gamma"], [0, 1, 0, 0], [0, 0, 0, 0]]
+    Q, P0 = [0, 0, 0, "s2"], ["diffuse"] * 3 + ["s2"]
+    model = StateSpaceModel(4, 1, A=A, C=[1, 0, 1, 1], Q=Q, R=0, P0=P0, initial_time=1)
+    shocks, x, y = np.random.default_rng(0).normal(size=100), np.zeros(3), []
+    for shock in shocks:
+        y.append(x[0] + x[2] + shock)
+        x = x[[0, 2, 1]] + shock * np.array([0.5, 0.4, 0])
+    result = fit(model, np.array(y), starts=4)
+    assert result.converged
+    assert not any("unit circle" in words for words in result.warnings)
 
 
 def test_the_study_runs_and_finds_no_fit_below_statsmodels():
     sample = list(arma.cases(1, {"nile": REAL["nile"]}, 0))[::5]
     table = arma.tally(pd.DataFrame(map(arma.measure, sample)))
     assert table.loc["all", ["fits", "below", "not converged"]].tolist() == [5, 0, 0]
+
+
+def test_a_sampler_does_not_repeat_where_its_starting_mode_lay():
+    y = np.diff(np.random.default_rng(0).normal(size=(4, 61, 1)), axis=1)
+    model = hamilton(0, 1, C={"structure": [1, "free"], "prior": "Normal(0, 100)"})
+    result = fit(model, y, method="svi", max_iter=2, draws=50)
+    assert not any("unit circle" in words for words in result.warnings)

@@ -112,11 +112,20 @@ def _of_rows(
         noiseless, rows = expectation.stuck(), rows - rows[0]
     # Seen states, or a prior, also give curvature to directions in which the likelihood is flat.
     root = known.root + known.flat.mT * (complete or surface.penalty is not None)
-    held = noiseless | failed[:, None]
-    face = Face(problems.layout, bounds.to(values), values, score.nan_to_num(0, 0, 0), units, held)
-    factor, doubtful = _invert(
-        *_curvature(surface, rows, face, _steps(face, root), problems.resources)
-    )
+    held, score = noiseless | failed[:, None], score.nan_to_num(0, 0, 0)
+
+    def holding(held: Tensor) -> tuple[Face, Tensor, Tensor]:
+        face = Face(problems.layout, bounds.to(values), values, score, units, held)
+        steps = _steps(face, root)
+        return face, *_invert(*_curvature(surface, rows, face, steps, problems.resources))
+
+    face, factor, doubtful = holding(held)
+    lost = is_unsettled(doubtful.norm(dim=2), factor.norm(dim=2)) & ~face.boundary
+    if (swamped := face.near_circle() & lost.any(1, keepdim=True)).any():
+        # The other parameters keep the errors that they have with those held.
+        again, (_, rest, doubts) = swamped.any(1)[:, None, None], holding(held | swamped)
+        doubts = torch.where(swamped[..., None], units[..., None], doubts)
+        factor, doubtful = torch.where(again, rest, factor), torch.where(again, doubts, doubtful)
     return Spread(
         values, units, factor, doubtful, flat, face.boundary, unidentified, noiseless, failed
     )

@@ -69,11 +69,11 @@ def centre(
 
     options = replace(options, method="em", max_iter=_ITERATIONS, progress=False)
     if not layout.walls:
-        return _maximise(model, data, options, target.priors, penalty)
+        return _maximise(model, data, options, target.priors, penalty, final=False)
     # A climb along a wall's corners is slow, and samplers need only a start near the mode.
     starts = _WALLED_STARTS if options.starts is None else options.starts
     options = replace(options, max_iter=_WALLED_ITERATIONS, starts=starts)
-    return _maximise(model, data, options, target.priors, cushioned)
+    return _maximise(model, data, options, target.priors, cushioned, final=False)
 
 
 def _conjugate(priors: Priors) -> bool:
@@ -92,13 +92,14 @@ def _maximise(
     options: Options,
     priors: Priors,
     penalty: Penalty | None,
+    final: bool = True,
 ) -> Estimate:
     """Climb within the priors' supports."""
     narrow = copy.deepcopy(model)
     narrow._master = _narrowed(model._master, priors)
     if penalty is not None:
         _start_inside(narrow, penalty)
-    found = maximise(narrow, data, options, penalty)
+    found = maximise(narrow, data, options, penalty, final)
     return replace(found, model=model._with_values(found.model._values()))
 
 
