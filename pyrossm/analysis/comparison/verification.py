@@ -42,7 +42,8 @@ _MOST_GAIN = {torch.float64: 1e-3, torch.float32: 0.1}
 _ROUNDINGS = 30  # how many times its own measured rounding error a route is forgiven
 _MOST_FORGIVEN = 100  # times the limits above: numbers that are all rounding verify nothing
 _CANCELLED = 1e-12  # the rounding error of a difference, over the size of its terms
-_NEARBY = 0.98  # the multiple of the estimate at which the routes are compared again
+_NEARBY = 0.98  # the multiple of a point estimate at which the routes are compared again
+_MEMBERS = 32  # a batch of starts, chains or particles runs other machine code than one point does
 _TAPE = 4  # the memory of a pass under autograd, over that of one without
 
 
@@ -180,23 +181,25 @@ class _Comparison:
         excess = (gap / allowed).nan_to_num(0, math.inf)
         return [k for k in excess.argsort(descending=True).tolist() if excess[k] > 1]
 
-    def engine_fault(self, heights: list[float], where: str, engine: str) -> str | None:
-        """`heights` are further log-likelihoods that the methods' engine gave at this point."""
+    def engine_fault(
+        self, heights: list[float], members: Tensor, where: str, engine: str
+    ) -> str | None:
+        """The methods' engine also gave these log-likelihoods here, and these rows in a batch."""
         names, trace = self.program.model._master.names, self.trace
-        for height in (*heights, self.own[0]):
-            own = torch.cat([trace.new_tensor([height]), self.own[1:]])
-            if 0 in (wrong := self.mismatches(own, self.allowed)):
-                return (
-                    f"The log-likelihood {where} is {height:.10g} by {engine}, but {trace[0]:.10g} "
-                    f"by the Pyro program on the `{self.program.engine}` engine."
-                )
-        if not wrong:
-            return None
-        return (
-            f"The gradient in {names[wrong[0] - 1]} {where} is {own[wrong[0]]:.6g} by the sums of "
-            f"{engine}, but {trace[wrong[0]]:.6g} by autograd through the Pyro program on the "
-            f"`{self.program.engine}` engine."
-        )
+        rows = [torch.cat([trace.new_tensor([height]), self.own[1:]]) for height in heights]
+        found = [(own, self.mismatches(own, self.allowed)) for own in (*rows, self.own, *members)]
+        program = f"the Pyro program on the `{self.program.engine}` engine"
+        for own in (own for own, wrong in found if 0 in wrong):
+            return (
+                f"The log-likelihood {where} is {own[0]:.10g} by {engine}, but {trace[0]:.10g} "
+                f"by {program}."
+            )
+        for own, k in ((own, wrong[0]) for own, wrong in found if wrong):
+            return (
+                f"The gradient in {names[k - 1]} {where} is {own[k]:.6g} by the sums of {engine}, "
+                f"but {trace[k]:.6g} by autograd through {program}."
+            )
+        return None
 
     def guide_fault(self, elbo: Tensor) -> str | None:
         # The model and the guide bring log p(x, y) with either sign, and its gradient grows as a
@@ -213,6 +216,28 @@ class _Comparison:
         )
 
 
+def _second_point(
+    fit: Estimate, likelihood: Likelihood, values: Tensor
+) -> tuple[Tensor, list[float]]:
+    """A gradient that is wrong by a factor is still zero at a maximum, so one point is too few.
+
+    A posterior gives its last draw, with the log-likelihood that the method itself found there.
+    """
+    if fit.posterior is None:
+        return make_feasible(likelihood.layout, _NEARBY * values[None], values[None].isfinite())[
+            0
+        ], []
+    draw, height = fit.posterior.values[-1, -1], fit.posterior.log_likelihood[-1, -1]
+    return draw.flatten().to(values), [float(height)]
+
+
+def _in_a_batch(likelihood: Likelihood, points: Tensor) -> Tensor:
+    """The value and the gradient (2, copies, 1 + size) at two points that alternate in a batch."""
+    values = points.repeat(_MEMBERS // 2, 1)
+    sums, score = likelihood.statistics(values, likelihood.series.new_zeros(_MEMBERS))
+    return torch.cat([sums.log_likelihood[:, None], score], 1).unflatten(0, (-1, 2)).movedim(1, 0)
+
+
 @torch.no_grad()
 def verify(fit: Estimate, options: Options) -> Verification:
     """Check a single or pooled fit that was made with these `engine`, `tol` and `memory_gb`."""
@@ -220,8 +245,8 @@ def verify(fit: Estimate, options: Options) -> Verification:
     layout, dtype = fit.model._master, data.y.dtype
     likelihood = Likelihood(layout, data, True, options.engine, program.budget)
     values = program.estimate
-    # A gradient that is wrong by a factor is still zero at a maximum, so a second point is needed.
-    nearby = make_feasible(likelihood.layout, _NEARBY * values[None], values[None].isfinite())[0]
+    nearby, recorded = _second_point(fit, likelihood, values)
+    members = _in_a_batch(likelihood, torch.stack([values, nearby]))
     reported = float(torch.as_tensor(fit.log_likelihood, dtype=torch.float64))
     direct = float(fit.model.log_likelihood(data, engine=options.engine).double().sum())
     maximum = fit.method in ("em", "mle") and bool(fit.converged)
@@ -231,9 +256,9 @@ def verify(fit: Estimate, options: Options) -> Verification:
         gain = program.gain() if maximum else math.nan
         name = "compiled" if uses_compiled(options.engine, data.y.device) else options.engine
         engine = f"the `{name}` engine"
-        fault = here.engine_fault([reported, direct], "at the estimate", engine)
+        fault = here.engine_fault([reported, direct], members[0], "at the estimate", engine)
         if fault is None and there.trace[0].isfinite():
-            fault = there.engine_fault([], "near the estimate", engine)
+            fault = there.engine_fault(recorded, members[1], "near the estimate", engine)
         if fault is not None:
             fault += (
                 " All methods share the first of these, so their agreement proves nothing. "
