@@ -78,6 +78,11 @@ class Chains:
             x[lost] *= -0.7
         return self._point(x * ~lost[:, None])
 
+    def log_likelihoods(self, _: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Those that `state` records at the chains' points, and those that the target gives."""
+        point, column = self.state["point"], self.at.log_likelihood
+        return point[:, column], self._point(point[:, self.at.position])[:, column]
+
     def reserve(self, draws: int) -> None:
         """Make room for this many draws in all."""
         for key, length in (("z", draws), ("record", self.warmup + draws)):

@@ -30,6 +30,7 @@ GUIDES = ("full_rank", "mean_field")
 
 _WARMUP, _DRAWS, _MOST_BLOCKS = 200, 500, 4
 _PYRO_CHAINS = 4
+_SAME_POSTERIOR = 0.02  # in log-likelihood: a mode that is found again has moved a little
 _SVI_DRAWS, _SVI_STEPS = 4000, 2540
 
 
@@ -83,10 +84,18 @@ class _Run:
         return z, tempered(target, z, root, self.live)
 
     def resume(self, method: Chains | Guides) -> None:
-        checkpoint = self.options.checkpoint
-        if checkpoint is not None and (saved := checkpoint.load(self.options.method)) is not None:
-            self.target.passes = saved["passes"].clone()
-            method.state = {name: saved[name].numpy().copy() for name in method.state}
+        """Take up a checkpoint, unless it is of another posterior: the same declaration had other
+        first states, or other coordinates, in an earlier version of the package."""
+        checkpoint, fresh = self.options.checkpoint, method.state
+        if checkpoint is None or (saved := checkpoint.load(self.options.method)) is None:
+            return
+        method.state = {name: saved[name].numpy().copy() for name in fresh}
+        passes = self.target.passes.clone()
+        if np.allclose(*method.log_likelihoods(fresh), rtol=1e-6, atol=_SAME_POSTERIOR):
+            passes = saved["passes"].clone()
+        else:
+            method.state = fresh
+        self.target.passes = passes
 
     def iterate(
         self, method: Chains | Guides, limit: int, going: Callable[[], Any], resumable: bool = True

@@ -73,14 +73,23 @@ class Guides:
         found = self.target.evaluate(torch.from_numpy(z).flatten(0, 1), problem)
         return z, *(x.unflatten(0, z.shape[:2]).numpy() for x in found)
 
+    def _noise(self, step: int) -> np.ndarray:
+        shape = _PARTICLES // 2, self.target.size
+        noise = np.random.default_rng([self.seed, step]).standard_normal(shape)
+        return np.concatenate([noise, -noise])
+
+    def log_likelihoods(self, first: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Those that `state` records for the first step, and those of a step from `first`."""
+        points = first["mean"][:, None] + self._noise(0) @ first["root"].mT
+        _, density, _, heights, _ = self._evaluate(np.arange(len(points)), points)
+        valid = np.isfinite(density)
+        return self.state["history"][0], heights.sum(1, where=valid) / valid.sum(1).clip(1)
+
     def advance(self) -> None:
         """One step. Its random numbers depend on its number alone, and all problems share them."""
         state, live = self.state, np.flatnonzero(~self.state["converged"])
         rounds = int(math.log2(self.done // _FIRST_ROUND + 1))
-        noise = np.random.default_rng([self.seed, self.done]).standard_normal(
-            (_PARTICLES // 2, self.target.size)
-        )
-        noise = np.concatenate([noise, -noise])
+        noise = self._noise(self.done)
         _, density, gradient, log_likelihood, _ = self._at(live, noise)
         valid = np.isfinite(density)
         weights = valid / np.maximum(valid.sum(1, keepdims=True), 1)

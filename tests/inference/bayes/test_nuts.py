@@ -169,3 +169,16 @@ def test_a_posterior_that_cannot_be_normalised_is_named():
         pyrossm.fit(model, y, method="nuts")
     batch = np.stack([y, np.c_[series(), series(seed=1)]])
     assert pyrossm.fit(model, batch, method="svi").status.tolist() == ["unbounded", "converged"]
+
+
+@pytest.mark.parametrize("options", [SHORT, {"method": "svi", "draws": 50}])
+def test_a_checkpoint_of_another_posterior_is_not_resumed(options):
+    """A stationary start once had a mean of zero, whatever the drift."""
+    common, y = {"A": "free", "drift": "free", "P0": "stationary"}, series() + 3
+    old, new = (StateSpaceModel(1, 1, m0=m0, **common) for m0 in ("zero", None))
+    checkpoint = Interrupting(-1)
+    fit_with(old, y, None, None, Options(**options, checkpoint=checkpoint))
+    resumed, fresh = (
+        fit_with(new, y, None, None, Options(**options, checkpoint=x)) for x in (checkpoint, None)
+    )
+    assert torch.equal(resumed.posterior.values, fresh.posterior.values)
