@@ -14,7 +14,9 @@ from torch.distributions import biject_to
 
 from pyrossm import ModelError, StateSpaceModel
 from pyrossm.model.priors.laws import FAMILIES
+from pyrossm.model.priors.region import Region
 from pyrossm.model.program import prior_sites
+from tests.inference.test_devices import FAR, Accelerator
 
 LAWS = {
     "Normal(1, 2)": stats.norm(1, 2),
@@ -232,3 +234,9 @@ def test_any_prior_is_refused_by_name_or_survives_its_own_text(prior, name):
         model = StateSpaceModel(2, 2, **{name: {"structure": "free", "prior": prior}})
         assert StateSpaceModel(**model._declaration())._priors.given == model._priors.given
         assert not model.sample_prior(3, seed=0).matrices()[name].isnan().any()
+
+
+def test_the_walls_of_a_layout_on_a_device_can_be_read():
+    model = StateSpaceModel(2, 1, A="free", C=[1, 0], P0="stationary")
+    with Accelerator():
+        assert len(Region(model._master.to(torch.float64, FAR)).walled) == 4

@@ -112,7 +112,7 @@ def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:
     flat = make_feasible(layout, flat, ~given)
     density, slope = penalty(flat, torch.zeros(len(flat), dtype=torch.long))
     given &= (density + slope.sum(1)).isfinite()[:, None]
-    model._restart(flat.view_as(values), given.view_as(values))
+    model._restart(flat.view(values.shape), given.view(values.shape))
 
 
 def _narrowed(layout: Layout, priors: Priors) -> Layout:

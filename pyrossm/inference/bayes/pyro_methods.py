@@ -178,16 +178,21 @@ class PyroChains:
             program.calls = 0
             report()
 
+        whitened = program.whitened(centre, chain.root)
+
+        def potential(sites: dict[str, Tensor]) -> Tensor:
+            """On the CPU with the points, since Pyro puts the momenta where the potential is."""
+            trace = poutine.trace(poutine.condition(whitened, sites)).get_trace()
+            return -torch.as_tensor(trace.log_prob_sum()).cpu()
+
         kernel = NUTS(
-            program.whitened(centre, chain.root),
+            potential_fn=potential,
             step_size=chain.step_size,
             adapt_step_size=not before,
             adapt_mass_matrix=warmup >= _FULL_WARMUP,
             full_mass=True,
-            max_plate_nesting=0,
             target_accept_prob=_ACCEPTANCE,
             max_tree_depth=MAX_DEPTH,
-            init_strategy=autoguide.init_to_value(values=first),
         )
         mcmc = MCMC(kernel, draws, warmup, first, hook_fn=note, disable_progbar=True)
         with torch.enable_grad():

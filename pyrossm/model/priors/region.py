@@ -27,7 +27,7 @@ class Region:
             cyclic = [state for state in layout.stationary if not isolated[state]]
             self._radius(cyclic, math.nextafter(1, 0), "a stationary A")
         for name, rows in layout.patterned:
-            self._wall(name, np.isin(layout.terms[name].row, rows), f"a semi-definite {name}")
+            self._wall(name, np.isin(layout.terms[name].row.cpu(), rows), f"a semi-definite {name}")
         for name, entry, _, _ in layout.limits:
             self._wall(name, layout.terms[name].entry == entry, f"the bounds of {name}")
 
@@ -38,7 +38,7 @@ class Region:
 
     def _radius(self, states: list[int], radius: float, reason: str) -> None:
         terms = self.layout.terms["A"]
-        if (among := np.isin(terms.row, states) & np.isin(terms.column, states)).any():
+        if (among := np.isin(terms.row.cpu(), states) & np.isin(terms.column.cpu(), states)).any():
             self.radii.append((states, radius))
             self._wall("A", among, reason)
 

@@ -11,6 +11,7 @@ from pyrossm import StateSpaceModel
 from pyrossm.errors import ConfigError
 from pyrossm.inference.bayes import sampling, verdict
 from pyrossm.kalman import compiled
+from tests.inference.test_devices import FAR, Accelerator
 from tests.quadrature import autoregression, exact, series
 
 Y = 1e6 * np.random.default_rng(0).normal(size=12)
@@ -101,3 +102,18 @@ def test_a_batch_and_the_other_methods_options_are_refused(method, option):
         pyrossm.fit(white_noise(), [Y, Y], method=method)
     with pytest.raises(ConfigError, match=f"but the method is `{method}`"):
         pyrossm.fit(white_noise(), Y, method=method, **option)
+
+
+def test_pyro_nuts_keeps_its_momenta_with_its_points_when_the_data_are_on_a_device(monkeypatch):
+    """Pyro draws them on the device of the potential."""
+    devices = []
+
+    def run(mcmc):
+        devices.append(mcmc.kernel.potential_fn({"x": torch.zeros(3).double()}).device)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pyro.infer.MCMC, "run", run)
+    model = pyrossm.StateSpaceModel(1, 1, A="free", P0=1.0)
+    with Accelerator(), pytest.raises(KeyboardInterrupt):
+        pyrossm.fit(model, [0.3, 1.2, 0.7, -0.4], method="pyro_nuts", device=FAR, starts=1)
+    assert devices == [torch.device("cpu")]
