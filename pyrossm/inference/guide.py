@@ -1,7 +1,6 @@
 """EM as a Pyro guide."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +18,8 @@ from pyrossm.model.distributions import PathPosterior
 from pyrossm.model.layout import Layout
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.observations import Observations
-from pyrossm.model.program import batch_rank, hold_parameters, sample_states
+from pyrossm.model.program import batch_rank, given_system, hold_parameters, sample_states
+from pyrossm.warning import warn
 
 _FIELDS = ("y", "u", "v", "lengths")
 _DESCENDED = (
@@ -32,7 +32,7 @@ class EMGuide:
     """The exact posterior of a model's states, as a guide.
 
     The ELBO of the model and this guide equals the log-likelihood on every draw. `step` maximises
-    it over the parameters in closed form, and a Pyro optimiser can do so by gradients.
+    it over the parameters by EM, and a Pyro optimiser can do so by gradients.
     EM ignores priors, so entries that have one are held at the model's values, at no cost.
     """
 
@@ -45,12 +45,14 @@ class EMGuide:
     def __call__(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
         """Draw the states: a path that begins with x_0 if `initial_time` is 0.
 
-        The path is the site `states` if the model's view has one.
+        The path is the site `states` if the model's view has one. It follows the matrices that
+        a `condition` or `do` around this call gives.
         """
         (model, data), values = self.model._bind(y, u, v), self.model._tracked_values()
         rank = batch_rank(model, data)
         hold_parameters(model, values, rank)
-        posterior = PathPosterior(model._layout, values, data, self.engine)
+        replaced = given_system(model, values, data)
+        posterior = PathPosterior(model._layout, values, data, self.engine, replaced)
         if model.view == "marginal":
             return posterior.rsample()
         return sample_states(model, data, posterior)
@@ -64,6 +66,7 @@ class EMGuide:
         what those cannot move, such as m0 when P0 is zero. y, u and v are as in `fit`.
         A batch of series shares the parameters, unless the model holds a set for each.
         """
+        self.model._meet_store()
         with serial(math.prod(self.model._own_batch) * self.model._master.size, self.engine):
             return self._step(*self.model._bind(y, u, v))
 
@@ -80,7 +83,7 @@ class EMGuide:
                     "column repeats another. The model is unchanged; `fit` names the cause."
                 )
             if not held.all():
-                warnings.warn(_DESCENDED, RuntimeWarning, stacklevel=4)
+                warn(_DESCENDED, RuntimeWarning)
             moved = choose(held, moved, point)
             model._place(moved.coordinates.view(*likelihood.shape, -1))
             self._last = last._replace(values=model._values(), point=moved)

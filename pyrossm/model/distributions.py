@@ -19,6 +19,7 @@ from pyrossm.errors import DataError, ModelError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import readable
 from pyrossm.kalman.linalg import identity, safe_sqrt
+from pyrossm.kalman.restart import restarted
 from pyrossm.model import provenance
 from pyrossm.model.layout import Layout
 from pyrossm.model.observations import Observations, broadcast, flat_system, observe_beside
@@ -125,10 +126,28 @@ class _OnModel(TorchDistribution):
         return _times(system.C, states) + _times(system.D, self.data.v) + system.offset
 
     def _emission_density(self, y: Tensor, path: Tensor) -> Tensor:
-        """log p(y | x)."""
+        """log p(y | x), with the one term of the path's density that depends on y's gaps."""
         diagonal = self.layout.declared["R"].diagonal_only
         total = _gaussian(y, self._signal(path), self.system.R, diagonal)
-        return self._shaped(total, y, path)
+        return self._shaped(total + self._restart_jacobian(y), y, path)
+
+    def _restart_jacobian(self, y: Tensor) -> Tensor | float:
+        """The log |det A| for each row by which `kalman.restart` moves a flat prior."""
+        blocks = [list(block.states) for block in self.system.restart if block.least_wait is None]
+        if not blocks:
+            return 0.0
+        batch = broadcast(self.batch_shape, y.shape[:-2])
+        system, data = self._flat(batch, provenance.plain(y))
+        system = system._replace(C=provenance.plain(system.C))
+        if (held := restarted(system, data)) is system:
+            return 0.0
+        total = held.A.new_zeros(len(data.y))
+        for at in blocks:
+            own, still = (A[..., at, :][..., at] for A in (system.A, held.A))
+            # A singular A leaves no flat prior to move.
+            moved = (own != still).any(-1).any(-1) & (own.detach().slogdet().sign != 0)
+            total = total + own.where(moved[..., None, None], identity(own)).slogdet()[1].sum(1)
+        return total.reshape(batch)
 
     def _shaped(self, density: Tensor, *values: Tensor) -> Tensor:
         batch = broadcast(self.batch_shape, *(value.shape[:-2] for value in values))

@@ -1,6 +1,7 @@
 """What the Pyro effect handlers around a call will do to the model's sites."""
 
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +15,8 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.substitute_messenger import SubstituteMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
 from pyro.poutine.trace_struct import Trace
+
+from pyrossm.model.literals import as_array
 
 _Handler = TypeVar("_Handler", bound=Messenger)
 
@@ -39,6 +42,28 @@ def _message(site: str) -> Any:
 def sites_of(handler: Any) -> Collection[str]:
     """The names for which a `condition` or a `do` holds a value."""
     return handler.data.nodes if isinstance(handler.data, Trace) else handler.data
+
+
+def given_value(site: str) -> Any:
+    """What a site gets: the value of the innermost `do`, or else of the outermost `condition`."""
+    giving = [handler for handler in reaching(site, GIVING) if site in sites_of(handler)]
+    data = next((x for x in giving if isinstance(x, DoMessenger)), giving[-1]).data
+    return data.nodes[site]["value"] if isinstance(data, Trace) else data[site]
+
+
+@contextmanager
+def as_tensor(site: str) -> Iterator[None]:
+    """Let a site's given value be a number or an array. Pyro would round or refuse it."""
+    mappings = {h: h.data for h in _PYRO_STACK if isinstance(h, GIVING)}
+    try:
+        for handler, data in mappings.items():
+            value = None if isinstance(data, Trace) else data.get(site)
+            if not isinstance(value, torch.Tensor) and (array := as_array(value)) is not None:
+                handler.data = {**data, site: array}
+        yield
+    finally:
+        for handler, data in mappings.items():
+            handler.data = data
 
 
 def given_sites(kind: Any = GIVING) -> set[str]:

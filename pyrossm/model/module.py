@@ -60,6 +60,7 @@ class StateSpaceModel(Parameters):
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _state_names: list[str] | None = None
     _declared_from: provenance.Sources | None = None  # for a model declared in a running program
+    _drawn_A = False  # whether it was declared there with a tensor for A
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -67,6 +68,7 @@ class StateSpaceModel(Parameters):
             cpu_by_default(cls)
 
     @cpu_by_default
+    @torch.inference_mode(False)
     def __init__(
         self,
         states: int,
@@ -94,6 +96,7 @@ class StateSpaceModel(Parameters):
         literals = _with_defaults(matrices, *sizes[2:])
         if am_i_wrapped():
             literals, self._declared_from = provenance.of_literals(literals)
+            self._drawn_A = isinstance(literals["A"], Tensor)
         self._master = Layout(matrix_shapes(*sizes), literals, int(initial_time))
         self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
         self.initial_time, self.name = int(initial_time), name
@@ -275,7 +278,7 @@ class StateSpaceModel(Parameters):
         layout = self._layout
         sources = (self._declared_from or {}) | (sources or provenance.of_values(layout, values))
         unchecked = handlers.overrides_values()
-        return replaced_system(layout, values, steps, matrices, sources, unchecked)
+        return replaced_system(layout, values, steps, matrices, sources, unchecked, self._drawn_A)
 
     def _declaration(self) -> dict[str, Any]:
         """Keyword arguments for `StateSpaceModel` that declare this model again."""

@@ -1,7 +1,6 @@
 """A layout's parameters, held as constrained Pyro parameters that no other module shares."""
 
 import copy
-import warnings
 import weakref
 from collections.abc import Mapping
 from typing import Any, Self
@@ -26,6 +25,7 @@ from pyrossm.model.names import Names
 from pyrossm.model.plates import plates_around
 from pyrossm.model.provenance import plain
 from pyrossm.model.store import Registration
+from pyrossm.warning import warn
 
 
 class Parameters(PyroModule):
@@ -63,11 +63,10 @@ class Parameters(PyroModule):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in MATRICES:
             if am_i_wrapped() and getattr(value, "requires_grad", False):
-                warnings.warn(
+                warn(
                     f"Assigning to {name} copies its numbers, so no gradient reaches what it was "
                     f"computed from. In a Pyro program, use `model.marginal(y, {name}=...)`.",
                     RuntimeWarning,
-                    stacklevel=3,
                 )
             target = read_matrix(self._master, name, value, f"the value for {name}")
             check_matrix(name, value, self._names)
@@ -159,6 +158,8 @@ class Parameters(PyroModule):
     def _meet_store(self) -> None:
         """Take what the user has loaded into Pyro's store, and put the parameters there."""
         groups, registration = self._master.groups, self._registration
+        if not groups:
+            return
         registration.settle(self.name, self._pyro_name, [*map(_key, groups)])
         # `torch.func.functional_call` lends a model tensors that are not its parameters.
         lent = not all(isinstance(self._coordinates(g), torch.nn.Parameter) for g in groups)

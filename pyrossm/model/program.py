@@ -14,7 +14,7 @@ from torch import Tensor
 from pyrossm.errors import ModelError
 from pyrossm.model import handlers, plates, provenance
 from pyrossm.model.distributions import Emission, Marginal, PathPrior
-from pyrossm.model.literals import MATRICES, TimeVarying, as_array
+from pyrossm.model.literals import MATRICES, TimeVarying
 from pyrossm.model.observations import Observations, broadcast
 from pyrossm.model.priors.correlations import blockwise
 from pyrossm.model.priors.site import PriorSite
@@ -96,6 +96,54 @@ def hold_parameters(model: "StateSpaceModel", values: Tensor, rank: int) -> None
         plates.sample(name, point, _own_batch(model), rank, infer={_HELD: True})
 
 
+def given_system(model: "StateSpaceModel", values: Tensor, data: Observations) -> Replaced:
+    """For a guide: the system at `values`, with the matrices that handlers have values for."""
+    given = {}
+    for name in MATRICES if handlers.given_sites() else ():
+        if _wanted(model, name):
+            value = handlers.given_value(model._site(name))
+            given[name] = TimeVarying(value) if model._layout.declared[name].time_varying else value
+    return _system(model, values, data.steps, given)
+
+
+def _asked_for(site: str) -> bool:
+    """Whether a handler has a value for this site, and the caller no such site of their own."""
+    if site not in handlers.given_sites() or any(site in trace for trace in handlers.traces()):
+        return False
+    return any(site in handlers.sites_of(h) for h in handlers.reaching(site, handlers.GIVING))
+
+
+def _wanted(model: "StateSpaceModel", name: str) -> bool:
+    """Whether a handler has a value for this matrix of the model."""
+    if 0 in model._layout.shapes[name] or not _asked_for(model._site(name)):
+        return False
+    if model.name or name in model._layout.estimated or handlers.traces():
+        return True
+    if model._declared_from is not None:
+        return False
+    raise ModelError(
+        f"`{name}` is given a value, which may be for this model's known matrix or for a site "
+        f"of your own. Give the model a `name`: its matrix is then the site `name.{name}`."
+    )
+
+
+def _system(
+    model: "StateSpaceModel",
+    values: Tensor,
+    steps: int,
+    given: dict[str, Any],
+    sources: provenance.Sources | None = None,
+) -> Replaced:
+    """The model's system with the values that its matrix sites are `given`."""
+    replaced = model._system(values, steps, given, sources)
+    if "P0" not in given:
+        return replaced
+    # The site shows a diffuse state as a zero variance, and reads one back in the same way.
+    P0 = replaced.system.P0
+    diffuse = tuple(k for k in model._layout.diffuse if not P0[..., k, k].any())
+    return replaced._replace(system=replaced.system._replace(diffuse=diffuse))
+
+
 class _Holding(Messenger):
     """Silences the priors that `hold_parameters` marked. Replay copies the mark from the guide.
 
@@ -138,26 +186,19 @@ class _Call:
     def _aligned(self, site: str, value: Tensor, dims: int, own: int) -> Tensor:
         return plates.aligned(site, value, dims, own, self.batch) if self.rank else value
 
-    def _asked_for(self, name: str) -> bool:
-        """Whether a handler has a value for this name, and the caller no such site of their own."""
-        site = self.model._site(name)
-        if site not in self.given or any(site in trace for trace in handlers.traces()):
-            return False
-        return any(site in handlers.sites_of(h) for h in handlers.reaching(site, handlers.GIVING))
-
     def _refuse_absent_sites(self) -> None:
         """Pyro would pass over a value for a site that this model could have, but has not."""
         if not self.given:
             return
         site = self.model._site
-        if self.model.view == "marginal" and self._asked_for("states"):
+        if self.model.view == "marginal" and _asked_for(site("states")):
             raise ModelError(
                 f"`{site('states')}` is given a value, but this model integrates the states out. "
                 'Set `model.view = "states"`.'
             )
         for group in self.layout.groups:
             for name in (f"{group.name}_free", f"{group.name}_correlations", "constrained"):
-                if site(name) not in self.priors and self._asked_for(name):
+                if site(name) not in self.priors and _asked_for(site(name)):
                     raise ModelError(
                         f"`{site(name)}` is given a value, but the model has no priors that make "
                         "it a sample site. Declare them, or give a value to the whole matrix."
@@ -168,9 +209,11 @@ class _Call:
         model, layout, own, drawn = self.model, self.layout, len(self.own), []
         # Predictive puts its draws in the right place only if a site has every plate's dimension.
         shape = self.own if self.rank else (1,) * (len(self.batch) - own) + self.own
+        asked = [name for name in self.priors if name in self.given and _asked_for(name)]
         with _Holding() as holding:
             for name, site in self.priors.items():
-                draw = plates.sample(name, site.expand(shape), self.own, self.rank)
+                with handlers.as_tensor(name):
+                    draw = plates.sample(name, site.expand(shape), self.own, self.rank)
                 draw = draw[None] if draw.ndim == 0 else draw
                 if draw.shape[-1] != len(site.at):
                     raise ModelError(
@@ -178,6 +221,11 @@ class _Call:
                         f"(..., {len(site.at)}): a vector of its entries that have priors."
                     )
                 drawn.append((site.at, self._aligned(name, draw, 1, own)))
+        if holding.held and asked:
+            raise ModelError(
+                f"`{asked[0]}` is given a value, but EMGuide holds the entries with priors at the "
+                "model's own. Give a value to the whole matrix, or assign it to the model."
+            )
         drawn = [] if holding.held else drawn
         if drawn and len(model._priors.laws) == layout.size:
             held, values = [], model._like.new_zeros(layout.size)
@@ -198,42 +246,18 @@ class _Call:
         """
         model, layout = self.model, self.layout
         shown = layout.estimated if model._priors.laws else []
-        names = [name for name in MATRICES if name in shown or self._wanted(name)]
+        names = [name for name in MATRICES if name in shown or _wanted(model, name)]
         given: dict[str, Any] = {}
-        replaced = self._system(given)
+        replaced = _system(model, self.values, self.steps, given, self.sources)
         # A stationary m0 and P0 are shown as they follow from the others.
         for initial in (False, True):
             before = len(given), dict(self.sources)
             for name in (name for name in names if (name in INITIAL) == initial):
                 self._matrix_site(name, replaced, given)
             if before != (len(given), self.sources):
-                replaced = self._system(given)
+                replaced = _system(model, self.values, self.steps, given, self.sources)
         self._require_shared_names_to_agree(given, replaced)
         return replaced
-
-    def _wanted(self, name: str) -> bool:
-        if 0 in self.layout.shapes[name] or not self._asked_for(name):
-            return False
-        if self.model.name or name in self.layout.estimated or handlers.traces():
-            return True
-        if self.model._declared_from is not None:
-            return False
-        raise ModelError(
-            f"`{name}` is given a value, which may be for this model's known matrix or for a site "
-            f"of your own. Give the model a `name`: its matrix is then the site `name.{name}`."
-        )
-
-    def _system(self, given: dict[str, Any]) -> Replaced:
-        layout, replaced = (
-            self.layout,
-            self.model._system(self.values, self.steps, given, self.sources),
-        )
-        if "P0" not in given or not layout.diffuse:
-            return replaced
-        # The site shows a diffuse state as a zero variance, and reads one back in the same way.
-        P0 = replaced.system.P0
-        diffuse = tuple(k for k in layout.diffuse if not P0[..., k, k].any())
-        return replaced._replace(system=replaced.system._replace(diffuse=diffuse))
 
     def _matrix_site(self, name: str, replaced: Replaced, given: dict[str, Any]) -> None:
         """Issue one matrix. If a handler changes it, it is added to `given`."""
@@ -255,11 +279,10 @@ class _Call:
         matrix = matrix.reshape(*lead, *batch[len(batch) - own :], *shape)
         # A draw beyond a wall is a divergence, and must not fail the site's validation instead.
         matrix = matrix.nan_to_num()
-        with plates.completed(site, series, self.rank):
+        with plates.completed(site, series, self.rank), handlers.as_tensor(site):
             value = pyro.deterministic(site, matrix, event_dim=dims + own)
         if provenance.plain(value) is not provenance.plain(matrix):
-            value = value if isinstance(value, Tensor) else as_array(value)
-            value = value if value is None else self._aligned(site, value, dims, own)
+            value = self._aligned(site, value, dims, own) if isinstance(value, Tensor) else value
             given[name] = TimeVarying(value) if declared.time_varying else value
         elif value is not matrix:
             self.sources[name] = get_provenance(value)

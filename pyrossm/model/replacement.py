@@ -7,6 +7,7 @@ has it is marked, and gets a harmless one in its place, which keeps the shared g
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.ops.provenance import get_provenance
 from torch import Tensor
@@ -15,7 +16,9 @@ from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import System
 from pyrossm.kalman.devices import readable
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
+from pyrossm.kalman.types import Block
 from pyrossm.model import provenance
+from pyrossm.model.grouping import components
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES, MATRICES, TimeVarying, as_array
 
@@ -38,6 +41,7 @@ def replaced_system(
     matrices: Mapping[str, Any],
     sources: provenance.Sources,
     check_own: bool = False,
+    drawn_A: bool = False,
 ) -> Replaced:
     """The system at `values`, with `matrices` in place of its own. A stationary start follows.
 
@@ -45,6 +49,7 @@ def replaced_system(
         steps: the length of a time-varying matrix.
         sources: the provenance of the layout's matrices.
         check_own: whether the covariances at `values` need checking too.
+        drawn_A: whether the layout's known A may be a draw, as any in `matrices` may.
     """
     sources, values = dict(sources), provenance.plain(values)
     system, given, own = layout.system(values), {}, {}
@@ -64,9 +69,22 @@ def replaced_system(
     system = system._replace(**given, **own)  # type: ignore[arg-type]
     if "P0" in given:
         system = system._replace(diffuse=())
+    if layout.diffuse and (drawn_A or "A" in given) and not system.A.is_meta:
+        system = system._replace(restart=_diffuse_blocks(layout, system.A))
     if layout.stationary and given.keys() & {"A", "Q", "drift"}:
         system = _with_stationary_start(layout, system, values, given, found.valid)
     return found._replace(system=provenance.tracked(layout, system, sources, given))
+
+
+def _diffuse_blocks(layout: Layout, A: Tensor) -> tuple[Block, ...]:
+    """The diffuse states that A links, in blocks that restart as an estimated A's do."""
+    n, nonzero = layout.states, (A != 0).flatten(0, -3).any(0)
+    # Only the pattern is read, so this may look beneath `vmap` and its like.
+    with torch._C._DisableFuncTorch():
+        links = np.array(torch.func.debug_unwrap(nonzero).reshape(-1, n, n).any(0).tolist())
+    diffuse = np.isin(np.arange(n), layout.diffuse)
+    label = components(n, *np.nonzero(links & diffuse & diffuse[:, None]))
+    return tuple(Block(tuple(np.flatnonzero(label == k).tolist())) for k in set(label[diffuse]))
 
 
 def _stored(layout: Layout, name: str, matrix: Any, steps: int) -> tuple[Tensor, torch.Size]:

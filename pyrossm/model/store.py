@@ -9,6 +9,7 @@ a model always keeps its own tensors, and the store is told of them:
 """
 
 import itertools
+import re
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -66,10 +67,18 @@ class Registration:
                 self, _forget_orphans, [f"{stem}.{key}" for key in keys]
             ).atexit = False
         kept = stem == self.stem and f"{self.prefix}.{keys[0]}" in pyro.get_param_store()
-        first = [self.prefix] * kept + [f"{stem}_0" if stem == name else stem]
+        first = [self.prefix] * kept + [self._first(name, keys[0]) if stem == name else stem]
         choices = itertools.chain(first, (f"{stem}_{k}" for k in itertools.count(1)))
         self.stem = stem
         self.prefix = next(x for x in choices if all(self._may_take(f"{x}.{key}") for key in keys))
+
+    def _first(self, name: str, key: str) -> str:
+        """`name_0`, unless the store was saved when one count numbered the models of all names."""
+        held, form = pyro.get_param_store()._params, re.compile(rf"{re.escape(name)}_(\d+)\.{key}")
+        if f"{name}_0.{key}" in held:
+            return f"{name}_0"
+        numbers = [int(m[1]) for k, x in held.items() if (m := form.fullmatch(k)) and not _claim(x)]
+        return f"{name}_{self.serial if self.serial in numbers else min(numbers, default=0)}"
 
     def _may_take(self, name: str) -> bool:
         tensor = pyro.get_param_store()._params.get(name)

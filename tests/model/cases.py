@@ -30,7 +30,11 @@ def dense(y=DATA[0], u=DATA[1], v=DATA[2], start=None, **changes):
         m["P0"] = torch.zeros(2, 2).double()
     stored = {name: x[None] if name in ("m0", "P0") else x[None, None] for name, x in m.items()}
     system = System(**stored, diffuse=(0, 1) if start == "diffuse" else ())
-    return float(dense_log_likelihood(system, Data(y[None], u[None], v[None])))
+    value = dense_log_likelihood(system, Data(y[None], u[None], v[None]))
+    if start == "diffuse" and "A" in changes:
+        # An A that is varied counts as estimated, so the flat prior moves past the empty rows.
+        value = value + y.isnan().all(1).cumprod(0).sum() * m["A"].slogdet().logabsdet
+    return float(value)
 
 
 def starting(start):

@@ -195,6 +195,14 @@ def test_each_site_depends_on_the_sites_that_it_uses():
     assert set(relations["sample_sample"]["m.y"]) == {"m.states", "m.offset", "m.R"}
 
 
+def test_y_depends_on_a_diffuse_states_A_only_after_empty_rows():
+    model = StateSpaceModel(1, 1, A=NORMAL, P0="diffuse", initial_time=1)
+    model.view = "states"
+    for first in (0.3, math.nan):
+        found = get_dependencies(model, (tensor([first, 1.2, 0.7]),))["prior_dependencies"]
+        assert ("A_free" in found["y"]) == math.isnan(first)
+
+
 @pytest.mark.parametrize("way", ["marginal", "declared", "input", "smooth"])
 def test_dependencies_and_gradients_pass_through_the_smoother(way):
     """`TraceGraph_ELBO` tracks the provenance of a discrete site while it takes gradients."""
@@ -237,5 +245,46 @@ def test_structured_guides_link_the_sites_that_the_data_tie(name, view):
 
 def test_assigning_a_draw_warns_that_its_gradient_is_lost():
     model = marginal(drift="free")
-    with poutine.trace(), pytest.warns(RuntimeWarning, match="no gradient"):
+    with poutine.trace(), pytest.warns(RuntimeWarning, match="no gradient") as caught:
         model.drift = OTHERS["drift"].clone().requires_grad_()
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("handler", [poutine.condition, poutine.do])
+def test_a_number_or_an_array_is_taken_unrounded(handler):
+    given = {"A": OTHERS["A"].numpy(), "drift_free": OTHERS["drift"].tolist()}
+    found = score(handler(marginal(A="free", drift=NORMAL), given))
+    assert found == pytest.approx(dense(A=OTHERS["A"], drift=OTHERS["drift"]), abs=1e-10)
+    assert isinstance(given["drift_free"], list)
+    model = StateSpaceModel(1, 1, A="free", Q=0, R=0, m0=1, P0=0)
+    assert traced(handler(model, {"A": 0.9}), steps=1)["y"]["value"].item() == 0.9
+
+
+@pytest.mark.parametrize("handler", [poutine.condition, poutine.do])
+def test_the_guide_follows_a_matrix_that_it_is_given_too(handler):
+    model, given = declared(A="free", **starting("stationary")), {"A": OTHERS["A"]}
+    loss = Trace_ELBO().loss(handler(model, given), handler(EMGuide(model), given), *DATA)
+    assert -loss == pytest.approx(dense(start="stationary", **given))
+
+
+def test_the_guide_does_not_overrule_an_intervention_on_a_prior_site():
+    model = declared(drift=NORMAL)
+    with pytest.raises(ModelError, match="EMGuide holds"):
+        Trace_ELBO().loss(poutine.do(model, {"drift_free": OTHERS["drift"]}), EMGuide(model), *DATA)
+
+
+@pytest.mark.parametrize("initial_time", [0, 1])
+def test_the_states_view_integrates_to_the_marginal_one_after_empty_rows(initial_time):
+    """The joint density is Gaussian in the path, so Laplace's integral is exact."""
+    model = StateSpaceModel(1, 1, A={"init": 0.5}, P0="diffuse", initial_time=initial_time)
+    y, size = tensor([math.nan] * 3 + [0.3, 1.2, 0.7])[:, None], 7 - initial_time
+
+    def joint(path):
+        program = poutine.condition(model, {"states": path[:, None], "y": y})
+        return poutine.trace(program).get_trace(steps=6).log_prob_sum()
+
+    zero = torch.zeros(size).double()
+    precision = -torch.autograd.functional.hessian(joint, zero)
+    mode = torch.linalg.solve(precision, torch.autograd.functional.jacobian(joint, zero))
+    integral = joint(mode) - (precision / (2 * math.pi)).logdet() / 2
+    assert integral.item() == pytest.approx(model.log_likelihood(y[3:]).item())

@@ -2,6 +2,7 @@
 
 import math
 
+import pyro
 import pytest
 import torch
 from torch import func
@@ -206,3 +207,22 @@ def test_the_stationary_mean_has_a_gradient_in_a_declared_drift_of_zero():
     declared(drift=drift, **starting("stationary")).log_likelihood(*DATA).backward()
     up, down = (dense(start="stationary", drift=x) for x in (step, -step))
     assert drift.grad[0].item() == pytest.approx((up - down) / 2e-5)
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_empty_leading_rows_do_not_pull_a_drawn_A_towards_zero(linked):
+    """The model's own A is the identity, for which such rows change nothing."""
+    y, A = tensor([[0.3, 1], [1.2, 0.4], [0.7, -1], [0, 2]]), tensor([[0.5, linked], [0, 0.8]])
+    late = torch.cat([torch.full((3, 2), math.nan), y])
+    start = {"P0": "diffuse", "initial_time": 1}
+    model, expected = StateSpaceModel(2, 2, **start), StateSpaceModel(2, 2, A=A, **start)
+    expected = pytest.approx(expected.log_likelihood(y).item())
+
+    def at(A, y=late):
+        return model.marginal(y, A=A).log_prob(y)
+
+    assert at(A).item() == expected
+    assert func.vmap(at, in_dims=2)(torch.stack([A, A / 2], 2))[0].item() == expected
+    torch.testing.assert_close(func.grad(at)(A) * (A != 0), func.grad(at)(A, y) * (A != 0))
+    with pyro.poutine.trace():
+        assert StateSpaceModel(2, 2, A=A, **start).log_likelihood(late).item() == expected

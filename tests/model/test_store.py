@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import itertools
 import pickle
 
 import pyro
@@ -192,3 +193,20 @@ def test_functional_call_uses_the_tensors_lent_and_leaves_no_trace():
     slope = (dense(drift=drift + step) - dense(drift=drift - step)) / 2e-5
     assert torch.func.grad(density)(drift)[0].item() == pytest.approx(slope)
     assert score(model) == own
+
+
+def test_a_store_that_numbers_a_model_among_all_others_restores_it(monkeypatch):
+    monkeypatch.setattr("pyrossm.model.store._SERIAL", itertools.count(20))
+    STORE["mine_3.A_free"], STORE["mine_12.A_free"] = tensor([0.2]), tensor([0.7])
+    STORE["mine_too_0.A_free"] = tensor([0.9])
+    model = named()
+    for _ in range(2):
+        traced(model, Y)
+        assert model.A.item() == 0.2
+
+
+def test_em_steps_read_and_write_the_store():
+    STORE["mine_0.A_free"], model = tensor([0.2]), named()
+    before = pyrossm.EMGuide(model).step(Y)
+    assert before.item() == pytest.approx(named(0.2).log_likelihood(Y).item())
+    assert pyro.param("mine_0.A_free").item() == model.A.item() != 0.2

@@ -154,3 +154,28 @@ def test_verifying_leaves_the_generator_the_store_and_the_callers_trace_alone():
     assert torch.get_rng_state().equal(state)
     assert set(pyro.get_param_store()) <= names
     assert not outer.trace.nodes
+
+
+@pytest.mark.parametrize("members", [slice(None), slice(7, 8)], ids=["all", "one lane"])
+def test_a_kernel_that_is_wrong_only_in_a_batch_fails(monkeypatch, members):
+    """Batches run in vector lanes, which is other machine code than a single point's."""
+
+    def noisier(system):
+        R = system.R.clone()
+        R[members] *= 1.01 if len(R) > 2 else 1
+        return system._replace(R=R)
+
+    corrupt(monkeypatch, before=noisier)
+    assert check().verification["verified"] == [False, False]
+
+
+def test_the_likelihood_that_a_sampler_saw_is_verified(monkeypatch):
+    with monkeypatch.context() as during:
+        corrupt(during, after=lambda s: shifted(s) if len(s.log_likelihood) > 2 else s)
+        fit = pyrossm.fit(scalar(offset="free"), Y, method="svi", draws=50)
+    assert "The log-likelihood near the estimate" in verify(fit, Options()).fault
+
+
+def test_a_model_declared_in_inference_mode_is_verified():
+    with torch.inference_mode():
+        assert check().agree
