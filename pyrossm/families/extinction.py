@@ -19,7 +19,6 @@ from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.labels import Labels, lengths_of
 from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import bootstrap
-from pyrossm.analysis.uncertainty.notes import warn_caller
 from pyrossm.analysis.uncertainty.plausible import (
     plausible_values,
     plausible_warnings,
@@ -31,6 +30,7 @@ from pyrossm.inference.estimate import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import check_level, seeded, whole_number
+from pyrossm.warning import warn
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -148,7 +148,8 @@ def _draws(fit: Estimate, intervals: str, count: int, seed: int | None, level: f
         return fit.posterior.thinned(count)
     seed = int(torch.randint(1 << 31, ())) if seed is None else whole_number("seed", seed, 0)
     values = plausible_values(fit, "`extinction_risk`", count, seed)
-    warn_caller(*plausible_warnings(fit, seed, level))
+    for line in plausible_warnings(fit, seed, level):
+        warn(line)
     return values
 
 

@@ -1,7 +1,6 @@
 """The engines behind one signature."""
 
 import math
-import warnings
 from functools import cached_property, partial
 from importlib import import_module
 from typing import Any, Protocol
@@ -16,6 +15,7 @@ from pyrossm.kalman.gradients import WithGradients
 from pyrossm.kalman.inert import without_inert_states
 from pyrossm.kalman.portable import SCAN, SEQUENTIAL, by_shape
 from pyrossm.kalman.types import Data, Moments, Statistics, System
+from pyrossm.warning import warn
 
 
 class Engine(Protocol):
@@ -71,7 +71,7 @@ def choose(engine: str, system: System, data: Data) -> Engine:
         if on_cpu and not _compiler.warned:
             _compiler.warned = True
             advice = "A torch engine takes its place: as exact, but slower and in more memory."
-            warnings.warn(f"{_compiler.explain()} {advice}", RuntimeWarning, stacklevel=2)
+            warn(f"{_compiler.explain()} {advice}", RuntimeWarning)
         return by_shape(system, data)
     if engine not in ENGINES:
         raise ConfigError(f"There is no engine `{engine}`. {suggest(engine, ENGINES)}")

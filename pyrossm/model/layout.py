@@ -158,18 +158,22 @@ class Layout:
     def to(self, dtype: torch.dtype, device: torch.device) -> "Layout":
         """This layout with its tensors converted, always from the float64 originals."""
         if (dtype, device) not in self._converted:
-            require_float64(device)
-            other = copy.copy(self)
-            other.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
-            other.terms = {
-                name: Terms._make(part.to(device) for part in terms)._replace(
-                    weight=torch.from_numpy(self.declared[name].pattern.weight).to(device, dtype)
-                )
-                for name, terms in self.terms.items()
-            }
-            other.walls = Walls(other)
-            self._converted[dtype, device] = other
+            self._converted[dtype, device] = self._convert(dtype, device)
         return self._converted[dtype, device]
+
+    @torch.inference_mode(False)  # the result is kept, and may later meet autograd
+    def _convert(self, dtype: torch.dtype, device: torch.device) -> "Layout":
+        require_float64(device)
+        other = copy.copy(self)
+        other.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
+        other.terms = {
+            name: Terms._make(part.to(device) for part in terms)._replace(
+                weight=torch.from_numpy(self.declared[name].pattern.weight).to(device, dtype)
+            )
+            for name, terms in self.terms.items()
+        }
+        other.walls = Walls(other)
+        return other
 
     def natural(self, coordinates: Tensor) -> Tensor:
         """The values at the given coordinates; see `domains`."""

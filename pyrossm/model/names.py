@@ -1,10 +1,10 @@
 """The names of columns and series, and when two lists of them mean the same."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pyrossm.errors import DataError
+from pyrossm.warning import warn
 
 Columns = tuple[str, ...] | None
 
@@ -48,9 +48,8 @@ def check_series(found: Any, known: Columns, key: str) -> None:
 
 
 def warn_of_position(difference: str) -> None:
-    warnings.warn(
-        f"{difference} They are matched by position. If that is meant, rename them or pass arrays.",
-        stacklevel=2,
+    warn(
+        f"{difference} They are matched by position. If that is meant, rename them or pass arrays."
     )
 
 

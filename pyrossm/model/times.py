@@ -1,13 +1,13 @@
 """The times in a pandas index, whatever their type: their order, spacing and continuation."""
 
 import math
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pyrossm.errors import DataError
+from pyrossm.warning import warn
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _ROUNDING = 0.15
@@ -244,7 +244,7 @@ def continuation(past: Any, given: Any, name: str, holidays: bool = False) -> An
             row = next((k for k in range(row, steps) if _differs(after, expected, k)), row)
             problem = f"{name} has the time {given[row]} where {expected[row]} should follow."
             if holidays and _moved_by_holidays(*alike, expected):
-                warnings.warn(f"{problem} Each row is still taken as one step.", stacklevel=2)
+                warn(f"{problem} Each row is still taken as one step.")
                 return given
             raise DataError(
                 f"{problem} New rows must come straight after the data, with a row for any time "

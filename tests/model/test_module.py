@@ -161,3 +161,13 @@ def test_data_in_the_wrong_form_are_told_the_right_one():
         StateSpaceModel(1, 1).smooth({"north": [1.0, 2.0]})
     with pytest.raises(pyrossm.DataError, match="takes no `v`"):
         StateSpaceModel(1, 1, 1).smooth([1.0, 2.0], v=[1.0, 2.0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_model_first_used_in_inference_mode_has_gradients_later(dtype):
+    models = [StateSpaceModel(2, 1, A="diagonal", C=[1, 2], dtype=dtype) for _ in range(2)]
+    y = [0.3, 1.2, 0.7]
+    with torch.inference_mode():
+        models[0].log_likelihood(y)
+    slopes = [torch.autograd.grad(m.log_likelihood(y), [*m.parameters()]) for m in models]
+    torch.testing.assert_close(*slopes)

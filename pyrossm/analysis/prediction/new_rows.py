@@ -1,7 +1,6 @@
 """The rows that follow a fit's data, matched with its names and times."""
 
 import math
-import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -18,6 +17,7 @@ from pyrossm.model.given import as_pandas
 from pyrossm.model.labels import match
 from pyrossm.model.names import Columns, names_of
 from pyrossm.model.observations import Observations, assemble, broadcast, widths
+from pyrossm.warning import warn
 
 if TYPE_CHECKING:
     from pyrossm.analysis.result import Fit
@@ -120,10 +120,9 @@ def _times(past: Any, first_row: int, steps: int, index: Any, own: dict[str, Any
             checked = times.continuation(past, other, key)
             found = checked if found is None else found
         elif index is None and "y" not in own and not times.counts_rows(other, past[-1] + 1):
-            warnings.warn(
+            warn(
                 f"The rows of {key} are numbered from {other[0]}, but the data end at row "
-                f"{past[-1]}. They are taken as the next rows. Pass an array if that is meant.",
-                stacklevel=2,
+                f"{past[-1]}. They are taken as the next rows. Pass an array if that is meant."
             )
     if index is not None:
         return index

@@ -12,7 +12,6 @@ from torch import Tensor
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.uncertainty.identification import INVOLVED
 from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
-from pyrossm.analysis.uncertainty.notes import warn_caller
 from pyrossm.analysis.uncertainty.problems import estimates
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
@@ -23,6 +22,7 @@ from pyrossm.model.grouping import isolated_states
 from pyrossm.model.layout import Layout
 from pyrossm.model.literals import COVARIANCES
 from pyrossm.model.options import check_level
+from pyrossm.warning import warn
 
 _STEP = 1e-4
 _LONGEST = 3.0
@@ -250,7 +250,8 @@ def interval(
         raise ConfigError(f"The function is {outside:g} at the estimates, outside its `bounds`.")
     wald = Interval(estimate, error, *within(estimate, arm * error, low, high))
     sample = sample_for(fit, intervals, information)
-    warn_caller(*sample.warnings("Wald's", level))
+    for line in sample.warnings("Wald's", level):
+        warn(line)
     if not sample.sampled.any():
         return wald
     size = 32.0 * sample.values[..., 0].numel() * estimate.numel() / len(values)
@@ -259,7 +260,7 @@ def interval(
         draws = at_draws(fit, evaluate, sample).clamp(low, high)
     undefined = draws.isnan().double().mean(0)
     for share in undefined[(undefined > (1 - level) / 2) & (undefined < 1)].sort().values[-1:]:
-        warn_caller(
+        warn(
             f"The function is not defined at {share:.0%} of the parameters' plausible values. "
             "Its interval is that of the rest."
         )

@@ -1,8 +1,5 @@
 """What a summary says of its numbers: a note for each parameter, warnings, and the method."""
 
-import inspect
-from warnings import warn
-
 import numpy as np
 from torch import Tensor
 
@@ -91,13 +88,3 @@ def method_of(sample: Sample, level: float, information: str, priors: bool) -> s
         f"Standard errors {source}; {100 * level:g}% intervals from {len(sample.values):,} "
         f"posterior draws under a reference prior{share}" + ", and Wald's in the rest" * bool(share)
     )
-
-
-def warn_caller(*lines: str) -> None:
-    """Python warnings at the first line outside the package. Python shows a text once for each
-    line, so one that pointed in here would be shown for a session's first fit only."""
-    frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("pyrossm."):
-        frame, depth = frame.f_back, depth + 1
-    for line in lines:
-        warn(line, stacklevel=depth)
