@@ -31,6 +31,16 @@ def under_vmap() -> bool:
     return any(x.key() == torch._C._functorch.TransformType.Vmap for x in transforms)
 
 
+def unwrapped(x: Tensor) -> Tensor:
+    """x without the wrappers of `torch.func`, to check the values of all its members at once.
+
+    This is `torch.func.debug_unwrap`, which older releases of torch lack.
+    """
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return x
+
+
 class _CpuByDefault(TorchFunctionMode):
     """Like `torch.device("cpu")`, but it takes precedence over every mode that is active."""
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.devices import under_vmap
+from pyrossm.kalman.devices import under_vmap, unwrapped
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.model.arrays import is_list_of_series, to_tensor
 from pyrossm.model.labels import Matched, match
@@ -268,7 +268,7 @@ def _looks_finite(x: Tensor, gaps: bool) -> bool:
 def _check_finite(name: str, values: Tensor, data: Observations, advice: str) -> None:
     if not values.numel() or type(values) is not Tensor or values.is_meta or torch.jit.is_tracing():
         return
-    plain = torch.func.debug_unwrap(values.detach())
+    plain = unwrapped(values.detach())
     if _looks_finite(plain, gaps=name == "y"):
         return
     if under_vmap():

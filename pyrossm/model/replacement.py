@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import System
-from pyrossm.kalman.devices import readable
+from pyrossm.kalman.devices import readable, unwrapped
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
 from pyrossm.kalman.types import Block
 from pyrossm.model import provenance
@@ -81,7 +81,7 @@ def _diffuse_blocks(layout: Layout, A: Tensor) -> tuple[Block, ...]:
     n, nonzero = layout.states, (A != 0).flatten(0, -3).any(0)
     # Only the pattern is read, so this may look beneath `vmap` and its like.
     with torch._C._DisableFuncTorch():
-        links = np.array(torch.func.debug_unwrap(nonzero).reshape(-1, n, n).any(0).tolist())
+        links = np.array(unwrapped(nonzero).reshape(-1, n, n).any(0).tolist())
     diffuse = np.isin(np.arange(n), layout.diffuse)
     label = components(n, *np.nonzero(links & diffuse & diffuse[:, None]))
     return tuple(Block(tuple(np.flatnonzero(label == k).tolist())) for k in set(label[diffuse]))
@@ -137,7 +137,7 @@ def _variances(R: Tensor) -> tuple[Tensor, Tensor]:
     variances, others = diagonal(R), R.detach().masked_fill(identity(R) > 0, 0)
     # Raising changes no result, so it may look beneath `vmap` and its like.
     asked = R.is_cpu and not torch.jit.is_tracing()
-    if asked and torch.func.debug_unwrap(others.nan_to_num(0, 0, 0)).any():
+    if asked and unwrapped(others.nan_to_num(0, 0, 0)).any():
         raise ModelError("R is declared diagonal, but the R given is not. Declare it `free`.")
     good = ((variances >= 0) & variances.isfinite()).all(-1)
     return variances, good & ~others.flatten(-2).any(-1)
