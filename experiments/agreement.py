@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pyrossm
-from pyrossm.analysis.comparison import Crosscheck
+from pyrossm.api.crosscheck.methods import Crosscheck
 
 TRUTH = pd.Series({"A[0][0]": 0.8, "Q[0][0]": 1.0, "R[0][0]": 0.5})
 KNOWN: dict[str, Any] = {"states": 1, "observed": 1, "m0": "zero", "P0": "stationary"}

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import pyrossm
 from pyrossm.families import registry
-from pyrossm.study.source import open_source
+from pyrossm.study.config.source import open_source
 from pyrossm.study.tables import describe, read_table, write_csv
 
 CONFIGS = Path(__file__).parent.parent / "configs"

@@ -19,31 +19,32 @@ from pyrossm.errors import (
 if TYPE_CHECKING:
     from pyrossm import families
     from pyrossm.analysis import plots as plot
-    from pyrossm.analysis.comparison import compare, crosscheck
-    from pyrossm.analysis.fitting import fit
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.crosscheck.methods import crosscheck
+    from pyrossm.api.fitting import fit
+    from pyrossm.api.ranking import compare
+    from pyrossm.api.result import Fit
     from pyrossm.inference import EMGuide
-    from pyrossm.inference.bayes.defaults import with_priors
+    from pyrossm.inference.bayes.default_priors import with_priors
     from pyrossm.model import Matrix, PerSeries, StateSpaceModel, TimeVarying
-    from pyrossm.study.runner import run
-    from pyrossm.study.storage import load, save
+    from pyrossm.study.execution.runner import run
+    from pyrossm.study.storage.stored_fits import load, save
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "EMGuide": "inference",
-    "Fit": "analysis.result",
+    "Fit": "api.result",
     "Matrix": "model",
     "PerSeries": "model",
     "StateSpaceModel": "model",
     "TimeVarying": "model",
-    "compare": "analysis.comparison",
-    "crosscheck": "analysis.comparison",
-    "fit": "analysis.fitting",
-    "load": "study.storage",
-    "run": "study.runner",
-    "save": "study.storage",
-    "with_priors": "inference.bayes.defaults",
+    "compare": "api.ranking",
+    "crosscheck": "api.crosscheck.methods",
+    "fit": "api.fitting",
+    "load": "study.storage.stored_fits",
+    "run": "study.execution.runner",
+    "save": "study.storage.stored_fits",
+    "with_priors": "inference.bayes.default_priors",
 }
 
 _MODULES = {"families": "families", "plot": "analysis.plots"}

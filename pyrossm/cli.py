@@ -11,7 +11,7 @@ import typer
 
 from pyrossm import __version__
 from pyrossm.errors import ConfigError, PyroSSMError
-from pyrossm.study.files.disk import check_free, write_together
+from pyrossm.study.storage.disk import check_free, write_together
 from pyrossm.study.terminal import expanded, quoted, show
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
@@ -74,7 +74,7 @@ def run(
     quiet: Annotated[bool, _option("--quiet", "-q", help="Print only problems.")] = False,
 ) -> None:
     """Fit a config and write the results. The same command finishes an interrupted study."""
-    from pyrossm.study import ranking, runner
+    from pyrossm.study.execution import runner, sweep_summary
 
     if quiet:
         logging.getLogger("pyrossm").setLevel(logging.WARNING)
@@ -88,10 +88,10 @@ def run(
         scheduler=scheduler,
         quiet=quiet,
     )
-    failed, unfinished = ranking.shortfalls(content)
+    failed, unfinished = sweep_summary.shortfalls(content)
     for line in filter(None, (failed, unfinished)):
         show(line, sys.stderr)
-    if "runs" in content and all(row["status"] == ranking.FAILED for row in content["runs"]):
+    if "runs" in content and all(row["status"] == sweep_summary.FAILED for row in content["runs"]):
         raise typer.Exit(BAD_INPUT)
     raise typer.Exit(FAILED if failed else NOT_CONVERGED if strict and unfinished else 0)
 
@@ -128,7 +128,7 @@ def init(
 @app.command()
 def check(config: Config, data: Data = None, assignments: Set = None) -> None:
     """Validate and describe a config without fitting it."""
-    from pyrossm.study.source import open_source
+    from pyrossm.study.config.source import open_source
 
     source = open_source(config, data, _overrides(assignments))
     from pyrossm.study.commands.check import check
@@ -209,11 +209,11 @@ def crosscheck(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit by several methods, and say where they disagree."""
-    from pyrossm.study.source import open_source
+    from pyrossm.study.config.source import open_source
 
     source = open_source(config, data, _overrides(assignments))
     from pyrossm.study.commands.crosscheck import FILES, crosscheck
-    from pyrossm.study.commands.subject import single_job
+    from pyrossm.study.commands.inputs import single_job
 
     job, folder = single_job(source, "crosscheck"), out or Path("results", config.stem)
     for name in FILES:
@@ -248,13 +248,13 @@ def _deliver(content: bytes, out: Path | None, overwrite: bool) -> None:
 
 
 def _deliver_table(columns: dict[str, Any], out: Path | None, overwrite: bool) -> None:
-    from pyrossm.study.files.formats import csv_bytes
+    from pyrossm.study.storage.formats import csv_bytes
 
     _deliver(csv_bytes(columns), out, overwrite)
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:
-    from pyrossm.study.documents import parse_value
+    from pyrossm.study.config.documents import parse_value
 
     overrides = {}
     for assignment in assignments or ():

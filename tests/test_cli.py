@@ -11,7 +11,7 @@ import pytest
 import pyrossm
 from pyrossm.cli import execute
 from pyrossm.families import registry
-from pyrossm.study.documents import read_document
+from pyrossm.study.config.documents import read_document
 from tests.study.helpers import FLOW, LEVEL, NILE, nile, walks, write_config, write_rows
 
 ROOT = Path(__file__).parents[1]
@@ -185,7 +185,9 @@ def test_compare_ranks_runs_and_refuses_those_on_other_data(command, tmp_path):
 
 
 def test_crosscheck_fails_if_an_estimate_is_not_verified(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("pyrossm.model.distributions.PathPosterior.log_prob", lambda _, x: x.sum())
+    monkeypatch.setattr(
+        "pyrossm.model.program.distributions.PathPosterior.log_prob", lambda _, x: x.sum()
+    )
     arguments = "crosscheck", write_config(tmp_path, nile()), "--methods", "em,mle", "-o", "x"
     assert "EM fails verification" in command(*arguments, status=1).out
 

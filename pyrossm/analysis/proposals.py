@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.quasirandom import SobolEngine
 
-from pyrossm.kalman.filtering import LOG_2PI
+from pyrossm.kalman.torch.filtering import LOG_2PI
 
 _FREEDOM, _HEAVY_SHARE = 3, 0.25
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
-from pyrossm.model.layout import Layout
-from pyrossm.model.literals import MATRICES, as_matrix
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.spec.literals import MATRICES, as_matrix
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from pyrossm.inference.estimate import Estimate
+    from pyrossm.inference.result import Estimate
 
 SIZES = ("observed", "state_inputs", "obs_inputs")
 _SETTINGS = ("initial_time", "dtype", "device", "name")

@@ -14,9 +14,9 @@ from pyrossm.errors import ConfigError, ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Family, plain, says
 from pyrossm.families.tables import are_constant, interval_table, require_fit
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.model.observations import Observations
+from pyrossm.model.data.observations import Observations
 
 if TYPE_CHECKING:
     from pandas import DataFrame

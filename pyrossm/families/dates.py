@@ -10,12 +10,12 @@ from torch import Tensor
 from pyrossm.analysis.prediction.transformed import with_names
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.families.base import Family
-from pyrossm.model.arrays import is_pandas
+from pyrossm.model.data.arrays import is_pandas
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.labels.names import names_of
+from pyrossm.model.labels.times import as_times
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.names import names_of
-from pyrossm.model.observations import Observations
 from pyrossm.model.options import whole_number
-from pyrossm.model.times import as_times
 
 if TYPE_CHECKING:
     from pandas import DataFrame

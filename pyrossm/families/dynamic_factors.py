@@ -10,8 +10,8 @@ from pyrossm.families import moments
 from pyrossm.families.dates import Dated
 from pyrossm.families.exponential_smoothing import changes, known_start, smoothing_tables
 from pyrossm.families.factors import factor_names, loading_tables
-from pyrossm.inference.estimate import Estimate
-from pyrossm.model.observations import Observations
+from pyrossm.inference.result import Estimate
+from pyrossm.model.data.observations import Observations
 
 if TYPE_CHECKING:
     from pandas import DataFrame

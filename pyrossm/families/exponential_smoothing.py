@@ -18,9 +18,9 @@ from pyrossm.families.tables import (
     require_fit,
     table,
 )
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.model.observations import Observations
+from pyrossm.model.data.observations import Observations
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -15,20 +15,20 @@ from torch.special import log_ndtr
 
 from pyrossm import kalman
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.prediction.ensemble import Ensemble
-from pyrossm.analysis.prediction.labels import Labels, lengths_of
-from pyrossm.analysis.result import Fit
+from pyrossm.analysis.prediction.over_draws import Ensemble
 from pyrossm.analysis.uncertainty import bootstrap
 from pyrossm.analysis.uncertainty.plausible import (
     plausible_values,
     plausible_warnings,
     refitted_values,
 )
+from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.families.tables import are_constant, has_random_walks, require_fit, table
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.options import check_level, seeded, whole_number
 from pyrossm.warning import warn
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.fitting import fit as fit_model
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.result import Fit
 from pyrossm.analysis.uncertainty import criteria
+from pyrossm.api.fitting import fit as fit_model
+from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, DataError, ModelError
 from pyrossm.families.base import Family
 from pyrossm.families.moments import positive_columns
 from pyrossm.families.tables import are_constant, column_names, require_fit, table
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import root
 from pyrossm.kalman.devices import cpu_by_default
 

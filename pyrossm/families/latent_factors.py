@@ -10,9 +10,9 @@ from pyrossm.families import moments
 from pyrossm.families.base import Family, flag, plain, says
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.families.tables import are_constant, table
-from pyrossm.inference.estimate import Estimate
-from pyrossm.model.literals import as_matrix
-from pyrossm.model.observations import Observations
+from pyrossm.inference.result import Estimate
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.spec.literals import as_matrix
 
 if TYPE_CHECKING:
     from pandas import DataFrame

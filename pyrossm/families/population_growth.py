@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.uncertainty import interval
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Family
 from pyrossm.families.extinction import extinction_risk, is_diffusion, is_logged
 from pyrossm.families.tables import is_finite, table
-from pyrossm.inference.estimate import Estimate
-from pyrossm.model.literals import PerSeries
-from pyrossm.model.observations import Observations
+from pyrossm.inference.result import Estimate
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import whole_number
+from pyrossm.model.spec.literals import PerSeries
 
 if TYPE_CHECKING:
     from pandas import DataFrame

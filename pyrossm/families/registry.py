@@ -12,9 +12,9 @@ from pyrossm.families.latent_factors import LatentFactors
 from pyrossm.families.population_growth import PopulationGrowth
 from pyrossm.families.structural import Structural
 from pyrossm.families.tables import require_fit
-from pyrossm.inference.estimate import Estimate
-from pyrossm.model.literals import MATRICES
+from pyrossm.inference.result import Estimate
 from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.spec.literals import MATRICES
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.ensemble import Ensemble, spread
+from pyrossm.analysis.prediction.over_draws import Ensemble, spread
 from pyrossm.errors import ModelError
 from pyrossm.families import blocks, moments
 from pyrossm.families.base import Family, flag, plain
@@ -15,16 +15,16 @@ from pyrossm.families.tables import column_names, require_fit
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.diffuse import flat_direction
-from pyrossm.kalman.filtering import times
+from pyrossm.kalman.torch.filtering import times
 from pyrossm.model import memory
-from pyrossm.model.literals import TimeVarying
-from pyrossm.model.observations import Observations
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.options import whole_number
+from pyrossm.model.spec.literals import TimeVarying
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 class Structural(Family):

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.analysis.uncertainty.intervals import Interval
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ModelError
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
+from pyrossm.model.labels.results import Labels
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.inference.guesses import state_scales
-from pyrossm.inference.moving_averages import with_estimated_start
 from pyrossm.inference.objective import Likelihood
-from pyrossm.inference.summaries import summarise
-from pyrossm.model.layout import Layout
+from pyrossm.inference.starts.data_summary import summarise
+from pyrossm.inference.starts.guesses import state_scales
+from pyrossm.inference.starts.moving_averages import with_estimated_start
+from pyrossm.model.parameterisation.linear import Layout
 
 LONG_CLIMB = 100
 """No estimate runs off to infinity in fewer iterations."""

@@ -10,8 +10,8 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.inference.objective import Likelihood
 from pyrossm.kalman import Data, System, diffuse
-from pyrossm.kalman.filtering import gathered, times
 from pyrossm.kalman.precision import cast
+from pyrossm.kalman.torch.filtering import gathered, times
 
 _CLEAR = 3.0  # a difference in log-likelihood that tells two starts apart
 _STEP = 5.0  # the rows that a step in u is worth for B: A^2 (1 + A) / (1 - A), at A near 0.8

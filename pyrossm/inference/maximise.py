@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.inference.cautions import (
+from pyrossm.inference.first_states import diffuse_ranks, start_warnings
+from pyrossm.inference.fit_warnings import (
     avoided_collapses,
     empty_columns,
     runaways,
@@ -14,16 +15,15 @@ from pyrossm.inference.cautions import (
     unit_roots,
     unit_zeros,
 )
-from pyrossm.inference.chunks import search_all
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.first_states import diffuse_ranks, start_warnings
-from pyrossm.inference.ledger import STEPS, Status
 from pyrossm.inference.objective import Likelihood, Penalty
-from pyrossm.inference.progress import progress_bar
-from pyrossm.inference.settings import Options, resolve
-from pyrossm.model.feasibility import make_feasible
+from pyrossm.inference.optimise.chunks import search_all
+from pyrossm.inference.optimise.progress import progress_bar
+from pyrossm.inference.optimise.trace import STEPS, Status
+from pyrossm.inference.options import Options, resolve
+from pyrossm.inference.result import Estimate
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
+from pyrossm.model.parameterisation.feasibility import make_feasible
 
 
 @torch.no_grad()

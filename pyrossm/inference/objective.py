@@ -14,16 +14,16 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.errors import DataError
-from pyrossm.inference.regressions import regressions
-from pyrossm.inference.trees import each
+from pyrossm.inference.pytree import each
 from pyrossm.kalman import Data, Statistics, System
 from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.precision import cast
 from pyrossm.model import memory
-from pyrossm.model.layout import Layout
+from pyrossm.model.data.observations import Observations, broadcast
 from pyrossm.model.memory import BUDGET
 from pyrossm.model.no_density import no_density
-from pyrossm.model.observations import Observations, broadcast
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.regressions import regressions
 
 Penalty = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From values (batch, size) and problems (batch,) to a log prior density and its gradient."""

@@ -2,8 +2,8 @@
 
 from pyrossm.kalman.engines import ENGINES, log_likelihood, smooth, statistics
 from pyrossm.kalman.linalg import ldl, lyapunov, root
-from pyrossm.kalman.residuals import Disturbances, Innovations, disturbances, innovations
-from pyrossm.kalman.sampling import draw_states, simulate
+from pyrossm.kalman.simulation import draw_states, simulate
+from pyrossm.kalman.torch.residuals import Disturbances, Innovations, disturbances, innovations
 from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
 
 __all__ = [

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from pyrossm.kalman.devices import has_values
 from pyrossm.kalman.engines import log_likelihood, smooth, statistics
-from pyrossm.kalman.filtering import LOG_2PI, gathered
 from pyrossm.kalman.linalg import diagonal
+from pyrossm.kalman.torch.filtering import LOG_2PI, gathered
 from pyrossm.kalman.types import Data, Moments, System
 
 

@@ -13,7 +13,7 @@ from pyrossm.kalman import restart
 from pyrossm.kalman.devices import has_values, readable
 from pyrossm.kalman.gradients import WithGradients
 from pyrossm.kalman.inert import without_inert_states
-from pyrossm.kalman.portable import SCAN, SEQUENTIAL, by_shape
+from pyrossm.kalman.torch.engine import SCAN, SEQUENTIAL, by_shape
 from pyrossm.kalman.types import Data, Moments, Statistics, System
 from pyrossm.warning import warn
 
@@ -42,7 +42,7 @@ class _Compiler:
     def failure(self) -> str | None:
         """Why kernels cannot run here, or None. A kernel that fails later sets it too."""
         try:
-            import_module("pyrossm.kalman.compiled.jit").check()
+            import_module("pyrossm.kalman.compiled.runtime.jit").check()
         except (ImportError, OSError, RuntimeError) as error:
             return f"llvmlite could not be loaded: {error}"
         except ResourceError as error:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.linalg import under_torch_func
-from pyrossm.kalman.portable import by_shape
+from pyrossm.kalman.torch.engine import by_shape
 from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
 
 # The autograd functions take the module, then the fields of System, then those of Data.

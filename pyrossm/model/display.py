@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from pyrossm.model.expressions import CONSTANT, format_linear
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.spec.expressions import CONSTANT, format_linear
 
 _MOST = 8
 

@@ -12,20 +12,27 @@ from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
 from pyrossm.kalman.devices import cpu_by_default, readable
 from pyrossm.kalman.diffuse import smooth_with_infinities
-from pyrossm.model import handlers, memory, program, provenance
+from pyrossm.model import memory
+from pyrossm.model.data.observations import (
+    Observations,
+    broadcast,
+    flat_system,
+    observe,
+    unobserved,
+)
 from pyrossm.model.display import describe
-from pyrossm.model.distributions import Marginal
-from pyrossm.model.feasibility import check_declaration
-from pyrossm.model.layout import Layout, matrix_shapes
-from pyrossm.model.literals import MATRICES, to_literal
-from pyrossm.model.matrix_labels import check_matrix
-from pyrossm.model.names import Names
+from pyrossm.model.labels.matrices import check_matrix
+from pyrossm.model.labels.names import Names
 from pyrossm.model.no_density import no_density
-from pyrossm.model.observations import Observations, broadcast, flat_system, observe, unobserved
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
+from pyrossm.model.parameterisation.feasibility import check_declaration
+from pyrossm.model.parameterisation.linear import Layout, matrix_shapes
 from pyrossm.model.parameters import Parameters
 from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text_priors
-from pyrossm.model.replacement import Replaced, replaced_system
+from pyrossm.model.program import handlers, provenance, sites
+from pyrossm.model.program.distributions import Marginal
+from pyrossm.model.program.replacement import Replaced, replaced_system
+from pyrossm.model.spec.literals import MATRICES, to_literal
 
 
 class Simulation(NamedTuple):
@@ -165,7 +172,7 @@ class StateSpaceModel(Parameters):
         Entries with a prior are sample sites, and the other estimated ones are Pyro parameters.
         `view` says whether the states are a site too.
         """
-        return program.run(*self._bind(y, u, v, steps), y is not None)
+        return sites.run(*self._bind(y, u, v, steps), y is not None)
 
     def marginal(
         self,
@@ -201,12 +208,12 @@ class StateSpaceModel(Parameters):
         """
         shape = () if draws is None else (whole_number("draws", draws, 1),)
         generator = seeded(seed, torch.device("cpu"))
-        drawn = [(site.at, site.sample(shape, generator)) for _, site in program.prior_sites(self)]
+        drawn = [(site.at, site.sample(shape, generator)) for _, site in sites.prior_sites(self)]
         if not drawn:
             raise ModelError(
                 "This model has no priors. Declare some, or use `pyrossm.with_priors`."
             )
-        values = program.with_parts(self, self._values().detach(), drawn)
+        values = sites.with_parts(self, self._values().detach(), drawn)
         model = self._with_values(values)
         for *_, k in (~model._values().isfinite()).nonzero()[:1].tolist():
             raise ModelError(
@@ -230,8 +237,8 @@ class StateSpaceModel(Parameters):
 
     @view.setter
     def view(self, value: str) -> None:
-        if not isinstance(value, str) or value not in program.VIEWS:
-            raise ModelError(f"There is no view `{value}`. {suggest(value, program.VIEWS)}")
+        if not isinstance(value, str) or value not in sites.VIEWS:
+            raise ModelError(f"There is no view `{value}`. {suggest(value, sites.VIEWS)}")
         self._view = value
 
     @cpu_by_default

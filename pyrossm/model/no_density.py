@@ -9,8 +9,8 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.filtering import gathered
-from pyrossm.model.observations import Observations
+from pyrossm.kalman.torch.filtering import gathered
+from pyrossm.model.data.observations import Observations
 
 
 def no_density(system: System, flat: Data, data: Observations, engine: str) -> DataError:

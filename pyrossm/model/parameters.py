@@ -15,16 +15,21 @@ from torch.distributions import transform_to
 
 from pyrossm.errors import ModelError
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.model.arrays import is_pandas
-from pyrossm.model.feasibility import check_values, initial_values, match, read_matrix
-from pyrossm.model.grouping import Group
-from pyrossm.model.layout import Layout
-from pyrossm.model.literals import MATRICES
-from pyrossm.model.matrix_labels import check_matrix
-from pyrossm.model.names import Names
-from pyrossm.model.plates import plates_around
-from pyrossm.model.provenance import plain
-from pyrossm.model.store import Registration
+from pyrossm.model.data.arrays import is_pandas
+from pyrossm.model.labels.matrices import check_matrix
+from pyrossm.model.labels.names import Names
+from pyrossm.model.parameterisation.feasibility import (
+    check_values,
+    initial_values,
+    match,
+    read_matrix,
+)
+from pyrossm.model.parameterisation.grouping import Group
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.program.plates import plates_around
+from pyrossm.model.program.provenance import plain
+from pyrossm.model.program.store import Registration
+from pyrossm.model.spec.literals import MATRICES
 from pyrossm.warning import warn
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 import pyrossm
 from pyrossm import StateSpaceModel, fit
 from pyrossm.inference.maximise import maximise
-from pyrossm.inference.settings import Options
+from pyrossm.inference.options import Options
 from tests.structures import WITH_MAXIMUM, declared, sample
 
 LEVEL = {"P0": "diffuse", "initial_time": 1}

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import pyrossm
 from pyrossm import StateSpaceModel, fit
-from pyrossm.inference import em
+from pyrossm.inference.em import step
 from tests.structures import WITH_MAXIMUM, declared, sample
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
@@ -161,7 +161,7 @@ def test_the_iteration_cap_is_never_convergence(options):
 
 
 def test_a_drop_in_likelihood_is_never_convergence(monkeypatch):
-    monkeypatch.setattr(em, "m_step", lambda surface, point, **_: point.values * 100)
+    monkeypatch.setattr(step, "m_step", lambda surface, point, **_: point.values * 100)
     result = fit(level(P0="diffuse", initial_time=1), NILE, accelerate=False)
     assert (result.status, result.converged, result.iterations) == ("descended", False, 0)
 

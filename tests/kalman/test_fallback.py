@@ -9,7 +9,8 @@ import torch
 import pyrossm
 from pyrossm import ResourceError, kalman
 from pyrossm.kalman import engines, threads
-from pyrossm.kalman.compiled import ir, jit
+from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.runtime import jit
 from tests.dense import assert_same, dense_log_likelihood, random_problem
 
 PROBLEM = random_problem(n=2, N=3)
@@ -63,7 +64,7 @@ def test_compiled_names_the_cause(cause, monkeypatch):
 
 
 def test_a_fit_without_llvmlite_reaches_the_maximum(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyrossm.kalman.compiled.jit", None)
+    monkeypatch.setitem(sys.modules, "pyrossm.kalman.compiled.runtime.jit", None)
     monkeypatch.setattr(threads, "one_thread", raising(AssertionError("torch needs its threads")))
     model = pyrossm.StateSpaceModel(1, 1, Q="zero", P0="zero", m0=0.0)
     with pytest.warns(RuntimeWarning, match="llvmlite could not be loaded"):

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from pyrossm.cli import execute
-from pyrossm.study.files.checkpoints import Checkpoints
+from pyrossm.study.storage.checkpoints import Checkpoints
 from tests.study.helpers import LEVEL, walks, write_rows
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -8,8 +8,8 @@ import pytest
 
 import pyrossm
 from pyrossm.study.commands.compare import compare
-from pyrossm.study.files.archive import unpack
-from pyrossm.study.files.formats import VERSIONS, read_json
+from pyrossm.study.storage.archive import unpack
+from pyrossm.study.storage.formats import VERSIONS, read_json
 from tests.study.helpers import walks
 
 SAMPLES = Path(__file__).parent / "samples"

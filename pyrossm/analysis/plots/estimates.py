@@ -9,13 +9,13 @@ import torch
 
 from pyrossm.analysis.plots.panels import ALERT, AS_TYPED, INK, Grid, line, shortened
 from pyrossm.analysis.plots.paths import expect
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ModelError
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 _MOST_TICKS = 40
 

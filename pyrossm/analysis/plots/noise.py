@@ -7,14 +7,14 @@ import numpy as np
 from pyrossm.analysis.options import critical, one_of
 from pyrossm.analysis.plots.panels import ALERT, MOST_POINTS, Grid, Member, Panel, dots
 from pyrossm.analysis.plots.paths import expect
-from pyrossm.analysis.prediction.checks import usual_threshold
-from pyrossm.analysis.prediction.ensemble import Ensemble
-from pyrossm.analysis.prediction.noise import Residuals
+from pyrossm.analysis.prediction.diagnostic_tests import usual_threshold
+from pyrossm.analysis.prediction.over_draws import Ensemble
+from pyrossm.analysis.prediction.residual_series import Residuals
 from pyrossm.analysis.prediction.whiteness import autocorrelations
 from pyrossm.kalman.devices import cpu_by_default
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 KINDS = {
     "innovations": "innovation",

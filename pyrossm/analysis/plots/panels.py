@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError
+from pyrossm.model.labels.results import Labels
 
 MOST_PANELS = 24
 MOST_POINTS = 2000

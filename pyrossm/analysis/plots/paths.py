@@ -7,15 +7,15 @@ import numpy as np
 
 from pyrossm.analysis.plots.panels import Grid, Member, Panel, dots, line, ribbon
 from pyrossm.analysis.prediction.bands import Band
-from pyrossm.analysis.prediction.ensemble import Ensemble
 from pyrossm.analysis.prediction.forecasting import Forecast
+from pyrossm.analysis.prediction.over_draws import Ensemble
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.errors import ConfigError
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import check_level, whole_number
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 @cpu_by_default

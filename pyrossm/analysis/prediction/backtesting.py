@@ -13,23 +13,23 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import FIELDS, Band
-from pyrossm.analysis.prediction.cautions import forecast_warnings
-from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of
+from pyrossm.analysis.prediction.forecast_warnings import forecast_warnings
 from pyrossm.analysis.prediction.forecasting import carried, futures, working
-from pyrossm.analysis.prediction.labels import Labels, lengths_of
+from pyrossm.analysis.prediction.over_draws import Ensemble, batch_of
 from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
-from pyrossm.model.observations import Observations
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.labels.results import Labels, lengths_of
+from pyrossm.model.labels.times import as_times
 from pyrossm.model.options import check_level, whole_number
-from pyrossm.model.times import as_times
 from pyrossm.transforms import Transform
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 REFITS = ("once", "always", "never")
 
@@ -208,7 +208,7 @@ def _row_of(index: Any, time: Any) -> int:
 
 
 def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any) -> int:
-    from pyrossm.analysis import fitting
+    from pyrossm.api import fitting
 
     if not isinstance(refit, str):
         if isinstance(refit, bool):
@@ -232,7 +232,7 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
 
 def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> tuple["Fit", "Fit"]:
     """Fits to the rows before each cut: once holding all the data, and once only those rows."""
-    from pyrossm.analysis import fitting
+    from pyrossm.api import fitting
 
     batch, data, model = batch_of(fit), replace(fit.data, index=None), fit.model
     size = 48.0 * len(cuts) * math.prod(batch) * data.steps

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ModelError
+from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import check_level
 
 FIELDS = ("mean", "sd", "median", "lower", "upper")

@@ -11,10 +11,9 @@ from torch.nn.functional import pad
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band
-from pyrossm.analysis.prediction.cautions import forecast_warnings
-from pyrossm.analysis.prediction.ensemble import Ensemble, batch_of, signal, variances
-from pyrossm.analysis.prediction.labels import Labels, lengths_of
+from pyrossm.analysis.prediction.forecast_warnings import forecast_warnings
 from pyrossm.analysis.prediction.new_rows import new_rows
+from pyrossm.analysis.prediction.over_draws import Ensemble, batch_of, signal, variances
 from pyrossm.analysis.prediction.transformed import integrated
 from pyrossm.analysis.prediction.undetermined import (
     hidden,
@@ -26,13 +25,14 @@ from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse import Flat, flat_direction
-from pyrossm.kalman.filtering import intercept
+from pyrossm.kalman.torch.filtering import intercept
 from pyrossm.model import memory
+from pyrossm.model.labels.results import Labels, lengths_of
+from pyrossm.model.labels.times import each_index
 from pyrossm.model.options import check_level, seeded, whole_number
-from pyrossm.model.times import each_index
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 class Future(NamedTuple):

@@ -9,18 +9,18 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band, Path
-from pyrossm.analysis.prediction.ensemble import parameter_draws
-from pyrossm.analysis.prediction.labels import Labels, numbered
+from pyrossm.analysis.prediction.over_draws import parameter_draws
 from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.model import memory
-from pyrossm.model.arrays import is_pandas, unmasked
-from pyrossm.model.names import column_order, names_of
-from pyrossm.model.observations import broadcast
+from pyrossm.model.data.arrays import is_pandas, unmasked
+from pyrossm.model.data.observations import broadcast
+from pyrossm.model.labels.names import column_order, names_of
+from pyrossm.model.labels.results import Labels, numbered
 from pyrossm.model.options import check_level, whole_number
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 @torch.no_grad()

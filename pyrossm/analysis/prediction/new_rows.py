@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyrossm.analysis.prediction.ensemble import batch_of
-from pyrossm.analysis.prediction.labels import lengths_of
+from pyrossm.analysis.prediction.over_draws import batch_of
 from pyrossm.analysis.prediction.transformed import for_users
 from pyrossm.errors import DataError
-from pyrossm.model import times
-from pyrossm.model.arrays import is_pandas, unmasked
-from pyrossm.model.given import as_pandas
-from pyrossm.model.labels import match
-from pyrossm.model.names import Columns, names_of
-from pyrossm.model.observations import Observations, assemble, broadcast, widths
+from pyrossm.model.data.arrays import is_pandas, unmasked
+from pyrossm.model.data.observations import Observations, assemble, broadcast, widths
+from pyrossm.model.labels import times
+from pyrossm.model.labels.given import as_pandas
+from pyrossm.model.labels.matching import match
+from pyrossm.model.labels.names import Columns, names_of
+from pyrossm.model.labels.results import lengths_of
 from pyrossm.warning import warn
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observations:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import Band, Path
-from pyrossm.analysis.prediction.ensemble import Ensemble, signal, spread, variances
+from pyrossm.analysis.prediction.over_draws import Ensemble, signal, spread, variances
 from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
@@ -14,7 +14,7 @@ from pyrossm.kalman.diffuse import flat_direction
 from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 def smooth(fit: "Fit", *, level: float = 0.95, scale: str = "model", draws: Any = None) -> Path:

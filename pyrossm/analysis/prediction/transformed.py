@@ -11,20 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.filtering import intercept, times
-from pyrossm.model.labels import kept_names, series_of
-from pyrossm.model.layout import Layout
+from pyrossm.kalman.torch.filtering import intercept, times
+from pyrossm.model.data.observations import Observations, observe, widths
+from pyrossm.model.labels.matching import kept_names, series_of
+from pyrossm.model.labels.names import Names
+from pyrossm.model.labels.results import Labels
+from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.names import Names
-from pyrossm.model.observations import Observations, observe, widths
-from pyrossm.model.times import each_index
+from pyrossm.model.parameterisation.linear import Layout
 from pyrossm.transforms import Locate, Transform
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 
 def transformed(

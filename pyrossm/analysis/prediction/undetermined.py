@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from pyrossm.kalman import Data
 from pyrossm.kalman.diffuse import Flat
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.linear import Layout
 
 
 def state_variances(cov: Tensor, flat: Flat | None) -> Tensor:

@@ -13,20 +13,20 @@ from pyrossm.analysis.prediction.new_rows import new_rows
 from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.errors import ConfigError, DataError
-from pyrossm.inference.cautions import skipped_times
-from pyrossm.model.declaration import Declared, declare
-from pyrossm.model.feasibility import check_values
-from pyrossm.model.labels import series_of
-from pyrossm.model.layout import Layout
-from pyrossm.model.literals import TimeVarying
-from pyrossm.model.matrix_labels import check_matrix
+from pyrossm.inference.fit_warnings import skipped_times
+from pyrossm.model.data.observations import Observations, broadcast
+from pyrossm.model.labels.matching import series_of
+from pyrossm.model.labels.matrices import check_matrix
+from pyrossm.model.labels.names import listing
+from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.names import listing
-from pyrossm.model.observations import Observations, broadcast
-from pyrossm.model.times import each_index
+from pyrossm.model.parameterisation.feasibility import check_values
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.spec.declaration import Declared, declare
+from pyrossm.model.spec.literals import TimeVarying
 
 if TYPE_CHECKING:
-    from pyrossm.analysis.result import Fit
+    from pyrossm.api.result import Fit
 
 _HELD = "Rows were added by `update` without refitting: the estimates are for the earlier rows."
 

@@ -10,17 +10,11 @@ from torch import Generator, Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.uncertainty.counting import diffuse_count
 from pyrossm.analysis.uncertainty.identification import INVOLVED, identify
+from pyrossm.analysis.uncertainty.information_criteria import diffuse_count
 from pyrossm.analysis.uncertainty.intervals import Interval, percentile, slopes
 from pyrossm.analysis.uncertainty.notes import annotate
-from pyrossm.analysis.uncertainty.problems import (
-    Problems,
-    estimates,
-    plain,
-    refit,
-    refittable,
-)
+from pyrossm.analysis.uncertainty.problems import Problems, estimates, plain, refit, refittable
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, matrices, quantity
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
 from pyrossm.analysis.uncertainty.summaries import (
@@ -30,11 +24,11 @@ from pyrossm.analysis.uncertainty.summaries import (
     parameter_columns,
 )
 from pyrossm.errors import ConfigError
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.ledger import Status
 from pyrossm.inference.objective import Likelihood
-from pyrossm.inference.progress import progress_bar
-from pyrossm.inference.symmetry import Symmetry
+from pyrossm.inference.optimise.progress import progress_bar
+from pyrossm.inference.optimise.trace import Status
+from pyrossm.inference.result import Estimate
+from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.diffuse import smooth_with_infinities
 from pyrossm.model import memory

@@ -13,8 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.moving_averages import moving_averages
+from pyrossm.inference.result import Estimate
+from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model import memory
 
 FLAT = 1e-8

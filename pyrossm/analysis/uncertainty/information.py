@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.uncertainty.face import Face
+from pyrossm.analysis.uncertainty.active_set import Face
 from pyrossm.analysis.uncertainty.identification import FLAT, Identification, identify, spectrum
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.errors import ModelError
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.expectation import Expectation
+from pyrossm.inference.em.q_function import Expectation
 from pyrossm.inference.objective import Surface
-from pyrossm.inference.trees import take
-from pyrossm.model.domains import Box, Variances
+from pyrossm.inference.pytree import take
+from pyrossm.inference.result import Estimate
 from pyrossm.model.memory import Resources
+from pyrossm.model.parameterisation.domains import Box, Variances
 
 KINDS = ("observed", "complete")
 

@@ -16,12 +16,12 @@ from pyrossm.analysis.uncertainty.problems import estimates
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
 from pyrossm.errors import ConfigError
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
-from pyrossm.model.grouping import isolated_states
-from pyrossm.model.layout import Layout
-from pyrossm.model.literals import COVARIANCES
 from pyrossm.model.options import check_level
+from pyrossm.model.parameterisation.grouping import isolated_states
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.spec.literals import COVARIANCES
 from pyrossm.warning import warn
 
 _STEP = 1e-4

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.problems import Problems
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.linear import Layout
 
 
 class Means:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pyrossm.analysis.uncertainty.information import Spread
 from pyrossm.analysis.uncertainty.sampling import Sample
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.linear import Layout
 
 NOTES = {
     "no estimate": "The fit found no maximum, so there is no standard error for {}.",

@@ -6,7 +6,7 @@ from torch import Tensor
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap, refit_replicates
 from pyrossm.analysis.uncertainty.problems import refittable
 from pyrossm.analysis.uncertainty.sampling import reference_sample
-from pyrossm.inference.estimate import Estimate
+from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 
 

@@ -16,16 +16,16 @@ from torch import Generator, Tensor
 
 from pyrossm import kalman
 from pyrossm.errors import ModelError
-from pyrossm.inference.chunks import search_all
-from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.objective import Likelihood, Penalty
-from pyrossm.inference.progress import Update
-from pyrossm.inference.search import Outcome
-from pyrossm.inference.settings import MAX_ITER, TOLERANCES, Settings
-from pyrossm.inference.trees import each
+from pyrossm.inference.optimise.chunks import search_all
+from pyrossm.inference.optimise.multistart import Outcome
+from pyrossm.inference.optimise.progress import Update
+from pyrossm.inference.options import MAX_ITER, TOLERANCES, Settings
+from pyrossm.inference.pytree import each
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, Statistics, System
-from pyrossm.model.domains import Equicorrelated, SemiDefinite
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
+from pyrossm.model.parameterisation.linear import Layout
 
 NOT_FITTED = ("no_density", "empty_column")
 """The statuses of a batch's member that still holds its starting values."""

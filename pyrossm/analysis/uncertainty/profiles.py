@@ -24,9 +24,9 @@ from pyrossm.analysis.uncertainty.problems import (
     refittable,
 )
 from pyrossm.analysis.uncertainty.quantities import position
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.ledger import Status
-from pyrossm.inference.trees import each
+from pyrossm.inference.optimise.trace import Status
+from pyrossm.inference.pytree import each
+from pyrossm.inference.result import Estimate
 
 _OUTWARD, _INWARD, _POINTS = 8, 6, 4
 _STIFFNESS = 10

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ConfigError, suggest
-from pyrossm.inference.estimate import Estimate
-from pyrossm.model.layout import Layout
+from pyrossm.inference.result import Estimate
+from pyrossm.model.parameterisation.linear import Layout
 
 Function = Callable[[dict[str, Tensor]], Any] | str
 """From matrices laid out like one fit's `params` to numbers; or the name of a parameter."""

@@ -25,8 +25,8 @@ from torch import Tensor
 
 from pyrossm.analysis.uncertainty.means import Means, by_problem
 from pyrossm.analysis.uncertainty.problems import Problems
-from pyrossm.model.domains import Box, SemiDefinite
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.domains import Box, SemiDefinite
+from pyrossm.model.parameterisation.linear import Layout
 from pyrossm.model.priors.region import Region
 
 _UNIT_ROOT = 1 - 1e-5

@@ -11,9 +11,9 @@ from torch import Generator, Tensor
 
 from pyrossm import kalman
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.filtering import ahead, run_filter
 from pyrossm.kalman.linalg import identity
-from pyrossm.kalman.portable import by_shape
+from pyrossm.kalman.torch.engine import by_shape
+from pyrossm.kalman.torch.filtering import ahead, run_filter
 
 
 class InnovationsForm:

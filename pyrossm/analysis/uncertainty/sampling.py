@@ -14,10 +14,10 @@ from pyrossm.analysis.uncertainty.information import spread
 from pyrossm.analysis.uncertainty.problems import Problems, estimates, once_per_fit
 from pyrossm.analysis.uncertainty.reference import Reference
 from pyrossm.errors import ConfigError
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.starts import starting_point
-from pyrossm.inference.summaries import summarise
-from pyrossm.inference.symmetry import Symmetry
+from pyrossm.inference.result import Estimate
+from pyrossm.inference.rotation import Symmetry
+from pyrossm.inference.starts.data_summary import summarise
+from pyrossm.inference.starts.points import starting_point
 from pyrossm.model import memory
 
 INTERVALS = ("auto", "posterior", "wald")

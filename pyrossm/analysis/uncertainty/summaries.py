@@ -11,8 +11,8 @@ from torch import Tensor
 
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.text import tabulate as as_text
-from pyrossm.analysis.uncertainty.counting import criteria
 from pyrossm.analysis.uncertainty.information import spread
+from pyrossm.analysis.uncertainty.information_criteria import criteria
 from pyrossm.analysis.uncertainty.intervals import (
     Interval,
     at_draws,
@@ -27,9 +27,9 @@ from pyrossm.analysis.uncertainty.intervals import (
 from pyrossm.analysis.uncertainty.notes import explain, method_of
 from pyrossm.analysis.uncertainty.problems import Problems, groups_of, unfitted
 from pyrossm.analysis.uncertainty.sampling import check_intervals, sample_for
-from pyrossm.inference.estimate import Estimate
-from pyrossm.model.layout import Layout
-from pyrossm.model.literals import COVARIANCES
+from pyrossm.inference.result import Estimate
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.spec.literals import COVARIANCES
 
 _MOST_ROWS = 300
 _FORMATS = defaultdict(lambda: "#.5g", ess=".0f", r_hat=".3f")

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from pyrossm.inference.bayes.convergence import LEAST_OVERLAP, LEAST_SIZE, MOST_R_HAT
 from pyrossm.inference.bayes.diagnostics import pareto_smooth, split_r_hat
+from pyrossm.inference.bayes.nuts_trajectory import MAX_DEPTH
 from pyrossm.inference.bayes.posterior import Posterior
-from pyrossm.inference.bayes.tails import POOR
-from pyrossm.inference.bayes.trajectory import MAX_DEPTH
-from pyrossm.inference.bayes.verdict import LEAST_OVERLAP, LEAST_SIZE, MOST_R_HAT
+from pyrossm.inference.bayes.svi_tails import POOR
 
 _SETTLED, _APART = 1.05, 1.2
 """The R-hat of each chain alone, and of all together, when they are in different modes."""

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.estimate import Estimate
 from pyrossm.inference.maximise import maximise
 from pyrossm.inference.objective import Penalty
-from pyrossm.inference.settings import Options, resolve
-from pyrossm.model.domains import Box, Variances
-from pyrossm.model.feasibility import make_feasible
-from pyrossm.model.layout import Layout
+from pyrossm.inference.options import Options, resolve
+from pyrossm.inference.result import Estimate
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
+from pyrossm.model.parameterisation.constraints import Walls
+from pyrossm.model.parameterisation.domains import Box, Variances
+from pyrossm.model.parameterisation.feasibility import make_feasible
+from pyrossm.model.parameterisation.linear import Layout
 from pyrossm.model.priors import Priors
-from pyrossm.model.walls import Walls
 
 _CUSHION = 0.02
 _ITERATIONS, _WALLED_ITERATIONS, _WALLED_STARTS = 500, 40, 4

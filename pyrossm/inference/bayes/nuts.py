@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.inference.bayes.nuts_trajectory import columns, make_point, transitions
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.bayes.trajectory import columns, make_point, transitions
 
 _DISPERSION = 1.5
 _WINDOWS = (0.07, 0.15, 0.35, 0.75)  # the metric is learnt between these shares of the warm-up

@@ -14,11 +14,11 @@ from pyrossm.inference.bayes import diagnostics
 from pyrossm.inference.bayes.target import Target
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
-from pyrossm.model.distributions import PathPosterior
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
 from pyrossm.model.options import seeded, whole_number
+from pyrossm.model.program.distributions import PathPosterior
 
 
 @cpu_by_default

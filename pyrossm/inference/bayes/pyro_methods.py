@@ -18,14 +18,14 @@ from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyrossm.inference.bayes.isolation import OnEngine
+from pyrossm.inference.bayes.nuts_trajectory import MAX_DEPTH
 from pyrossm.inference.bayes.svi import Guides
 from pyrossm.inference.bayes.target import Evaluation, Target
-from pyrossm.inference.bayes.trajectory import MAX_DEPTH
-from pyrossm.inference.isolation import OnEngine
-from pyrossm.inference.progress import Update
+from pyrossm.inference.optimise.progress import Update
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
-from pyrossm.model.program import prior_sites
+from pyrossm.model.program.sites import prior_sites
 
 _PARTICLES = 64
 _ACCEPTANCE, _DISPERSION = 0.85, 1.5

@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ConfigError, DataError, ModelError, suggest
-from pyrossm.inference.bayes import verdict
+from pyrossm.inference.bayes import convergence
+from pyrossm.inference.bayes.isolation import isolated
 from pyrossm.inference.bayes.laplace import laplace, tempered
 from pyrossm.inference.bayes.modes import centre, target_of
 from pyrossm.inference.bayes.nuts import Chains
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.inference.bayes.pyro_methods import AutoGuide, Program, PyroChains
 from pyrossm.inference.bayes.svi import TOLERANCE, Guides
-from pyrossm.inference.estimate import Estimate
-from pyrossm.inference.isolation import isolated
-from pyrossm.inference.progress import progress_bar
-from pyrossm.inference.settings import Options, resolve
+from pyrossm.inference.optimise.progress import progress_bar
+from pyrossm.inference.options import Options, resolve
+from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
 from pyrossm.model.options import whole_number
 
 GUIDES = ("full_rank", "mean_field")
@@ -178,7 +178,7 @@ class _Run:
             passes=plain(passes),
             steps={kind: plain(self.spread(count)) for kind, count in steps.items()},
             maxima=mode.maxima[..., :0],
-            warnings=mode.warnings + verdict.rival_modes(mode.maxima) + judged[1] + warnings,
+            warnings=mode.warnings + convergence.rival_modes(mode.maxima) + judged[1] + warnings,
             posterior=posterior,
             priors=target.priors.texts(),
             _on_boundary=torch.zeros_like(mode._on_boundary),
@@ -242,10 +242,10 @@ def _until_mixed(
     while True:
         extend(draws)
         posterior = run.posterior(chains.draws())
-        if draws == most or not verdict.worth_extending(posterior):
+        if draws == most or not convergence.worth_extending(posterior):
             break
         draws = min(draws + _DRAWS, most)
-    judged = verdict.judge_nuts(posterior, chains.done == run.options.max_iter)
+    judged = convergence.judge_nuts(posterior, chains.done == run.options.max_iter)
     steps = {"leapfrog": chains.leapfrogs()}
     return run.estimate(posterior, judged, chains.history(), chains.done, steps)
 
@@ -274,5 +274,5 @@ def svi(model: StateSpaceModel, data: Observations, options: Options) -> Estimat
     own = posterior.values.view(draws, *run.peak.shape).std(0, correction=0)[run.live]
     shares = run.spread(guides.deviation_shares(own, run.align), 0, torch.nan).numpy()
     stopped = run.spread(guides.state["converged"]).numpy()
-    judged = verdict.judge_svi(posterior, stopped, shares, run.mode.maxima)
+    judged = convergence.judge_svi(posterior, stopped, shares, run.mode.maxima)
     return run.estimate(posterior, judged, guides.history(), iterations, {"svi": iterations})

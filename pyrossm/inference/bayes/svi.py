@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.inference.bayes import tails
+from pyrossm.inference.bayes import svi_tails
 from pyrossm.inference.bayes.target import Target
 
 TOLERANCE = 0.05  # in standard deviations of the guide
@@ -182,7 +182,7 @@ class Guides:
         for k, (mean, root) in enumerate(zip(self.state["mean"], roots, strict=True)):
             rng = np.random.default_rng([self.seed, 0, 2])
             out.append(
-                tails.deviation_shares(own[k].numpy(), partial(posterior, k), mean, root, rng)
+                svi_tails.deviation_shares(own[k].numpy(), partial(posterior, k), mean, root, rng)
             )
         return np.stack(out)
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import DataError
-from pyrossm.inference.bayes.defaults import complete_priors
+from pyrossm.inference.bayes.default_priors import complete_priors
 from pyrossm.inference.objective import Likelihood, Penalty
-from pyrossm.inference.symmetry import Symmetry
+from pyrossm.inference.rotation import Symmetry
+from pyrossm.model.data.observations import Observations
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations
 from pyrossm.model.priors.correlations import blockwise
 
 

@@ -8,8 +8,8 @@ one and runs it, with the check in `shapes` and the memory in `buffers`.
 
 from torch import Tensor
 
-from ..types import Data, Moments, Statistics, Sums, System
-from .launch import Shortcuts, run
+from pyrossm.kalman.compiled.runtime.launch import Shortcuts, run
+from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
 
 _DEFAULT = Shortcuts()
 

@@ -10,15 +10,24 @@ Jungbacker and Koopman (2015), Likelihood-based dynamic factor analysis, Econome
 
 import math
 
-from . import ir
-from .ir import INT, Size, Value, Variable, select, span, spread, when
-from .likelihood import Likelihood, log
-from .matrix import Matrix, Tape, dot, matrix, symmetric, vector
-from .memory import advance, load, reserve, store
-from .problem import Problem
-from .start import Start
-from .sums import Equation
-from .update import Cells
+from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.ir import (
+    INT,
+    Size,
+    Value,
+    Variable,
+    select,
+    span,
+    spread,
+    when,
+)
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, dot, matrix, symmetric, vector
+from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, store
+from pyrossm.kalman.compiled.diffuse_start import Start
+from pyrossm.kalman.compiled.likelihood import Likelihood, log
+from pyrossm.kalman.compiled.problem import Problem
+from pyrossm.kalman.compiled.sums import Equation
+from pyrossm.kalman.compiled.update import Cells
 
 SIGNAL_TO_NOISE = 2e3  # the sums lose up to the square of this ratio
 MARGIN = 4.0  # by which a state's variance may exceed what was expected when cells were sorted

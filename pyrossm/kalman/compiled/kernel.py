@@ -5,16 +5,34 @@ that hold one segment of the series. A longer series is filtered once to leave a
 segment, and each is filtered again as the smoother reaches it, so memory hardly grows with T.
 """
 
-from . import ir
-from .collapsed import Collapsed
-from .ir import INT, POINTER, Size, Value, Variable, backwards, module, select, span, when
-from .likelihood import Likelihood
-from .matrix import Matrix, Tape, identity, matrix, symmetric
-from .memory import advance, flushing_subnormals, load, require_workspace, reserve, store
-from .problem import Arguments, Output, Problem, Variant, Words
-from .results import MomentResults, Results, Smoothed, StatisticResults
-from .start import Start
-from .update import Block, Cells
+from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.ir import (
+    INT,
+    POINTER,
+    Size,
+    Value,
+    Variable,
+    backwards,
+    module,
+    select,
+    span,
+    when,
+)
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, identity, matrix, symmetric
+from pyrossm.kalman.compiled.codegen.memory import (
+    advance,
+    flushing_subnormals,
+    load,
+    require_workspace,
+    reserve,
+    store,
+)
+from pyrossm.kalman.compiled.collapsed import Collapsed
+from pyrossm.kalman.compiled.diffuse_start import Start
+from pyrossm.kalman.compiled.likelihood import Likelihood
+from pyrossm.kalman.compiled.problem import Arguments, Output, Problem, Variant, Words
+from pyrossm.kalman.compiled.results import MomentResults, Results, Smoothed, StatisticResults
+from pyrossm.kalman.compiled.update import Block, Cells
 
 SETTLED = 4e-15  # a covariance that moves less than this in a step, relatively, has stopped
 FORMS: dict[str, type[Cells | Block]] = {"cells": Cells, "block": Block, "collapsed": Collapsed}

@@ -2,7 +2,16 @@
 
 import math
 
-from .ir import INT, REAL, Number, Value, Variable, module, select, spread
+from pyrossm.kalman.compiled.codegen.ir import (
+    INT,
+    REAL,
+    Number,
+    Value,
+    Variable,
+    module,
+    select,
+    spread,
+)
 
 ZERO_VARIANCE = 1e-14  # a variance this far below the terms that it came from is rounding
 BUILD_UP = 100.0  # how much rounding may grow over the steps that pin down a state without noise

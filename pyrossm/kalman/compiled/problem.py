@@ -3,10 +3,29 @@
 from itertools import product
 from typing import Literal, NamedTuple
 
-from . import ir
-from .ir import INT, POINTER, REAL, Number, Size, Value, Variable, module, select, span, when
-from .matrix import Matrix, matrix, symmetric, vector
-from .memory import LINE_WORDS, advance, load, prefetch, store, store_pairs
+from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.ir import (
+    INT,
+    POINTER,
+    REAL,
+    Number,
+    Size,
+    Value,
+    Variable,
+    module,
+    select,
+    span,
+    when,
+)
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
+from pyrossm.kalman.compiled.codegen.memory import (
+    LINE_WORDS,
+    advance,
+    load,
+    prefetch,
+    store,
+    store_pairs,
+)
 
 Job = Literal["log_likelihood", "statistics", "smooth"]
 Form = Literal["cells", "block", "collapsed"]

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-from . import ir
-from .ir import Size, select, span, when
-from .matrix import Matrix, matrix, symmetric, vector
-from .problem import Output, Problem, Words
-from .start import Start
-from .sums import Equation
-from .update import Update
+from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.ir import Size, select, span, when
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
+from pyrossm.kalman.compiled.diffuse_start import Start
+from pyrossm.kalman.compiled.problem import Output, Problem, Words
+from pyrossm.kalman.compiled.sums import Equation
+from pyrossm.kalman.compiled.update import Update
 
 
 class Smoothed(NamedTuple):

@@ -4,10 +4,19 @@ Noise reaches a cell, and a state shows in it, along any path through A. Followi
 the scales right in order of magnitude, in each state's units, even if some of Q, R and C are zero.
 """
 
-from .ir import REAL, Value, Variable, maximum, module, select, span, when
-from .likelihood import IMPOSSIBLE
-from .matrix import Matrix, dot, matrix, symmetric, vector
-from .problem import Problem
+from pyrossm.kalman.compiled.codegen.ir import (
+    REAL,
+    Value,
+    Variable,
+    maximum,
+    module,
+    select,
+    span,
+    when,
+)
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, matrix, symmetric, vector
+from pyrossm.kalman.compiled.likelihood import IMPOSSIBLE
+from pyrossm.kalman.compiled.problem import Problem
 
 CYCLE_GAIN = 1e3  # above the squared gain of a cycle in any A of use, such as a companion form
 

@@ -1,8 +1,8 @@
 """The running `Sums` of one equation in a kernel."""
 
-from .ir import Size, Value, select, span
-from .matrix import Matrix, matrix, symmetric, vector
-from .problem import Intercept, Output, Words
+from pyrossm.kalman.compiled.codegen.ir import Size, Value, select, span
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
+from pyrossm.kalman.compiled.problem import Intercept, Output, Words
 
 
 class Equation:

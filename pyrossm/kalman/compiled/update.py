@@ -14,13 +14,37 @@ Durbin and Koopman (2012), Time Series Analysis by State Space Methods, sections
 import math
 from abc import ABC, abstractmethod
 
-from ..types import AGREEMENT
-from .ir import Size, Value, Variable, backwards, equal, module, select, span, when
-from .likelihood import BUILD_UP, EQUAL, IMPOSSIBLE, ZERO_VARIANCE, Likelihood
-from .matrix import Matrix, Tape, dot, identity, matrix, symmetric, vector
-from .problem import Problem
-from .start import Start
-from .sums import Equation
+from pyrossm.kalman.compiled.codegen.ir import (
+    Size,
+    Value,
+    Variable,
+    backwards,
+    equal,
+    module,
+    select,
+    span,
+    when,
+)
+from pyrossm.kalman.compiled.codegen.matrix import (
+    Matrix,
+    Tape,
+    dot,
+    identity,
+    matrix,
+    symmetric,
+    vector,
+)
+from pyrossm.kalman.compiled.diffuse_start import Start
+from pyrossm.kalman.compiled.likelihood import (
+    BUILD_UP,
+    EQUAL,
+    IMPOSSIBLE,
+    ZERO_VARIANCE,
+    Likelihood,
+)
+from pyrossm.kalman.compiled.problem import Problem
+from pyrossm.kalman.compiled.sums import Equation
+from pyrossm.kalman.types import AGREEMENT
 
 
 class Update(ABC):

@@ -1,7 +1,7 @@
 """Priors: read from a declaration, and joined into one density over a layout's parameters."""
 
 from pyrossm.model.priors.joint import Priors, describe_priors
-from pyrossm.model.priors.laws import Law
 from pyrossm.model.priors.reading import read_priors, with_text_priors
+from pyrossm.model.priors.scalar_priors import Law
 
 __all__ = ["Law", "Priors", "describe_priors", "read_priors", "with_text_priors"]

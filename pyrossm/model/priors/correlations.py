@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pyrossm.kalman.linalg import identity
-from pyrossm.model.domains import Equicorrelated, SemiDefinite
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
+from pyrossm.model.parameterisation.linear import Layout
 
 
 class Full:

@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.priors.bijectors import Squeeze, squeezes
 from pyrossm.model.priors.correlations import correlated_blocks
-from pyrossm.model.priors.laws import FAMILIES, Law
 from pyrossm.model.priors.region import Region
+from pyrossm.model.priors.scalar_priors import FAMILIES, Law
 from pyrossm.model.priors.scalars import KERNELS, Scalars
-from pyrossm.model.priors.squeeze import Squeeze, squeezes
 
 UNIFORM_CORRELATIONS = Law("LKJ", (1.0,))
 

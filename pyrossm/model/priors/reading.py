@@ -12,10 +12,10 @@ import numpy as np
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
-from pyrossm.model.layout import Layout
-from pyrossm.model.literals import COVARIANCES, Matrix
+from pyrossm.model.parameterisation.linear import Layout
 from pyrossm.model.priors.correlations import correlated_blocks
-from pyrossm.model.priors.laws import Law, checked, from_distribution, parse
+from pyrossm.model.priors.scalar_priors import Law, checked, from_distribution, parse
+from pyrossm.model.spec.literals import COVARIANCES, Matrix
 
 
 def read_priors(layout: Layout) -> dict[int, Law]:

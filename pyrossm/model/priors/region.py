@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.model.domains import is_semi_definite
-from pyrossm.model.grouping import isolated_states
-from pyrossm.model.layout import Layout
+from pyrossm.model.parameterisation.domains import is_semi_definite
+from pyrossm.model.parameterisation.grouping import isolated_states
+from pyrossm.model.parameterisation.linear import Layout
 
 
 class Region:

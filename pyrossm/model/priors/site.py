@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.priors.bijectors import opened
 from pyrossm.model.priors.joint import Priors
 from pyrossm.model.priors.scalars import Interval
-from pyrossm.model.priors.squeeze import opened
 
 
 @cpu_by_default

@@ -6,13 +6,13 @@ import numpy as np
 
 from pyrossm.analysis.text import tabulate
 from pyrossm.errors import PyroSSMError
-from pyrossm.inference.settings import resolve
-from pyrossm.study import models
-from pyrossm.study.jobs import Job
-from pyrossm.study.plan import Plan, Run, describe_settings
-from pyrossm.study.production import check_analysis
-from pyrossm.study.runner import job_for
-from pyrossm.study.source import Source
+from pyrossm.inference.options import resolve
+from pyrossm.study.config import models
+from pyrossm.study.config.plan import Plan, Run, describe_settings
+from pyrossm.study.config.source import Source
+from pyrossm.study.execution.jobs import Job
+from pyrossm.study.execution.runner import job_for
+from pyrossm.study.execution.single_run import check_analysis
 
 _SHOWN = 40
 

@@ -5,28 +5,29 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from pyrossm.analysis import comparison
+from pyrossm.api.ranking import rank
+from pyrossm.api.scorecards import CRITERIA, scorecard
 from pyrossm.errors import ConfigError, StorageError, suggest
-from pyrossm.study import storage
-from pyrossm.study.config import criteria_for
-from pyrossm.study.files.folder import RESULT, STUDY
-from pyrossm.study.files.formats import read_json
-from pyrossm.study.ranking import FAILED
+from pyrossm.study.config.sections import criteria_for
+from pyrossm.study.execution.sweep_summary import FAILED
+from pyrossm.study.storage import stored_fits
+from pyrossm.study.storage.folder import RESULT, STUDY
+from pyrossm.study.storage.formats import read_json
 
 
 def compare(paths: Sequence[Path], by: str) -> Any:
     """Rank runs, sweeps and saved fits. A score that a run lacks comes from its stored fit."""
-    if by not in comparison.CRITERIA:
-        raise ConfigError(f"There is no criterion `{by}`. {suggest(by, comparison.CRITERIA)}")
+    if by not in CRITERIA:
+        raise ConfigError(f"There is no criterion `{by}`. {suggest(by, CRITERIA)}")
     cards = {}
     for path in (run for given in paths for run in _runs(given)):
         result = read_json(path / RESULT, "result") if os.path.exists(path / RESULT) else {}
         card = result.get("scorecard")
         if card is None or by not in card["scores"]:
             criteria = criteria_for(by)
-            card = comparison.scorecard(storage.load(path), criteria, seed=result.get("seed", 0))
+            card = scorecard(stored_fits.load(path), criteria, seed=result.get("seed", 0))
         cards[str(path)] = card
-    return comparison.rank(cards, by)
+    return rank(cards, by)
 
 
 def _runs(path: Path) -> Iterator[Path]:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pyrossm.analysis import comparison
+from pyrossm.api.crosscheck import methods as side_by_side
 from pyrossm.errors import ConfigError
-from pyrossm.study import models
-from pyrossm.study.files.formats import VERSIONS, csv_bytes, json_bytes, plain
-from pyrossm.study.jobs import Job
-from pyrossm.study.results import png, provenance
+from pyrossm.study.config import models
+from pyrossm.study.execution.jobs import Job
+from pyrossm.study.execution.results import png, provenance
+from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, plain
 from pyrossm.study.tables.writer import records
 
 FILES = tuple(f"crosscheck.{kind}" for kind in ("csv", "png", "json"))
@@ -22,7 +22,7 @@ def crosscheck(job: Job, methods: Sequence[str]) -> tuple[Any, dict[str, bytes]]
     options = job.config.fit.model_dump(
         exclude_defaults=True, exclude={"method", "device", "dtype"}
     )
-    found = comparison.crosscheck(model, data, methods=methods, **options)
+    found = side_by_side.crosscheck(model, data, methods=methods, **options)
     content = {
         "format_version": VERSIONS["crosscheck"],
         "agree": found.agree,

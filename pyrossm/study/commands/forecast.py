@@ -10,16 +10,18 @@ import pandas as pd
 from pyrossm.analysis import prediction
 from pyrossm.analysis.prediction.forecasting import Forecast
 from pyrossm.analysis.prediction.transformed import for_users
-from pyrossm.analysis.result import Fit
+from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError
-from pyrossm.model import times
-from pyrossm.model.observations import widths
+from pyrossm.model.data.observations import widths
+from pyrossm.model.labels import times
 from pyrossm.model.options import whole_number
-from pyrossm.study import columns, forecasts, limits, models
-from pyrossm.study.commands.subject import Overrides, single_job, stored_at
-from pyrossm.study.config import AnalysisSection
-from pyrossm.study.future import Origin, Request, look_up, needed_columns, read_future
-from pyrossm.study.source import open_source
+from pyrossm.study import limits
+from pyrossm.study.commands.inputs import Overrides, single_job, stored_at
+from pyrossm.study.config import models
+from pyrossm.study.config.sections import AnalysisSection
+from pyrossm.study.config.source import open_source
+from pyrossm.study.execution import columns, forecasts
+from pyrossm.study.execution.future import Origin, Request, look_up, needed_columns, read_future
 from pyrossm.study.tables import DataSection, describe
 from pyrossm.study.tables.reader import resolve_path
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pyrossm.errors import ConfigError, DataError, suggest
-from pyrossm.study.documents import parse_value
+from pyrossm.study.config.documents import parse_value
 from pyrossm.study.tables import Description, describe
 
 _PLAIN_MODEL = """\

@@ -5,9 +5,9 @@ from dataclasses import fields
 from typing import Any
 
 from pyrossm.families import registry
-from pyrossm.model.literals import MATRICES, Matrix
-from pyrossm.model.structures import STRUCTURES
-from pyrossm.study.config import Config
+from pyrossm.model.spec.literals import MATRICES, Matrix
+from pyrossm.model.spec.structures import STRUCTURES
+from pyrossm.study.config.sections import Config
 
 _MATRIX = {"$ref": "#/$defs/Matrix"}
 

@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.labels import Labels
 from pyrossm.errors import ConfigError
 from pyrossm.model import memory
+from pyrossm.model.data.observations import Observations, broadcast, flat_system
+from pyrossm.model.labels.results import Labels
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.observations import Observations, broadcast, flat_system
 from pyrossm.model.options import seeded, whole_number
-from pyrossm.study import columns, models
-from pyrossm.study.commands.subject import Overrides, single_job, stored_at
-from pyrossm.study.future import Origin, needed_columns
-from pyrossm.study.jobs import Job
-from pyrossm.study.source import Source, open_source
-from pyrossm.study.storage import Stored
+from pyrossm.study.commands.inputs import Overrides, single_job, stored_at
+from pyrossm.study.config import models
+from pyrossm.study.config.source import Source, open_source
+from pyrossm.study.execution import columns
+from pyrossm.study.execution.future import Origin, needed_columns
+from pyrossm.study.execution.jobs import Job
+from pyrossm.study.storage.stored_fits import Stored
 from pyrossm.study.tables import Timeline
 from pyrossm.study.tables.reader import resolve_path
 from pyrossm.study.tables.writer import joined

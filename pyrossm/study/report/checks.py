@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 
 from pyrossm.analysis.plots.panels import MOST_POINTS, Member
-from pyrossm.analysis.prediction.checks import (
-    FEWEST,
-    diagnostics,
-)
-from pyrossm.analysis.prediction.ensemble import batch_of
-from pyrossm.analysis.prediction.noise import Residuals
+from pyrossm.analysis.prediction.diagnostic_tests import FEWEST, diagnostics
+from pyrossm.analysis.prediction.over_draws import batch_of
+from pyrossm.analysis.prediction.residual_series import Residuals
 from pyrossm.analysis.prediction.whiteness import autocorrelations
-from pyrossm.analysis.result import Fit
+from pyrossm.api.result import Fit
 from pyrossm.errors import DataError
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, level_line
 from pyrossm.study.report.figures import first_of, of_group

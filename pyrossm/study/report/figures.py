@@ -7,10 +7,10 @@ import torch
 
 from pyrossm.analysis.plots.panels import Member
 from pyrossm.analysis.prediction.bands import Band
-from pyrossm.analysis.prediction.ensemble import Ensemble
+from pyrossm.analysis.prediction.over_draws import Ensemble
 from pyrossm.analysis.prediction.smoothing import smoothed_path
-from pyrossm.analysis.result import Fit
-from pyrossm.inference.settings import BY_NUTS
+from pyrossm.api.result import Fit
+from pyrossm.inference.options import BY_NUTS
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, histogram
 from pyrossm.study.report.page import clip
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyrossm.analysis.prediction.labels import Labels
-from pyrossm.analysis.result import Fit
+from pyrossm.api.result import Fit
 from pyrossm.families.dates import EFFECTS, Dated
 from pyrossm.model import display
-from pyrossm.model.declaration import Declared
+from pyrossm.model.labels.results import Labels
+from pyrossm.model.spec.declaration import Declared
 from pyrossm.study.report.page import Cell, clip
 
 _WHOLE, _CUT, _SMALL = 24, 10, 4

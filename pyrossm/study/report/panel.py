@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pyrossm.analysis import uncertainty
-from pyrossm.analysis.result import Fit
-from pyrossm.study.files.formats import plain
+from pyrossm.api.result import Fit
 from pyrossm.study.report.charts import Charts, histogram
 from pyrossm.study.report.figures import MOST_CHARTS, first_of
 from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, quoted, table
 from pyrossm.study.report.words import NO_MAXIMUM, status_cell
+from pyrossm.study.storage.formats import plain
 from pyrossm.study.tables import writer
 
 _MOST_GROUPS = 200

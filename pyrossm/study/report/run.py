@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyrossm.analysis.result import Fit
+from pyrossm.api.result import Fit
 from pyrossm.errors import PyroSSMError
-from pyrossm.inference.bayes import verdict as limits
-from pyrossm.inference.settings import BY_NUTS
+from pyrossm.inference.bayes import convergence as limits
+from pyrossm.inference.options import BY_NUTS
 from pyrossm.study.report import checks, figures, panel
 from pyrossm.study.report.matrices import matrices
 from pyrossm.study.report.page import (

@@ -1,7 +1,7 @@
 """Methods and statuses in plain words."""
 
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
-from pyrossm.study.ranking import FAILED
+from pyrossm.study.execution.sweep_summary import FAILED
 from pyrossm.study.report.page import Cell
 
 METHODS = {

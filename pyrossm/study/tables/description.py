@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from pyrossm.errors import DataError
-from pyrossm.study import decoding, limits
+from pyrossm.study import limits
+from pyrossm.study.tables import decoding
+from pyrossm.study.tables.date_parsing import Ambiguous, Unreadable
 from pyrossm.study.tables.formats import read_sheet
 from pyrossm.study.tables.layout import read_stamps, without_footer
 from pyrossm.study.tables.numbers import NumberReader
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Request, Sheet, name_key
-from pyrossm.study.tables.stamps import Ambiguous, Unreadable
 
 _CLOCK = re.compile(r"[ T](0?[1-9]|[12][0-9]):[0-5][0-9]")
 _TIME_WORDS = re.compile(

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from pyrossm.errors import DataError, PyroSSMError, ResourceError
-from pyrossm.study import decoding, limits
+from pyrossm.study import limits
+from pyrossm.study.tables import decoding
 from pyrossm.study.tables.numbers import is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import (

@@ -9,10 +9,10 @@ import pandas as pd
 from pyrossm.errors import DataError
 from pyrossm.study import limits
 from pyrossm.study.tables import spacing
+from pyrossm.study.tables.date_parsing import Ambiguous, Stamps, Unreadable, parse
 from pyrossm.study.tables.numbers import is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import Sheet, shown
-from pyrossm.study.tables.stamps import Ambiguous, Stamps, Unreadable, parse
 from pyrossm.study.tables.timeline import DAY, Timeline
 
 _FOOTER_ROWS = 50

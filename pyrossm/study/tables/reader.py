@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from pyrossm.errors import DataError
-from pyrossm.study import decoding, limits
+from pyrossm.study import limits
+from pyrossm.study.tables import decoding
 from pyrossm.study.tables.formats import read_sheet
 from pyrossm.study.tables.layout import arrange
 from pyrossm.study.tables.section import DataSection

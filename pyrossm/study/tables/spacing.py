@@ -7,8 +7,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
+from pyrossm.study.tables.date_parsing import Stamps, Unreadable, week_of
 from pyrossm.study.tables.section import parse_frequency
-from pyrossm.study.tables.stamps import Stamps, Unreadable, week_of
 from pyrossm.study.tables.timeline import DAY, FIRST_WEEKDAY, Timeline, month_of, month_start
 
 HOUR = DAY // 24

@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 import pyrossm
-from pyrossm.model.observations import Observations
+from pyrossm.model.data.observations import Observations
 from tests.dense import Joint, random_problem
 
 TIMED = ("A", "B", "drift", "Q", "C", "D", "offset", "R")

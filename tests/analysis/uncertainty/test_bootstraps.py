@@ -7,13 +7,7 @@ import pyrossm
 from pyrossm import ConfigError, StateSpaceModel, kalman
 from pyrossm.analysis.uncertainty import bootstrap, criteria, standard_errors
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
-from tests.analysis.uncertainty.cases import (
-    brand_fit,
-    close,
-    level_data,
-    noise,
-    normal_fit,
-)
+from tests.analysis.uncertainty.cases import brand_fit, close, level_data, noise, normal_fit
 from tests.dense import CASES, random_problem
 
 KINDS = ["parametric", "innovations"]

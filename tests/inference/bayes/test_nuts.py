@@ -6,10 +6,10 @@ from scipy import stats
 
 import pyrossm
 from pyrossm import ConfigError, DataError, ModelError, ResourceError, StateSpaceModel
-from pyrossm.analysis.fitting import fit_with
+from pyrossm.api.fitting import fit_with
+from pyrossm.inference.bayes.nuts_trajectory import make_point, transitions
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.bayes.trajectory import make_point, transitions
-from pyrossm.inference.settings import Options
+from pyrossm.inference.options import Options
 from tests.quadrature import autoregression, exact, series
 
 SHORT = {"method": "nuts", "warmup": 30, "draws": 20}

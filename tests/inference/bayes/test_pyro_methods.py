@@ -9,7 +9,7 @@ from scipy import stats
 import pyrossm
 from pyrossm import StateSpaceModel
 from pyrossm.errors import ConfigError
-from pyrossm.inference.bayes import sampling, verdict
+from pyrossm.inference.bayes import convergence, sampling
 from pyrossm.kalman import compiled
 from tests.inference.test_devices import FAR, Accelerator
 from tests.quadrature import autoregression, exact, series
@@ -27,7 +27,7 @@ def by_nuts():
     """Its first 75 draws are too few, so it draws on up to `max_iter`."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampling, "_DRAWS", 75)
-        patch.setattr(verdict, "_HOPELESS_R_HAT", np.inf)
+        patch.setattr(convergence, "_HOPELESS_R_HAT", np.inf)
         return pyrossm.fit(white_noise(), Y, method="pyro_nuts", chains=2, warmup=40, max_iter=190)
 
 

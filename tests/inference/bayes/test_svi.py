@@ -6,7 +6,7 @@ from scipy import stats
 import pyrossm
 from pyrossm import StateSpaceModel
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.symmetry import Symmetry
+from pyrossm.inference.rotation import Symmetry
 from tests.quadrature import autoregression, exact, series
 
 

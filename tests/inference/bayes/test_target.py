@@ -9,7 +9,7 @@ import pyrossm
 from pyrossm import StateSpaceModel
 from pyrossm.inference.bayes.laplace import laplace
 from pyrossm.inference.bayes.target import Target
-from pyrossm.model.program import prior_sites
+from pyrossm.model.program.sites import prior_sites
 from tests.quadrature import autoregression, log_posterior, series
 
 FIRST = torch.zeros(1, dtype=torch.long)

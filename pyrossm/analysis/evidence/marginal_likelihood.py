@@ -1,0 +1,149 @@
+"""The log evidence: the likelihood averaged over the prior."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator
+
+from pyrossm.analysis.evidence.integration import BLOCK, GOAL, Integral
+from pyrossm.analysis.evidence.label_switching import Mirrors
+from pyrossm.analysis.evidence.modes import SMALL, Basins, Rivals, summits
+from pyrossm.analysis.options import one_of
+from pyrossm.analysis.uncertainty.problems import plain
+from pyrossm.errors import ConfigError
+from pyrossm.inference.bayes.modes import target_of
+from pyrossm.inference.bayes.sampling import nuts
+from pyrossm.inference.options import BY_NUTS, Options
+from pyrossm.inference.result import Estimate
+from pyrossm.model.options import seeded
+
+METHODS = ("bridge", "importance", "laplace")
+
+_FEWEST_EFFECTIVE, _FEWEST_DRAWS = 100, 20
+_ROUGH = 0.03  # an error of importance sampling that is itself unreliable
+_SHORT_RUN: dict[str, Any] = {"chains": 16, "warmup": 100, "draws": 250}
+_MIXED_ENOUGH = 1.15  # R-hat, which short chains inflate
+_NUMBERS_AT_ONCE = 1 << 18
+
+
+class Evidence(NamedTuple):
+    """The log evidence and its Monte Carlo standard error, which is NaN for `laplace`.
+
+    Both are tensors for a batch, with NaN for a series that has no posterior.
+    """
+
+    value: Any
+    error: Any
+    method: str
+    warnings: list[str]
+
+
+def _chosen(fit: Estimate, method: Any) -> str:
+    draws = fit.posterior.values.shape[1] if fit.posterior and fit.method in BY_NUTS else 0
+    if method is None:
+        return "bridge" if draws >= _FEWEST_DRAWS else "importance"
+    if one_of("method", method, METHODS) == "bridge" and draws < _FEWEST_DRAWS:
+        raise ConfigError(
+            f"Bridge sampling needs a fit by `nuts` with at least {_FEWEST_DRAWS} draws a chain. "
+            "Use method='importance'."
+        )
+    return method
+
+
+@torch.no_grad()
+def log_evidence(fit: Estimate, method: str | None = None, *, seed: int | None = 0) -> Evidence:
+    """The log marginal likelihood log p(y), with its Monte Carlo error.
+
+    It is taken under the model's priors, with the defaults of `fit` where it declares none,
+    whichever method made the fit. The mirror modes of factors all count. Other modes are searched
+    for, and if there are any, each is integrated by importance sampling in place of the bridge.
+
+    Args:
+        method: `bridge` sampling from the draws, the default for a fit by NUTS; adaptive
+            `importance` sampling, the default otherwise; or the `laplace` approximation. By
+            default a small model on which importance sampling falls short gets a short run of NUTS.
+    """
+    chosen, generator = _chosen(fit, method), seeded(seed, torch.device("cpu"))
+    if not fit.n_params:
+        value = torch.as_tensor(fit.log_likelihood, dtype=torch.float64).cpu()
+        exact = (plain(x, fit.batch_shape) for x in (value, torch.zeros_like(value)))
+        return Evidence(*exact, "exact", [])  # type: ignore[call-arg]
+    fit.model._priors.require_density()
+    options = Options(pool=fit.pool, seed=seed, tol=1e-4, **fit._resources._asdict())
+    found, single = _estimate(fit, chosen, options, generator)
+    affordable = not fit.batch_shape and fit.n_params <= SMALL
+    if method is None and chosen == "importance" and single and affordable and found.error > GOAL:
+        # A bent posterior gives the ratios a heavy tail, to which the bridge is immune.
+        sampled = nuts(fit.model, fit.data, replace(options, method="nuts", **_SHORT_RUN))
+        if sampled.posterior and sampled.posterior.r_hat.max() < _MIXED_ENOUGH:
+            return _estimate(sampled, "bridge", options, generator)[0]
+    if "bridge" in found.method and not np.all(np.asarray(fit.status) == "converged"):
+        found.warnings.insert(0, "The evidence uses draws from chains that did not converge.")
+    return found
+
+
+def _estimate(
+    fit: Estimate, method: str, options: Options, generator: Generator | None
+) -> tuple[Evidence, bool]:
+    """The evidence, and whether one mode holds it all."""
+    target = target_of(fit.model, fit.data, options)
+    # The prior's constant may be refused, so it is asked for before the costly search.
+    mirrors, found = Mirrors(target), (target.constant * math.nan).repeat(3, 1)
+    ends = summits(fit, target, options, generator)
+    live = target.problems[target.evaluate(ends[0], target.problems).density.isfinite()]
+    if not len(live):
+        raise target.no_density(target.values(ends[0]), fit.data)
+    used, split = set(), False
+    for problems in live.split(max(1, _NUMBERS_AT_ONCE // (BLOCK * target.size))):
+        basins = Basins(mirrors, ends[0, problems], problems)
+        others = basins.elsewhere(ends[:, problems])
+        others[0] = several = others.any(0)
+        if not several.all():
+            name, integral = _integrate(fit, basins, method, generator)
+            found[:, problems] = torch.stack(integral)
+            used.add(name)
+        for k, own in zip(problems[several], others.T[several], strict=True):
+            name = "laplace" if method == "laplace" else "importance"
+            rivals = Rivals(mirrors, ends[own, k], k)
+            found[:, k] = torch.stack(_integrate(fit, rivals, name, generator)[1].total())
+            used, split = used | {name}, split or len(rivals.problems) > 1
+    value, error = (plain(x, fit.batch_shape) for x in found[:2])
+    warnings = _warnings(fit, Integral(*found), used, split)
+    return Evidence(value, error, " and ".join(sorted(used)), warnings), not split
+
+
+def _integrate(
+    fit: Estimate, basins: Basins, method: str, generator: Generator | None
+) -> tuple[str, Integral]:
+    if method == "laplace":
+        return method, basins.laplace(generator)
+    if method == "bridge" and fit.posterior is not None:
+        draws = fit.posterior.coordinates
+        draws = draws.reshape(*draws.shape[:2], -1, draws.shape[-1])[:, :, basins.problems]
+        if (found := basins.bridge(draws, generator)) is not None:
+            return method, found
+    return "importance", basins.importance(generator)
+
+
+def _warnings(fit: Estimate, found: Integral, used: set[str], split: bool) -> list[str]:
+    out = []
+    rough = "importance" in used and (found.error > _ROUGH).any()
+    if rough or (found.effective < _FEWEST_EFFECTIVE).any():
+        advice = "Raise `draws`." if "bridge" in used else "Fit by `nuts` for bridge sampling."
+        out.append(
+            "The evidence rests on few effective draws, so it may be off by more than its error. "
+            + advice
+        )
+    if split:
+        out.append("The posterior has several modes. The evidence adds up those that were found.")
+    if failed := int(found.value.isnan().sum()):
+        out.append(f"The evidence could not be estimated for {failed:,} of the series.")
+    if len(fit.model._priors.given) < fit.n_params:
+        out.append(
+            "The evidence depends on the width of the priors, and some here are defaults scaled "
+            "to the data."
+        )
+    return out

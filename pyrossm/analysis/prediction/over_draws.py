@@ -1,0 +1,211 @@
+"""Every pair of a parameter draw and a series, as problems for the engines, on the chosen scale."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pyrossm import kalman
+from pyrossm.analysis.options import one_of
+from pyrossm.analysis.prediction.transformed import integrated, rescaled, untransformed
+from pyrossm.analysis.uncertainty.bootstraps import Bootstrap, bootstrap_of
+from pyrossm.analysis.uncertainty.plausible import plausible_values, refitted_values
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
+from pyrossm.errors import ConfigError
+from pyrossm.kalman import Data, Moments, System
+from pyrossm.kalman.engines import uses_compiled
+from pyrossm.kalman.torch.filtering import gathered, intercept, times
+from pyrossm.model import memory
+from pyrossm.model.data.observations import broadcast
+from pyrossm.model.labels.results import Labels
+from pyrossm.model.no_density import no_density
+from pyrossm.model.options import whole_number
+
+if TYPE_CHECKING:
+    from pyrossm.api.result import Fit
+
+SCALES = ("original", "model")
+_DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
+
+Question = Callable[[System, Data, Tensor], Sequence[Tensor]]
+"""From some problems, and the series (members,) of each, to results of shape (members, ...)."""
+
+
+def batch_of(fit: "Fit") -> tuple[int, ...]:
+    """The shape of the batch of series, pooled or not."""
+    return tuple(broadcast(fit.batch_shape, fit.model._master.batch_shape, fit.data.batch_shape))
+
+
+def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
+    """The values (draws, ..., size) to average over, which broadcast against `batch`."""
+    values = _draws(fit, draws)
+    shared = (1,) * (len(batch) + 2 - values.ndim)
+    return values.reshape(len(values), *shared, *values.shape[1:])
+
+
+def _draws(fit: "Fit", draws: Any) -> Tensor:
+    model, posterior = fit.model, fit.posterior
+    estimates = model._values().detach()
+    work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
+    affordable = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
+    if isinstance(draws, Bootstrap):
+        return _completed(fit, refitted_values(bootstrap_of(fit, draws, "draws")), estimates)
+    if isinstance(draws, str):
+        one_of("kind of `draws`", draws, ("posterior",))
+        if fit.method == "map":
+            raise ConfigError("`draws` is `posterior`, but a fit by map has none: fit by `nuts`.")
+        if posterior is None and fit.n_params:
+            values = plausible_values(fit, "Drawing the parameters")
+            count = min(len(values), affordable)
+            return _completed(fit, values[torch.arange(count) * len(values) // count], estimates)
+        draws = None
+    if draws is None and posterior is not None:
+        draws = affordable
+    if draws is None or not whole_number("draws", draws, 0):
+        return estimates[None]
+    if posterior is None:
+        raise ConfigError(
+            f"`draws` is {draws}, but a fit by `{fit.method}` has no posterior of its own to count "
+            "draws from. Pass `draws='posterior'` or `draws=fit.bootstrap()`."
+        )
+    return posterior.thinned(min(draws, posterior.values.shape[:2].numel())).to(estimates)
+
+
+def _completed(fit: "Fit", values: Tensor, estimates: Tensor) -> Tensor:
+    """Draws in which a series without a maximum keeps its values in place of NaN."""
+    missing = values.isnan().any(-1, keepdim=True)
+    if (missing[0, ..., 0] & ~unfitted(fit, NO_ESTIMATE)).any():
+        raise ConfigError("`draws` is a bootstrap in which every refit of a series failed.")
+    return values.to(estimates).where(~missing, estimates)
+
+
+class Ensemble:
+    """On the original scale the problems are those of the logged data, if there was a log.
+
+    Attributes:
+        shown: the data on the chosen scale.
+        logs: how many times the problems' y is the log of `shown.y`.
+        void: (*batch,), the series whose answers are NaN, because they were never fitted.
+        dropped: how many more rows `shown` has than the model.
+        integrates: whether the problems are those of the levels, and not of their differences.
+    """
+
+    def __init__(
+        self,
+        fit: "Fit",
+        draws: Any = 0,
+        scale: str = "model",
+        only: Any = None,
+        fitted: "Fit | None" = None,
+    ) -> None:
+        """With `only`, one series is solved, and the answers' batch dimensions have size 1.
+        `fitted` is the fit to draw the parameters from, if `fit` is a copy with further rows."""
+        one_of("scale", scale, SCALES)
+        self.model, self.batch = fit.model, batch_of(fit)
+        self.resources, self.engine = fit._resources, fit._resources.engine
+        self.values = parameter_draws(fitted or fit, draws, self.batch)
+        self.data, self.shown = fit.data.flat(self.batch), fit.data
+        self.logs, self.dropped, self.scaling = 0, 0, None
+        if scale == "original" and fit.transform.steps:
+            self.logs, *parts = fit.transform.linear_form()
+            self.shown, self.dropped = untransformed(fit), fit.transform.dropped
+            shape = (*self.batch, 1, self.model.observed)
+            self.scaling = [torch.tensor(x).to(self.values).expand(shape) for x in parts]
+        self.labels = Labels.of(self.shown, self.batch)
+        self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
+        self.integrates, self.void = self.dropped > 0, unfitted(fit).expand(self.batch)
+        self.only = None if only is None else self.labels.member(only)
+
+    @torch.no_grad()
+    def ask(self, question: Question, job: str, extra: float = 0) -> list[Tensor]:
+        """The answers, each (draws, *batch, ...). A problem needs `extra` more working numbers."""
+        N, device = self.model.observed, self.values.device
+        n = self.model.states + self.integrates * self.dropped * N
+        each = self.labels.rows * (n * (3 * n + 2) * (1 + 2 * self.integrates) + N * (2 * n + 4))
+        if not uses_compiled(self.engine, device):  # the torch engines keep every step's terms
+            each += self.labels.rows * 20 * n * (n + N)
+        advice = f"Use fewer rows, series or `draws`{', or the model scale' * self.integrates}."
+        memory.require(8.0 * (each + extra), device, job, advice)
+        count, batch = math.prod(self.batch), self.batch
+        members = torch.arange(len(self.values) * count, device=device)
+        if self.only is not None:
+            members, batch = members[self.only :: count], (1,) * len(batch)
+        answers: list[Tensor] = []
+        for at in self.resources.pieces(torch.arange(len(members), device=device), each + extra):
+            parts = question(*self._problems(members[at]))
+            if not answers:
+                kept = sum(x[0].numel() for x in parts)
+                memory.require(24.0 * len(members) * kept, device, job, advice)
+                answers = [x.new_empty(len(members), *x.shape[1:]) for x in parts]
+            for answer, part in zip(answers, parts, strict=True):
+                answer[int(at[0]) : int(at[-1]) + 1] = part
+        void = self.void.flatten()[members % count]
+        for answer in filter(torch.is_floating_point, answers):
+            answer[void] = math.nan
+        return [x.view(len(self.values), *batch, *x.shape[1:]) for x in answers]
+
+    def stop_at(self, ends: Tensor) -> None:
+        """Only the rows before `ends` (series,) matter: without gaps, differences say it all."""
+        if self.integrates:
+            gaps = self.shown.y.isnan().any(-1).expand(*self.batch, -1).reshape(len(ends), -1)
+            rows = torch.arange(gaps.shape[1], device=ends.device)
+            self.integrates = bool((gaps & (rows < ends[:, None])).any())
+
+    def levels(self, series: Tensor) -> Tensor:
+        """The logged `shown` data of some series."""
+        y = self._picked(self.shown.y, 2, series)
+        for _ in range(self.logs):
+            y = y.log()
+        return y
+
+    def _picked(self, x: Tensor, rank: int, series: Tensor) -> Tensor:
+        rest = x.shape[x.ndim - rank :]
+        return x.expand((*self.batch, *rest)).reshape(math.prod(self.batch), *rest)[series]
+
+    def _problems(self, members: Tensor) -> tuple[System, Data, Tensor]:
+        layout, count = self.model._layout, math.prod(self.batch)
+        series = members % count
+        values = self.values.expand(-1, *self.batch, -1).flatten(0, -2)[members]
+        known = torch.arange(math.prod(layout.batch_shape), device=members.device)
+        system = layout.system(values, self._picked(known.view(layout.batch_shape), 0, series))
+        data = gathered(self.data._replace(index=series))
+        if self.scaling is None:
+            return system, data, series
+        system = rescaled(system, *(self._picked(x, 2, series) for x in self.scaling))
+        if self.integrates:
+            return *integrated(system, data, self.levels(series)), series
+        return system, data._replace(y=self.levels(series).diff(self.dropped, 1)), series
+
+    def failures(self, system: System, data: Data, found: Tensor | None = None) -> Tensor:
+        """Which problems have no density, given their log-likelihoods if they were `found`.
+
+        In a batch they give NaN, and a single series is refused.
+        """
+        found = kalman.log_likelihood(system, data, self.engine) if found is None else found
+        if not self.batch and found.isinf().any():
+            raise no_density(system, data, self.shown, self.engine)
+        return found.isinf()
+
+    def smoothed(self, system: System, data: Data) -> Moments:
+        """The moments of some problems, with NaN for those that have no density."""
+        moments = kalman.smooth(system, data, self.engine)
+        if len(failed := self.failures(system, data, moments.log_likelihood).nonzero()[:, 0]):
+            return Moments._make(x.index_fill(0, failed, math.nan) for x in moments)
+        return moments
+
+
+def signal(system: System, v: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance (b, T, N) of C x + D v + offset."""
+    return times(system.C, mean) + intercept(system.D, v, system.offset), spread(system.C, cov)
+
+
+def spread(M: Tensor, cov: Tensor) -> Tensor:
+    """The diagonal of M cov M', which only rounding can take below zero."""
+    return ((M @ cov) * M).sum(-1).clamp(min=0)
+
+
+def variances(S: Tensor) -> Tensor:
+    """The diagonal (b, t, d) of a covariance that may already be held as one."""
+    return S if S.ndim == 3 else S.diagonal(dim1=-2, dim2=-1)

@@ -1,0 +1,41 @@
+"""Information criteria that count only what the data identify."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyrossm.analysis.uncertainty.identification import identify
+from pyrossm.analysis.uncertainty.problems import Problems, plain
+from pyrossm.inference.first_states import diffuse_ranks
+from pyrossm.inference.result import Estimate
+
+
+def diffuse_count(problems: Problems) -> Tensor:
+    """The diffuse directions that each problem's data determine. Pooled series have their own."""
+    return diffuse_ranks(problems.likelihood, problems.values).sum(1)
+
+
+def criteria(fit: Estimate) -> dict[str, Any]:
+    """`aic`, `aicc` and `bic`, with the counts behind them: `n_identified` and `n_diffuse`.
+
+    The penalty counts k = n_identified + n_diffuse: the rank of the Fisher information, and the
+    diffuse initial states, which the data estimate too. The sample size is `fit.n_obs`. `aicc` is
+    infinite unless that exceeds k + 1, and all three are NaN for a fit that found no estimate.
+    """
+    problems, identified = Problems(fit), identify(fit).rank
+
+    def flat(x: Any) -> Tensor:
+        return torch.as_tensor(x, dtype=torch.float64).to(problems.values).reshape(-1)
+
+    deviance = (-2 * flat(fit.log_likelihood)).masked_fill(problems.failed, torch.nan)
+    diffuse = diffuse_count(problems).to(identified)
+    n, k = flat(fit.n_obs), flat(identified + diffuse)
+    found = {
+        "aic": deviance + 2 * k,
+        "aicc": deviance + torch.where(n > k + 1, 2 * k * n / (n - k - 1), torch.inf),
+        "bic": deviance + k * n.log(),
+        "n_identified": identified.clone(),
+        "n_diffuse": diffuse,
+    }
+    return {name: plain(x, fit.batch_shape) for name, x in found.items()}

@@ -1,0 +1,1 @@
+"""What users call: `fit`, its result `Fit`, `crosscheck` and `compare`."""

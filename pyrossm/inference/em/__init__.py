@@ -1,0 +1,1 @@
+"""EM: one step, its M-step and Q-function, and the guide."""

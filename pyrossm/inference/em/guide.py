@@ -1,0 +1,127 @@
+"""EM as a Pyro guide."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrossm.errors import DataError, ModelError
+from pyrossm.inference.em.step import em_step, same_rank
+from pyrossm.inference.objective import Likelihood, Point
+from pyrossm.inference.optimise.preconditioner import Terrain
+from pyrossm.inference.pytree import choose
+from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.threads import serial
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.program.distributions import PathPosterior
+from pyrossm.model.program.sites import batch_rank, given_system, hold_parameters, sample_states
+from pyrossm.warning import warn
+
+_FIELDS = ("y", "u", "v", "lengths")
+_DESCENDED = (
+    "This EM step would lower the likelihood, which only rounding can cause, so it was not taken. "
+    "`fit` can go on from here."
+)
+
+
+class EMGuide:
+    """The exact posterior of a model's states, as a guide.
+
+    The ELBO of the model and this guide equals the log-likelihood on every draw. `step` maximises
+    it over the parameters by EM, and a Pyro optimiser can do so by gradients.
+    EM ignores priors, so entries that have one are held at the model's values, at no cost.
+    """
+
+    def __init__(self, model: StateSpaceModel, *, engine: str = "auto") -> None:
+        if not isinstance(model, StateSpaceModel):
+            raise ModelError(f"EMGuide needs a StateSpaceModel, not a {type(model).__name__}.")
+        self.model, self.engine = model, engine
+        self._last: _EStep | None = None
+
+    def __call__(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
+        """Draw the states: a path that begins with x_0 if `initial_time` is 0.
+
+        The path is the site `states` if the model's view has one. It follows the matrices that
+        a `condition` or `do` around this call gives.
+        """
+        (model, data), values = self.model._bind(y, u, v), self.model._tracked_values()
+        rank = batch_rank(model, data)
+        hold_parameters(model, values, rank)
+        replaced = given_system(model, values, data)
+        posterior = PathPosterior(model._layout, values, data, self.engine, replaced)
+        if model.view == "marginal":
+            return posterior.rsample()
+        return sample_states(model, data, posterior)
+
+    @cpu_by_default
+    @torch.no_grad()
+    def step(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
+        """One iteration of EM, updating the model. Returns the log-likelihood before it.
+
+        It is the iteration of `fit(accelerate=False)`: an E-step, an M-step, and a direct step in
+        what those cannot move, such as m0 when P0 is zero. y, u and v are as in `fit`.
+        A batch of series shares the parameters, unless the model holds a set for each.
+        """
+        self.model._meet_store()
+        with serial(math.prod(self.model._own_batch) * self.model._master.size, self.engine):
+            return self._step(*self.model._bind(y, u, v))
+
+    def _step(self, model: StateSpaceModel, data: Observations) -> Tensor:
+        last, self._last = self._last, None
+        if last is None or last.likelihood.engine != self.engine or not last.is_at(model, data):
+            last = _e_step(model, data, self.engine)
+        likelihood, point = last.likelihood, last.point
+        if last.terrain is not None:
+            moved, held, _ = em_step(last.terrain, point)
+            if not (moved.height.isfinite() & same_rank(moved, point)).all():
+                raise DataError(
+                    "The M-step broke down because a covariance has collapsed, as it does when a "
+                    "column repeats another. The model is unchanged; `fit` names the cause."
+                )
+            if not held.all():
+                warn(_DESCENDED, RuntimeWarning)
+            moved = choose(held, moved, point)
+            model._place(moved.coordinates.view(*likelihood.shape, -1))
+            self._last = last._replace(values=model._values(), point=moved)
+        return point.height.view(likelihood.shape).to(data.y)
+
+
+class _EStep(NamedTuple):
+    """A step ends with a pass at the new values, which serves as the next one's E-step."""
+
+    layout: Layout
+    values: Tensor
+    data: Observations  # a copy, since the caller's may change in place
+    likelihood: Likelihood
+    terrain: Terrain | None  # None if nothing is estimated
+    point: Point
+
+    def is_at(self, model: StateSpaceModel, data: Observations) -> bool:
+        pairs = [(getattr(self.data, name), getattr(data, name)) for name in _FIELDS]
+        pairs.append((self.values, model._values()))
+        return self.layout is model._master and all(_identical(*pair) for pair in pairs)
+
+
+def _identical(one: Tensor | None, other: Tensor | None) -> bool:
+    """Bit for bit, so that a missing cell equals itself."""
+    if one is None or other is None:
+        return one is other
+    bits = torch.int32 if one.element_size() == 4 else torch.int64
+    alike = (one.dtype, one.device) == (other.dtype, other.device)
+    return alike and one.view(bits).equal(other.view(bits))
+
+
+def _e_step(model: StateSpaceModel, data: Observations, engine: str) -> _EStep:
+    copies: dict[str, Any] = {k: x.clone() for k in _FIELDS if (x := getattr(data, k)) is not None}
+    data, values, batch = replace(data, **copies), model._values(), model._own_batch
+    likelihood = Likelihood(model._master, data, not batch, engine, batch=batch)
+    rows = values.double().expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
+    point = likelihood.at_values(rows, torch.arange(len(rows), device=rows.device))
+    if not point.height.isfinite().all():
+        raise likelihood.no_density(rows, data)
+    terrain = Terrain(likelihood) if model._master.size else None
+    return _EStep(model._master, values, data, likelihood, terrain, point)

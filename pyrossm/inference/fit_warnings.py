@@ -1,0 +1,149 @@
+"""A fit's warnings: empty columns, skipped times, collapses, unit roots and runaway estimates."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.errors import DataError
+from pyrossm.inference.causes import (
+    LONG_CLIMB,
+    exact_fit,
+    listed,
+    magnitudes,
+    parameter_names,
+    running_off,
+)
+from pyrossm.inference.objective import Likelihood
+from pyrossm.inference.optimise.multistart import Outcome
+from pyrossm.inference.optimise.trace import Status
+from pyrossm.inference.starts.moving_averages import moving_averages
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.labels.times import is_uneven
+from pyrossm.model.parameterisation.constraints import TOUCHING
+from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states
+from pyrossm.model.parameterisation.linear import Layout
+
+_FAR = 1000
+"""A converged estimate of this many times the size that the data suggest has run off."""
+
+
+def empty_columns(
+    likelihood: Likelihood, data: Observations, empty: Tensor
+) -> tuple[Tensor, list[str]]:
+    """The problems in which an empty column leaves parameters without data, and the warnings.
+
+    `empty` has shape (problems, N). For a single problem that is an error.
+    """
+    hopeless, warnings = empty.all(1), []
+    for k in empty.any(0).nonzero()[:, 0].tolist():
+        orphans = _own_parameters(likelihood.layout, k)
+        if orphans:
+            hopeless = hopeless | empty[:, k]
+        if hopeless.any() and not likelihood.shape:
+            needs = f", so {', '.join(orphans[:4])} cannot be estimated" if orphans else ""
+            raise DataError(f"y has no observed cell in {data.column(k)}{needs}. Leave it out.")
+        among = f" in {int(empty[:, k].sum())} of the series" if likelihood.shape else ""
+        warnings.append(f"y has no observed cell in {data.column(k)}{among}.")
+    return hopeless, warnings
+
+
+def _own_parameters(layout: Layout, column: int) -> list[str]:
+    """The parameters that act on one column of y and on nothing else."""
+    elsewhere = torch.zeros(layout.size, dtype=torch.bool, device=layout.fixed["A"].device)
+    for name, terms in layout.terms.items():
+        here = (terms.row == column) & (name in ("C", "D", "offset", "R"))
+        here |= (terms.column == column) & (name == "R")
+        elsewhere[terms.parameter[~here]] = True
+    return [layout.names[k] for k in (~elsewhere).nonzero()[:, 0].tolist()]
+
+
+def _among(likelihood: Likelihood, problems: Tensor, data: Observations) -> tuple[int, str]:
+    """The first of the marked problems, and in a batch the words that say which they are."""
+    first, count = int(problems.nonzero()[0]), int(problems.sum())
+    if not likelihood.shape:
+        return first, ""
+    at = ", ".join(map(str, np.unravel_index(first, likelihood.shape)))
+    named = data.groups is not None and (len(data.groups),) == likelihood.shape
+    which = f"series `{data.groups[first]}`" if data.groups and named else f"series {at}"
+    return first, f"In {which}: " if count == 1 else f"In {which} (and {count - 1} more): "
+
+
+def avoided_collapses(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits that some start would have made unbounded."""
+    avoided = outcome.collapsed.any(1) & (outcome.status < Status.UNBOUNDED)
+    if not avoided.any():
+        return []
+    first, among = _among(likelihood, avoided, data)
+    columns = outcome.collapsed[first].nonzero()[:, 0].tolist()
+    converged = (outcome.status[avoided] == Status.CONVERGED).all()
+    instead = "The highest true maximum is reported instead" if converged else "They were set aside"
+    return [
+        f"{among}The likelihood is unbounded: some starts headed for an exact fit of cells of "
+        f"{listed(map(data.column, columns))}, with a variance of zero. "
+        f"{instead}. {exact_fit(likelihood, first, columns, data.column)}"
+    ]
+
+
+def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits that end with a root of their stationary states on the unit circle."""
+    layout = likelihood.layout
+    if not (layout.stationary and outcome.boundary.any()):
+        return []
+    values, terms = layout.natural(outcome.coordinates), layout.terms["A"]
+    held = layout.walls.with_circle.circle_normals(values).any(1).to(values)
+    alone = isolated_states(layout.declared["A"]) & np.isin(range(layout.states), layout.stationary)
+    roots = layout.matrix("A", values)[:, 0].diagonal(0, 1, 2).expand(len(values), -1)
+    reached = (roots.abs() > LARGEST_ROOT - TOUCHING) & torch.from_numpy(alone).to(values.device)
+    held.index_add_(
+        1, terms.parameter, (reached[:, terms.row] & (terms.row == terms.column)).to(held)
+    )
+    held = (held > 0) & outcome.boundary & (outcome.status < Status.UNBOUNDED)[:, None]
+    if not held.any():
+        return []
+    first, among = _among(likelihood, held.any(1), data)
+    return [
+        f"{among}The fit ends with a root of its stationary states on the unit circle, which puts "
+        f"{parameter_names(layout, held[first])} on the boundary. That part of the model does not "
+        "die away: if the data have a fixed level, season or cycle, declare it as one."
+    ]
+
+
+def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits whose moving average is only just invertible, where no bound says so already."""
+    layout, converged = likelihood.layout, outcome.status == Status.CONVERGED
+    for block in moving_averages(layout):
+        held = outcome.boundary[:, block.weights].any(1)
+        values = layout.natural(outcome.coordinates)
+        if (found := converged & ~held & (block.off_circle(values) != values).any(1)).any():
+            weights = torch.from_numpy(np.isin(range(layout.size), block.weights))
+            return [
+                f"{_among(likelihood, found, data)[1]}The moving average in "
+                f"{parameter_names(layout, weights)} has a zero on the unit circle, the edge of "
+                "the invertible region. Estimates pile up there, so its standard errors are no "
+                "guide: use `profile`."
+            ]
+    return []
+
+
+def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """For the fits that converged only because the likelihood levels off towards infinity."""
+    suspects = (outcome.status == Status.CONVERGED) & (outcome.iterations >= LONG_CLIMB)
+    if not suspects.any():
+        return []
+    problems, values = suspects.nonzero()[:, 0], likelihood.layout.natural(outcome.coordinates)
+    multiples = torch.zeros_like(values)
+    multiples[problems] = magnitudes(likelihood, problems, values[problems])
+    if not (far := multiples.amax(1) > _FAR).any():
+        return []
+    first, among = _among(likelihood, far, data)
+    return [among + running_off(likelihood.layout, values[first], multiples[first])]
+
+
+def skipped_times(index: Any) -> list[str]:
+    words = (
+        "y's index is unevenly spaced, but its rows are taken as consecutive steps. If times were "
+        "skipped, reindex y so that they are rows of NaN."
+    )
+    return [words] if is_uneven(index) else []

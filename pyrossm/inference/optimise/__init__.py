@@ -1,0 +1,1 @@
+"""Batched L-BFGS from many starts, with its preconditioner, boundaries and unbounded cases."""

@@ -1,0 +1,98 @@
+"""Searching all the problems of a likelihood, in chunks that fit a memory budget."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.objective import Likelihood
+from pyrossm.inference.optimise.checkpoint import Checkpoint
+from pyrossm.inference.optimise.lbfgs_history import capacity
+from pyrossm.inference.optimise.mean_parameters import MOST_MEANS
+from pyrossm.inference.optimise.multistart import Outcome, Search, still_holds
+from pyrossm.inference.optimise.progress import Update
+from pyrossm.inference.optimise.trace import Ledger, Status
+from pyrossm.inference.options import Settings
+from pyrossm.inference.starts.data_summary import MOST_ROWS
+from pyrossm.kalman.threads import serial
+from pyrossm.model import memory
+
+
+def search_all(
+    likelihood: Likelihood,
+    settings: Settings,
+    preset: tuple[Tensor, Tensor],
+    update: Update,
+    checkpoint: Checkpoint | None = None,
+) -> Outcome:
+    """`preset` holds values (problems, size) and the mask of those that the first start uses."""
+    count, device = len(likelihood.series), likelihood.series.device
+    if not likelihood.layout.size:
+        return _nothing_to_fit(likelihood, preset[0])
+    each = _bytes_per_problem(likelihood, settings)
+    memory.require(each, device, "This fit", "Use fewer `starts`, or estimate fewer entries.")
+    chunks = math.ceil(count / max(1, int(settings.budget / 2 / each)))
+    outcomes, done = [], 0
+    for problems in torch.arange(count, device=device).tensor_split(chunks):
+        key = f"chunk{done}to{done + len(problems)}"
+        saved = None if checkpoint is None else checkpoint.load(key)
+        old = saved and Outcome(**{name: x.to(device) for name, x in saved.items()})
+        if old and still_holds(likelihood, old.coordinates, problems, old.height):
+            outcomes.append(old)
+        else:
+            part = preset[0][problems], preset[1][problems]
+            report = partial(_report, update, done, len(problems), count)
+            with serial(settings.starts * part[0].numel(), likelihood.engine):
+                search = Search(likelihood, settings, problems, part, report)
+                outcomes.append(search.run(checkpoint))
+            if checkpoint is not None and chunks > 1:
+                checkpoint.save(key, outcomes[-1]._asdict())
+        done += len(problems)
+    longest = max(outcome.history.shape[1] for outcome in outcomes)
+    return Outcome._make(map(torch.cat, zip(*(_padded(o, longest) for o in outcomes), strict=True)))
+
+
+def _padded(outcome: Outcome, length: int) -> Outcome:
+    rest = outcome.height[:, None].expand(-1, length - outcome.history.shape[1])
+    return outcome._replace(history=torch.cat([outcome.history, rest], 1))
+
+
+def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
+    """The optimiser's memory and that of the starting values. A pass has its own budget."""
+    layout, normal = likelihood.layout, likelihood.regressions.normal
+    size, (_, steps, columns) = layout.size, likelihood.data.y.shape
+    remembered = capacity(size)
+    numbers = 4 * remembered * (size + remembered) + 60 * size + 400
+    if normal is not None:
+        numbers += 3 * len(normal.target) + 4 * sum(normal.cells) + 3 * size * min(size, MOST_MEANS)
+    rows = min(steps, MOST_ROWS) * likelihood.series.shape[1]
+    factors = 4 * rows * layout.states * ("C" in layout.estimated)
+    return 8.0 * (settings.starts * (numbers + factors) + 6 * rows * columns)
+
+
+def _report(update: Update, done: int, size: int, count: int, ledger: Ledger) -> None:
+    def state() -> tuple[float, str]:
+        share = (done + size * float((ledger.status != Status.RUNNING).double().mean())) / count
+        if count > 1:
+            return share, f"{int(share * count):,} of {count:,} fits"
+        iteration, height = int(ledger.iterations.max()), float(ledger.height.max())
+        return share, f"iteration {iteration}, log-likelihood {height:.4f}"
+
+    update(state)
+
+
+def _nothing_to_fit(likelihood: Likelihood, values: Tensor) -> Outcome:
+    ledger = Ledger(likelihood.at_values(values, torch.arange(len(values), device=values.device)))
+    return Outcome(
+        coordinates=values,
+        height=ledger.height,
+        status=ledger.status.masked_fill(ledger.status == Status.RUNNING, Status.CONVERGED),
+        iterations=ledger.iterations,
+        history=ledger.history(ledger.members),
+        passes=ledger.passes,
+        steps=ledger.steps,
+        maxima=ledger.height[:, None],
+        boundary=values.bool(),
+        collapsed=values.new_zeros(len(values), likelihood.layout.observed).bool(),
+    )

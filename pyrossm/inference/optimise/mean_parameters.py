@@ -1,0 +1,79 @@
+"""The parameters of the mean, in which the log-likelihood is exactly quadratic."""
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.objective import Likelihood, Point, Surface
+from pyrossm.inference.optimise.preconditioner import Geometry, Terrain
+from pyrossm.inference.pytree import choose
+from pyrossm.model.parameterisation.feasibility import make_feasible
+from pyrossm.model.parameterisation.linear import Layout
+
+_MEANS = ("m0", "drift", "offset", "B", "D")
+MOST_MEANS = 48
+
+
+def _mean_parameters(layout: Layout) -> Tensor:
+    """Parameters in which the log-likelihood is exactly quadratic, the levels first."""
+    others = torch.cat([t.parameter for name, t in layout.terms.items() if name not in _MEANS])
+    chosen = others[:0]
+    for name in _MEANS:
+        mine = layout.parameters_of(name)
+        more = torch.cat([chosen, mine[~torch.isin(mine, others)]]).unique()
+        chosen = more if len(more) <= MOST_MEANS else chosen
+    return chosen
+
+
+def solve_means(likelihood: Likelihood, point: Point, kept: Tensor | None = None) -> Point:
+    """Put the mean parameters at their exact maximum given the rest, wherever the data lie.
+
+    The gradient is linear in them, so its differences give the exact Hessian. `kept` marks
+    the values (batch, size) that must stay.
+    """
+    layout = likelihood.layout
+    at = _mean_parameters(layout)
+    movable = torch.zeros_like(point.values, dtype=torch.bool).index_fill(1, at, True)
+    movable = movable if kept is None else movable & ~kept
+    if not movable.any():
+        return point
+    curvature = Geometry(Terrain(likelihood), point).curvature
+    assert curvature is not None
+    diagonal = curvature.diagonal()[:, at]
+    unit = torch.where((diagonal > 0) & movable[:, at], diagonal.rsqrt(), 0).nan_to_num(0, 0)
+    reach = 1 + (point.score[:, at] * unit).nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+    probes = point.values[:, None].repeat(1, len(at), 1)
+    probes[:, torch.arange(len(at)), at] += reach * unit
+    _, scores = likelihood.statistics(
+        probes.flatten(0, 1), point.problem.repeat_interleave(len(at))
+    )
+    base = (
+        likelihood.statistics(point.values, point.problem)[1] if likelihood.penalty else point.score
+    )
+    fall = (base[:, None, at] - scores[:, at].view(-1, len(at), len(at))) * (unit / reach)[:, None]
+    fall = ((fall + fall.mT) / 2).nan_to_num(0, 0, 0)
+    floor = likelihood.eps**0.6 * torch.eye(len(at)).to(fall)
+    # Two rounds, since the first leaves an error in proportion to the distance that it covers.
+    for _ in range(1 + bool((reach > 1e3).any())):
+        step = torch.linalg.solve_ex(fall + floor, point.score[:, at] * unit).result * unit
+        values = point.values.index_add(1, at, step.nan_to_num(0, 0, 0))
+        coordinates = torch.where(
+            movable, make_feasible(layout, values, movable), point.coordinates
+        )
+        trial = likelihood.evaluate(coordinates, point.problem)
+        point = choose(trial.height > point.height, trial, point)
+    return point
+
+
+class Concentrated(Surface):
+    """The likelihood with the mean parameters at their maximum wherever it is evaluated.
+
+    This is variable projection (Golub and Pereyra 1973). It costs a pass for each such parameter,
+    and straightens a valley along which they change steeply with the rest.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood.layout, likelihood.series.device)
+        self.likelihood, self.eps = likelihood, likelihood.eps
+
+    def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:
+        return solve_means(self.likelihood, self.likelihood.evaluate(coordinates, problem))

@@ -1,0 +1,91 @@
+"""The options of a maximisation, checked and with their defaults filled in."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+
+from pyrossm.errors import ConfigError
+from pyrossm.inference.optimise.checkpoint import Checkpoint
+from pyrossm.inference.starts.points import default_starts
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.memory import Resources
+from pyrossm.model.options import whole_number
+from pyrossm.model.parameterisation.linear import Layout
+
+MAX_ITER = 2000
+TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4}
+BY_SVI, BY_NUTS = ("svi", "pyro_svi"), ("nuts", "pyro_nuts")
+"""The methods that give a posterior: the package's own, and Pyro's."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a user asked of `fit`, which documents each. None asks for the default."""
+
+    method: str = "em"
+    max_iter: int | None = None
+    tol: float | None = None
+    accelerate: bool = True
+    starts: int | None = None
+    seed: int | None = 0
+    engine: str = "auto"
+    pool: bool = False
+    memory_gb: float | None = None
+    progress: bool | None = None
+    checkpoint: Checkpoint | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    chains: int | None = None
+    guide: str | None = None
+
+    @property
+    def resources(self) -> Resources:
+        return Resources(self.engine, self.memory_gb)
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str  # "em" or "mle": whether EM steps are taken
+    textbook: bool
+    max_iter: int
+    tol: float
+    starts: int
+    seed: int
+    budget: float
+
+
+def _number(name: str, value: object, positive: bool) -> float:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if real else math.nan  # type: ignore[arg-type]
+    if not 0 <= number < math.inf or (positive and number == 0):
+        kind = "above zero" if positive else "that is not negative"
+        raise ConfigError(f"`{name}` is {value!r:.40}: it must be a number {kind}.")
+    return number
+
+
+def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
+    for name in ("accelerate", "pool"):
+        if getattr(options, name) not in (True, False):
+            raise ConfigError(f"`{name}` is {getattr(options, name)!r:.40}: give True or False.")
+    textbook = not options.accelerate
+    if textbook and options.method != "em":
+        raise ConfigError(
+            f"`accelerate=False` is textbook EM, but the method is `{options.method}`."
+        )
+    series = data.batch_shape.numel()
+    steps, problems = (data.steps * series, 1) if options.pool else (data.steps, series)
+    starts = 1 if textbook else default_starts(layout, steps, problems)
+    tol = TOLERANCES[data.y.dtype]
+    if options.memory_gb is not None:
+        _number("memory_gb", options.memory_gb, True)
+    return Settings(
+        options.method,
+        textbook,
+        whole_number("max_iter", MAX_ITER if options.max_iter is None else options.max_iter, 0),
+        tol if options.tol is None else _number("tol", options.tol, False),
+        whole_number("starts", starts if options.starts is None else options.starts, 1),
+        whole_number("seed", 0 if options.seed is None else options.seed, 0),
+        options.resources.budget,
+    )

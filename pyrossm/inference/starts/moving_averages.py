@@ -1,0 +1,204 @@
+"""Moving averages, however they are declared: finding them, setting them and inverting them.
+
+A block of states with one shock for each column that loads on it is an ARMA process. With K the
+shocks' effect on the states, scaled so that C K = I, its transfer function C (I - A z)⁻¹ K is a
+polynomial over det(I - A z). Entries of C, and those of A that pass white noise on, change only
+that numerator, and linearly. Its zeros, as eigenvalues of (I - K C) A, are within the unit circle
+when the process is invertible.
+
+Reflecting a zero in the circle keeps the autocovariances, so every maximum has mirror images. A
+climb among those can run off to infinity, where the invertible image merely passes through zero.
+The invertible image is the innovations form of the steady Kalman filter (Anderson and Moore 1979,
+chapter 9).
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.model.parameterisation.grouping import components, reachable
+from pyrossm.model.parameterisation.linear import Layout
+
+INVERTIBLE = 1 + 1e-8
+"""The largest modulus of a zero that is left where it is."""
+
+_ON_CIRCLE = 1e-4
+"""A zero this close to the unit circle is on it. No constraint holds it there exactly."""
+
+
+@dataclass(frozen=True)
+class MovingAverage:
+    """One block. Values are (batch, size), and a polynomial's coefficients run along axis 1."""
+
+    layout: Layout
+    states: list[int]
+    columns: list[int]
+    weights: list[int]  # the parameters that change only the numerator
+
+    def largest_zero(self, values: Tensor) -> Tensor:
+        return self._moduli(values).amax(1)
+
+    def off_circle(self, values: Tensor) -> Tensor:
+        """The values, with the zeros drawn in a little where the weights put one on the circle.
+
+        A zero that stays there whatever the weights, as of a redundant season, does not count.
+        """
+        if not (before := self._on_circle(values)).any():
+            return values
+        numerator = _transfer(*self._system(values)[:3])[0]
+        powers = torch.arange(numerator.shape[1]).to(values)[:, None, None]
+        moved = self.with_numerator(values, numerator * (1 - 20 * _ON_CIRCLE) ** powers)
+        return torch.where((self._on_circle(moved) < before)[:, None], moved, values)
+
+    def shock_variances(self, values: Tensor) -> Tensor:
+        """(batch, columns)."""
+        return self._system(values)[3].diagonal(dim1=1, dim2=2)
+
+    def polynomials(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The denominator (batch, n + 1), and the lags (n + 1,) that the weights act on."""
+        A, C, gain, _ = self._system(values)
+        slopes = self._slopes(values[:1], gain[:1])[1][0].abs().flatten(2).amax((0, 2))
+        return _transfer(A, C, gain)[1], slopes > 1e-9 * slopes.max()
+
+    def with_numerator(self, values: Tensor, numerator: Tensor) -> Tensor:
+        """The values whose numerator is nearest to this one, (batch, n + 1, N, N)."""
+        *_, gain, shocks = self._system(values)
+        spread = shocks.diagonal(dim1=1, dim2=2).sqrt()
+        units = (spread[:, None] / spread[..., None])[:, None]
+        now, slopes = self._slopes(values, gain)
+        design = _finite((slopes * units[:, None]).flatten(2))
+        scale = _finite(1 / design.norm(dim=2, keepdim=True))
+        miss = _finite(((numerator - now) * units).flatten(1))[..., None]
+        values = values.clone()
+        values[:, self.weights] += (scale * torch.linalg.pinv((scale * design).mT) @ miss)[..., 0]
+        return values
+
+    def inverted(self, values: Tensor) -> Tensor:
+        """The invertible image, or the nearest that the declaration's linear form can hold."""
+        A, C, gain, shocks = self._system(values)
+        zeros, vectors = torch.linalg.eig(_finite(A - gain @ C @ A))
+        outside = zeros.abs() > INVERTIBLE
+        vectors = vectors * outside[:, None]
+        # Past data reveal the states, except along these vectors. The information about them
+        # solves a Lyapunov equation, which is diagonal in their basis.
+        seen = (C @ A).to(vectors) @ vectors
+        information = seen.mH @ _inverse(shocks).to(seen) @ seen
+        information = information / (zeros.conj()[..., None] * zeros[:, None] - 1)
+        both = outside[..., None] & outside[:, None]
+        information = information.where(both, torch.diag_embed((~outside).to(seen)))
+        filtered = (vectors @ _inverse(information) @ vectors.mH).real
+        cross = A @ filtered @ A.mT @ C.mT + gain @ shocks
+        innovations = C @ cross
+
+        at = torch.tensor(self.states, device=values.device)
+        Q = values.new_full((len(values), *self.layout.shapes["Q"]), torch.nan)
+        Q[:, at[:, None], at] = gain @ innovations @ gain.mT
+        moved = self.layout.project({"Q": Q}, values)[0]
+        # Where Q is fixed, the numerator takes the change of scale.
+        wanted, held = (
+            torch.linalg.cholesky_ex(x).L for x in (innovations, self._system(moved)[3])
+        )
+        numerator = _transfer(A, C, cross @ _inverse(held @ wanted.mT))[0]
+        moved = self.with_numerator(moved, numerator)
+        return torch.where((outside.any(1) & moved.isfinite().all(1))[:, None], moved, values)
+
+    def _moduli(self, values: Tensor) -> Tensor:
+        A, C, gain, _ = self._system(values)
+        return torch.linalg.eigvals(_finite(A - gain @ C @ A)).abs()
+
+    def _on_circle(self, values: Tensor) -> Tensor:
+        return ((self._moduli(values) - 1).abs() < _ON_CIRCLE).sum(1)
+
+    def _matrix(self, name: str, values: Tensor) -> Tensor:
+        rows = self.columns if name == "C" else self.states
+        block = self.layout.matrix(name, values)[:, 0, rows][:, :, self.states]
+        return block.expand(len(values), -1, -1)
+
+    def _system(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A, C, K, and the covariance C Q C' of the shocks as the columns feel them."""
+        A, C, Q = (self._matrix(name, values) for name in "ACQ")
+        shocks = C @ Q @ C.mT
+        return A, C, Q @ C.mT @ _inverse(shocks), shocks
+
+    def _slopes(self, values: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+        """The numerator, and its change (batch, weights, n + 1, N, N) for a unit of each weight."""
+        count = len(self.weights) + 1
+        probes = values[:, None].repeat(1, count, 1)
+        probes[:, range(1, count), self.weights] += 1
+        A, C = (self._matrix(name, probes.flatten(0, 1)) for name in "AC")
+        found = _transfer(A, C, gain.repeat_interleave(count, 0))[0].unflatten(0, (-1, count))
+        return found[:, 0], found[:, 1:] - found[:, :1]
+
+
+def _transfer(A: Tensor, C: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The numerator and denominator of C (I - A z)⁻¹ gain, by Faddeev and LeVerrier's recursion."""
+    unit = torch.eye(A.shape[-1]).to(A)
+    adjugate, numerator, denominator = unit, [C @ gain], [torch.ones_like(A[:, 0, 0])]
+    for k in range(1, len(unit) + 1):
+        product = A @ adjugate
+        denominator.append(-product.diagonal(dim1=1, dim2=2).sum(1) / k)
+        adjugate = product + denominator[-1][:, None, None] * unit
+        numerator.append(C @ adjugate @ gain)
+    return torch.stack(numerator, 1), torch.stack(denominator, 1)
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(matrix).inverse
+
+
+def _finite(x: Tensor) -> Tensor:
+    return x.nan_to_num(0, 0, 0)
+
+
+def white_states(layout: Layout) -> np.ndarray:
+    """The states that no cycle or loop of A feeds: white noise, and finite sums of its lags."""
+    reach = reachable(layout.declared["A"].support())
+    return ~(reach & reach.diagonal()).any(1)
+
+
+@lru_cache(maxsize=8)
+def moving_averages(layout: Layout) -> list[MovingAverage]:
+    """The blocks that have weights to estimate."""
+    A, C, Q = declared = [layout.declared[name] for name in "ACQ"]
+    if not {"A", "C"} & set(layout.estimated) or any(
+        d.time_varying or d.batch_shape for d in declared
+    ):
+        return []
+    label = components(layout.states, *np.nonzero(A.support() | Q.support()))
+    white, loadings, found = white_states(layout), C.support(), []
+    generic = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, layout.size)))
+    for first in np.flatnonzero(np.bincount(label) > 1):
+        inside = label == first
+        states, columns = np.flatnonzero(inside), np.flatnonzero(loadings[:, inside].any(1))
+        if not 0 < len(columns) < len(states):
+            continue
+        weights = _only_in(layout, {"A": inside & white, "C": inside})
+        block = MovingAverage(layout, states.tolist(), columns.tolist(), weights)
+        values = generic.to(layout.fixed["A"])
+        sources = (block._matrix("Q", values), block._system(values)[3])
+        if weights and all(_rank(S[0]) == len(columns) for S in sources):
+            found.append(block)
+    return found
+
+
+def with_estimated_start(layout: Layout) -> list[MovingAverage]:
+    """The blocks in which some state has an estimated m0."""
+    estimated = set(layout.declared["m0"].pattern.row)
+    return [block for block in moving_averages(layout) if estimated & set(block.states)]
+
+
+def _only_in(layout: Layout, columns: dict[str, np.ndarray]) -> list[int]:
+    """The parameters that appear nowhere but in the masked columns of these matrices."""
+    elsewhere = np.zeros(layout.size, bool)
+    for name, terms in layout.terms.items():
+        column, parameter = terms.column.cpu().numpy(), terms.parameter.cpu().numpy()
+        elsewhere[parameter[~columns[name][column]] if name in columns else parameter] = True
+    return np.flatnonzero(~elsewhere).tolist()
+
+
+def _rank(S: Tensor) -> int:
+    scale = _finite(S.diagonal().abs().rsqrt())
+    return int(torch.linalg.matrix_rank(S * scale * scale[:, None], rtol=1e-10, hermitian=True))

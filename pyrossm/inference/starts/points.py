@@ -1,0 +1,46 @@
+"""Starting values: guesses, overruled by what the user or the family gave, made feasible."""
+
+import torch
+from torch import Tensor
+
+from pyrossm.inference.objective import Likelihood, Point
+from pyrossm.inference.optimise.mean_parameters import solve_means
+from pyrossm.inference.starts.data_summary import Summary
+from pyrossm.inference.starts.guesses import guess_values
+from pyrossm.model.parameterisation.feasibility import make_feasible
+from pyrossm.model.parameterisation.linear import Layout
+
+_LARGE_BATCH = 100
+
+
+def default_starts(layout: Layout, steps: int, problems: int = 1) -> int:
+    """Fewer starts where a pass is dear, and a quarter as many for a large batch."""
+    n, N = layout.states, layout.observed
+    noise = 0 if layout.declared["R"].diagonal_only else N * N
+    work = steps * (n * n * (4 * n + N) + noise * (n + N))
+    starts = 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
+    starts = min(starts, 16) if n == N == 1 else starts
+    return max(2, starts // 4) if problems > _LARGE_BATCH else starts
+
+
+def starting_point(
+    likelihood: Likelihood,
+    summary: Summary,
+    problems: Tensor,
+    preset: tuple[Tensor, Tensor],
+    starts: int,
+    seed: int,
+) -> Point:
+    """`starts` consecutive members for each of `problems`.
+
+    `preset` holds values (problems, size) and the mask of those that the first start must use.
+    """
+    layout, (values, given) = likelihood.layout, preset
+    problem = problems.repeat_interleave(starts)
+    if starts == 1 and given.all():
+        return likelihood.at_values(make_feasible(layout, values, ~given), problem)
+    guessed = guess_values(layout, summary, values, starts, seed)
+    kept = given[:, None] & (torch.arange(starts, device=given.device) == 0)[:, None]
+    values, kept = torch.where(kept, values[:, None], guessed).flatten(0, 1), kept.flatten(0, 1)
+    point = likelihood.at_values(make_feasible(layout, values, ~kept), problem)
+    return solve_means(likelihood, point, kept)

@@ -1,0 +1,163 @@
+"""Choose a kernel for a problem, and run it over the batch."""
+
+import math
+import os
+from array import array
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.kalman.compiled.problem import Form, Job, Variant
+from pyrossm.kalman.compiled.runtime import buffers
+from pyrossm.kalman.compiled.runtime.jit import kernel, vector_width
+from pyrossm.kalman.compiled.runtime.shapes import checked_batch
+from pyrossm.kalman.openmp import allowed
+from pyrossm.kalman.types import Data, System
+
+MOST_UNROLLED_CELLS = 4
+MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
+MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
+PIECES_A_THREAD = 8
+CACHE_WORDS = 1 << 17
+
+
+class Shortcuts(NamedTuple):
+    """When each shortcut is taken. Results depend on these only to rounding."""
+
+    specialise_from: float = 1000  # steps in a call, over the batch, that repay a compilation
+    collapse: bool = True
+    settle: bool = True
+    tape_words: int = 1 << 23  # for each thread
+    thread_from: float = 4e-4  # seconds of work that repay waking a thread
+
+
+def choose(
+    job: Job,
+    system: System,
+    data: Data,
+    members: int,
+    shortcuts: Shortcuts,
+    refusal: Variant | None,
+) -> Variant:
+    """The fastest variant, or the next more general one after a variant has refused the members."""
+    (_, T, N), n = data.y.shape, system.A.shape[2]
+    large = members * T * max(1, N // 16) >= shortcuts.specialise_from
+    augmented = bool(system.diffuse) or (refusal is not None and refusal.form != "collapsed")
+    form: Form = "block" if system.R.dim() == 4 else "cells"
+    wide = form == "cells" and 2 * n + 2 < N and system.C.shape[1] == system.R.shape[1] == 1
+    if wide and large and shortcuts.collapse and not augmented and refusal is None:
+        form = "collapsed"
+    if not large or n > MOST_UNROLLED_STATES:
+        return Variant(job, form, augmented)
+    lanes = vector_width() if members > 2 and MOST_CELLS_IN_LANES[form] >= N else 1
+    inputs = data.u.shape[2] + data.v.shape[2] > 0
+    return Variant(job, form, augmented, lanes, n, N if N <= MOST_UNROLLED_CELLS else None, inputs)
+
+
+def _segment(variant: Variant, T: int, n: int, N: int, tape_words: int) -> int:
+    """The steps that the tapes hold: the whole series, or else few enough to stay in the cache."""
+    cells = 3 * n if variant.form == "collapsed" else N
+    row, long_row = (n, cells) if variant.states else (n + 7, cells + 7)
+    words = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
+    words += (n + 1 if variant.augmented else 1) * (row + long_row)
+    if variant.lanes > 1:  # lanes filter a second time sooner than they read a long tape
+        words, tape_words = words * variant.lanes, tape_words // 4
+    if (T + 1) * words <= tape_words:
+        return T + 1
+    return max(min(tape_words, CACHE_WORDS) // words, math.isqrt(T) + 1)
+
+
+def _seconds(variant: Variant, T: int, n: int, N: int) -> float:
+    """Roughly how long one group of lanes takes."""
+    step = 30 + n**3 + 2 * n * N + (N**3 // 2 if variant.form == "block" else 0)
+    return 1e-9 * T * step * (2.5 if variant.lanes > 1 else 1)
+
+
+@lru_cache(maxsize=64)
+def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
+    return torch.from_numpy(np.isin(np.arange(n), diffuse).astype(np.float64)[None])
+
+
+def _describe(tensors: list[Tensor | None]) -> list[int]:
+    words: list[int] = []
+    for x in tensors:
+        words += (0, 0, 0) if x is None else (x.data_ptr(), *x.shape, *x.stride())
+    return words
+
+
+def _call(variant: Variant, words: list[int]) -> bool:
+    """Run a kernel on this thread, and tell whether it refused any member."""
+    function, packed = kernel(variant), array("q", words).tobytes()
+    space = buffers.borrow()
+    while (status := function(packed, space.address, space.memory.size)) > 0:
+        space = buffers.workspace(status)
+    buffers.give_back(space)
+    return status < 0
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pyrossm")
+
+
+if hasattr(os, "register_at_fork"):  # threads do not survive a fork
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _share_out(variant: Variant, members: int, repaid: float, words: list[int]) -> bool:
+    """Run the groups of lanes on as many threads as torch may use and the work has `repaid`."""
+    groups = -(-members // variant.lanes)
+    pieces = min(groups, int(repaid))
+    threads = min(pieces, allowed()) if pieces > 1 else 1
+    if threads == 1:
+        return _call(variant, [0, members, *words])
+    # Small pieces, taken as threads come free, so that a busy core does not hold up the rest.
+    size = -(-groups // min(pieces, PIECES_A_THREAD * threads)) * variant.lanes
+    starts = deque(range(0, members, size))
+
+    def drain() -> bool:
+        refused = False
+        with suppress(IndexError):
+            while True:
+                start = starts.popleft()
+                refused |= _call(variant, [start, min(start + size, members), *words])
+        return refused
+
+    helpers = [_pool().submit(drain) for _ in range(threads - 1)]
+    try:
+        refused = drain()
+    finally:  # even on an interrupt, no thread may write to the outputs once they can be freed
+        starts.clear()
+        wait(started := [helper for helper in helpers if not helper.cancel()])
+    return any([refused, *(helper.result() for helper in started)])
+
+
+def run(
+    job: Job, system: System, data: Data, shapes: list[tuple[int, ...]], shortcuts: Shortcuts
+) -> list[Tensor]:
+    """The log-likelihood, then an output of each shape, all with a leading batch dimension."""
+    batch, dtype, (_, T, N) = checked_batch(system, data), data.y.dtype, data.y.shape
+    n = system.A.shape[2]
+    outputs = [buffers.output((batch, *shape)) for shape in [(), *shapes]]
+    reals = [*system[:10], _diffuse_flags(n, system.diffuse), *data[:3]]
+    inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
+    inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
+    described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
+    members, count, variant = None, batch, None
+    while count:
+        variant = choose(job, system, data, count, shortcuts, refusal=variant)
+        segment = _segment(variant, T, n, N, shortcuts.tape_words)
+        words = [system.initial_time, segment, shortcuts.settle, *described]
+        words += _describe([members]) + addresses
+        seconds = count / variant.lanes * _seconds(variant, T, n, N)
+        if not _share_out(variant, count, seconds / shortcuts.thread_from, words):
+            break
+        members = outputs[0].isnan().nonzero()[:, 0]
+        count = len(members)
+    return outputs if dtype is torch.float64 else [x.to(dtype) for x in outputs]

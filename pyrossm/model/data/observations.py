@@ -1,0 +1,289 @@
+"""Users' arrays, tensors and pandas objects, checked and brought to one form."""
+
+import math
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrossm.errors import DataError
+from pyrossm.kalman import Data, System
+from pyrossm.kalman.devices import under_vmap, unwrapped
+from pyrossm.kalman.linalg import under_torch_func
+from pyrossm.model.data.arrays import is_list_of_series, to_tensor
+from pyrossm.model.labels.matching import Matched, match
+from pyrossm.model.labels.matrices import check_matrix
+from pyrossm.model.labels.names import Names, check_series, column_order
+from pyrossm.model.labels.times import check_rows, each_index
+from pyrossm.model.parameterisation.linear import Layout
+
+_THREADED = 1 << 15  # the numbers from which torch shares a sum among its threads
+
+# How many trailing dimensions of each tensor of a System are not batch dimensions. R's varies.
+_RANKS = {"A": 3, "B": 3, "drift": 2, "Q": 3, "C": 3, "D": 3, "offset": 2, "m0": 1, "P0": 2}
+
+NAME_FIELDS = ("columns", "u_columns", "v_columns", "groups", "u_groups", "v_groups")
+"""The fields of `Observations` that hold its `Names`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A model's data. The batch dimensions of y, u and v broadcast against each other.
+
+    Series of unequal length are padded at the end: y with NaN, u and v with zeros.
+    """
+
+    y: Tensor  # (..., T, N)
+    u: Tensor  # (..., T, state inputs)
+    v: Tensor  # (..., T, observation inputs)
+    lengths: Tensor | None = None  # (...) int64
+    index: Any = None  # the pandas index of the rows, or a list of each series' own
+    columns: tuple[str, ...] | None = None  # the names of y's columns
+    groups: tuple[str, ...] | None = None  # the names of the series of a panel
+    u_columns: tuple[str, ...] | None = None
+    v_columns: tuple[str, ...] | None = None  # without those that a family adds
+    u_groups: tuple[str, ...] | None = None  # the inputs' own names for those series
+    v_groups: tuple[str, ...] | None = None
+    first_row: int = 0  # the user's number for row 0: differences use up the rows before it
+    frames: bool = True  # whether results show the labels, or these are only for matching
+
+    @property
+    def names(self) -> Names:
+        return Names._make(attrgetter(*NAME_FIELDS)(self))
+
+    def named(self, names: Names) -> "Observations":
+        fields: dict[str, Any] = dict(zip(NAME_FIELDS, names, strict=True))
+        return replace(self, **fields)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(self.y.shape[:-2], self.u.shape[:-2], self.v.shape[:-2])
+
+    @property
+    def steps(self) -> int:
+        return self.y.shape[-2]
+
+    def column(self, k: int) -> str:
+        """What to call a column of y in a message."""
+        return f"column {k}" if self.columns is None else f"column `{self.columns[k]}`"
+
+    def flat(self, batch: tuple[int, ...]) -> Data:
+        """The data for an engine, broadcast to `batch`."""
+        lengths = None if self.lengths is None else _flatten(self.lengths, 0, batch)
+        y, u, v = (_flatten(x, 2, batch) for x in (self.y, self.u, self.v))
+        return Data(y, u, v, lengths)
+
+    def to(self, like: Tensor) -> "Observations":
+        y, u, v = (x.to(like) for x in (self.y, self.u, self.v))
+        lengths = None if self.lengths is None else self.lengths.to(like.device)
+        return replace(self, y=y, u=u, v=v, lengths=lengths)
+
+
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    """The common batch shape, or a DataError."""
+    if not any(shapes):
+        return torch.Size()
+    try:
+        return torch.Size(np.broadcast_shapes(*(tuple(map(int, s)) for s in shapes)))
+    except ValueError:
+        found = " and ".join(str(tuple(shape)) for shape in dict.fromkeys(shapes) if shape)
+        raise DataError(
+            f"The batch shapes {found} of the data and the model do not agree."
+        ) from None
+
+
+def _flatten(x: Tensor, rank: int, batch: tuple[int, ...]) -> Tensor:
+    lead, rest = x.shape[: x.ndim - rank], x.shape[x.ndim - rank :]
+    if len(lead) == 1 and (len(batch) <= 1 or lead[0] == 1):
+        return x
+    if math.prod(lead) == 1:
+        return x.reshape(1, *rest)
+    return x.expand(*batch, *rest).reshape(math.prod(batch), *rest)
+
+
+def flat_system(layout: Layout, system: System, batch: tuple[int, ...]) -> System:
+    """A system from `Layout.system` for an engine, broadcast to `batch`."""
+    ranks = {**_RANKS, "R": 1 + len(layout.declared["R"].stored_shape)}
+    flat: dict[str, Any] = {k: _flatten(getattr(system, k), n, batch) for k, n in ranks.items()}
+    return system._replace(**flat)
+
+
+def observe(layout: Layout, like: Tensor, y: Any, u: Any, v: Any, known: Names) -> Observations:
+    """Check data against a model, and convert them to the dtype and device of `like`.
+
+    Each of y, u and v may be a tensor, an array, a pandas object, or a list of those with one item
+    for each series, of any lengths. `Observations` are checked and passed through. Named columns
+    are put in the order of the `known` ones.
+    """
+    if not isinstance(y, Observations):
+        return assemble(layout, like, match({"y": y, "u": u, "v": v}, widths(layout), known))
+    if u is not None or v is not None:
+        raise DataError("These observations carry their own inputs: leave out u and v.")
+    data = y.to(like)
+    for name, width in widths(layout).items():
+        _shaped(name, getattr(data, name), width)
+    return _checked(layout, _in_order(data, known) if any(known) else data)
+
+
+def assemble(layout: Layout, like: Tensor, matched: Matched) -> Observations:
+    """Data whose labels have been matched, as checked tensors."""
+    y, u, v = matched.values.values()
+    values, lengths = _read("y", y, layout.observed, like)
+    inputs = read_inputs(layout, like, values.shape[-2], u, v, lengths)
+    index = matched.indexes["y"]
+    if isinstance(index, list) and any(each is None for each in index):
+        index = None
+    data = Observations(values, *inputs, lengths, index, frames=matched.frames)
+    return _checked(layout, data.named(matched.names) if any(matched.names) else data)
+
+
+def unobserved(
+    layout: Layout, like: Tensor, steps: int, u: Any, v: Any, known: Names
+) -> Observations:
+    """Data with inputs and no observed cell. They take their times from the inputs."""
+    matched = match({"y": None, "u": u, "v": v}, widths(layout), known)
+    y = like.new_full((), math.nan).expand(steps, layout.observed)
+    inputs = read_inputs(layout, like, steps, matched.values["u"], matched.values["v"])
+    indexes = (x for x in matched.indexes.values() if x is not None and not isinstance(x, list))
+    data = Observations(y, *inputs, index=next(indexes, None))
+    return data.named(matched.names._replace(y=known.y))
+
+
+def observe_beside(layout: Layout, y: Any, data: Observations) -> Observations:
+    """y with the inputs of `data`, matched with its columns and checked against its times."""
+    u, v = (x if x.shape[-1] else None for x in (data.u, data.v))
+    found = observe(layout, data.y, y, u, v, data.names.of_columns())
+    if u is not None or v is not None:
+        each_index(
+            lambda own, index: check_rows("y", own, index, "u or v"), found.index, data.index
+        )
+    return found
+
+
+def _in_order(data: Observations, known: Names) -> Observations:
+    """The data of one fit, for the model of another."""
+    check_series(data.groups, known.series, "y")
+    for key in "yuv":
+        found, wanted, values = getattr(data.names, key), getattr(known, key), getattr(data, key)
+        alike = len(found or ()) == len(wanted or ()) > (key == "y")  # a lone y may be any
+        if alike and (order := column_order(key, found, wanted)):
+            values = values[..., [*order, *range(len(found), values.shape[-1])]]
+            data = replace(data, **{key: values}).named(data.names._replace(**{key: wanted}))
+    return data
+
+
+def _checked(layout: Layout, data: Observations) -> Observations:
+    if data.steps == 0 or 0 in data.batch_shape:
+        raise DataError(f"y has shape {tuple(data.y.shape)}, so there is nothing in it.")
+    if layout.steps not in (None, data.steps):
+        name = next(name for name, declared in layout.declared.items() if declared.time_varying)
+        raise DataError(f"{name} is given for {layout.steps} time steps, but y has {data.steps}.")
+    _check_finite("y", data.y, data, "Mark a missing cell with NaN.")
+    for name in ("u", "v"):
+        _check_finite(name, getattr(data, name), data, "Inputs cannot have gaps: fill them in.")
+    if data.index is not None or any(data.names):
+        # Without `steps` these rows are not the ones that the matrices are for.
+        index, names = None if layout.steps is None else data.index, data.names
+        for name, declared in layout.declared.items():
+            for value in (declared.options.structure, declared.options.init):
+                check_matrix(name, value, names, index, data.first_row)
+    return data
+
+
+def widths(layout: Layout) -> dict[str, int]:
+    return {"y": layout.observed, "u": layout.state_inputs, "v": layout.obs_inputs}
+
+
+def read_inputs(
+    layout: Layout, like: Tensor, steps: int, u: Any, v: Any, lengths: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """u and v as tensors with `steps` rows, and no columns where the model has no such input."""
+    out = []
+    for name, given, key in (("u", u, "state_inputs"), ("v", v, "obs_inputs")):
+        width = widths(layout)[name]
+        if given is None:
+            if width:
+                other = "v" if name == "u" else "u"
+                mixed_up = (u is not None or v is not None) and not widths(layout)[other]
+                hint = f" It takes no `{other}`, which was given." if mixed_up else ""
+                raise DataError(f"The model has {key}={width}, so it needs `{name}`.{hint}")
+            out.append(like.new_zeros(steps, 0))
+            continue
+        values, own = _read(name, given, width, like)
+        if values.shape[-2] != steps:
+            raise DataError(f"{name} has {values.shape[-2]} rows, but needs {steps}: one a step.")
+        if own is not None and (lengths is None or not torch.equal(own, lengths)):
+            raise DataError(f"The series of {name} do not have the same lengths as those of y.")
+        if name == "u" and layout.initial_time == 1:
+            # This row is unused, and a lagged input has nothing to put there.
+            first = values[..., :1, :]
+            values = torch.cat([first.masked_fill(first.isnan(), 0), values[..., 1:, :]], -2)
+        if lengths is not None:
+            real = torch.arange(steps, device=like.device) < lengths[..., None]
+            values = torch.where(real[..., None], values, 0)
+        out.append(values)
+    return out[0], out[1]
+
+
+def _read(name: str, given: Any, width: int, like: Tensor) -> tuple[Tensor, Tensor | None]:
+    """One of y, u and v as (..., T, width), and the lengths of its series if they differ."""
+    if not is_list_of_series(given, width):
+        return _shaped(name, to_tensor(name, given, like), width), None
+    series = [_shaped(name, to_tensor(name, item, like), width) for item in given]
+    if any(item.ndim != 2 for item in series):
+        raise DataError(f"Each item of the list {name} must be one series, of shape (T, {width}).")
+    padded = torch.nn.utils.rnn.pad_sequence(series, batch_first=True, padding_value=math.nan)
+    lengths = [len(item) for item in series]
+    return padded, torch.tensor(lengths, device=like.device) if len(set(lengths)) > 1 else None
+
+
+def _shaped(name: str, values: Tensor, width: int) -> Tensor:
+    if values.ndim == 1 and width == 1:
+        return values[:, None]
+    if values.ndim < 2 or values.shape[-1] != width:
+        key = {"y": "observed", "u": "state_inputs", "v": "obs_inputs"}[name]
+        hint = ""
+        if width == 1 and values.ndim > 1:
+            hint = (
+                f" For a batch of single series, pass a list of them, as in [{name}[c] for c in "
+                f"{name}] for a DataFrame, or a (..., T) array as {name}[..., None]."
+            )
+        raise DataError(
+            f"{name} has shape {tuple(values.shape)}, but the model has {key}={width} and needs "
+            f"(..., T, {width}).{hint}"
+        )
+    return values
+
+
+def _looks_finite(x: Tensor, gaps: bool) -> bool:
+    if x.is_cpu and x.numel() >= _THREADED and not under_torch_func():
+        # torch's threads would spin for milliseconds afterwards, on cores that the engine needs.
+        return not np.isinf(x.numpy()).any() if gaps else bool(np.isfinite(x.numpy()).all())
+    return math.isfinite((x.nansum() if gaps else x.sum()).item())
+
+
+def _check_finite(name: str, values: Tensor, data: Observations, advice: str) -> None:
+    if not values.numel() or type(values) is not Tensor or values.is_meta or torch.jit.is_tracing():
+        return
+    plain = unwrapped(values.detach())
+    if _looks_finite(plain, gaps=name == "y"):
+        return
+    if under_vmap():
+        raise DataError(f"{name} is not finite. {advice}")
+    for *series, row, k in (
+        (plain.isinf() if name == "y" else ~plain.isfinite()).nonzero()[:1].tolist()
+    ):
+        index = data.index
+        if isinstance(index, list):
+            index = index[series[-1] % len(index)] if series else None
+        time = f" ({index[row]})" if index is not None and row < len(index) else ""
+        names = getattr(data.names, name) or ()
+        column = f"`{names[k]}`" if k < len(names) else k
+        of = f" of series {', '.join(map(str, series))}" if series else ""
+        raise DataError(
+            f"{name} is {plain[(*series, row, k)]} at row {data.first_row + row}{time}, "
+            f"column {column}{of}. {advice}"
+        )

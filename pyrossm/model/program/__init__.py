@@ -1,0 +1,1 @@
+"""The model as a Pyro program: its sites, distributions, plates and parameter store."""

@@ -1,0 +1,190 @@
+"""A model's system with matrices from outside: those passed to `marginal`, or conditioned on.
+
+Such a matrix is often a sampler's draw, so a bad value is no error. The member of the batch that
+has it is marked, and gets a harmless one in its place, which keeps the shared gradients finite.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pyro.ops.provenance import get_provenance
+from torch import Tensor
+
+from pyrossm.errors import ModelError, suggest
+from pyrossm.kalman import System
+from pyrossm.kalman.devices import readable, unwrapped
+from pyrossm.kalman.linalg import diagonal, identity, symmetric
+from pyrossm.kalman.types import Block
+from pyrossm.model.parameterisation.grouping import components
+from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.program import provenance
+from pyrossm.model.spec.literals import COVARIANCES, MATRICES, TimeVarying, as_array
+
+INITIAL = ("m0", "P0")
+
+# In correlations. Finite differences move one entry at a time, and must still pass.
+_ASYMMETRY = 1e-4
+
+
+class Replaced(NamedTuple):
+    system: System
+    shapes: list[torch.Size]  # the batch shapes that the matrices bring
+    valid: dict[str, Tensor]  # for each fault in words, the members that do not have it
+
+
+def replaced_system(
+    layout: Layout,
+    values: Tensor,
+    steps: int,
+    matrices: Mapping[str, Any],
+    sources: provenance.Sources,
+    check_own: bool = False,
+    drawn_A: bool = False,
+) -> Replaced:
+    """The system at `values`, with `matrices` in place of its own. A stationary start follows.
+
+    Args:
+        steps: the length of a time-varying matrix.
+        sources: the provenance of the layout's matrices.
+        check_own: whether the covariances at `values` need checking too.
+        drawn_A: whether the layout's known A may be a draw, as any in `matrices` may.
+    """
+    sources, values = dict(sources), provenance.plain(values)
+    system, given, own = layout.system(values), {}, {}
+    found = Replaced(system, [], {})
+    for name, matrix in matrices.items():
+        if name not in MATRICES:
+            raise ModelError(f"A model has no matrix `{name}`. {suggest(name, MATRICES)}")
+        array, batch = _stored(layout, name, matrix, steps)
+        sources[name] = get_provenance(array)
+        given[name] = _checked(layout, name, provenance.plain(array), values, found.valid)
+        found.shapes.append(batch)
+    for name in COVARIANCES:
+        if check_own and name in layout.estimated and name not in given:
+            matrix = getattr(system, name)
+            matrix = torch.diag_embed(matrix) if layout.declared[name].diagonal_only else matrix
+            own[name] = _checked(layout, name, matrix, values, found.valid)
+    system = system._replace(**given, **own)  # type: ignore[arg-type]
+    if "P0" in given:
+        system = system._replace(diffuse=())
+    if layout.diffuse and (drawn_A or "A" in given) and not system.A.is_meta:
+        system = system._replace(restart=_diffuse_blocks(layout, system.A))
+    if layout.stationary and given.keys() & {"A", "Q", "drift"}:
+        system = _with_stationary_start(layout, system, values, given, found.valid)
+    return found._replace(system=provenance.tracked(layout, system, sources, given))
+
+
+def _diffuse_blocks(layout: Layout, A: Tensor) -> tuple[Block, ...]:
+    """The diffuse states that A links, in blocks that restart as an estimated A's do."""
+    n, nonzero = layout.states, (A != 0).flatten(0, -3).any(0)
+    # Only the pattern is read, so this may look beneath `vmap` and its like.
+    with torch._C._DisableFuncTorch():
+        links = np.array(unwrapped(nonzero).reshape(-1, n, n).any(0).tolist())
+    diffuse = np.isin(np.arange(n), layout.diffuse)
+    label = components(n, *np.nonzero(links & diffuse & diffuse[:, None]))
+    return tuple(Block(tuple(np.flatnonzero(label == k).tolist())) for k in set(label[diffuse]))
+
+
+def _stored(layout: Layout, name: str, matrix: Any, steps: int) -> tuple[Tensor, torch.Size]:
+    """A user's matrix with the batch and time dimensions of a `System`, and its batch shape."""
+    timed, initial = isinstance(matrix, TimeVarying), name in INITIAL
+    if timed and (initial or (layout.stationary and name in ("A", "Q"))):
+        raise ModelError(f"{name} cannot be time-varying, since it defines the initial state.")
+    array, shape = matrix.value if timed else matrix, layout.shapes[name]
+    if not (isinstance(array, Tensor) and array.is_floating_point()):
+        array = as_array(array)
+    wanted = (steps, *shape) if timed else shape
+    if array is not None and array.ndim == 0 and set(wanted) == {1}:
+        array = array.reshape(wanted)
+    if array is None or array.shape[-len(wanted) :] != wanted:
+        found = "is not an array" if array is None else f"has shape {tuple(array.shape)}"
+        raise ModelError(f"{name} {found}, but must be (..., {', '.join(map(str, wanted))}).")
+    batch = array.shape[: -len(wanted)]
+    array = array if batch else array[None]
+    return array if timed or initial else array.unsqueeze(-len(shape) - 1), batch
+
+
+def _checked(
+    layout: Layout, name: str, array: Tensor, like: Tensor, valid: dict[str, Tensor]
+) -> Tensor:
+    """The matrix for an engine, in the dtype and on the device of `like`. Adds to `valid`."""
+    coarsest = max(torch.finfo(array.dtype).eps, torch.finfo(like.dtype).eps)
+    array, rank = array.to(like, copy=True), len(layout.shapes[name])
+    if name not in COVARIANCES:
+        fault, good = f"{name} is not finite", array.isfinite().flatten(-rank).all(-1)
+    elif layout.declared[name].diagonal_only:
+        fault, rank = f"{name} is not a diagonal of finite variances", 1
+        array, good = _variances(array)
+    else:
+        fault = f"{name} is not finite, symmetric and positive semi-definite"
+        array, good = symmetric(array), _is_covariance(array.detach(), coarsest**0.7)
+    if readable(good) and good.all():
+        return array
+    harmless = 0 if name not in COVARIANCES else 1 if rank == 1 else identity(array)
+    array = torch.where(good.reshape(*good.shape, *[1] * rank), array, harmless)
+    if name not in INITIAL:
+        # With `initial_time` 1, no step leads into the first row.
+        unused = layout.initial_time and name in ("A", "B", "drift", "Q") and good.shape[-1] > 1
+        good = good[..., int(unused) :].all(-1)
+    valid[fault] = good
+    return array
+
+
+def _variances(R: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonal of an R that is declared diagonal, and where R is a covariance of that form."""
+    variances, others = diagonal(R), R.detach().masked_fill(identity(R) > 0, 0)
+    # Raising changes no result, so it may look beneath `vmap` and its like.
+    asked = R.is_cpu and not torch.jit.is_tracing()
+    if asked and unwrapped(others.nan_to_num(0, 0, 0)).any():
+        raise ModelError("R is declared diagonal, but the R given is not. Declare it `free`.")
+    good = ((variances >= 0) & variances.isfinite()).all(-1)
+    return variances, good & ~others.flatten(-2).any(-1)
+
+
+def _is_covariance(S: Tensor, tolerance: float) -> Tensor:
+    """Whether S (..., n, n) is symmetric and semi-definite to rounding, in any units.
+
+    The test is a Cholesky factorisation of the correlations, which needs no word with the host.
+    """
+    variances = diagonal(S)
+    if S.shape[-1] == 1:
+        return ((variances >= 0) & variances.isfinite())[..., 0]
+    size = variances.sqrt()
+    # An entry in a row of zero or negative variance becomes inf or NaN, unless it is zero itself.
+    scaled = (S / size[..., None] / size[..., None, :]).masked_fill(S == 0, 0)
+    even = ((scaled - scaled.mT).abs() <= _ASYMMETRY).flatten(-2).all(-1)
+    return even & (torch.linalg.cholesky_ex(symmetric(scaled) + tolerance * identity(S)).info == 0)
+
+
+def _with_stationary_start(
+    layout: Layout,
+    system: System,
+    values: Tensor,
+    given: Mapping[str, Tensor],
+    valid: dict[str, Tensor],
+) -> System:
+    """The system with the stationary m0 and P0 of its own A, drift and Q, unless they are given."""
+    drifting = "drift" in given or ("A" in given and layout.drifting_start)
+    mean = bool(layout.stationary_mean) and drifting and "m0" not in given
+    cov = "P0" not in given and bool(given.keys() & {"A", "Q"})
+    A, Q = system.A[..., 0, :, :], system.Q[..., 0, :, :]
+    block = layout.on_stationary_block(A, Q) if cov and readable(A) else None
+    if "A" in given and (mean or cov):
+        trial = layout.on_stationary_block(A.detach(), identity(A)) if block is None else block
+        good = trial.isfinite()
+        if len(layout.stationary) < layout.states:
+            inside = layout.mask(layout.stationary, A) > 0
+            good = good & ~(inside[:, None] & ~inside & (A != 0))
+        good = good.flatten(-2).all(-1)
+        if not (readable(good) and good.all()):
+            valid["A leaves the `stationary` states no stationary distribution"] = good
+            A, block = torch.where(good[..., None, None], A, 0), None
+    if mean:
+        own = layout.initial_mean(A, system.drift[..., 0, :])
+        system = system._replace(m0=layout.matrix("m0", values)[..., 0, :] + own)
+    if cov:
+        block = layout.on_stationary_block(A, Q) if block is None else block
+        system = system._replace(P0=layout.matrix("P0", values)[..., 0, :, :] + block)
+    return system

@@ -1,0 +1,1 @@
+"""What a user declares: literals, the expressions in entries, structures, and their checks."""

@@ -1,0 +1,1 @@
+"""Configs: reading them, validating them, and planning their runs."""

@@ -1,0 +1,56 @@
+"""A forecast of a run's fit, from a config or from the command line."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyrossm.analysis import prediction
+from pyrossm.api.result import Fit
+from pyrossm.errors import ConfigError
+from pyrossm.model.module import StateSpaceModel
+from pyrossm.study.config import varying
+from pyrossm.study.config.sections import Config
+
+
+def future_arguments(
+    config: Config, model: StateSpaceModel, columns: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """`u`, `v` and `matrices` for `forecast`, from the future values of the data's columns."""
+    inputs = {"u": config.data.state_inputs, "v": config.data.obs_inputs}
+    found: dict[str, Any] = {
+        key: np.stack([columns[name] for name in names], -1)
+        for key, names in inputs.items()
+        if names
+    }
+    for name, literal in config.model:
+        if varying.entries_of(literal) is None:
+            continue
+        if not varying.columns_of(literal):
+            raise ConfigError(
+                f"{name} is given for each time of the data, so it has no values for a forecast. "
+                "Put them in columns of the file, and name those under `time_varying`."
+            )
+        shape = model._master.shapes[name]
+        found.setdefault("matrices", {})[name] = varying.from_columns(name, literal, shape, columns)
+    return found
+
+
+def forecast(
+    fit: Fit,
+    config: Config,
+    columns: Mapping[str, np.ndarray],
+    horizon: int,
+    level: float,
+    draws: str | None = None,
+) -> Any:
+    arguments = future_arguments(config, fit.model, columns)
+    return prediction.forecast(
+        fit, horizon, level=level, scale=scale_of(fit), draws=draws, **arguments
+    )
+
+
+def scale_of(fit: Fit) -> str:
+    """`original`, unless a log follows another transform, which has no exact way back."""
+    names = fit.transform.names
+    return "model" if "log" in names[names.count("log") :] else "original"

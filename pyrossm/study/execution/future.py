@@ -1,0 +1,156 @@
+"""The inputs for the steps of a forecast, read from a file."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrossm.errors import DataError
+from pyrossm.model.labels.times import is_numeric, rows_at
+from pyrossm.study.config.sections import Config
+from pyrossm.study.config.varying import named_columns
+from pyrossm.study.tables import DataSection, Table, Timeline, read_table
+from pyrossm.study.tables.timeline import DAY
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a fit's rows came from: enough to label its results and to read more inputs."""
+
+    config: Config
+    timeline: Timeline
+    groups: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, config: Config, table: Table) -> "Origin":
+        return cls(config, table.timeline, table.groups)
+
+    def ahead(self, horizon: int) -> tuple[np.ndarray, pd.Index]:
+        """The group and the time of each future row, group after group."""
+        return np.arange(len(self.timeline.lengths)).repeat(horizon), self.timeline.future(horizon)
+
+
+def needed_columns(config: Config) -> list[str]:
+    data = config.data
+    return list(dict.fromkeys([*data.state_inputs, *data.obs_inputs, *named_columns(config)]))
+
+
+def read_future(origin: Origin, path: Path, horizon: int, own: bool) -> dict[str, np.ndarray]:
+    """Each needed column as (horizon,), or (groups, horizon).
+
+    Rows are found by their time. Without a time column they are the file's first rows, unless it
+    is the run's `own` data file.
+    """
+    section, timeline = origin.config.data, origin.timeline
+    wanted = origin.ahead(horizon)[1]
+    within_days = timeline.unit == "instant" and timeline.step < DAY
+    request = Request(
+        needed_columns(origin.config),
+        wanted,
+        timeline.labels,
+        origin.groups,
+        by_position=section.time is None and not own,
+        seconds=timeline.step // 10**6 if within_days else 0,
+    )
+    return look_up(section, path, request)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The cells that a forecast needs from a file."""
+
+    names: list[str]
+    times: pd.Index  # of each row, group after group
+    labels: Callable[[pd.Index], Any] = list  # times as a message shows them
+    groups: tuple[str, ...] | None = None
+    by_position: bool = False  # whether to take each group's first rows instead
+    seconds: int = 0  # in a step, if the time of day counts. One row does not show that
+
+
+def look_up(section: DataSection, path: Path, request: Request) -> dict[str, np.ndarray]:
+    """Each requested column of a file like that of `section`, as (steps,) or (groups, steps)."""
+    try:
+        picked = _pick(_read(section, path, request), request)
+    except DataError:
+        # A few dates may leave open whether the day comes first. The times needed settle it.
+        found = set()
+        for order in ("dmy", "mdy", "ymd") if section.time and not section.date_order else ():
+            with suppress(DataError):
+                table = _read(section.model_copy(update={"date_order": order}), path, request)
+                picked = _pick(table, request)
+                found.add(picked.tobytes())
+        if len(found) != 1:
+            raise
+    shape = (-1,) if request.groups is None else (len(request.groups), -1)
+    return {name: picked[:, k].reshape(shape) for k, name in enumerate(request.names)}
+
+
+def _pick(table: Table, request: Request) -> np.ndarray:
+    """The requested cells as (rows, names), or a DataError for the first that is missing."""
+    names, wanted, groups = request.names, request.times, request.groups
+    horizon = len(wanted) // (len(groups) if groups else 1)
+    # Folding makes 24 columns of each input, where a fit takes the daily mean.
+    values = table.y.reshape(*table.y.shape[:-1], len(names), -1)
+    seen = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        values = np.where(seen, values, 0).sum(-1) / seen.sum(-1)
+    real = np.arange(values.shape[-2]) < table.timeline.lengths[:, None]
+    member, found = np.nonzero(real)
+    group, asked = np.divmod(np.arange(len(wanted)), horizon)
+    if not request.by_position:
+        found, asked = _codes(table.timeline.at(member, found), wanted)
+    asked_of = np.zeros_like(group)
+    if table.groups is not None:
+        asked_of = pd.Index(table.groups).get_indexer(pd.Index(groups or ()))[group]
+    rows = pd.MultiIndex.from_arrays([member, found])
+    at = rows.get_indexer(pd.MultiIndex.from_arrays([asked_of, asked]))
+    picked = values.reshape(*real.shape, -1)[real][at]
+    picked[at < 0] = np.nan
+    for gap, column in np.argwhere(np.isnan(picked))[:1]:
+        of = "" if groups is None else f" in the group `{groups[group[gap]]}`"
+        raise DataError(
+            f"{table.path} has no value of `{names[column]}` for {wanted.name} "
+            f"{request.labels(wanted)[gap]}{of}. A forecast needs every input for each of its "
+            "steps: name a file that has them with `analysis.forecast.inputs` or --inputs."
+        )
+    return picked
+
+
+def _codes(found: pd.Index, wanted: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each time, equal for equal times. It is -1 for one that was not found."""
+    (codes, have), (asked, need) = found.factorize(), wanted.factorize()
+    if have.dtype != need.dtype and (len(have) == 1 or need.dtype.kind == "f"):
+        # Alone, 1998.0 is read as a year and 1998.5 as a quarter, though both may be months.
+        years = _as_years(have), _as_years(need)
+        have, need = years if all(map(is_numeric, years)) else (have, need)
+    return codes, rows_at(have, need)[asked]
+
+
+def _as_years(times: pd.Index) -> pd.Index:
+    if not isinstance(times, pd.PeriodIndex) or times.freqstr[0] not in "YQM":
+        return times
+    return pd.Index(1970 + times.asfreq("M", "start").asi8 / 12)
+
+
+def _read(section: DataSection, path: Path, request: Request) -> Table:
+    """The file may be laid out like the data, or be wide, or be the same for all groups."""
+    changes = {"path": str(path), "observed": request.names, "start": None, "end": None}
+    like = section.model_copy(
+        update=changes | {"state_inputs": [], "obs_inputs": [], "transform": []}
+    )
+    wide = like.model_copy(update={"series": None, "value": None, "sheet": None})
+    layouts = [like, wide, wide.model_copy(update={"group": None})]
+    if request.seconds:
+        step = {"frequency": f"{request.seconds} seconds"}
+        layouts = [x for layout in layouts for x in (layout.model_copy(update=step), layout)]
+    errors = []
+    for layout in {layout.model_dump_json(): layout for layout in layouts}.values():
+        try:
+            return read_table(layout)
+        except DataError as error:
+            errors.append(error)
+    raise errors[0]

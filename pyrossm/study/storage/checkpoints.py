@@ -1,0 +1,47 @@
+"""The store in which a long fit keeps its state."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from torch import Tensor
+
+from pyrossm import __version__
+from pyrossm.errors import StorageError
+from pyrossm.study.storage.archive import pack, unpack
+from pyrossm.study.storage.formats import NewerFormat
+
+_LEAST_SECONDS = 2.0
+_WORK_PER_SAVE = 20
+"""Saving takes at most a twentieth of the time."""
+
+
+class Checkpoints:
+    """The states of one run. `keep` hands a new one to the process that owns the folder."""
+
+    def __init__(self, states: dict[str, bytes], keep: Callable[[str, bytes], None]) -> None:
+        self._states, self._keep = dict(states), keep
+        self._due = time.monotonic() + _LEAST_SECONDS
+
+    def due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, key: str, state: dict[str, Tensor]) -> None:
+        began = time.monotonic()
+        self._states[key] = pack("checkpoint", {"pyrossm": __version__, "state": state})
+        self._keep(key, self._states[key])
+        now = time.monotonic()
+        self._due = now + max(_LEAST_SECONDS, _WORK_PER_SAVE * (now - began))
+
+    def load(self, key: str) -> dict[str, Tensor] | None:
+        """A damaged state is dropped, and so is another release's, whose steps may differ."""
+        if key not in self._states:
+            return None
+        try:
+            content = unpack("checkpoint", self._states[key], f"The checkpoint `{key}`")
+        except NewerFormat:
+            raise
+        except StorageError as error:
+            logging.getLogger("pyrossm").warning("%s That part of the fit starts again.", error)
+            return None
+        return content["state"] if content["pyrossm"] == __version__ else None

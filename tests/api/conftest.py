@@ -1,0 +1,1 @@
+from tests.analysis.evidence.conftest import sampled, short  # noqa: F401
