@@ -112,7 +112,7 @@ def fit_with(
             device, model._like.dtype if dtype is None else as_dtype(dtype)
         )
     model, data, fields = transformed(model, y, u, v, transform)
-    with serial(8 * data.batch_shape.numel() * model._master.size, options.engine):
+    with serial(8 * data.batch_shape.numel() * model._parameterisation.size, options.engine):
         return Fit(**vars(METHODS[options.method](model, data, options)), **fields)
 
 

@@ -14,7 +14,7 @@ from pyrossm.analysis import uncertainty
 from pyrossm.analysis.evidence.cross_validation import lfo, loo
 from pyrossm.analysis.evidence.marginal_likelihood import log_evidence
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.prediction.over_draws import Ensemble, batch_of
+from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of
 from pyrossm.analysis.text import plain_list
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, PyroSSMError
@@ -56,7 +56,7 @@ def _exact_cells(fit: "Fit") -> int:
     if np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
         return 0
     engine = fit._resources.engine
-    [counts] = Ensemble(fit).ask(
+    [counts] = OverDraws(fit).map(
         lambda system, data, _: [kalman.statistics(system, data, engine).degenerate],
         "Comparing fits",
     )
@@ -70,21 +70,23 @@ def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
     first cells as there are diffuse states, or None unless those cells determine them.
     `fades` is whether their effect on y may die away or explode.
     """
-    count = len(fit.model._master.diffuse)
+    count = len(fit.model._parameterisation.diffuse)
     if not count or np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
         return count, None
-    ensemble = Ensemble(fit)
+    over_draws = OverDraws(fit)
 
-    def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
+    def compute(system: System, data: Data, _: Tensor) -> list[Tensor]:
         scales = (data.y - data.y.nanmean(1, keepdim=True)).square().nanmean(1)
         scales = scales.where(scales > 0, 1)
         late = (~data.y.isnan()).flatten(1).cumsum(1).view_as(data.y) > count
         head = data._replace(y=data.y.masked_fill(late, math.nan))
-        return [x for own in (data, head) for x in log_volume(system, own, scales, ensemble.engine)]
+        return [
+            x for own in (data, head) for x in log_volume(system, own, scales, over_draws.engine)
+        ]
 
-    whole, found, first, early = ensemble.ask(question, "Comparing fits")
+    whole, found, first, early = over_draws.map(compute, "Comparing fits")
     volumes = {"all": _finite(_total(whole)), "first": _finite(_total(first))}
-    volumes["fades"] = bool(fit.model._master.restart)
+    volumes["fades"] = bool(fit.model._parameterisation.restart)
     return int(found.max()), volumes | ({} if (early == count).all() else {"first": None})
 
 

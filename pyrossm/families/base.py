@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from pyrossm.errors import ModelError, suggest
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.literals import MATRICES, as_matrix
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Family(StateSpaceModel):
 
     def _declares_series(self) -> bool:
         # The family's own matrices are made again for each set of series.
-        return any(self._master.declared[name].batch_shape for name in self._replaced)
+        return any(self._parameterisation.declared[name].batch_shape for name in self._replaced)
 
     def _following(self, data: Observations, anew: bool) -> tuple[Self, Observations]:
         own = self._from_series(data) if anew else {}
@@ -107,17 +107,21 @@ class Family(StateSpaceModel):
     def _loosened(self, **changes: Any) -> Self:
         """A copy that reads data as if it had another number of `steps` or `obs_inputs`."""
         other = copy.copy(self)
-        other._master = copy.copy(self._master)
-        vars(other._master).update(changes, _converted={})
+        other._parameterisation = copy.copy(self._parameterisation)
+        vars(other._parameterisation).update(changes, _converted={})
         return other
 
     def _declaring(self, literals: Mapping[str, Any]) -> Self:
         """This model with other known matrices. It shares its parameters with the original."""
         if not literals:
             return self
-        current = {name: declared.options for name, declared in self._master.declared.items()}
+        current = {
+            name: declared.options for name, declared in self._parameterisation.declared.items()
+        }
         other = copy.copy(self)
-        other._master = Layout(self._master.shapes, {**current, **literals}, self.initial_time)
+        other._parameterisation = LinearParameterisation(
+            self._parameterisation.shapes, {**current, **literals}, self.initial_time
+        )
         return other
 
 
@@ -148,7 +152,7 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
-def plain(data: Observations) -> Observations:
+def in_float64(data: Observations) -> Observations:
     """The data in float64 with one batch shape, outside any autograd graph."""
     batch = data.batch_shape
     y, u, v = (x.detach().double().expand(*batch, *x.shape[-2:]) for x in (data.y, data.u, data.v))

@@ -12,7 +12,7 @@ from pyrossm.analysis.uncertainty import interval
 from pyrossm.analysis.uncertainty.bootstraps import bootstrap_of
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import Family, plain, says
+from pyrossm.families.base import Family, in_float64, says
 from pyrossm.families.tables import are_constant, interval_table, require_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
@@ -61,7 +61,7 @@ class BrandEquity(Family):
         self._state_names = ["brand equity"]
 
     def _guess(self, data: Observations) -> Params:
-        data = plain(data)
+        data = in_float64(data)
         guess = _from_autocovariances(data.y)
         other_means = self._replaced - {"Q", "R", "P0"} or self.obs_inputs or self.initial_time
         return guess if other_means else guess | _weighted_least_squares(data, guess)

@@ -59,14 +59,14 @@ class DynamicFactors(Dated):
         """Principal components of the changes, turned to be lower-triangular."""
         if self._replaced & {"A", "Q", "C"}:
             return {}
-        means, change, spread = changes(data)
+        means, change, sd = changes(data)
         axes = 0.8 * moments.principal_axes(moments.cross_moment(change), self.states)
         noise = (1 - axes.square().sum(-1)).clamp(min=0.1) / 2
         lower = torch.linalg.qr(axes.mT).R.mT
         lower = torch.where(lower.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -lower, lower)
         return means | {
-            "C": spread[..., None] * lower,
-            "R": torch.diag_embed(noise * spread.square()),
+            "C": sd[..., None] * lower,
+            "R": torch.diag_embed(noise * sd.square()),
         }
 
     def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:

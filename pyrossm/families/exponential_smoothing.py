@@ -8,7 +8,7 @@ from torch import Tensor
 from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import plain, says
+from pyrossm.families.base import in_float64, says
 from pyrossm.families.dates import Dated
 from pyrossm.families.tables import (
     are_constant,
@@ -62,7 +62,7 @@ class ExponentialSmoothing(Dated):
         """
         if self._replaced & {"A", "C"}:
             return {}
-        means, change, spread = changes(data)
+        means, change, sd = changes(data)
         total = moments.cross_moment(change)
         lagged = moments.cross_moment(change, 1)
         sizes, axes = torch.linalg.eigh(total)
@@ -70,7 +70,7 @@ class ExponentialSmoothing(Dated):
         whiten = axes / sizes
         share, turn = torch.linalg.eigh(-whiten.mT @ (lagged + lagged.mT) @ whiten / 2)
         share = share.clamp(0.05, 0.48)[..., None, :]
-        basis = spread[..., None] * (axes * sizes) @ turn
+        basis = sd[..., None] * (axes * sizes) @ turn
         return means | {"Q": basis * (1 - 2 * share) @ basis.mT, "R": basis * share @ basis.mT}
 
     def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
@@ -85,7 +85,7 @@ def known_start(overrides: dict[str, Any]) -> dict[str, str]:
 
 def changes(data: Observations) -> tuple[dict[str, Tensor], Tensor, Tensor]:
     """A guess of D, the standardised changes of y that it leaves, and their spread."""
-    data = plain(data)
+    data = in_float64(data)
     change, means = moments.lagged_change(data.y, 1), {}
     if data.v.shape[-1] and data.steps > 1:
         means["D"], change = moments.regress(change, moments.lagged_change(data.v, 1))

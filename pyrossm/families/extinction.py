@@ -15,7 +15,7 @@ from torch.special import log_ndtr
 
 from pyrossm import kalman
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.prediction.over_draws import Ensemble
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.uncertainty import bootstrap
 from pyrossm.analysis.uncertainty.plausible import (
     plausible_values,
@@ -115,7 +115,7 @@ def extinction_risk(
         shared = [1] * (len(fit.data.batch_shape) + 2 - values.ndim)
         values = values.view(len(values), *shared, *values.shape[1:])
         distance = _present_size(fit, values, seed) - math.log(threshold)
-    drift, Q = (fit.model._master.matrix(name, values) for name in ("drift", "Q"))
+    drift, Q = (fit.model._parameterisation.matrix(name, values) for name in ("drift", "Q"))
     distance = distance.expand(torch.broadcast_shapes(distance.shape, (*values.shape[:-1], 1)))
     risk = first_passage(distance, drift[..., 0, :], Q[..., 0, :, :].diagonal(0, -2, -1), steps)
     usable = usable.reshape(*usable.shape, *[1] * (risk.ndim - usable.ndim))
@@ -155,16 +155,16 @@ def _draws(fit: Estimate, intervals: str, count: int, seed: int | None, level: f
 
 def _present_size(fit: Any, values: Tensor, seed: int | None) -> Tensor:
     """The last state: its mean under the first of `values`, and a draw under each other."""
-    ensemble = Ensemble(fit)
-    ensemble.values = values.to(ensemble.values)
-    ends = lengths_of(fit.data, ensemble.batch).reshape(-1) - 1
+    over_draws = OverDraws(fit)
+    over_draws.values = values.to(over_draws.values)
+    ends = lengths_of(fit.data, over_draws.batch).reshape(-1) - 1
 
-    def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
-        moments = kalman.smooth(system, data, ensemble.engine)
+    def compute(system: System, data: Data, series: Tensor) -> list[Tensor]:
+        moments = kalman.smooth(system, data, over_draws.engine)
         at = torch.arange(len(series)).to(series), ends[series]
         return [moments.mean[at], moments.cov[at].diagonal(0, -2, -1).clamp(min=0)]
 
-    mean, variance = (x.to(values) for x in ensemble.ask(question, "`extinction_risk`"))
+    mean, variance = (x.to(values) for x in over_draws.map(compute, "`extinction_risk`"))
     noise = torch.randn(mean.shape, generator=seeded(seed, mean.device), dtype=mean.dtype)
     noise[0] = 0
     return mean + noise * variance.sqrt()
@@ -199,8 +199,8 @@ def _median_time(distance: Tensor, speed: Tensor, Q: Tensor) -> Tensor:
 
 def _crossed(distance: Tensor, drift: Tensor, Q: Tensor, time: Tensor) -> Tensor:
     """The inverse Gaussian distribution function."""
-    spread = (Q * time).sqrt()
-    direct, mirrored = (-distance - drift * time) / spread, (drift * time - distance) / spread
+    sd = (Q * time).sqrt()
+    direct, mirrored = (-distance - drift * time) / sd, (drift * time - distance) / sd
     # exp(-2 drift distance / Q) overflows as Q vanishes, so it is folded into the normal's tail.
     folded = torch.special.erfcx(-mirrored / math.sqrt(2)) / 2 * (-direct.square() / 2).exp()
     reflected = torch.where(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.families import moments
-from pyrossm.families.base import Family, flag, plain, says
+from pyrossm.families.base import Family, flag, in_float64, says
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.families.tables import are_constant, table
 from pyrossm.inference.result import Estimate
@@ -68,8 +68,8 @@ class LatentFactors(Family):
         """Principal components, and the autoregression that their scores follow."""
         if self._replaced & {"A", "Q", "C"} or self.states >= self.observed:
             return {}
-        data = plain(data)
-        y, spread = moments.standardised(moments.residuals(data.y, data.v))
+        data = in_float64(data)
+        y, sd = moments.standardised(moments.residuals(data.y, data.v))
         axes = moments.principal_axes(moments.cross_moment(y), self.states) * 0.9
         noise = (1 - axes.square().sum(-1)).clamp(min=0.1)
         scores = y.nan_to_num(0) @ torch.linalg.pinv(axes).mT
@@ -82,8 +82,8 @@ class LatentFactors(Family):
         )
         return {
             "A": torch.linalg.solve_triangular(root, A @ root, upper=False),
-            "C": spread[..., None] * axes @ root,
-            "R": torch.diag_embed(noise * spread.square()),
+            "C": sd[..., None] * axes @ root,
+            "R": torch.diag_embed(noise * sd.square()),
             "P0": identity.expand_as(A),
         }
 

@@ -54,9 +54,9 @@ def residuals(y: Tensor, z: Tensor) -> Tensor:
 
 def standardised(y: Tensor) -> tuple[Tensor, Tensor]:
     """Centred y over its spread, and that spread (..., columns), which is NaN if it has none."""
-    spread = y.square().nanmean(-2).sqrt()
-    spread = torch.where(spread > 0, spread, torch.nan)
-    return y / spread[..., None, :], spread
+    sd = y.square().nanmean(-2).sqrt()
+    sd = torch.where(sd > 0, sd, torch.nan)
+    return y / sd[..., None, :], sd
 
 
 def principal_axes(covariance: Tensor, count: int) -> Tensor:

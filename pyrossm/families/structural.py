@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.over_draws import Ensemble, spread
+from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances
 from pyrossm.errors import ModelError
 from pyrossm.families import blocks, moments
-from pyrossm.families.base import Family, flag, plain
+from pyrossm.families.base import Family, flag, in_float64
 from pyrossm.families.tables import column_names, require_fit
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
@@ -96,7 +96,7 @@ class Structural(Family):
         return Structural(**options, **self._overrides, **other._overrides)
 
     def _reader(self) -> "Structural":
-        timed = [name for name, d in self._master.declared.items() if d.time_varying]
+        timed = [name for name, d in self._parameterisation.declared.items() if d.time_varying]
         return self._loosened(steps=None) if self._drifting and timed == ["C"] else self
 
     def _from_inputs(self, data: Observations) -> dict[str, Any]:
@@ -111,7 +111,7 @@ class Structural(Family):
 
     def _guess(self, data: Observations) -> dict[str, Tensor]:
         """Shares of the variance of the changes that seasons and inputs leave."""
-        data = plain(data)
+        data = in_float64(data)
         lags = [1, *(round(season["period"]) for season in self._options["season"])]
         left = [
             moments.residuals(*(moments.lagged_change(x, lag) for x in (data.y, data.v)))
@@ -238,17 +238,17 @@ def components(fit: "Fit") -> "DataFrame":
     model: Any = fit.model
     parts = model._blocks
     rows = [part.C if any(part.C) else [1.0] for part in parts]
-    ensemble = Ensemble(fit)
-    pick = torch.block_diag(*map(ensemble.values.new_tensor, rows * model.observed))[None, None]
+    over_draws = OverDraws(fit)
+    pick = torch.block_diag(*map(over_draws.values.new_tensor, rows * model.observed))[None, None]
 
-    def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
-        found = ensemble.smoothed(system, data)
-        sd = spread(pick, found.cov).sqrt()
-        if (flat := flat_direction(system, data, found, ensemble.engine)) is not None:
+    def compute(system: System, data: Data, _: Tensor) -> list[Tensor]:
+        found = over_draws.smoothed(system, data)
+        sd = projected_variances(pick, found.cov).sqrt()
+        if (flat := flat_direction(system, data, found, over_draws.engine)) is not None:
             sd = sd.masked_fill(flat.signals(pick), torch.inf)
         return [torch.stack([times(pick, found.mean), sd], -1).flatten(-2)]
 
     prefixes = [f"{name} " for name in column_names(fit)] if model.observed > 1 else [""]
     names = [f"{x}{part.name}{end}" for x in prefixes for part in parts for end in ("", "_sd")]
-    [cells] = ensemble.ask(question, "Smoothing")
-    return replace(ensemble.labels, names=tuple(names)).frame(cells[0])
+    [cells] = over_draws.map(compute, "Smoothing")
+    return replace(over_draws.labels, names=tuple(names)).frame(cells[0])

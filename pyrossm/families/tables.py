@@ -54,7 +54,7 @@ def require_fit(fit: Any, what: str, family: type | None = None) -> None:
 
 
 def are_constant(fit: Estimate, *names: str) -> bool:
-    return not any(fit.model._master.declared[name].time_varying for name in names)
+    return not any(fit.model._parameterisation.declared[name].time_varying for name in names)
 
 
 def is_finite(fit: Estimate) -> bool:
@@ -64,5 +64,7 @@ def is_finite(fit: Estimate) -> bool:
 
 def has_random_walks(fit: Estimate) -> bool:
     """Whether A is the identity by declaration."""
-    A = fit.model._master.fixed["A"]
-    return "A" not in fit.model._master.estimated and bool(A.eq(torch.eye(A.shape[-1])).all())
+    A = fit.model._parameterisation.fixed["A"]
+    return "A" not in fit.model._parameterisation.estimated and bool(
+        A.eq(torch.eye(A.shape[-1])).all()
+    )

@@ -15,9 +15,9 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
 from pyrossm.inference.starts.moving_averages import with_estimated_start
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
-LONG_CLIMB = 100
+LONG_RUN = 100
 """No estimate runs off to infinity in fewer iterations."""
 
 _MOST_NAMED, _MOST_COMPARED = 6, 30
@@ -30,26 +30,30 @@ def listed(words: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def parameter_names(layout: Layout, mask: Tensor) -> str:
+def parameter_names(parameterisation: LinearParameterisation, mask: Tensor) -> str:
     chosen = mask.tolist()
-    return listed(f"`{layout.names[k]}`" for k in layout.reading_order if chosen[k])
+    return listed(
+        f"`{parameterisation.names[k]}`" for k in parameterisation.reading_order if chosen[k]
+    )
 
 
 def exact_fit(
     likelihood: Likelihood, problem: int, columns: list[int], name: Callable[[int], str]
 ) -> str:
     """What lets the model fit cells of these columns exactly, and what to do, as sentences."""
-    layout, series = likelihood.layout, likelihood.series[problem]
+    parameterisation, series = likelihood.parameterisation, likelihood.series[problem]
     y, u, v = (
         x.expand(likelihood.series.numel(), -1, -1)[series].double().cpu().numpy()
         for x in likelihood.data[:3]
     )
     inputs = np.concatenate([u, v], 2)
     return (
-        _redundant(y, inputs, columns[:_MOST_COMPARED], layout.states, likelihood.eps**0.25, name)
-        or _few_rows(layout, y, columns, name)
-        or _not_invertible(layout, columns)
-        or _first_state(layout)
+        _redundant(
+            y, inputs, columns[:_MOST_COMPARED], parameterisation.states, likelihood.eps**0.25, name
+        )
+        or _few_rows(parameterisation, y, columns, name)
+        or _not_invertible(parameterisation, columns)
+        or _first_state(parameterisation)
         or "No variance of the model is held above zero there. Give R a lower bound."
     )
 
@@ -108,13 +112,18 @@ def _is_exact(target: np.ndarray, regressors: np.ndarray, tolerance: float) -> b
 
 
 def _few_rows(
-    layout: Layout, y: np.ndarray, columns: list[int], name: Callable[[int], str]
+    parameterisation: LinearParameterisation,
+    y: np.ndarray,
+    columns: list[int],
+    name: Callable[[int], str],
 ) -> str | None:
     """Each coefficient or diffuse state can match one cell, and each further column one row."""
-    shared = torch.cat([layout.terms[key].parameter for key in ("A", "B", "drift", "m0")])
-    shared_each = (len(shared.unique()) + len(layout.diffuse) * len(y)) / layout.observed
+    shared = torch.cat([parameterisation.terms[key].parameter for key in ("A", "B", "drift", "m0")])
+    shared_each = (
+        len(shared.unique()) + len(parameterisation.diffuse) * len(y)
+    ) / parameterisation.observed
     for k in columns:
-        terms = [layout.terms[key] for key in ("C", "D", "offset")]
+        terms = [parameterisation.terms[key] for key in ("C", "D", "offset")]
         own = len(torch.cat([t.parameter[t.row == k] for t in terms]).unique())
         if (rows := int((~np.isnan(y[..., k])).sum())) < own + shared_each + len(columns):
             return (
@@ -125,12 +134,14 @@ def _few_rows(
     return None
 
 
-def _not_invertible(layout: Layout, columns: list[int]) -> str | None:
+def _not_invertible(parameterisation: LinearParameterisation, columns: list[int]) -> str | None:
     """A moving average without noise whose shock reaches the first row, which m0 cannot match."""
-    noisy = layout.declared["R"].support().reshape(layout.observed, -1)
-    shocked = layout.declared["P0"].support().diagonal() | (layout.initial_time == 0)
-    shocked[list(layout.stationary)] = True
-    for block in with_estimated_start(layout):
+    noisy = parameterisation.declared["R"].support().reshape(parameterisation.observed, -1)
+    shocked = parameterisation.declared["P0"].support().diagonal() | (
+        parameterisation.initial_time == 0
+    )
+    shocked[list(parameterisation.stationary)] = True
+    for block in with_estimated_start(parameterisation):
         exact = set(block.columns) & set(columns) and not noisy[block.columns].any()
         if exact and shocked[block.states].any():
             return (
@@ -141,17 +152,17 @@ def _not_invertible(layout: Layout, columns: list[int]) -> str | None:
     return None
 
 
-def _first_state(layout: Layout) -> str | None:
+def _first_state(parameterisation: LinearParameterisation) -> str | None:
     """A first state whose variance is zero, or may shrink to it."""
-    P0 = layout.declared["P0"]
+    P0 = parameterisation.declared["P0"]
     exact = (P0.fixed.detach().cpu().diagonal(0, -2, -1) == 0).flatten(0, -2).any(0).numpy()
-    exact[[*layout.stationary, *layout.diffuse]] = False
-    if exact[layout.declared["m0"].pattern.row].any():
+    exact[[*parameterisation.stationary, *parameterisation.diffuse]] = False
+    if exact[parameterisation.declared["m0"].pattern.row].any():
         return (
             "The cause is the estimated first state, m0, which can match the first cells. "
             "Declare P0 as `diffuse` with m0 left out, or fix P0 above zero."
         )
-    if exact.any() and layout.initial_time == 1:
+    if exact.any() and parameterisation.initial_time == 1:
         return (
             "The cause is the first state: with `initial_time` 1 and a zero in P0, only R gives "
             "the first row any variance. Use `initial_time` 0, or fix P0 above zero."
@@ -161,9 +172,11 @@ def _first_state(layout: Layout) -> str | None:
 
 def magnitudes(likelihood: Likelihood, problems: Tensor, values: Tensor) -> Tensor:
     """Values (problems, size) as multiples of the size that the data suggest; 0 where unknown."""
-    layout, summary = likelihood.layout, summarise(likelihood, problems)
+    parameterisation, summary = likelihood.parameterisation, summarise(likelihood, problems)
     spread, level = summary.variance, summary.variance + summary.mean.square()
-    state, state_level = (state_scales(layout, summary._replace(noise=x)) for x in (spread, level))
+    state, state_level = (
+        state_scales(parameterisation, summary._replace(noise=x)) for x in (spread, level)
+    )
     one = torch.ones_like(state[:, :1])
     squares = {  # of an entry: one factor for its row, and one for its column
         "A": (state, 1 / state),
@@ -176,17 +189,17 @@ def magnitudes(likelihood: Likelihood, problems: Tensor, values: Tensor) -> Tens
     }
     sizes = torch.zeros_like(values)
     for key, (rows, columns) in squares.items():
-        terms = layout.terms[key]
+        terms = parameterisation.terms[key]
         each = (rows[:, terms.row] * columns[:, terms.column]).sqrt() / terms.weight.abs()
         sizes.index_add_(1, terms.parameter, each)
     return values.abs() / sizes.masked_fill(sizes == 0, math.inf)
 
 
-def running_off(layout: Layout, values: Tensor, multiples: Tensor) -> str:
+def running_off(parameterisation: LinearParameterisation, values: Tensor, multiples: Tensor) -> str:
     """The words for the largest of one problem's `magnitudes`."""
     k = int(multiples.argmax())
     return (
-        f"`{layout.names[k]}` has run off to {float(values[k]):.3g}, about "
+        f"`{parameterisation.names[k]}` has run off to {float(values[k]):.3g}, about "
         f"{float(multiples[k]):.2g} times the size that the data suggest, where the likelihood "
         "hardly depends on it. Give it bounds, or fix it."
     )

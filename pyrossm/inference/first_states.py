@@ -33,7 +33,7 @@ def _each_series(
 
 def diffuse_ranks(likelihood: Likelihood, values: Tensor) -> Tensor:
     """How many diffuse directions each series determines, (problems, series)."""
-    if not likelihood.layout.diffuse:
+    if not likelihood.parameterisation.diffuse:
         return torch.zeros_like(likelihood.series)
     return _each_series(likelihood, values, partial(diffuse.rank, engine=likelihood.engine))
 
@@ -45,7 +45,7 @@ def start_warnings(
 
     Only the problems that were `fitted` count.
     """
-    count, out = len(likelihood.layout.diffuse), []
+    count, out = len(likelihood.parameterisation.diffuse), []
     fitted = fitted[:, None]
 
     def among(mask: Tensor) -> str:
@@ -58,13 +58,17 @@ def start_warnings(
             f"{among(short)}, as when a season is never observed or an input never varies. States "
             "that depend on the rest have an infinite sd, and such cells of y have no forecast."
         )
-    if count and likelihood.layout.size and (spent := fitted[:, 0] & (cells <= ranks.sum(1))).any():
+    if (
+        count
+        and likelihood.parameterisation.size
+        and (spent := fitted[:, 0] & (cells <= ranks.sum(1))).any()
+    ):
         out.append(
             f"The diffuse states use up every observed cell{among(spent)}, so the estimates are "
             "arbitrary."
         )
     if poles.any():
-        fix = "`initial_time` 1" if likelihood.layout.initial_time == 0 else "a finite P0"
+        fix = "`initial_time` 1" if likelihood.parameterisation.initial_time == 0 else "a finite P0"
         out.append(
             f"The estimates are biased by the diffuse start{among(poles)}: the likelihood grows "
             "without limit as estimated entries of A or C hide a diffuse state from the data. Use "
@@ -84,15 +88,15 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
 
     Two points are tried: all their estimated entries at zero, and A's diagonal ones at 1 instead.
     """
-    layout = likelihood.layout
+    parameterisation = likelihood.parameterisation
     found = torch.zeros_like(likelihood.series, dtype=torch.bool)
-    states = layout.mask(layout.diffuse, values).bool()
-    A, C = layout.terms["A"], layout.terms["C"]
+    states = parameterisation.mask(parameterisation.diffuse, values).bool()
+    A, C = parameterisation.terms["A"], parameterisation.terms["C"]
     at = torch.cat([A.parameter[states[A.column]], C.parameter[states[C.column]]]).unique()
     if not len(at):
         return found
     unit = torch.zeros_like(values[0]).index_fill(0, A.parameter[A.row == A.column], 1)[at]
-    away, ones = 2 + at.to(values).square().sin(), values.new_ones(1, layout.observed)
+    away, ones = 2 + at.to(values).square().sin(), values.new_ones(1, parameterisation.observed)
 
     def volume(system: System, data: Data) -> Tensor:
         return diffuse.log_volume(system, data, ones.to(system.m0), likelihood.engine)[0]
@@ -112,26 +116,31 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
     Also those that fit about as well, if the step that u is taken to make from zero outweighs all
     its later changes: beside an intercept, a fit then shrinks A or B until the two starts agree.
     """
-    layout = likelihood.layout
+    parameterisation = likelihood.parameterisation
     if (
-        not layout.declared["B"].support()[list(layout.stationary)].any()
-        or not layout.stationary_mean
+        not parameterisation.declared["B"].support()[list(parameterisation.stationary)].any()
+        or not parameterisation.stationary_mean
     ):
         return torch.zeros_like(likelihood.series, dtype=torch.bool)
 
-    B, inside = layout.terms["B"], layout.mask(layout.stationary, values)
+    B, inside = (
+        parameterisation.terms["B"],
+        parameterisation.mask(parameterisation.stationary, values),
+    )
     inputs = B.column[inside[B.row] > 0].unique()
-    intercept = bool(layout.diffuse or {"drift", "offset"} & set(layout.estimated))
+    intercept = bool(
+        parameterisation.diffuse or {"drift", "offset"} & set(parameterisation.estimated)
+    )
 
     def misplaced(system: System, data: Data) -> Tensor:
         data = gathered(data)
         rows = data.y.shape[1] if data.lengths is None else data.lengths[:, None].clamp(min=1)
         push = times(system.B, data.u).sum(1) / rows
-        moved = system._replace(m0=system.m0 + layout.initial_mean(system.A[:, 0], push))
+        moved = system._replace(m0=system.m0 + parameterisation.initial_mean(system.A[:, 0], push))
         before, after = (kalman.statistics(x, data, likelihood.engine)[0] for x in (system, moved))
         u = data.u[..., inputs]
         level = (u.sum(1) / rows).square()
-        step = level.minimum(u[:, min(layout.initial_time, u.shape[1] - 1)].square())
+        step = level.minimum(u[:, min(parameterisation.initial_time, u.shape[1] - 1)].square())
         rests = intercept & (_STEP * step > u.square().sum(1) - rows * level).any(1)
         return after - before > torch.where(rests, -_CLEAR, _CLEAR)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyrossm.errors import DataError
 from pyrossm.inference.causes import (
-    LONG_CLIMB,
+    LONG_RUN,
     exact_fit,
     listed,
     magnitudes,
@@ -21,9 +21,9 @@ from pyrossm.inference.optimise.trace import Status
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.labels.times import is_uneven
-from pyrossm.model.parameterisation.constraints import TOUCHING
+from pyrossm.model.parameterisation.constraints import ACTIVE
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _FAR = 1000
 """A converged estimate of this many times the size that the data suggest has run off."""
@@ -38,7 +38,7 @@ def empty_columns(
     """
     hopeless, warnings = empty.all(1), []
     for k in empty.any(0).nonzero()[:, 0].tolist():
-        orphans = _own_parameters(likelihood.layout, k)
+        orphans = _own_parameters(likelihood.parameterisation, k)
         if orphans:
             hopeless = hopeless | empty[:, k]
         if hopeless.any() and not likelihood.shape:
@@ -49,14 +49,16 @@ def empty_columns(
     return hopeless, warnings
 
 
-def _own_parameters(layout: Layout, column: int) -> list[str]:
+def _own_parameters(parameterisation: LinearParameterisation, column: int) -> list[str]:
     """The parameters that act on one column of y and on nothing else."""
-    elsewhere = torch.zeros(layout.size, dtype=torch.bool, device=layout.fixed["A"].device)
-    for name, terms in layout.terms.items():
+    elsewhere = torch.zeros(
+        parameterisation.size, dtype=torch.bool, device=parameterisation.fixed["A"].device
+    )
+    for name, terms in parameterisation.terms.items():
         here = (terms.row == column) & (name in ("C", "D", "offset", "R"))
         here |= (terms.column == column) & (name == "R")
         elsewhere[terms.parameter[~here]] = True
-    return [layout.names[k] for k in (~elsewhere).nonzero()[:, 0].tolist()]
+    return [parameterisation.names[k] for k in (~elsewhere).nonzero()[:, 0].tolist()]
 
 
 def _among(likelihood: Likelihood, problems: Tensor, data: Observations) -> tuple[int, str]:
@@ -70,13 +72,13 @@ def _among(likelihood: Likelihood, problems: Tensor, data: Observations) -> tupl
     return first, f"In {which}: " if count == 1 else f"In {which} (and {count - 1} more): "
 
 
-def avoided_collapses(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+def avoided_unbounded(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """For the fits that some start would have made unbounded."""
-    avoided = outcome.collapsed.any(1) & (outcome.status < Status.UNBOUNDED)
+    avoided = outcome.unbounded_columns.any(1) & (outcome.status < Status.UNBOUNDED)
     if not avoided.any():
         return []
     first, among = _among(likelihood, avoided, data)
-    columns = outcome.collapsed[first].nonzero()[:, 0].tolist()
+    columns = outcome.unbounded_columns[first].nonzero()[:, 0].tolist()
     converged = (outcome.status[avoided] == Status.CONVERGED).all()
     instead = "The highest true maximum is reported instead" if converged else "They were set aside"
     return [
@@ -88,14 +90,16 @@ def avoided_collapses(likelihood: Likelihood, outcome: Outcome, data: Observatio
 
 def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """For the fits that end with a root of their stationary states on the unit circle."""
-    layout = likelihood.layout
-    if not (layout.stationary and outcome.boundary.any()):
+    parameterisation = likelihood.parameterisation
+    if not (parameterisation.stationary and outcome.boundary.any()):
         return []
-    values, terms = layout.natural(outcome.coordinates), layout.terms["A"]
-    held = layout.walls.with_circle.circle_normals(values).any(1).to(values)
-    alone = isolated_states(layout.declared["A"]) & np.isin(range(layout.states), layout.stationary)
-    roots = layout.matrix("A", values)[:, 0].diagonal(0, 1, 2).expand(len(values), -1)
-    reached = (roots.abs() > LARGEST_ROOT - TOUCHING) & torch.from_numpy(alone).to(values.device)
+    values, terms = parameterisation.natural(outcome.coordinates), parameterisation.terms["A"]
+    held = parameterisation.constraints.with_circle.circle_normals(values).any(1).to(values)
+    alone = isolated_states(parameterisation.declared["A"]) & np.isin(
+        range(parameterisation.states), parameterisation.stationary
+    )
+    roots = parameterisation.matrix("A", values)[:, 0].diagonal(0, 1, 2).expand(len(values), -1)
+    reached = (roots.abs() > LARGEST_ROOT - ACTIVE) & torch.from_numpy(alone).to(values.device)
     held.index_add_(
         1, terms.parameter, (reached[:, terms.row] & (terms.row == terms.column)).to(held)
     )
@@ -105,22 +109,22 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
     first, among = _among(likelihood, held.any(1), data)
     return [
         f"{among}The fit ends with a root of its stationary states on the unit circle, which puts "
-        f"{parameter_names(layout, held[first])} on the boundary. That part of the model does not "
+        f"{parameter_names(parameterisation, held[first])} on the boundary. That part of the model does not "
         "die away: if the data have a fixed level, season or cycle, declare it as one."
     ]
 
 
 def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """For the fits whose moving average is only just invertible, where no bound says so already."""
-    layout, converged = likelihood.layout, outcome.status == Status.CONVERGED
-    for block in moving_averages(layout):
+    parameterisation, converged = likelihood.parameterisation, outcome.status == Status.CONVERGED
+    for block in moving_averages(parameterisation):
         held = outcome.boundary[:, block.weights].any(1)
-        values = layout.natural(outcome.coordinates)
+        values = parameterisation.natural(outcome.coordinates)
         if (found := converged & ~held & (block.off_circle(values) != values).any(1)).any():
-            weights = torch.from_numpy(np.isin(range(layout.size), block.weights))
+            weights = torch.from_numpy(np.isin(range(parameterisation.size), block.weights))
             return [
                 f"{_among(likelihood, found, data)[1]}The moving average in "
-                f"{parameter_names(layout, weights)} has a zero on the unit circle, the edge of "
+                f"{parameter_names(parameterisation, weights)} has a zero on the unit circle, the edge of "
                 "the invertible region. Estimates pile up there, so its standard errors are no "
                 "guide: use `profile`."
             ]
@@ -129,16 +133,19 @@ def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
 
 def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """For the fits that converged only because the likelihood levels off towards infinity."""
-    suspects = (outcome.status == Status.CONVERGED) & (outcome.iterations >= LONG_CLIMB)
+    suspects = (outcome.status == Status.CONVERGED) & (outcome.iterations >= LONG_RUN)
     if not suspects.any():
         return []
-    problems, values = suspects.nonzero()[:, 0], likelihood.layout.natural(outcome.coordinates)
+    problems, values = (
+        suspects.nonzero()[:, 0],
+        likelihood.parameterisation.natural(outcome.coordinates),
+    )
     multiples = torch.zeros_like(values)
     multiples[problems] = magnitudes(likelihood, problems, values[problems])
     if not (far := multiples.amax(1) > _FAR).any():
         return []
     first, among = _among(likelihood, far, data)
-    return [among + running_off(likelihood.layout, values[first], multiples[first])]
+    return [among + running_off(likelihood.parameterisation, values[first], multiples[first])]
 
 
 def skipped_times(index: Any) -> list[str]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyrossm.inference.first_states import diffuse_ranks, start_warnings
 from pyrossm.inference.fit_warnings import (
-    avoided_collapses,
+    avoided_unbounded,
     empty_columns,
     runaways,
     skipped_times,
@@ -38,38 +38,47 @@ def maximise(
 
     A maximum that is not `final` only starts a sampler, so no warning says where it lies.
     """
-    settings = resolve(options, model._master, data)
+    settings = resolve(options, model._parameterisation, data)
     own = () if options.pool else model._own_batch
     budget = settings.budget / 2
-    likelihood = Likelihood(model._master, data, options.pool, options.engine, budget, own)
+    likelihood = Likelihood(
+        model._parameterisation, data, options.pool, options.engine, budget, own
+    )
     likelihood.penalty = penalty
     cells = _observed_cells(likelihood)
     hopeless, warnings = empty_columns(likelihood, data, cells == 0)
     preset = _preset(model, data, likelihood)
     with progress_bar(options.method.upper(), options.progress) as update:
         outcome = search_all(likelihood, settings, preset, update, options.checkpoint)
-    values, height = likelihood.layout.natural(outcome.coordinates), outcome.height
-    values = torch.where(height.isfinite()[:, None], values, preset[0])
+    values, objective_value = (
+        likelihood.parameterisation.natural(outcome.coordinates),
+        outcome.objective_value,
+    )
+    values = torch.where(objective_value.isfinite()[:, None], values, preset[0])
     ranks, status = diffuse_ranks(likelihood, values), outcome.status
-    if likelihood.layout.size:
-        too_few = (ranks < len(likelihood.layout.diffuse)).any(1) & (cells.sum(1) <= ranks.sum(1))
+    if likelihood.parameterisation.size:
+        too_few = (ranks < len(likelihood.parameterisation.diffuse)).any(1) & (
+            cells.sum(1) <= ranks.sum(1)
+        )
         status = status.masked_fill(too_few, Status.NO_DENSITY)
-        height = height.masked_fill(too_few, -torch.inf)
+        objective_value = objective_value.masked_fill(too_few, -torch.inf)
     status = status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
         raise likelihood.no_density(values, data)
-    for caution in (avoided_collapses, *(unit_roots, unit_zeros, runaways) * final):
-        warnings += caution(likelihood, outcome._replace(status=status), data)
+    for warn in (avoided_unbounded, *(unit_roots, unit_zeros, runaways) * final):
+        warnings += warn(likelihood, outcome._replace(status=status), data)
     warnings += start_warnings(
-        likelihood, values, ranks, cells.sum(1), height.isfinite() & ~hopeless
+        likelihood, values, ranks, cells.sum(1), objective_value.isfinite() & ~hopeless
     )
     if penalty is not None:
-        height = height - penalty(values, torch.arange(len(values), device=values.device))[0]
+        objective_value = (
+            objective_value - penalty(values, torch.arange(len(values), device=values.device))[0]
+        )
 
     def shaped(x: Tensor) -> Tensor:
         return x.view((*likelihood.shape, *x.shape[1:]))
 
-    def plain(x: Tensor) -> Any:
+    def as_field(x: Tensor) -> Any:
         return shaped(x) if likelihood.shape else x.item()
 
     names = np.array([member.name.lower() for member in Status])[shaped(status).cpu().numpy()]
@@ -79,17 +88,17 @@ def maximise(
         data=data,
         method=options.method,
         pool=options.pool,
-        log_likelihood=plain(height),
+        log_likelihood=as_field(objective_value),
         status=names if likelihood.shape else str(names),
-        iterations=plain(outcome.iterations),
+        iterations=as_field(outcome.iterations),
         history=shaped(outcome.history),
-        n_obs=plain(cells.sum(1)),
-        passes=plain(outcome.passes),
-        steps={kind: plain(outcome.steps[:, k]) for k, kind in enumerate(STEPS)},
+        n_obs=as_field(cells.sum(1)),
+        passes=as_field(outcome.passes),
+        steps={kind: as_field(outcome.steps[:, k]) for k, kind in enumerate(STEPS)},
         maxima=shaped(outcome.maxima[:, :found].contiguous()),
         warnings=warnings + skipped_times(data.index),
         _on_boundary=shaped(outcome.boundary),
-        _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.collapsed)),
+        _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.unbounded_columns)),
         _resources=options.resources,
     )
 
@@ -105,19 +114,24 @@ def _preset(
     model: StateSpaceModel, data: Observations, likelihood: Likelihood
 ) -> tuple[Tensor, Tensor]:
     """The values (problems, size) that the model or its family gives, and the mask of those."""
-    layout = likelihood.layout
+    parameterisation = likelihood.parameterisation
     values, given = model._values().double(), model._given()
     guesses = {
-        name: (x.diagonal(dim1=-2, dim2=-1) if layout.declared[name].diagonal_only else x).to(
-            values
-        )
+        name: (
+            x.diagonal(dim1=-2, dim2=-1) if parameterisation.declared[name].diagonal_only else x
+        ).to(values)
         for name, x in ({} if given.all() else model._guess(data)).items()
     }
-    guessed, told = layout.project(guesses, values)
+    guessed, told = parameterisation.project(guesses, values)
     if told.any():
-        flat = make_feasible(layout, *(x.reshape(-1, layout.size) for x in (guessed, told)))
+        flat = make_feasible(
+            parameterisation, *(x.reshape(-1, parameterisation.size) for x in (guessed, told))
+        )
         values, given = torch.where(given, values, flat.view_as(guessed)), given | told
     if not likelihood.shape and values.ndim > 1:
         values, given = values.flatten(0, -2).median(0).values, given.flatten(0, -2).all(0)
-    shape, rows = (*likelihood.shape, layout.size), (len(likelihood.series), layout.size)
+    shape, rows = (
+        (*likelihood.shape, parameterisation.size),
+        (len(likelihood.series), parameterisation.size),
+    )
     return values.expand(shape).reshape(rows), given.expand(shape).reshape(rows)

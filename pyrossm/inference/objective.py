@@ -22,7 +22,7 @@ from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations, broadcast
 from pyrossm.model.memory import BUDGET
 from pyrossm.model.no_density import no_density
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.parameterisation.regressions import regressions
 
 Penalty = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -35,12 +35,12 @@ class Point(NamedTuple):
     problem: Tensor  # (batch,)
     coordinates: Tensor  # (batch, size)
     values: Tensor  # (batch, size)
-    height: Tensor  # (batch,): the objective, -inf where the point is not valid
+    objective_value: Tensor  # (batch,): the objective, -inf where the point is not valid
     score: Tensor  # (batch, size): its gradient in the values
     statistics: Statistics
     # (batch, size): the initial precision carried through a stationary P0 as the gradient is. It
     # rules the curvature near a unit root, and has no columns if no state is stationary.
-    stiffness: Tensor
+    stationary_curvature: Tensor
 
 
 class Measure(NamedTuple):
@@ -48,7 +48,7 @@ class Measure(NamedTuple):
 
     statistics: Statistics
     score: Tensor
-    stiffness: Tensor
+    stationary_curvature: Tensor
 
     def summed(self, copies: int) -> "Measure":
         """Each run of `copies` consecutive members as one."""
@@ -57,14 +57,14 @@ class Measure(NamedTuple):
         return each(lambda x: x.unflatten(0, (len(x) // copies, copies)).sum(1), self)
 
 
-class Surface:
+class Objective:
     """A function of a layout's parameters that is known through `Statistics`."""
 
     penalty: Penalty | None = None
 
-    def __init__(self, layout: Layout, device: torch.device) -> None:
-        self.layout = layout.to(torch.float64, device)
-        self.regressions = regressions(self.layout)
+    def __init__(self, parameterisation: LinearParameterisation, device: torch.device) -> None:
+        self.parameterisation = parameterisation.to(torch.float64, device)
+        self.regressions = regressions(self.parameterisation)
         self.eps = torch.finfo(torch.float64).eps
 
     def measure(self, values: Tensor, problem: Tensor) -> Measure:
@@ -83,31 +83,35 @@ class Surface:
 
     def rounding(self, point: Point) -> Tensor:
         """A change of height (batch,) that is too small to trust."""
-        cells = point.statistics.observation.count * self.layout.observed
-        return 8 * self.eps * (point.height.abs() + cells)
+        cells = point.statistics.observation.count * self.parameterisation.observed
+        return 8 * self.eps * (point.objective_value.abs() + cells)
 
     def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:
-        return self._point(problem, coordinates, self.layout.natural(coordinates))
+        return self._point(problem, coordinates, self.parameterisation.natural(coordinates))
 
     def at_values(self, values: Tensor, problem: Tensor) -> Point:
-        return self._point(problem, self.layout.coordinates(values), values)
+        return self._point(problem, self.parameterisation.coordinates(values), values)
 
     def _point(self, problem: Tensor, coordinates: Tensor, values: Tensor) -> Point:
-        statistics, score, stiffness = self.measure(values, problem)
-        height = statistics.log_likelihood
+        statistics, score, stationary_curvature = self.measure(values, problem)
+        objective_value = statistics.log_likelihood
         if self.penalty is not None:
-            density, slope = self.penalty(values, problem)
-            height, score = height + density, score + slope
-        height = torch.where((height + (score + coordinates).sum(1)).isfinite(), height, -math.inf)
-        return Point(problem, coordinates, values, height, score, statistics, stiffness)
+            density, gradient = self.penalty(values, problem)
+            objective_value, score = objective_value + density, score + gradient
+        objective_value = torch.where(
+            (objective_value + (score + coordinates).sum(1)).isfinite(), objective_value, -math.inf
+        )
+        return Point(
+            problem, coordinates, values, objective_value, score, statistics, stationary_curvature
+        )
 
 
-class Likelihood(Surface):
+class Likelihood(Objective):
     """The log-likelihood of `data`, plus a log prior density if there is a `penalty`."""
 
     def __init__(
         self,
-        layout: Layout,
+        parameterisation: LinearParameterisation,
         data: Observations,
         pool: bool = False,
         engine: str = "auto",
@@ -115,27 +119,31 @@ class Likelihood(Surface):
         batch: tuple[int, ...] = (),
     ) -> None:
         device = data.y.device
-        super().__init__(layout, device)
+        super().__init__(parameterisation, device)
         self.engine, self.dtype, self.budget = engine, data.y.dtype, budget
         self.eps = torch.finfo(self.dtype).eps
-        self.series_shape = broadcast(data.batch_shape, layout.batch_shape, batch)
+        self.series_shape = broadcast(data.batch_shape, parameterisation.batch_shape, batch)
         self.shape = torch.Size() if pool else self.series_shape
-        self.pass_bytes = _pass_bytes(layout, data, engine)
-        _require_memory(layout, data, self.series_shape.numel(), self.pass_bytes)
+        self.pass_bytes = _pass_bytes(parameterisation, data, engine)
+        _require_memory(parameterisation, data, self.series_shape.numel(), self.pass_bytes)
         flat = data.flat(self.series_shape)
         self.data = flat._replace(**{k: getattr(flat, k).detach().contiguous() for k in "yuv"})
         count = self.series_shape.numel()
         self.series = torch.arange(count, device=device).view(self.shape.numel(), -1)
-        own = torch.arange(math.prod(layout.batch_shape), device=device).view(layout.batch_shape)
+        own = torch.arange(math.prod(parameterisation.batch_shape), device=device).view(
+            parameterisation.batch_shape
+        )
         self.known = own.expand(self.series_shape).reshape(-1)
 
     def by_series(self, point: Point) -> tuple[Statistics, Tensor | None]:
-        layout = self.layout
-        if not layout.batch_shape:
+        parameterisation = self.parameterisation
+        if not parameterisation.batch_shape:
             return point.statistics, None
         known = self.known[self.series[point.problem]]
-        noises = ("Q", "R", "P0", *("A",) * bool(layout.stationary))
-        if known.shape[1] == 1 or not any(layout.declared[name].batch_shape for name in noises):
+        noises = ("Q", "R", "P0", *("A",) * bool(parameterisation.stationary))
+        if known.shape[1] == 1 or not any(
+            parameterisation.declared[name].batch_shape for name in noises
+        ):
             return point.statistics, known[:, :1]
         return self._each_series(point.values, point.problem).statistics, known
 
@@ -164,7 +172,9 @@ class Likelihood(Surface):
 
     def members(self, values: Tensor, series: Tensor) -> tuple[System, Data]:
         """For an engine: each of `series` at its row of `values`. The system is in float64."""
-        system = self.layout.system(values, self.known[series] if self.layout.batch_shape else None)
+        system = self.parameterisation.system(
+            values, self.known[series] if self.parameterisation.batch_shape else None
+        )
         return system, self.data._replace(index=series)
 
     def no_density(self, values: Tensor, data: Observations, problem: int = 0) -> DataError:
@@ -181,21 +191,36 @@ class Likelihood(Surface):
         else:
             narrow = cast(system, self.dtype)
             statistics = cast(kalman.statistics(narrow, data, self.engine), torch.float64)
-        return Measure(statistics, *self.regressions.slopes(statistics, system))
+        return Measure(statistics, *self.regressions.gradients(statistics, system))
 
 
-def _pass_bytes(layout: Layout, data: Observations, engine: str) -> float:
+def _pass_bytes(parameterisation: LinearParameterisation, data: Observations, engine: str) -> float:
     """What a pass needs for each member. The torch engines keep every step."""
-    n, N, noise = layout.states, layout.observed, math.prod(layout.declared["R"].stored_shape)
-    sums = 64.0 * (n * (3 * n + layout.state_inputs) + N * (n + layout.obs_inputs) + noise + 8)
-    sums += 16.0 * data.steps * n * n * bool(layout.restart)
+    n, N, noise = (
+        parameterisation.states,
+        parameterisation.observed,
+        math.prod(parameterisation.declared["R"].stored_shape),
+    )
+    sums = 64.0 * (
+        n * (3 * n + parameterisation.state_inputs)
+        + N * (n + parameterisation.obs_inputs)
+        + noise
+        + 8
+    )
+    sums += 16.0 * data.steps * n * n * bool(parameterisation.restart)
     if uses_compiled(engine, data.y.device):
         return sums
     return sums + 8.0 * data.steps * (40 * n * n + 12 * N * n + 12 * noise)
 
 
-def _require_memory(layout: Layout, data: Observations, series: int, pass_bytes: float) -> None:
-    n, N, noise = layout.states, layout.observed, math.prod(layout.declared["R"].stored_shape)
+def _require_memory(
+    parameterisation: LinearParameterisation, data: Observations, series: int, pass_bytes: float
+) -> None:
+    n, N, noise = (
+        parameterisation.states,
+        parameterisation.observed,
+        math.prod(parameterisation.declared["R"].stored_shape),
+    )
     # The compiled engine keeps about the root of T steps at a time.
     tape = 32 * math.sqrt(data.steps) * (n * (n + N) + noise)
     size = series * data.steps * N * (data.y.element_size() + 9) + pass_bytes + tape

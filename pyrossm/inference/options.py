@@ -12,7 +12,7 @@ from pyrossm.inference.starts.points import default_starts
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.memory import Resources
 from pyrossm.model.options import whole_number
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 MAX_ITER = 2000
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4}
@@ -65,7 +65,9 @@ def _number(name: str, value: object, positive: bool) -> float:
     return number
 
 
-def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
+def resolve(
+    options: Options, parameterisation: LinearParameterisation, data: Observations
+) -> Settings:
     for name in ("accelerate", "pool"):
         if getattr(options, name) not in (True, False):
             raise ConfigError(f"`{name}` is {getattr(options, name)!r:.40}: give True or False.")
@@ -76,7 +78,7 @@ def resolve(options: Options, layout: Layout, data: Observations) -> Settings:
         )
     series = data.batch_shape.numel()
     steps, problems = (data.steps * series, 1) if options.pool else (data.steps, series)
-    starts = 1 if textbook else default_starts(layout, steps, problems)
+    starts = 1 if textbook else default_starts(parameterisation, steps, problems)
     tol = TOLERANCES[data.y.dtype]
     if options.memory_gb is not None:
         _number("memory_gb", options.memory_gb, True)

@@ -6,26 +6,26 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-Tree = TypeVar("Tree")
+Pytree = TypeVar("Pytree")
 
 
-def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
+def each(function: Callable[..., Tensor], tree: Pytree, *others: Any) -> Pytree:
     if isinstance(tree, Tensor):
         return function(tree, *others)  # type: ignore[return-value]
     return type(tree)(*(each(function, *parts) for parts in zip(tree, *others, strict=True)))  # type: ignore[call-overload]
 
 
-def take(tree: Tree, rows: Tensor) -> Tree:
+def take(tree: Pytree, rows: Tensor) -> Pytree:
     """The members at the positions `rows`."""
     return each(lambda x: x.index_select(0, rows), tree)
 
 
-def put(tree: Tree, rows: Tensor, members: Tree) -> Tree:
+def put(tree: Pytree, rows: Tensor, members: Pytree) -> Pytree:
     """A copy of `tree` with `members` at the positions `rows`."""
     return each(lambda x, new: x.index_copy(0, rows, new), tree, members)
 
 
-def choose(mask: Tensor, tree: Tree, other: Tree) -> Tree:
+def choose(mask: Tensor, tree: Pytree, other: Pytree) -> Pytree:
     """The members of `tree` where `mask` holds, and those of `other` elsewhere."""
     if mask.all():
         return tree
@@ -36,7 +36,7 @@ def leaves(tree: Any) -> list[Tensor]:
     return [tree] if isinstance(tree, Tensor) else [x for part in tree for x in leaves(part)]
 
 
-def rebuild(like: Tree, tensors: list[Tensor]) -> Tree:
+def rebuild(like: Pytree, tensors: list[Tensor]) -> Pytree:
     """A tree shaped as `like`, and on its device, from the `leaves` of another."""
     remaining = iter(tensors)
     return each(lambda x: next(remaining).to(x.device), like)

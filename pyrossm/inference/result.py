@@ -11,7 +11,7 @@ from torch import Tensor
 from pyrossm.inference.bayes.messages import sampling_message
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.inference.causes import (
-    LONG_CLIMB,
+    LONG_RUN,
     exact_fit,
     listed,
     magnitudes,
@@ -103,7 +103,7 @@ class Estimate:
     @property
     def n_params(self) -> int:
         """The number of parameters in the declaration."""
-        return self.model._master.size
+        return self.model._parameterisation.size
 
     @property
     def converged(self) -> Any:
@@ -113,9 +113,13 @@ class Estimate:
     @property
     def boundary(self) -> Any:
         """The names of the parameters whose estimate lies on the edge of what is allowed."""
-        layout = self.model._master
+        parameterisation = self.model._parameterisation
         return self._each(
-            lambda at: [layout.names[k] for k in layout.reading_order if self._on_boundary[at][k]]
+            lambda at: [
+                parameterisation.names[k]
+                for k in parameterisation.reading_order
+                if self._on_boundary[at][k]
+            ]
         )
 
     @property
@@ -146,7 +150,9 @@ class Estimate:
         def likelihood() -> Likelihood:
             own = () if self.pool else self.batch_shape
             engine, budget = self._resources.engine, self._resources.budget / 2
-            return Likelihood(self.model._master, self.data, self.pool, engine, budget, own)
+            return Likelihood(
+                self.model._parameterisation, self.data, self.pool, engine, budget, own
+            )
 
         return self._each(words)
 
@@ -157,17 +163,19 @@ class Estimate:
         self, status: str, at: tuple[int, ...], likelihood: Likelihood, problem: int
     ) -> str:
         """The message of a climb that stopped short of a maximum, with the cause that is found."""
-        layout, text = likelihood.layout, MESSAGES[status]
+        parameterisation, text = likelihood.parameterisation, MESSAGES[status]
         iterations = int(torch.as_tensor(self.iterations)[at])
         history, held = self.history[at][:iterations], self._on_boundary[at]
         textbook = not torch.as_tensor(self.steps["quasi_newton"])[at] and iterations > 5
         runaway = None
-        if iterations >= LONG_CLIMB and history[-1] - history[iterations // 2] < 1:
+        if iterations >= LONG_RUN and history[-1] - history[iterations // 2] < 1:
             values = self._values_at(at)
             multiples = magnitudes(
                 likelihood, likelihood.series.new_tensor([problem]), values[None]
             )[0]
-            runaway = running_off(layout, values, multiples) if multiples.max() > _FAR else None
+            runaway = (
+                running_off(parameterisation, values, multiples) if multiples.max() > _FAR else None
+            )
         if runaway:
             text = f"{text.partition('. ')[0].rstrip('.')}. {runaway}"
         elif status == "max_iter":
@@ -177,9 +185,9 @@ class Estimate:
             text += " The fit is in float32, whose rounding hides small gains: use float64."
         elif status == "descended":
             text += " Fit with `accelerate=True`, which checks every step."
-        elif layout.walls.with_circle and held.any():
+        elif parameterisation.constraints.with_circle and held.any():
             text += (
-                f" It is in a corner of the constraints on {parameter_names(layout, held)}. "
+                f" It is in a corner of the constraints on {parameter_names(parameterisation, held)}. "
                 "Try more `starts`, or a simpler constraint."
             )
         else:

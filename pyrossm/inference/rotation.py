@@ -12,41 +12,51 @@ import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import components
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _MOST_SWAPPED = 8
 _MOST_NUMBERS = 1 << 21
 
 
-def _turned_matrix(layout: Layout, name: str, values: Tensor, turn: Tensor) -> Tensor:
+def _rotated_matrix(
+    parameterisation: LinearParameterisation, name: str, values: Tensor, rotation: Tensor
+) -> Tensor:
     """A matrix (batch, t, *shape) after turns (batch or 1, n, n)."""
-    U, matrix = turn[:, None], layout.matrix(name, values)
+    U, matrix = rotation[:, None], parameterisation.matrix(name, values)
     if name in ("drift", "m0"):
         return (U @ matrix[..., None])[..., 0]
     matrix = U @ matrix if name in ("A", "B", "Q", "P0") else matrix
     return matrix @ U.mT if name in ("A", "C", "Q", "P0") else matrix
 
 
-def turned(layout: Layout, values: Tensor, turn: Tensor) -> Tensor:
+def rotated(parameterisation: LinearParameterisation, values: Tensor, rotation: Tensor) -> Tensor:
     """Values (batch, size) after one turn (n, n), or after a turn for each."""
-    turn = turn.reshape(-1, *turn.shape[-2:])
-    names = [name for name in layout.estimated if name not in ("D", "offset", "R")]
-    matrices = {name: _turned_matrix(layout, name, values, turn)[:, 0] for name in names}
-    return layout.project(matrices, values)[0]
+    rotation = rotation.reshape(-1, *rotation.shape[-2:])
+    names = [name for name in parameterisation.estimated if name not in ("D", "offset", "R")]
+    matrices = {
+        name: _rotated_matrix(parameterisation, name, values, rotation)[:, 0] for name in names
+    }
+    return parameterisation.project(matrices, values)[0]
 
 
-def _keeps_declaration(layout: Layout, turn: Tensor) -> bool:
+def _keeps_declaration(parameterisation: LinearParameterisation, rotation: Tensor) -> bool:
     """Tried at one arbitrary point, since the declaration is linear."""
-    values = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, layout.size)))
-    moved = turned(layout, values, turn)
-    kinds = [(k in layout.diffuse) + 2.0 * (k in layout.stationary) for k in range(len(turn))]
-    start = torch.diag(turn.new_tensor(kinds))
-    pairs = [(turn @ start @ turn.T, start)] + [
-        (layout.matrix(name, moved), _turned_matrix(layout, name, values, turn[None]))
-        for name in layout.declared
+    values = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, parameterisation.size)))
+    moved = rotated(parameterisation, values, rotation)
+    kinds = [
+        (k in parameterisation.diffuse) + 2.0 * (k in parameterisation.stationary)
+        for k in range(len(rotation))
+    ]
+    start = torch.diag(rotation.new_tensor(kinds))
+    pairs = [(rotation @ start @ rotation.T, start)] + [
+        (
+            parameterisation.matrix(name, moved),
+            _rotated_matrix(parameterisation, name, values, rotation[None]),
+        )
+        for name in parameterisation.declared
     ]
     # A rotation leaves rounding in the zeros. Otherwise known entries count, however small.
-    rounds = not turn.equal(turn.round())
+    rounds = not rotation.equal(rotation.round())
     return all(
         ((a - b).abs() <= 1e-9 * (b.abs().max() if rounds else b.abs())).all()
         for a, b in pairs
@@ -54,24 +64,29 @@ def _keeps_declaration(layout: Layout, turn: Tensor) -> bool:
     )
 
 
-def _alike(layout: Layout) -> list[int]:
+def _alike(parameterisation: LinearParameterisation) -> list[int]:
     """The states whose known loadings are zero, or are those of another state but for signs."""
-    columns = layout.fixed["C"].detach().abs().flatten(0, -3).sum(0).T
+    columns = parameterisation.fixed["C"].detach().abs().flatten(0, -3).sum(0).T
     _, kind, counts = columns.unique(dim=0, return_inverse=True, return_counts=True)
     return ((counts[kind] > 1) | ~columns.any(1)).nonzero()[:, 0].tolist()
 
 
-def _signed_permutations(layout: Layout, movable: list[int]) -> Iterator[Tensor]:
+def _signed_permutations(
+    parameterisation: LinearParameterisation, movable: list[int]
+) -> Iterator[Tensor]:
     """Flips of each factor, with the lags that known entries tie to it; and swaps of two."""
-    n = layout.states
-    tied = sum(layout.fixed[name].detach().abs().flatten(0, -3).sum(0) for name in ("A", "Q", "P0"))
+    n = parameterisation.states
+    tied = sum(
+        parameterisation.fixed[name].detach().abs().flatten(0, -3).sum(0)
+        for name in ("A", "Q", "P0")
+    )
     label = components(n, *np.nonzero(np.asarray(tied)))
     factors = [np.flatnonzero(label == first) for first in np.unique(label[movable])]
     for one, other in combinations(factors if len(factors) <= _MOST_SWAPPED else (), 2):
         for signs in product((1, -1), repeat=2) if len(one) == len(other) else ():
-            turn = np.eye(n)
-            turn[one], turn[other] = signs[0] * turn[other], signs[1] * turn[one]
-            yield torch.from_numpy(turn)
+            rotation = np.eye(n)
+            rotation[one], rotation[other] = signs[0] * rotation[other], signs[1] * rotation[one]
+            yield torch.from_numpy(rotation)
     for states in factors:
         yield torch.from_numpy(np.diag(1.0 - 2 * np.isin(np.arange(n), states)))
 
@@ -81,48 +96,60 @@ Allowed = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Symmetry:
-    """`turns` are the flips and swaps, and `rotates` says whether any rotation is one too.
+    """`rotations` are the flips and swaps, and `rotates` says whether any rotation is one too.
 
     Values are float64 on the CPU.
     """
 
-    def __init__(self, layout: Layout, allowed: Allowed | None = None) -> None:
-        self.layout = layout = layout.to(torch.float64, torch.device("cpu"))
+    def __init__(
+        self, parameterisation: LinearParameterisation, allowed: Allowed | None = None
+    ) -> None:
+        self.parameterisation = parameterisation = parameterisation.to(
+            torch.float64, torch.device("cpu")
+        )
         self.allowed = allowed
-        self.loose = layout.terms["C"].column.unique().tolist()
-        movable = [*self.loose, *_alike(layout)] if layout.size else []
-        candidates = _signed_permutations(layout, movable) if movable else ()
-        self.turns = [turn for turn in candidates if _keeps_declaration(layout, turn)]
+        self.loose = parameterisation.terms["C"].column.unique().tolist()
+        movable = [*self.loose, *_alike(parameterisation)] if parameterisation.size else []
+        candidates = _signed_permutations(parameterisation, movable) if movable else ()
+        self.rotations = [
+            rotation for rotation in candidates if _keeps_declaration(parameterisation, rotation)
+        ]
         arbitrary = np.random.default_rng(1).standard_normal((1, *[len(self.loose)] * 2))
         self.rotates = len(self.loose) > 1 and _keeps_declaration(
-            layout, self._nearest_rotation(torch.from_numpy(arbitrary))[0]
+            parameterisation, self._nearest_rotation(torch.from_numpy(arbitrary))[0]
         )
 
     def _nearest_rotation(self, cross: Tensor) -> Tensor:
         """Procrustes's solution on the loose states."""
         left, _, right = torch.linalg.svd(cross)
-        turn = torch.eye(self.layout.states, dtype=cross.dtype).repeat(len(cross), 1, 1)
+        rotation = torch.eye(self.parameterisation.states, dtype=cross.dtype).repeat(
+            len(cross), 1, 1
+        )
         at = torch.tensor(self.loose)
-        turn[:, at[:, None], at] = left @ right
-        return turn
+        rotation[:, at[:, None], at] = left @ right
+        return rotation
 
     def align(self, values: Tensor, mode: Tensor, problems: Tensor) -> Tensor:
         """Draws (..., problems, size), turned so that they lie nearest the mode."""
-        if not self.turns and not self.rotates:
+        if not self.rotations and not self.rotates:
             return values
-        layout, flat = self.layout, values.reshape(-1, values.shape[-1]).clone()
+        parameterisation, flat = self.parameterisation, values.reshape(-1, values.shape[-1]).clone()
         sample = flat.view(-1, *mode.shape)[:: 1 + len(flat) // len(mode) // 50].clone()
-        most = max(1, _MOST_NUMBERS // (layout.states * (layout.states + layout.observed)))
+        most = max(
+            1,
+            _MOST_NUMBERS
+            // (parameterisation.states * (parameterisation.states + parameterisation.observed)),
+        )
         parts = torch.arange(len(flat)).split(most)
         if self.rotates:
             # Weighing each column by the mean square of its loadings frees the distance of units.
-            sizes = layout.matrix("C", sample).square().mean((0, 2, 4))[..., None]
-            goal = layout.matrix("C", mode)[:, 0] / torch.where(sizes > 0, sizes, 1)
+            sizes = parameterisation.matrix("C", sample).square().mean((0, 2, 4))[..., None]
+            goal = parameterisation.matrix("C", mode)[:, 0] / torch.where(sizes > 0, sizes, 1)
             for at in parts:
-                cross = goal[at % len(mode)].mT @ layout.matrix("C", flat[at])[:, 0]
-                turn = self._nearest_rotation(cross[:, self.loose][:, :, self.loose])
-                self._take(flat, at, turned(layout, flat[at], turn), problems)
-        if self.turns:
+                cross = goal[at % len(mode)].mT @ parameterisation.matrix("C", flat[at])[:, 0]
+                rotation = self._nearest_rotation(cross[:, self.loose][:, :, self.loose])
+                self._take(flat, at, rotated(parameterisation, flat[at], rotation), problems)
+        if self.rotations:
             weights = self._weights(sample, mode)
             for at in parts:
                 self._descend(flat, at, mode, weights, problems)
@@ -131,7 +158,10 @@ class Symmetry:
     def _weights(self, sample: Tensor, mode: Tensor) -> Tensor:
         """One over each parameter's mean square distance from the mode, among the images of some
         draws. So units do not count, and a parameter that is mostly noise counts for little."""
-        images = (turned(self.layout, sample.flatten(0, 1), turn) for turn in self.turns)
+        images = (
+            rotated(self.parameterisation, sample.flatten(0, 1), rotation)
+            for rotation in self.rotations
+        )
         spread = (sample - mode).square().sum(0)
         for image in images:
             spread += (image.view_as(sample) - mode).square().sum(0)
@@ -143,8 +173,8 @@ class Symmetry:
         """Flip and swap the draws `at`, in place, for as long as that brings them nearer."""
         while len(at):
             before, goal, weight = flat[at], mode[at % len(mode)], weights[at % len(mode)]
-            for turn in self.turns:
-                pair = torch.stack([flat[at], turned(self.layout, flat[at], turn)])
+            for rotation in self.rotations:
+                pair = torch.stack([flat[at], rotated(self.parameterisation, flat[at], rotation)])
                 old, new = (weight * (pair - goal).square()).sum(2)
                 nearer = new < old * (1 - 1e-9)
                 self._take(flat, at[nearer], pair[1, nearer], problems)
@@ -154,9 +184,11 @@ class Symmetry:
         """Put `moved` in place of those of the draws `at` that may be turned."""
         if not len(at):
             return
-        same = ((moved >= self.layout.lower) & (moved <= self.layout.upper)).all(1)
-        if self.layout.walls:
-            same &= self.layout.walls.hold(moved)
+        same = (
+            (moved >= self.parameterisation.lower) & (moved <= self.parameterisation.upper)
+        ).all(1)
+        if self.parameterisation.constraints:
+            same &= self.parameterisation.constraints.hold(moved)
         if self.allowed is not None:
             same &= self.allowed(flat[at], moved, problems[at % len(problems)])
         flat[at[same]] = moved[same]

@@ -106,7 +106,7 @@ class _Smooth(torch.autograd.Function):
         return _recompute(ctx, "smooth", gradients)
 
 
-def _slope(statistics: Statistics, system: System, field: int) -> Tensor:
+def _gradient(statistics: Statistics, system: System, field: int) -> Tensor:
     """The gradient in a field of the system that is constant in time, for each member."""
     if field >= 8:
         sums = statistics.initial
@@ -126,24 +126,26 @@ class _LogLikelihood(torch.autograd.Function):
         _save(ctx, fields)
         system, data = _problem(fields)
         wanted = [field for field, need in enumerate(ctx.needs_input_grad[1:]) if need]
-        ctx.slopes = None
+        ctx.gradients = None
         if not wanted or any(i >= MATRICES or (i < 8 and fields[i].shape[1] > 1) for i in wanted):
             return module.log_likelihood(system, data)
         statistics = module.statistics(system, data)
         value = statistics.log_likelihood
-        ctx.slopes = {field: _slope(statistics, system, field) for field in wanted}
+        ctx.gradients = {field: _gradient(statistics, system, field) for field in wanted}
         if value.numel() and value.min().item() == -math.inf:
-            for field, slope in ctx.slopes.items():
-                ctx.slopes[field] = slope.index_put((value == -math.inf,), slope.new_zeros(()))
+            for field, own_gradient in ctx.gradients.items():
+                ctx.gradients[field] = own_gradient.index_put(
+                    (value == -math.inf,), own_gradient.new_zeros(())
+                )
         return value
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
-        if ctx.slopes is None or torch.is_grad_enabled():
+        if ctx.gradients is None or torch.is_grad_enabled():
             return _recompute(ctx, "log_likelihood", (gradient,))
         found: list[Tensor | None] = [None] * (1 + FIELDS + len(Data._fields))
         alone = gradient.shape[0] == 1
-        for field, slope in ctx.slopes.items():
-            weight = gradient if alone else gradient.reshape(-1, *[1] * (slope.dim() - 1))
-            found[1 + field] = slope * weight
+        for field, own_gradient in ctx.gradients.items():
+            weight = gradient if alone else gradient.reshape(-1, *[1] * (own_gradient.dim() - 1))
+            found[1 + field] = own_gradient * weight
         return tuple(found)

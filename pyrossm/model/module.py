@@ -26,7 +26,7 @@ from pyrossm.model.labels.names import Names
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameterisation.feasibility import check_declaration
-from pyrossm.model.parameterisation.linear import Layout, matrix_shapes
+from pyrossm.model.parameterisation.linear import LinearParameterisation, matrix_shapes
 from pyrossm.model.parameters import Parameters
 from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text_priors
 from pyrossm.model.program import handlers, provenance, sites
@@ -104,11 +104,13 @@ class StateSpaceModel(Parameters):
         if am_i_wrapped():
             literals, self._declared_from = provenance.of_literals(literals)
             self._drawn_A = isinstance(literals["A"], Tensor)
-        self._master = Layout(matrix_shapes(*sizes), literals, int(initial_time))
+        self._parameterisation = LinearParameterisation(
+            matrix_shapes(*sizes), literals, int(initial_time)
+        )
         self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
         self.initial_time, self.name = int(initial_time), name
-        check_declaration(self._master)
-        self._priors = Priors(self._master, read_priors(self._master))
+        check_declaration(self._parameterisation)
+        self._priors = Priors(self._parameterisation, read_priors(self._parameterisation))
         self._view: str | None = None
         self._create_parameters(as_device(device), as_dtype(dtype))
 
@@ -121,13 +123,13 @@ class StateSpaceModel(Parameters):
         dimensions, and is differentiable in the parameters.
         """
         model, data = self._bind(_required(y), u, v)
-        layout, values = model._layout, model._values()
-        batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape)
+        parameterisation, values = model._local_parameterisation, model._values()
+        batch = broadcast(values.shape[:-1], parameterisation.batch_shape, data.batch_shape)
         numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
         advice = "Smooth fewer series at a time; `log_likelihood` and `fit` keep no moments."
         memory.require(numbers * values.element_size(), values.device, "Smoothing", advice)
         system = model._system(values, data.steps, {}).system
-        system = flat_system(layout, system, batch) if batch else system
+        system = flat_system(parameterisation, system, batch) if batch else system
         moments = provenance.through(smooth_with_infinities, system, data.flat(batch), engine)
         if batch:
             return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
@@ -142,7 +144,9 @@ class StateSpaceModel(Parameters):
         model, data = self._bind(_required(y), u, v)
         values = model._values()
         replaced = model._system(values, data.steps, {})
-        return Marginal(model._layout, values, data, engine, replaced).log_prob(data.y)
+        return Marginal(model._local_parameterisation, values, data, engine, replaced).log_prob(
+            data.y
+        )
 
     def simulate(
         self,
@@ -157,7 +161,7 @@ class StateSpaceModel(Parameters):
         shape = () if draws is None else (whole_number("draws", draws, 1),)
         model, data = self._bind(None, u, v, steps)
         with torch.no_grad():
-            marginal = Marginal(model._layout, model._values(), data)
+            marginal = Marginal(model._local_parameterisation, model._values(), data)
             numbers = math.prod(shape + marginal.batch_shape) * data.steps
             size = 32.0 * numbers * (self.states + self.observed)
             memory.require(size, self._like.device, "Simulating", "Draw fewer steps or series.")
@@ -198,7 +202,7 @@ class StateSpaceModel(Parameters):
             check_matrix(name, matrix, data.names, data.index, data.first_row)
         values = self._tracked_values()
         replaced = model._system(values, data.steps, matrices)
-        return Marginal(model._layout, values, data, engine, replaced)
+        return Marginal(model._local_parameterisation, values, data, engine, replaced)
 
     @cpu_by_default
     def sample_prior(self, draws: int | None = None, *, seed: int | None = None) -> Self:
@@ -217,7 +221,7 @@ class StateSpaceModel(Parameters):
         model = self._with_values(values)
         for *_, k in (~model._values().isfinite()).nonzero()[:1].tolist():
             raise ModelError(
-                f"A draw of `{self._master.names[k]}` overflowed: its prior is too wide or too "
+                f"A draw of `{self._parameterisation.names[k]}` overflowed: its prior is too wide or too "
                 "heavy-tailed to simulate from. Narrow it, or give the matrix `bounds`."
             )
         return model
@@ -233,7 +237,7 @@ class StateSpaceModel(Parameters):
 
         Unless it is set, it is `marginal` for a model with priors and `states` otherwise.
         """
-        return self._view or ("marginal" if self._priors.laws else "states")
+        return self._view or ("marginal" if self._priors.scalar_priors else "states")
 
     @view.setter
     def view(self, value: str) -> None:
@@ -243,14 +247,14 @@ class StateSpaceModel(Parameters):
 
     @cpu_by_default
     def __repr__(self) -> str:
-        matrices = describe(type(self).__name__, self._master, self._values())
+        matrices = describe(type(self).__name__, self._parameterisation, self._values())
         return "\n".join([matrices, *describe_priors(self.priors)])
 
     # ---- what the other layers call
 
     @cpu_by_default
     def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
-        data = observe(self._layout, self._like, y, u, v, self._known_names())
+        data = observe(self._local_parameterisation, self._like, y, u, v, self._known_names())
         for name, value in self._assigned.items():
             check_matrix(name, value, data.names)
         return data
@@ -262,7 +266,7 @@ class StateSpaceModel(Parameters):
 
     def _declares_series(self) -> bool:
         """Whether the user gave known matrices for each series of a batch."""
-        return bool(self._master.batch_shape)
+        return bool(self._parameterisation.batch_shape)
 
     @cpu_by_default
     def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
@@ -271,8 +275,10 @@ class StateSpaceModel(Parameters):
         if steps is None and inputs:
             shape = torch.as_tensor(getattr(inputs[0], "shape", (len(inputs[0]),)))
             steps = int(shape[-2] if len(shape) > 1 else shape[0])
-        steps = whole_number("steps", self._master.steps if steps is None else steps, 1)
-        return self._observe(unobserved(self._layout, self._like, steps, u, v, self._known_names()))
+        steps = whole_number("steps", self._parameterisation.steps if steps is None else steps, 1)
+        return self._observe(
+            unobserved(self._local_parameterisation, self._like, steps, u, v, self._known_names())
+        )
 
     def _system(
         self,
@@ -282,17 +288,21 @@ class StateSpaceModel(Parameters):
         sources: provenance.Sources | None = None,
     ) -> Replaced:
         """`replaced_system` for this model. The `sources` are by default those of `values`."""
-        layout = self._layout
-        sources = (self._declared_from or {}) | (sources or provenance.of_values(layout, values))
+        parameterisation = self._local_parameterisation
+        sources = (self._declared_from or {}) | (
+            sources or provenance.of_values(parameterisation, values)
+        )
         unchecked = handlers.overrides_values()
-        return replaced_system(layout, values, steps, matrices, sources, unchecked, self._drawn_A)
+        return replaced_system(
+            parameterisation, values, steps, matrices, sources, unchecked, self._drawn_A
+        )
 
     def _declaration(self) -> dict[str, Any]:
         """Keyword arguments for `StateSpaceModel` that declare this model again."""
         sizes = ("states", "observed", "state_inputs", "obs_inputs", "initial_time")
-        declared = (d for d in self._master.declared.values() if 0 not in d.shape)
+        declared = (d for d in self._parameterisation.declared.values() if 0 not in d.shape)
         return {key: getattr(self, key) for key in sizes} | {
-            d.name: to_literal(with_text_priors(self._master, self._priors.given, d.name))
+            d.name: to_literal(with_text_priors(self._parameterisation, self._priors.given, d.name))
             for d in declared
         }
 

@@ -25,9 +25,9 @@ from pyrossm.model.parameterisation.feasibility import (
     read_matrix,
 )
 from pyrossm.model.parameterisation.grouping import Group
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.program.plates import plates_around
-from pyrossm.model.program.provenance import plain
+from pyrossm.model.program.provenance import untracked
 from pyrossm.model.program.store import Registration
 from pyrossm.model.spec.literals import MATRICES
 from pyrossm.warning import warn
@@ -37,17 +37,17 @@ class Parameters(PyroModule):
     """The state of a model. Each matrix reads as an attribute, and assigning to one is checked."""
 
     name: str
-    _master: Layout  # in float64 on the CPU
+    _parameterisation: LinearParameterisation  # in float64 on the CPU
     _placed_batch: tuple[int, ...] = ()
     _names = Names()  # of the data that it was fitted to
     _assigned: Mapping[str, Any] = {}  # the matrices that came as pandas objects, for their labels
 
     def _create_parameters(self, device: torch.device, dtype: torch.dtype) -> None:
-        values, self._declared_init = initial_values(self._master)
+        values, self._declared_init = initial_values(self._parameterisation)
         self._registration = Registration()
         self._allow_local_params()
         self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
-        for group in self._master.groups:
+        for group in self._parameterisation.groups:
             parameter = PyroParam(values[group.at].detach(), group.domain, event_dim=1)
             setattr(self, _key(group), parameter)
         self.register_buffer("_untouched", self._values().detach(), persistent=False)
@@ -55,7 +55,7 @@ class Parameters(PyroModule):
 
     def matrices(self) -> dict[str, Tensor]:
         """The current matrices by name, fixed entries included."""
-        return self._layout.matrices(self._values())
+        return self._local_parameterisation.matrices(self._values())
 
     def __getattr__(self, name: str) -> Any:
         if name in MATRICES and name in (matrices := self.matrices()):
@@ -73,10 +73,12 @@ class Parameters(PyroModule):
                     f"computed from. In a Pyro program, use `model.marginal(y, {name}=...)`.",
                     RuntimeWarning,
                 )
-            target = read_matrix(self._master, name, value, f"the value for {name}")
+            target = read_matrix(self._parameterisation, name, value, f"the value for {name}")
             check_matrix(name, value, self._names)
             current = self._values().detach().cpu().double()
-            self._assign(match(self._master, {name: target}, current, "the value for ")[0], True)
+            self._assign(
+                match(self._parameterisation, {name: target}, current, "the value for ")[0], True
+            )
             self._assigned = {**self._assigned, name: value.copy() if is_pandas(value) else None}
         elif isinstance(value, Tensor) and (group := self._group(name)):
             values = self._values().detach().clone()
@@ -86,18 +88,20 @@ class Parameters(PyroModule):
             super().__setattr__(name, value)
 
     def _group(self, key: str) -> Group | None:
-        return next((group for group in self._master.groups if _key(group) == key), None)
+        return next((group for group in self._parameterisation.groups if _key(group) == key), None)
 
     @property
-    def _layout(self) -> Layout:
+    def _local_parameterisation(self) -> LinearParameterisation:
         """The layout, in this model's dtype and on its device."""
         like = self._like
-        return self._master.to(like.dtype, like.device)
+        return self._parameterisation.to(like.dtype, like.device)
 
     @property
     def _own_batch(self) -> tuple[int, ...]:
         """The batch shape of the parameters, as in the model of a batch's fit."""
-        groups = () if torch.jit.is_tracing() else self._master.groups  # a trace records shapes
+        groups = (
+            () if torch.jit.is_tracing() else self._parameterisation.groups
+        )  # a trace records shapes
         shapes = (self._coordinates(group).shape[:-1] for group in groups)
         return max(shapes, key=len, default=self._placed_batch)
 
@@ -106,7 +110,7 @@ class Parameters(PyroModule):
 
     def _values(self) -> Tensor:
         """All parameters, (..., size), in the layout's order."""
-        return self._joined(self._pieces(self._master.groups))
+        return self._joined(self._pieces(self._parameterisation.groups))
 
     @pyro_method
     def _tracked_values(self) -> Tensor:
@@ -117,22 +121,22 @@ class Parameters(PyroModule):
         """The values of all groups as one vector."""
         if not pieces:
             return self._like.new_empty(*self._own_batch, 0)
-        if any(plain(piece) is not piece for piece in pieces):
-            return track_provenance(self._joined([*map(plain, pieces)]), get_provenance(pieces))
+        if any(untracked(piece) is not piece for piece in pieces):
+            return track_provenance(self._joined([*map(untracked, pieces)]), get_provenance(pieces))
         if any(piece.shape[:-1] != pieces[0].shape[:-1] for piece in pieces[1:]):
             batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
             pieces = [piece.expand(*batch, -1) for piece in pieces]
         values = torch.cat(pieces, -1)
-        return self._inside_walls(values) if self._master.walls else values
+        return self._within_constraints(values) if self._parameterisation.constraints else values
 
     @cpu_by_default
-    def _inside_walls(self, values: Tensor) -> Tensor:
+    def _within_constraints(self, values: Tensor) -> Tensor:
         """An optimiser that moves the Pyro parameters knows their boxes but not the walls."""
         flat = values.detach().reshape(-1, values.shape[-1])
-        walls = self._master.to(torch.float64, flat.device).walls
-        if walls.hold(flat.double()).all():
+        constraints = self._parameterisation.to(torch.float64, flat.device).constraints
+        if constraints.hold(flat.double()).all():
             return values
-        inside = walls.retract(flat.double(), torch.ones_like(flat).double())[0]
+        inside = constraints.retract(flat.double(), torch.ones_like(flat).double())[0]
         return values + (inside.to(flat) - flat).reshape(values.shape)
 
     def _pieces(self, groups: list[Group]) -> list[Tensor]:
@@ -162,7 +166,7 @@ class Parameters(PyroModule):
 
     def _meet_store(self) -> None:
         """Take what the user has loaded into Pyro's store, and put the parameters there."""
-        groups, registration = self._master.groups, self._registration
+        groups, registration = self._parameterisation.groups, self._registration
         if not groups:
             return
         registration.settle(self.name, self._pyro_name, [*map(_key, groups)])
@@ -185,10 +189,10 @@ class Parameters(PyroModule):
     def _reshape_for(self, coordinates: Mapping[str, Tensor]) -> None:
         """Give the parameters the batch shape of some that are about to be loaded, by key."""
         shapes = [x.shape[:-1] for x in coordinates.values()]
-        if len(coordinates) < len(self._master.groups):
+        if len(coordinates) < len(self._parameterisation.groups):
             shapes.append(torch.Size(self._own_batch))
         self.__dict__["_placed_batch"] = batch = max(shapes, key=len)
-        for group in self._master.groups:
+        for group in self._parameterisation.groups:
             parameter = self._coordinates(group)
             if parameter.shape[:-1] != batch:
                 kept = parameter.data
@@ -197,7 +201,7 @@ class Parameters(PyroModule):
 
     def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
         """As torch's, but the model takes on the batch shape of what it loads."""
-        sizes = {_key(g): self._coordinates(g).shape[-1:] for g in self._master.groups}
+        sizes = {_key(g): self._coordinates(g).shape[-1:] for g in self._parameterisation.groups}
         found = {key: state.get(f"{prefix}{key}_unconstrained") for key in sizes}
         tensors = {key: x for key, x in found.items() if isinstance(x, Tensor)}
         alike = len({x.shape[:-1] for x in tensors.values()}) == 1
@@ -208,13 +212,13 @@ class Parameters(PyroModule):
     def _assign(self, values: Tensor, check: bool = False) -> None:
         """Set all parameters in place."""
         if check:
-            check_values(self._master, values.cpu().double())
-        self._place(self._master.coordinates(values.detach()))
+            check_values(self._parameterisation, values.cpu().double())
+        self._place(self._parameterisation.coordinates(values.detach()))
 
     def _place(self, coordinates: Tensor) -> None:
         """Set all parameters from their coordinates; see `domains`."""
         coordinates = coordinates.to(self._like)
-        for group in self._master.groups:
+        for group in self._parameterisation.groups:
             parameter = self._coordinates(group)
             parameter.data, parameter.grad = coordinates[..., group.at].clone(), None
         self.__dict__["_placed_batch"] = coordinates.shape[:-1]

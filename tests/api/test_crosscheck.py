@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import pyrossm
 from experiments import agreement
-from pyrossm.api.crosscheck.disagreements import Cloud, between_clouds
+from pyrossm.api.crosscheck.disagreements import Draws, between_posteriors
 from pyrossm.api.crosscheck.methods import crosscheck
 from pyrossm.errors import ConfigError, DataError
 from tests.analysis.evidence.cases import QUICK, free, scalar, series
@@ -117,8 +117,8 @@ def test_pyros_methods_are_set_against_the_most_trusted_posterior():
 )
 def test_two_posteriors_differ_for_a_reason_that_suits_their_methods(one, best, cause):
     draws = np.random.default_rng(0).normal(size=(500, 1))
-    clouds = Cloud(one, draws / 2, np.ones(1), 0), Cloud(best, draws, np.ones(1), 0)
-    assert between_clouds(*clouds).causes.tolist() == [cause]
+    posteriors = Draws(one, draws / 2, np.ones(1), 0), Draws(best, draws, np.ones(1), 0)
+    assert between_posteriors(*posteriors).causes.tolist() == [cause]
 
 
 def test_bad_arguments_are_refused_before_any_fit():

@@ -67,7 +67,7 @@ def test_the_starting_values_have_no_unit(name, scale):
     # Holmes's floor is for logarithms, which a unit only shifts.
     other = y + np.log(scale) if name == "population_growth" else y * scale
     first, second = (pyrossm.fit(model, x, u, v, max_iter=0, starts=1) for x in (y, other))
-    cells = 0 if name == "population_growth" else first.n_obs - len(model._master.diffuse)
+    cells = 0 if name == "population_growth" else first.n_obs - len(model._parameterisation.diffuse)
     assert second.log_likelihood == pytest.approx(first.log_likelihood - cells * np.log(scale))
 
 
@@ -111,14 +111,14 @@ def test_a_prior_keeps_the_structure_and_pulls_the_estimate(name):
     options, sizes = CASES[name]
     plain, data = case(name)
     model = registry.build(name, options | {"R": {"prior": "Gamma(4000, 1000)"}}, *sizes)
-    assert model._master.names == plain._master.names
+    assert model._parameterisation.names == plain._parameterisation.names
     fit = pyrossm.fit(model, *data, method="map", starts=1)
     np.testing.assert_allclose(fit.params["R"].diagonal(), 4, rtol=0.05)
 
 
 def test_options_on_a_matrix_add_to_the_familys_own():
     prior = torch.distributions.Normal(0.5, 0.1)
-    options = families.BrandEquity(A=prior)._master.declared["A"].options
+    options = families.BrandEquity(A=prior)._parameterisation.declared["A"].options
     assert (options.bounds, options.prior) == ((-1, 1), prior)
 
 

@@ -61,10 +61,10 @@ def test_agrees_with_unobserved_components(case):
     fit = pyrossm.fit(make(), y, v=options.get("exog"), starts=4)
     assert y is Y or not fit.boundary
     peer = UnobservedComponents(y, use_exact_diffuse=True, **options)
-    ours = dict(zip(fit.model._master.names, fit.model._values().tolist(), strict=True))
+    ours = dict(zip(fit.model._parameterisation.names, fit.model._values().tolist(), strict=True))
     at_ours = peer.smooth([ours[PEER_NAMES[name]] for name in peer.param_names])
     # statsmodels keeps log(2 pi) / 2 for each diffuse state, which KFAS and pyrossm leave out.
-    constant = len(fit.model._master.diffuse) * np.log(2 * np.pi) / 2
+    constant = len(fit.model._parameterisation.diffuse) * np.log(2 * np.pi) / 2
     assert fit.log_likelihood == pytest.approx(at_ours.llf + constant, abs=1e-6)
     assert fit.log_likelihood > peer.fit(disp=False).llf + constant - 1e-5
     found = families.components(fit)

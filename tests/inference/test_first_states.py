@@ -65,13 +65,13 @@ def test_the_late_start_changes_only_the_jacobian(initial_time, engine):
     y = model.simulate(9, seed=0).y
     y[:3, 0] = torch.nan
     data, values = model._observe(y), model._values()
-    dense = dense_moments(model._layout.system(values), data.flat(()))
+    dense = dense_moments(model._local_parameterisation.system(values), data.flat(()))
     expected = dense._replace(log_likelihood=dense.log_likelihood + 3 * np.log(0.54 + 0.12))
     assert_same(model.smooth(y[None], engine=engine), expected, 1e-7)
 
     steps, values = 1e-6 * torch.eye(len(values)), values.detach()
     up, down = (model._with_values(values + s).log_likelihood(y).detach() for s in (steps, -steps))
-    likelihood = Likelihood(model._master, data, engine=engine)
+    likelihood = Likelihood(model._parameterisation, data, engine=engine)
     score = likelihood.statistics(values[None], torch.tensor([0]))[1][0]
     np.testing.assert_allclose(score, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
 
@@ -86,7 +86,9 @@ def test_a_long_wait_under_a_known_a_adds_only_the_jacobian(root, engine):
     y, k = NILE[:8, None], 300
     root = torch.tensor(root, dtype=torch.float64, requires_grad=True)
     own = model(root.detach())
-    dense = dense_moments(own._layout.system(own._values()), own._observe(y).flat(()))
+    dense = dense_moments(
+        own._local_parameterisation.system(own._values()), own._observe(y).flat(())
+    )
     expected = dense.log_likelihood.item() - k * root.log().item()
     found = own.smooth(after(k, y), engine=engine)
     np.testing.assert_allclose(found.cov[k:], dense.cov[0], rtol=1e-7)
@@ -102,7 +104,7 @@ def test_the_rows_just_before_the_data_do_not_depend_on_the_wait(engine):
     model = StateSpaceModel(2, 1, A=[[1, 1], [0, "free"]], C=[1, 0], Q=1e3, R=1e4, **DIFFUSE)
     model.A, y = [[1, 1], [0, 0.3]], NILE[:8, None]
     dense = dense_moments(
-        model._layout.system(model._values()), model._observe(after(3, y)).flat(())
+        model._local_parameterisation.system(model._values()), model._observe(after(3, y)).flat(())
     )
     found = model.smooth(after(100, y), engine=engine).cov.detach()
     np.testing.assert_allclose(found[97:], dense.cov[0].detach(), rtol=1e-5)
@@ -114,7 +116,9 @@ def test_a_state_on_which_a_replaced_a_makes_another_depend_does_not_wait():
     A, y = torch.tensor([[0.5, 0.25], [0, 0.75]]).double(), torch.tensor(NILE[:12]).view(6, 2) / 500
     y[:3, 1] = torch.nan
     fixed = StateSpaceModel(A=A, **keys)
-    dense = dense_moments(fixed._layout.system(fixed._values()), fixed._observe(y).flat(()))
+    dense = dense_moments(
+        fixed._local_parameterisation.system(fixed._values()), fixed._observe(y).flat(())
+    )
     found = StateSpaceModel(A="diagonal", **keys).marginal(y, A=A).log_prob(y)
     assert found.item() == pytest.approx(dense.log_likelihood.item())
 
@@ -242,17 +246,17 @@ def test_likelihoods_that_condition_on_the_same_first_cell_are_compared_as_they_
 
 
 def test_neither_empty_rows_nor_a_copy_in_other_units_changes_a_ranking():
-    def aic(y, slopes):
+    def aic(y, gradients):
         fits = {"trend": pyrossm.fit(families.level() + families.trend(), y, starts=2)}
-        for unit in slopes:
+        for unit in gradients:
             model = StateSpaceModel(2, 1, A=[[1, unit], [0, 0.5]], C=[1, 0], **DIFFUSE)
             fits[unit] = pyrossm.fit(model, y, starts=2)
         column = pyrossm.compare(fits).table["aic"]
         return column[1] - column["trend"], [fits[k].criteria()["aic"] for k in (1, "trend")]
 
     damped, trend = aic(NILE, [1])[1]
-    for y, slopes in [(NILE, [1]), (NILE, [1, 10]), (after(7, NILE), [1])]:
-        assert aic(y, slopes)[0] == pytest.approx(damped - trend, abs=1e-4)
+    for y, gradients in [(NILE, [1]), (NILE, [1, 10]), (after(7, NILE), [1])]:
+        assert aic(y, gradients)[0] == pytest.approx(damped - trend, abs=1e-4)
 
 
 @pytest.mark.parametrize("A", [0.5, 0.9])

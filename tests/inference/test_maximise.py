@@ -161,7 +161,7 @@ def test_the_iteration_cap_is_never_convergence(options):
 
 
 def test_a_drop_in_likelihood_is_never_convergence(monkeypatch):
-    monkeypatch.setattr(step, "m_step", lambda surface, point, **_: point.values * 100)
+    monkeypatch.setattr(step, "m_step", lambda objective, point, **_: point.values * 100)
     result = fit(level(P0="diffuse", initial_time=1), NILE, accelerate=False)
     assert (result.status, result.converged, result.iterations) == ("descended", False, 0)
 

@@ -51,10 +51,10 @@ def test_sums_are_the_expected_products_of_fishers_identity(engine):
     moments, sums = dense_moments(system, data), kalman.statistics(system, data, engine).state
     mean, cov, lag = moments.mean[0], moments.cov[0], moments.lag_cov[0].sum(0)
     noise = mean[1:] - mean[:-1] @ A.T - data.u[0, 1:] @ system.B[0, 0].T - system.drift[0]
-    spread = cov[1:].sum(0) - lag @ A.T - A @ lag.T + A @ cov[:-1].sum(0) @ A.T
+    broadcast = cov[1:].sum(0) - lag @ A.T - A @ lag.T + A @ cov[:-1].sum(0) @ A.T
     assert_same(Q @ sums.score[0, :, :3], noise.T @ mean[:-1] + lag - A @ cov[:-1].sum(0))
     second = sums.count[0] * Q + Q @ (sums.outer - sums.precision)[0] @ Q
-    assert_same(second, noise.T @ noise + spread)
+    assert_same(second, noise.T @ noise + broadcast)
 
 
 @every_engine

@@ -19,9 +19,11 @@ def assert_drawn_from(draws, posterior, variables):
     stacked = tuple(np.concatenate(x) for x in zip(*variables, strict=True))
     mean, cov = posterior.mean(stacked), posterior.cov(stacked, stacked)
     draws = torch.cat([x.flatten(1) for x in draws], 1).numpy()
-    spread = np.sqrt(np.abs(np.diag(cov))) + 1e-7
-    assert (np.abs(draws.mean(0) - mean) < 5 * spread / DRAWS**0.5).all()
-    assert (np.abs(np.cov(draws.T) - cov) < 5 * np.outer(spread, spread) * (2 / DRAWS) ** 0.5).all()
+    broadcast = np.sqrt(np.abs(np.diag(cov))) + 1e-7
+    assert (np.abs(draws.mean(0) - mean) < 5 * broadcast / DRAWS**0.5).all()
+    assert (
+        np.abs(np.cov(draws.T) - cov) < 5 * np.outer(broadcast, broadcast) * (2 / DRAWS) ** 0.5
+    ).all()
 
 
 @pytest.mark.parametrize("case", ["plain", "varying_T_is_N", "singular", "one_step_at_one"])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction import backtesting
-from pyrossm.analysis.prediction.over_draws import Ensemble, batch_of, variances
+from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of, variances
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.bayes.convergence import MOST_K
 from pyrossm.inference.bayes.diagnostics import pareto_smooth
@@ -104,14 +104,14 @@ def _densities(fit: "Fit", of: Callable[[System, Data], Tensor], draws: Any) -> 
     elif fit.posterior is not None:
         work = math.prod(batch_of(fit)) * fit.data.steps * (n + N) ** 2
         draws = min(max(_WORK // work, _FEWEST_DRAWS), _DRAWS)
-    ensemble = Ensemble(fit, draws)
+    over_draws = OverDraws(fit, draws)
 
-    def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
-        failed = ensemble.failures(system, data)
+    def compute(system: System, data: Data, _: Tensor) -> list[Tensor]:
+        failed = over_draws.failures(system, data)
         return [torch.where(failed[:, None] | data.y.isnan().all(2), math.nan, of(system, data))]
 
     extra = fit.data.steps * (40 * n * n + 12 * N * n + 12 * N * N)
-    return ensemble.ask(question, "Scoring held-out rows", extra)[0].double().cpu()
+    return over_draws.map(compute, "Scoring held-out rows", extra)[0].double().cpu()
 
 
 def _averaged(fit: "Fit", densities: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:

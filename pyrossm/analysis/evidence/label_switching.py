@@ -14,8 +14,8 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.rotation import Symmetry, turned
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.inference.rotation import Symmetry, rotated
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _MOST_IMAGES = 512
 _ADVICE = "Fix the factors' orientation, for example with C='lower'."
@@ -27,17 +27,17 @@ class Folded(NamedTuple):
     even: Tensor  # (batch,): whether the prior is the same at all the images that it allows
 
 
-def _group(layout: Layout, turns: list[Tensor]) -> list[Tensor]:
+def _group(parameterisation: LinearParameterisation, rotations: list[Tensor]) -> list[Tensor]:
     """The products of these signed permutations: one for each way to move the parameters."""
-    point = torch.arange(1.0, layout.size + 1, dtype=torch.float64).add(0.5).log()[None]
+    point = torch.arange(1.0, parameterisation.size + 1, dtype=torch.float64).add(0.5).log()[None]
 
-    def action(turn: Tensor) -> tuple[int, ...]:
-        return tuple((1e6 * turned(layout, point, turn)[0]).round().long().tolist())
+    def action(rotation: Tensor) -> tuple[int, ...]:
+        return tuple((1e6 * rotated(parameterisation, point, rotation)[0]).round().long().tolist())
 
-    found = [torch.eye(layout.states, dtype=torch.float64)]
+    found = [torch.eye(parameterisation.states, dtype=torch.float64)]
     seen = {action(found[0])}
     for known in found:
-        for product in (turn @ known for turn in turns):
+        for product in (rotation @ known for rotation in rotations):
             if (key := action(product)) not in seen:
                 seen.add(key)
                 found.append(product)
@@ -49,26 +49,30 @@ def _group(layout: Layout, turns: list[Tensor]) -> list[Tensor]:
     return found[1:]
 
 
-class Mirrors:
+class LabelSwitching:
     def __init__(self, target: Target) -> None:
-        symmetry = Symmetry(target.layout)
+        symmetry = Symmetry(target.parameterisation)
         if symmetry.rotates:
             raise ModelError(
                 "Any rotation of the factors fits equally well, so the posterior is a ring whose "
                 f"evidence cannot be estimated from one mode. {_ADVICE}"
             )
-        self.target, self.layout, self.penalty = target, symmetry.layout, target.penalty()
-        self.turns = _group(self.layout, symmetry.turns)
+        self.target, self.parameterisation, self.penalty = (
+            target,
+            symmetry.parameterisation,
+            target.penalty(),
+        )
+        self.rotations = _group(self.parameterisation, symmetry.rotations)
 
     def _prior(self, values: Tensor, problem: Tensor) -> Tensor:
         density = self.penalty(values, problem)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
         region = self.target.priors.region
-        return density.where(region.holds(values), -math.inf) if region.walled else density
+        return density.where(region.holds(values), -math.inf) if region.constrained else density
 
     def fold(self, values: Tensor, modes: Tensor, widths: Tensor, problem: Tensor) -> Folded:
         """Values, and the modes and widths of their posteriors, are (batch, size)."""
         even = torch.ones(len(values), dtype=torch.bool)
-        if not self.turns:
+        if not self.rotations:
             return Folded(values, values.new_zeros(len(values)), even)
         # A mode may be its own mirror image, and every point would then tie with its own.
         anchor = modes + 0.01 * widths * torch.arange(1.0, values.shape[1] + 1).sin()
@@ -78,8 +82,8 @@ class Mirrors:
 
         own = total = self._prior(values, problem)
         best, nearest = values, own.isfinite()
-        for turn in self.turns:
-            image = turned(self.layout, values, turn)
+        for rotation in self.rotations:
+            image = rotated(self.parameterisation, values, rotation)
             prior = self._prior(image, problem)
             total = total.logaddexp(prior)
             even = even & (prior.isinf() | ((prior - own).abs() < 1e-7))

@@ -9,10 +9,10 @@ import torch
 from torch import Generator
 
 from pyrossm.analysis.evidence.integration import BLOCK, GOAL, Integral
-from pyrossm.analysis.evidence.label_switching import Mirrors
-from pyrossm.analysis.evidence.modes import SMALL, Basins, Rivals, summits
+from pyrossm.analysis.evidence.label_switching import LabelSwitching
+from pyrossm.analysis.evidence.modes import SMALL, DistinctModes, Modes, find_modes
 from pyrossm.analysis.options import one_of
-from pyrossm.analysis.uncertainty.problems import plain
+from pyrossm.analysis.uncertainty.problems import as_field
 from pyrossm.errors import ConfigError
 from pyrossm.inference.bayes.modes import target_of
 from pyrossm.inference.bayes.sampling import nuts
@@ -69,7 +69,7 @@ def log_evidence(fit: Estimate, method: str | None = None, *, seed: int | None =
     chosen, generator = _chosen(fit, method), seeded(seed, torch.device("cpu"))
     if not fit.n_params:
         value = torch.as_tensor(fit.log_likelihood, dtype=torch.float64).cpu()
-        exact = (plain(x, fit.batch_shape) for x in (value, torch.zeros_like(value)))
+        exact = (as_field(x, fit.batch_shape) for x in (value, torch.zeros_like(value)))
         return Evidence(*exact, "exact", [])  # type: ignore[call-arg]
     fit.model._priors.require_density()
     options = Options(pool=fit.pool, seed=seed, tol=1e-4, **fit._resources._asdict())
@@ -91,41 +91,41 @@ def _estimate(
     """The evidence, and whether one mode holds it all."""
     target = target_of(fit.model, fit.data, options)
     # The prior's constant may be refused, so it is asked for before the costly search.
-    mirrors, found = Mirrors(target), (target.constant * math.nan).repeat(3, 1)
-    ends = summits(fit, target, options, generator)
+    label_switching, found = LabelSwitching(target), (target.constant * math.nan).repeat(3, 1)
+    ends = find_modes(fit, target, options, generator)
     live = target.problems[target.evaluate(ends[0], target.problems).density.isfinite()]
     if not len(live):
         raise target.no_density(target.values(ends[0]), fit.data)
     used, split = set(), False
     for problems in live.split(max(1, _NUMBERS_AT_ONCE // (BLOCK * target.size))):
-        basins = Basins(mirrors, ends[0, problems], problems)
-        others = basins.elsewhere(ends[:, problems])
+        modes = Modes(label_switching, ends[0, problems], problems)
+        others = modes.elsewhere(ends[:, problems])
         others[0] = several = others.any(0)
         if not several.all():
-            name, integral = _integrate(fit, basins, method, generator)
+            name, integral = _integrate(fit, modes, method, generator)
             found[:, problems] = torch.stack(integral)
             used.add(name)
         for k, own in zip(problems[several], others.T[several], strict=True):
             name = "laplace" if method == "laplace" else "importance"
-            rivals = Rivals(mirrors, ends[own, k], k)
+            rivals = DistinctModes(label_switching, ends[own, k], k)
             found[:, k] = torch.stack(_integrate(fit, rivals, name, generator)[1].total())
             used, split = used | {name}, split or len(rivals.problems) > 1
-    value, error = (plain(x, fit.batch_shape) for x in found[:2])
+    value, error = (as_field(x, fit.batch_shape) for x in found[:2])
     warnings = _warnings(fit, Integral(*found), used, split)
     return Evidence(value, error, " and ".join(sorted(used)), warnings), not split
 
 
 def _integrate(
-    fit: Estimate, basins: Basins, method: str, generator: Generator | None
+    fit: Estimate, modes: Modes, method: str, generator: Generator | None
 ) -> tuple[str, Integral]:
     if method == "laplace":
-        return method, basins.laplace(generator)
+        return method, modes.laplace(generator)
     if method == "bridge" and fit.posterior is not None:
         draws = fit.posterior.coordinates
-        draws = draws.reshape(*draws.shape[:2], -1, draws.shape[-1])[:, :, basins.problems]
-        if (found := basins.bridge(draws, generator)) is not None:
+        draws = draws.reshape(*draws.shape[:2], -1, draws.shape[-1])[:, :, modes.problems]
+        if (found := modes.bridge(draws, generator)) is not None:
             return method, found
-    return "importance", basins.importance(generator)
+    return "importance", modes.importance(generator)
 
 
 def _warnings(fit: Estimate, found: Integral, used: set[str], split: bool) -> list[str]:

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from pyrossm.analysis.evidence import integration
 from pyrossm.analysis.evidence.integration import BLOCK, Integral
-from pyrossm.analysis.evidence.label_switching import Folded, Mirrors
+from pyrossm.analysis.evidence.label_switching import Folded, LabelSwitching
 from pyrossm.analysis.proposals import Proposal
 from pyrossm.errors import DataError
 from pyrossm.inference.bayes.convergence import rival_modes
@@ -25,7 +25,9 @@ _APART = 2.0  # in standard deviations
 _NEGLIGIBLE = 8.0  # in log density
 
 
-def summits(fit: Estimate, target: Target, options: Options, generator: Generator | None) -> Tensor:
+def find_modes(
+    fit: Estimate, target: Target, options: Options, generator: Generator | None
+) -> Tensor:
     """Where climbs end, (climbs, problems, size): the usual search, then from across the prior.
 
     A large model gets the further climbs only if the usual search met a rival to its mode.
@@ -47,39 +49,47 @@ def summits(fit: Estimate, target: Target, options: Options, generator: Generato
     return target.coordinates(values)
 
 
-class Basins:
+class Modes:
     """A mode of each of some problems, with its mirror images folded onto it.
 
     Points are (draws, problems, size), in the target's coordinates.
     """
 
-    def __init__(self, mirrors: Mirrors, start: Tensor, problems: Tensor) -> None:
-        self.mirrors, self.target, self.problems = mirrors, mirrors.target, problems
+    def __init__(self, label_switching: LabelSwitching, start: Tensor, problems: Tensor) -> None:
+        self.label_switching, self.target, self.problems = (
+            label_switching,
+            label_switching.target,
+            problems,
+        )
         self.normal = Proposal(*laplace(self.target, start, problems))
-        self.top = self._height(self.normal.centre[None])[0]
+        self.top = self._log_posterior(self.normal.centre[None])[0]
         self.modes = self.target.values(self.normal.centre)
         nearby = self.target.values(self.normal.centre[:, None] + self.normal.root.mT / 10)
         self.widths = 10 * (nearby - self.modes[:, None]).norm(dim=1)
 
-    def _height(self, points: Tensor) -> Tensor:
+    def _log_posterior(self, points: Tensor) -> Tensor:
         found = self.target.log_density(points.flatten(0, 1), self.problems.repeat(len(points)))[0]
         return found.view(points.shape[:2])
 
     def _fold(self, points: Tensor) -> Folded:
         values, count = self.target.values(points.flatten(0, 1)), len(points)
         modes, widths = (x.repeat(count, 1) for x in (self.modes, self.widths))
-        found = self.mirrors.fold(values, modes, widths, self.problems.repeat(count))
+        found = self.label_switching.fold(values, modes, widths, self.problems.repeat(count))
         return Folded._make(x.unflatten(0, points.shape[:2]) for x in found)
 
     def _facing(self, points: Tensor) -> Tensor:
-        return self.target.coordinates(self._fold(points).values) if self.mirrors.turns else points
+        return (
+            self.target.coordinates(self._fold(points).values)
+            if self.label_switching.rotations
+            else points
+        )
 
     def _weight(self, points: Tensor) -> Tensor:
         """The log of the factor by which each point's density counts."""
         return self._fold(points).gain
 
     def _density(self, points: Tensor) -> Tensor:
-        return self._height(points) + self._weight(points)
+        return self._log_posterior(points) + self._weight(points)
 
     def _proposal(self) -> Proposal:
         return self.normal._replace(root=tempered(self.target, *self.normal, self.problems))
@@ -87,7 +97,7 @@ class Basins:
     def elsewhere(self, points: Tensor) -> Tensor:
         """Which of these summits are other modes, and high enough to matter."""
         far = self.normal.distance(self._facing(points)) > _APART**2
-        return far & (self._height(points) > self.top - _NEGLIGIBLE)
+        return far & (self._log_posterior(points) > self.top - _NEGLIGIBLE)
 
     def laplace(self, generator: Generator | None) -> Integral:
         """The normal at the mode, less its mass beyond a wall, and with that of its mirrors."""
@@ -109,18 +119,18 @@ class Basins:
         return integration.bridge(self._density, self._proposal(), chains, generator)
 
 
-class Rivals(Basins):
+class DistinctModes(Modes):
     """The distinct modes of one problem. Each point's density is shared out among them, in
     proportion to their Laplace approximations there, so their integrals add up to the whole."""
 
-    def __init__(self, mirrors: Mirrors, points: Tensor, problem: Tensor) -> None:
-        every = Basins(mirrors, points, problem.expand(len(points)))
+    def __init__(self, label_switching: LabelSwitching, points: Tensor, problem: Tensor) -> None:
+        every = Modes(label_switching, points, problem.expand(len(points)))
         order = every.top.argsort(descending=True).tolist()
         other = every.elsewhere(every.normal.centre[:, None].expand(-1, len(points), -1))
         kept: list[int] = []
         for k in order:
             kept += [k] * bool(other[k, kept].all())
-        super().__init__(mirrors, every.normal.centre[kept], problem.expand(len(kept)))
+        super().__init__(label_switching, every.normal.centre[kept], problem.expand(len(kept)))
 
     def _weight(self, points: Tensor) -> Tensor:
         count, modes = points.shape[:2]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.plots import histograms
-from pyrossm.analysis.prediction.over_draws import Ensemble
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.text import tabulate
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
@@ -92,25 +92,25 @@ def _titles(columns: dict[str, list[Any]]) -> list[str]:
 
 
 def _replicated(fit: "Fit", draws: int | None, seed: int | None) -> tuple[Tensor, Labels]:
-    ensemble, generator = Ensemble(fit), seeded(seed, fit.data.y.device)
-    cells = math.prod(ensemble.batch) * fit.data.steps * fit.model.observed
+    over_draws, generator = OverDraws(fit), seeded(seed, fit.data.y.device)
+    cells = math.prod(over_draws.batch) * fit.data.steps * fit.model.observed
     usual = min(max(_MOST_CELLS // cells, _FEWEST_DRAWS), _DRAWS)
     draws = usual if draws is None else whole_number("draws", draws, 2)
-    values = ensemble.values if fit.posterior is None else Ensemble(fit, draws).values
-    ensemble.values = values[torch.arange(draws) % len(values)]
+    values = over_draws.values if fit.posterior is None else OverDraws(fit, draws).values
+    over_draws.values = values[torch.arange(draws) % len(values)]
 
-    def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
-        failed = ensemble.failures(system, data)
+    def compute(system: System, data: Data, series: Tensor) -> list[Tensor]:
+        failed = over_draws.failures(system, data)
         if diffuse := list(system.diffuse):
             # A diffuse state has no prior to draw from: it is a parameter, drawn given the data.
-            initial = kalman.draw_states(system, data, ensemble.engine, generator)[0]
+            initial = kalman.draw_states(system, data, over_draws.engine, generator)[0]
             m0 = system.m0.expand_as(initial).clone()
             m0[:, diffuse] = initial[:, diffuse]
             system = system._replace(m0=m0)
         y = kalman.simulate(system, data.u, data.v, generator, len(series))[2]
         return [y.masked_fill(data.y.isnan() | failed[:, None, None], math.nan)]
 
-    return ensemble.ask(question, "This predictive check")[0], ensemble.labels
+    return over_draws.map(compute, "This predictive check")[0], over_draws.labels
 
 
 def _own(name: str, function: Statistic, data: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
     if hasattr(fit, "iloc") and fit.ndim == 2:
         C, rows, states = fit.to_numpy(float), list(map(str, fit.index)), _named(*map(str, fit))
     else:
-        if expect(fit, "data", "a fit").model._master.declared["C"].time_varying:
+        if expect(fit, "data", "a fit").model._parameterisation.declared["C"].time_varying:
             raise ModelError("C varies with time, so it has no single set of loadings to draw.")
         each = fit.params["C"].cpu().numpy()
         labels = Labels.of(fit.data, each.shape[:-2])

@@ -8,7 +8,7 @@ from pyrossm.analysis.options import critical, one_of
 from pyrossm.analysis.plots.panels import ALERT, MOST_POINTS, Grid, Member, Panel, dots
 from pyrossm.analysis.plots.paths import expect
 from pyrossm.analysis.prediction.diagnostic_tests import usual_threshold
-from pyrossm.analysis.prediction.over_draws import Ensemble
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.residual_series import Residuals
 from pyrossm.analysis.prediction.whiteness import autocorrelations
 from pyrossm.kalman.devices import cpu_by_default
@@ -47,8 +47,8 @@ def residuals(
     one_of("kind of residual", kind, KINDS)
     one_of("view", view, VIEWS)
     limit = critical(level)
-    found = Residuals(Ensemble(expect(fit, "data", "a fit"), only=series))
-    labels = found._ensemble.state_labels if kind == "state" else found._ensemble.labels
+    found = Residuals(OverDraws(expect(fit, "data", "a fit"), only=series))
+    labels = found._over_draws.state_labels if kind == "state" else found._over_draws.labels
     member = Member(labels, series)
     z, grid = member(found._tensor(kind)), Grid(ax, labels, names, series, view != "normality")
     extreme = usual_threshold(np.isfinite(z).sum())

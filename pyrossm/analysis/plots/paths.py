@@ -8,7 +8,7 @@ import numpy as np
 from pyrossm.analysis.plots.panels import Grid, Member, Panel, dots, line, ribbon
 from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.forecasting import Forecast
-from pyrossm.analysis.prediction.over_draws import Ensemble
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.errors import ConfigError
 from pyrossm.kalman.devices import cpu_by_default
@@ -29,8 +29,8 @@ def states(
     draws: Any = None,
 ) -> Any:
     """Each smoothed state with its band. `level` and `draws` are as in `Fit.smooth`."""
-    ensemble = Ensemble(expect(fit, "data", "a fit"), draws, only=series)
-    band = smoothed_path(ensemble, check_level(level)).states
+    over_draws = OverDraws(expect(fit, "data", "a fit"), draws, only=series)
+    band = smoothed_path(over_draws, check_level(level)).states
     member = Member(band._labels, series)
     grid = Grid(ax, band._labels, names, series)
     for panel in grid:
@@ -53,10 +53,10 @@ def fit(
     """The data and the smoothed signal with its band, on the original scale unless differenced."""
     usual = "original" if expect(fit, "data", "a fit").transform.pointwise else "model"
     scale = usual if scale is None else scale
-    ensemble = Ensemble(fit, draws, scale, series)
-    band = smoothed_path(ensemble, check_level(level)).signal
+    over_draws = OverDraws(fit, draws, scale, series)
+    band = smoothed_path(over_draws, check_level(level)).signal
     member = Member(band._labels, series)
-    y = member(ensemble.shown.y)
+    y = member(over_draws.shown.y)
     grid = Grid(ax, band._labels, names, series)
     for panel in grid:
         key = [(dots(panel.ax, member.x, y[:, panel.column], panel.ink), "data")]
@@ -75,16 +75,16 @@ def forecast(
     history: int | None = None,
 ) -> Any:
     """A result of `Fit.forecast` after the last `history` rows, by default four horizons or 50."""
-    ensemble = expect(forecast, "paths", "the result of `fit.forecast(horizon)`")._ensemble
+    over_draws = expect(forecast, "paths", "the result of `fit.forecast(horizon)`")._over_draws
     future, horizon = Member(forecast._labels, series), forecast._labels.rows
     history = max(4 * horizon, 50) if history is None else whole_number("history", history, 0)
-    end = int(forecast._origins[future.series]) + ensemble.dropped
+    end = int(forecast._origins[future.series]) + over_draws.dropped
     rows = slice(max(end - history, 0), end)
-    past = Member(ensemble.labels, series, rows)
-    if ensemble.labels.index is None or past.words is not None:
-        past = Member(replace(ensemble.labels, index=None), series, rows)
-        future.x = ensemble.labels.first_row + np.arange(end, end + horizon)
-    y, grid = past(ensemble.shown.y), Grid(ax, forecast._labels, names, series)
+    past = Member(over_draws.labels, series, rows)
+    if over_draws.labels.index is None or past.words is not None:
+        past = Member(replace(over_draws.labels, index=None), series, rows)
+        future.x = over_draws.labels.first_row + np.arange(end, end + horizon)
+    y, grid = past(over_draws.shown.y), Grid(ax, forecast._labels, names, series)
     for panel in grid:
         own = y[:, panel.column]
         line(panel.ax, past.x, own, color=panel.ink, linewidth=0.6, alpha=0.6)

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyrossm.analysis.prediction.bands import FIELDS, Band
 from pyrossm.analysis.prediction.forecast_warnings import forecast_warnings
 from pyrossm.analysis.prediction.forecasting import carried, futures, working
-from pyrossm.analysis.prediction.over_draws import Ensemble, batch_of
+from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of
 from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
@@ -130,8 +130,8 @@ def backtest(
         held, past = (fit, fit) if refit == "never" else refitted(fit, group[:, 0], options)
         if held is not fit:
             statuses.update(np.ravel(held.status).tolist())
-        ensemble = Ensemble(held, draws, scale, fitted=past if isinstance(draws, str) else None)
-        parts.append(_forecasts(ensemble, group, horizon, batch))
+        over_draws = OverDraws(held, draws, scale, fitted=past if isinstance(draws, str) else None)
+        parts.append(_forecasts(over_draws, group, horizon, batch))
         undrawn += forecast_warnings(past, draws, horizon) if isinstance(draws, str) else []
     rows = (origins[:, None] + torch.arange(horizon, device=origins.device)).flatten()
     beyond = (rows >= lengths_of(data, batch)[..., None])[..., None]
@@ -140,7 +140,7 @@ def backtest(
         for x in zip(*parts, strict=True)
     )
     labels, times = _labels(data, batch, origins, horizon)
-    band = Band(mean, variance, labels, level, ensemble.logs)
+    band = Band(mean, variance, labels, level, over_draws.logs)
     if actual.isnan().all():
         raise DataError("No cell from `start` on is observed, so there is nothing to score.")
     if mean.isnan().all() and not statuses.keys() & set(NO_ESTIMATE) and not batch:
@@ -246,7 +246,7 @@ def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> tuple["Fit", 
         known = _before(original.y, lengths + transform.dropped, math.nan).cpu()
         transform = Transform.fit(transform.names, known, locator(original))[0]
         data = replace(data, y=torch.from_numpy(transform.apply(original.y.cpu())).to(data.y))
-    steps = model._master.steps or int(lengths.max())
+    steps = model._parameterisation.steps or int(lengths.max())
     y, u, v = (
         _before(x, lengths, fill)[..., :steps, :]
         for x, fill in ((data.y, math.nan), (data.u, 0), (data.v, 0))
@@ -264,21 +264,21 @@ def _before(x: Tensor, lengths: Tensor, fill: float) -> Tensor:
 
 
 def _forecasts(
-    ensemble: Ensemble, origins: Tensor, horizon: int, batch: tuple[int, ...]
+    over_draws: OverDraws, origins: Tensor, horizon: int, batch: tuple[int, ...]
 ) -> list[Tensor]:
     """Means, variances and actual values, (draws, *batch, rows, N), for origins (fits, k)."""
     (fits, each), count = origins.shape, math.prod(batch)
-    ensemble.stop_at(origins[:, -1].repeat_interleave(count) + ensemble.dropped)
+    over_draws.stop_at(origins[:, -1].repeat_interleave(count) + over_draws.dropped)
 
-    def question(system: System, data: Data, series: Tensor) -> list[Tensor]:
-        future = futures(ensemble, system, data, series, origins[series // count], horizon)
+    def compute(system: System, data: Data, series: Tensor) -> list[Tensor]:
+        future = futures(over_draws, system, data, series, origins[series // count], horizon)
         return [x.reshape(len(series), each * horizon, -1) for x in carried(future)[2:]]
 
-    answers = ensemble.ask(question, "This backtest", working(ensemble, each * horizon))
-    y = ensemble.shown.y.detach()
-    y = y.expand(*ensemble.batch, -1, -1).reshape(fits, count, *y.shape[-2:])
+    answers = over_draws.map(compute, "This backtest", working(over_draws, each * horizon))
+    y = over_draws.shown.y.detach()
+    y = y.expand(*over_draws.batch, -1, -1).reshape(fits, count, *y.shape[-2:])
     rows = (origins[..., None] + torch.arange(horizon, device=y.device)).view(fits, 1, -1, 1)
-    answers.append(y.take_along_dim(rows + ensemble.dropped, 2)[None])
+    answers.append(y.take_along_dim(rows + over_draws.dropped, 2)[None])
     shape = (fits, *batch, each * horizon, y.shape[-1])
     return [x.reshape(len(x), *shape).movedim(1, -3).flatten(-3, -2) for x in answers]
 

@@ -73,7 +73,7 @@ class Band:
             self._found[key] = self._moment(key) if p is None else self._quantile(p)
         return self._found[key]
 
-    def _spread(self) -> Tensor:
+    def _required_variances(self) -> Tensor:
         if self._variances is None:
             raise ModelError(
                 "At the estimates alone these values have no spread. For intervals pass "
@@ -85,7 +85,7 @@ class Band:
         means = self._means
         if key == "mean" and not self._logs:
             return self._settled(means.mean(0))
-        variances = self._spread()
+        variances = self._required_variances()
         if self._logs == 1:
             means = (means + variances / 2).exp()
             variances = means.square() * variances.expm1()
@@ -100,7 +100,7 @@ class Band:
         return sd if self._known is None else sd.masked_fill(~self._known.isnan(), 0)
 
     def _quantile(self, p: float) -> Tensor:
-        means, sds = self._means.flatten(1), self._spread().sqrt().flatten(1)
+        means, sds = self._means.flatten(1), self._required_variances().sqrt().flatten(1)
         width = max(1, _CELLS_AT_ONCE // len(means))
         parts = zip(means.split(width, 1), sds.split(width, 1), strict=True)
         found = torch.cat([_mixture_quantile(m, s, p) for m, s in parts])
@@ -112,7 +112,7 @@ class Band:
         for _ in range(self._logs):
             values = values.log()
             slope = slope - values
-        variances = self._spread()
+        variances = self._required_variances()
         terms = (values - self._means).square() / variances + (2 * math.pi * variances).log()
         return (-terms / 2).logsumexp(0) - math.log(len(terms)) + slope
 

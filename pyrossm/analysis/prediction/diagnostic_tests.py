@@ -66,7 +66,7 @@ def diagnostics(
     import pandas as pd
 
     alpha, found = 1 - check_level(level), residuals(fit)
-    labels, states = found._ensemble.labels, found._ensemble.state_labels
+    labels, states = found._over_draws.labels, found._over_draws.state_labels
     if lags is not None and whole_number("lags", lags, 1) >= labels.rows:
         raise ConfigError(f"`lags` is {lags}, but the data have only {labels.rows} rows.")
     if threshold is not None and not (isinstance(threshold, Real) and float(threshold) > 0):

@@ -33,8 +33,8 @@ def _added_variance(fit: Estimate, horizon: int) -> float:
     to the mean square error, take as much from the estimated variances, and fatten the tails. The
     error in a random walk's drift adds horizon / rows, and any lasting dynamics are taken to.
     """
-    layout, cells = fit.model._master, torch.as_tensor(fit.n_obs).flatten()
+    parameterisation, cells = fit.model._parameterisation, torch.as_tensor(fit.n_obs).flatten()
     fewest = min(cells[cells > 0].tolist(), default=1)
-    lasting = len(layout.stationary) < layout.states
-    dynamics = lasting and bool({"A", "B", "drift", "Q"} & set(layout.estimated))
-    return (3 * fit.n_params + dynamics * horizon * layout.observed) / fewest
+    lasting = len(parameterisation.stationary) < parameterisation.states
+    dynamics = lasting and bool({"A", "B", "drift", "Q"} & set(parameterisation.estimated))
+    return (3 * fit.n_params + dynamics * horizon * parameterisation.observed) / fewest

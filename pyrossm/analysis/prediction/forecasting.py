@@ -13,7 +13,7 @@ from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.forecast_warnings import forecast_warnings
 from pyrossm.analysis.prediction.new_rows import new_rows
-from pyrossm.analysis.prediction.over_draws import Ensemble, batch_of, signal, variances
+from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of, signal, variances
 from pyrossm.analysis.prediction.transformed import integrated
 from pyrossm.analysis.prediction.undetermined import (
     hidden,
@@ -53,7 +53,7 @@ class Forecast(Band):
 
     states: Band
     warnings: list[str] = field(default_factory=list)
-    _ensemble: Ensemble
+    _over_draws: OverDraws
     _origins: Tensor  # (series, 1)
 
     def __repr__(self) -> str:
@@ -65,8 +65,8 @@ class Forecast(Band):
         each = math.ceil(count / len(self._means))
         generator = seeded(seed, self._means.device)
 
-        def question(system: System, data: Data, series: Tensor) -> tuple[Tensor]:
-            future = futures(self._ensemble, system, data, series, self._origins[series], horizon)
+        def compute(system: System, data: Data, series: Tensor) -> tuple[Tensor]:
+            future = futures(self._over_draws, system, data, series, self._origins[series], horizon)
             parts = (*future.system[:10], future.u, future.v)
             *matrices, u, v = (x if len(x) == 1 else x.repeat_interleave(each, 0) for x in parts)
             system = System(*matrices)  # type: ignore[arg-type]
@@ -76,7 +76,9 @@ class Forecast(Band):
                 y = y.masked_fill(flat.signals(future.system.C)[:, None], math.nan)
             return (y,)
 
-        [y] = self._ensemble.ask(question, "Drawing paths", each * working(self._ensemble, horizon))
+        [y] = self._over_draws.map(
+            compute, "Drawing paths", each * working(self._over_draws, horizon)
+        )
         y = y.movedim(-3, 0).flatten(0, 1)
         return self._unlogged(y[torch.arange(count) * len(y) // count])
 
@@ -112,15 +114,17 @@ def forecast(
     index = _as_index(fit, index, horizon)
     new = new_rows(fit, empty, u, v, index)
     times = new.index if index is None and fit.data.frames else index
-    ensemble = Ensemble(extended(fit, new, matrices), draws, scale, fitted=fit)
-    origins = lengths_of(fit.data, ensemble.batch).reshape(-1, 1)
-    ensemble.stop_at(origins[:, 0] + ensemble.dropped)
+    over_draws = OverDraws(extended(fit, new, matrices), draws, scale, fitted=fit)
+    origins = lengths_of(fit.data, over_draws.batch).reshape(-1, 1)
+    over_draws.stop_at(origins[:, 0] + over_draws.dropped)
 
-    def question(system: System, data: Data, series: Tensor) -> tuple[Tensor, ...]:
-        return carried(futures(ensemble, system, data, series, origins[series], horizon))
+    def compute(system: System, data: Data, series: Tensor) -> tuple[Tensor, ...]:
+        return carried(futures(over_draws, system, data, series, origins[series], horizon))
 
-    x, x_variance, y, y_variance = ensemble.ask(question, "Forecasting", working(ensemble, horizon))
-    labels, n = Labels.of(fit.data, ensemble.batch), fit.model.states
+    x, x_variance, y, y_variance = over_draws.map(
+        compute, "Forecasting", working(over_draws, horizon)
+    )
+    labels, n = Labels.of(fit.data, over_draws.batch), fit.model.states
     if times is None and labels.pandas:
         import pandas as pd
 
@@ -130,16 +134,18 @@ def forecast(
     states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
     warnings = forecast_warnings(fit, draws, horizon) + unforecast(y, x_variance)
     if fit.method in ("em", "mle"):
-        warnings += untried_inputs(fit.model._layout, ensemble.data, origins, fit.pool)
+        warnings += untried_inputs(
+            fit.model._local_parameterisation, over_draws.data, origins, fit.pool
+        )
     return Forecast(
         y,
         y_variance,
         labels,
         level,
-        ensemble.logs,
+        over_draws.logs,
         states=states,
         warnings=warnings,
-        _ensemble=ensemble,
+        _over_draws=over_draws,
         _origins=origins,
     )
 
@@ -161,23 +167,23 @@ def _as_index(fit: "Fit", index: Any, horizon: int) -> Any:
     return each_index(checked, index)
 
 
-def working(ensemble: Ensemble, rows: int) -> float:
+def working(over_draws: OverDraws, rows: int) -> float:
     """How many numbers one problem needs for so many forecast rows."""
-    N = ensemble.model.observed
-    n = ensemble.model.states + ensemble.dropped * N
+    N = over_draws.model.observed
+    n = over_draws.model.states + over_draws.dropped * N
     return 6.0 * rows * n * (n + N)
 
 
 def futures(
-    ensemble: Ensemble, system: System, data: Data, series: Tensor, origins: Tensor, horizon: int
+    over_draws: OverDraws, system: System, data: Data, series: Tensor, origins: Tensor, horizon: int
 ) -> Future:
     """For each member, the `horizon` rows from each of its `origins` (members, k) in the model."""
     member = torch.arange(len(origins), device=origins.device).repeat_interleave(origins.shape[1])
-    first = origins.flatten() + ensemble.dropped * ensemble.integrates
+    first = origins.flatten() + over_draws.dropped * over_draws.integrates
     rows, seen = first[:, None] + torch.arange(horizon, device=first.device), int(first.max())
     past = Data._make((*(x[:, :seen] for x in data[:3]), None, None))
     so_far = System._make((*(x[:, :seen] for x in system[:8]), *system[8:]))
-    moments = ensemble.smoothed(so_far, past)
+    moments = over_draws.smoothed(so_far, past)
 
     def window(x: Tensor) -> Tensor:
         if x.shape[1] == 1:
@@ -185,13 +191,13 @@ def futures(
         return x[member[:, None] % len(x), rows]
 
     m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
-    flat = _reopen(so_far, past, member, first, m0, P0, ensemble.engine)
+    flat = _reopen(so_far, past, member, first, m0, P0, over_draws.engine)
     u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
     future = Future(System._make((*map(window, system[:8]), m0, P0, 0, (), ())), u, v, flat)
-    if ensemble.integrates or not ensemble.dropped:
+    if over_draws.integrates or not over_draws.dropped:
         return future
-    recent = first[:, None] + torch.arange(ensemble.dropped, device=first.device)
-    return _from_levels(future, ensemble.levels(series)[member[:, None], recent])
+    recent = first[:, None] + torch.arange(over_draws.dropped, device=first.device)
+    return _from_levels(future, over_draws.levels(series)[member[:, None], recent])
 
 
 def _reopen(

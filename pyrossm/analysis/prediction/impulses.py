@@ -49,27 +49,27 @@ def impulse_response(
         draws: as in `forecast`. The responses have intervals only if there are draws.
     """
     horizon, level = whole_number("horizon", horizon, 0), check_level(level)
-    layout, start = fit.model._layout, whole_number("start", start, 0)
+    parameterisation, start = fit.model._local_parameterisation, whole_number("start", start, 0)
     used = fit.data.first_row
     start = max(start - used, 0)
-    if layout.steps is not None and start + horizon >= layout.steps:
+    if parameterisation.steps is not None and start + horizon >= parameterisation.steps:
         raise ConfigError(
-            f"The time-varying matrices end at row {used + layout.steps - 1}, before `start` + "
+            f"The time-varying matrices end at row {used + parameterisation.steps - 1}, before `start` + "
             "`horizon`."
         )
-    batch = tuple(broadcast(fit.batch_shape, layout.batch_shape))
+    batch = tuple(broadcast(fit.batch_shape, parameterisation.batch_shape))
     values = parameter_draws(fit, draws, batch)
     lead = (len(values), *batch)
-    size = 32.0 * math.prod(lead) * horizon * (layout.states + layout.observed)
+    size = 32.0 * math.prod(lead) * horizon * (parameterisation.states + parameterisation.observed)
     memory.require(size, values.device, "This response", "Shorten `horizon`.")
-    system = layout.system(values)
+    system = parameterisation.system(values)
     labels = replace(Labels.of(fit.data, batch), rows=horizon + 1, lengths=None)
     source, impulse = _impulse(fit, labels, {"shock": shock, "u": u, "v": v}, orthogonal)
 
     def at(M: Tensor, step: int) -> Tensor:
         return M[..., start + step if M.shape[-3] > 1 else 0, :, :]
 
-    x = values.new_zeros(*lead, layout.states, 1)
+    x = values.new_zeros(*lead, parameterisation.states, 1)
     if source == "u":
         x += at(system.B, 0) @ impulse
     elif source == "shock":

@@ -28,8 +28,8 @@ def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observati
 
     `index` gives times that y does not carry: one index, or a list with one for each series.
     """
-    data, batch, layout = fit.data, batch_of(fit), for_users(fit.model, first=False)
-    given, width = {"y": y, "u": u, "v": v}, widths(layout)
+    data, batch, parameterisation = fit.data, batch_of(fit), for_users(fit.model, first=False)
+    given, width = {"y": y, "u": u, "v": v}, widths(parameterisation)
     # Beside several rows of y, a flat input is a column.
     flat = getattr(y, "ndim", 0) != 2 or len(y) == 1
     for key, own in zip("yuv", (None, data.u_groups, data.v_groups), strict=True):
@@ -39,7 +39,7 @@ def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observati
         elif flat and (rows := _as_rows(value, columns, width[key], math.prod(batch))) is not value:
             given[key] = rows
     matched = match(given, width, data.names, continues=True)
-    new = assemble(layout, fit.model._like, matched)
+    new = assemble(parameterisation, fit.model._like, matched)
     if broadcast(batch, new.batch_shape) != batch:
         raise DataError(
             f"The new rows are a batch of shape {tuple(new.batch_shape)}, but the fit's series "

@@ -29,13 +29,15 @@ if TYPE_CHECKING:
 SCALES = ("original", "model")
 _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
 
-Question = Callable[[System, Data, Tensor], Sequence[Tensor]]
+Computation = Callable[[System, Data, Tensor], Sequence[Tensor]]
 """From some problems, and the series (members,) of each, to results of shape (members, ...)."""
 
 
 def batch_of(fit: "Fit") -> tuple[int, ...]:
     """The shape of the batch of series, pooled or not."""
-    return tuple(broadcast(fit.batch_shape, fit.model._master.batch_shape, fit.data.batch_shape))
+    return tuple(
+        broadcast(fit.batch_shape, fit.model._parameterisation.batch_shape, fit.data.batch_shape)
+    )
 
 
 def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
@@ -81,7 +83,7 @@ def _completed(fit: "Fit", values: Tensor, estimates: Tensor) -> Tensor:
     return values.to(estimates).where(~missing, estimates)
 
 
-class Ensemble:
+class OverDraws:
     """On the original scale the problems are those of the logged data, if there was a log.
 
     Attributes:
@@ -119,7 +121,7 @@ class Ensemble:
         self.only = None if only is None else self.labels.member(only)
 
     @torch.no_grad()
-    def ask(self, question: Question, job: str, extra: float = 0) -> list[Tensor]:
+    def map(self, compute: Computation, job: str, extra: float = 0) -> list[Tensor]:
         """The answers, each (draws, *batch, ...). A problem needs `extra` more working numbers."""
         N, device = self.model.observed, self.values.device
         n = self.model.states + self.integrates * self.dropped * N
@@ -134,7 +136,7 @@ class Ensemble:
             members, batch = members[self.only :: count], (1,) * len(batch)
         answers: list[Tensor] = []
         for at in self.resources.pieces(torch.arange(len(members), device=device), each + extra):
-            parts = question(*self._problems(members[at]))
+            parts = compute(*self._problems(members[at]))
             if not answers:
                 kept = sum(x[0].numel() for x in parts)
                 memory.require(24.0 * len(members) * kept, device, job, advice)
@@ -165,11 +167,13 @@ class Ensemble:
         return x.expand((*self.batch, *rest)).reshape(math.prod(self.batch), *rest)[series]
 
     def _problems(self, members: Tensor) -> tuple[System, Data, Tensor]:
-        layout, count = self.model._layout, math.prod(self.batch)
+        parameterisation, count = self.model._local_parameterisation, math.prod(self.batch)
         series = members % count
         values = self.values.expand(-1, *self.batch, -1).flatten(0, -2)[members]
-        known = torch.arange(math.prod(layout.batch_shape), device=members.device)
-        system = layout.system(values, self._picked(known.view(layout.batch_shape), 0, series))
+        known = torch.arange(math.prod(parameterisation.batch_shape), device=members.device)
+        system = parameterisation.system(
+            values, self._picked(known.view(parameterisation.batch_shape), 0, series)
+        )
         data = gathered(self.data._replace(index=series))
         if self.scaling is None:
             return system, data, series
@@ -198,10 +202,12 @@ class Ensemble:
 
 def signal(system: System, v: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance (b, T, N) of C x + D v + offset."""
-    return times(system.C, mean) + intercept(system.D, v, system.offset), spread(system.C, cov)
+    return times(system.C, mean) + intercept(system.D, v, system.offset), projected_variances(
+        system.C, cov
+    )
 
 
-def spread(M: Tensor, cov: Tensor) -> Tensor:
+def projected_variances(M: Tensor, cov: Tensor) -> Tensor:
     """The diagonal of M cov M', which only rounding can take below zero."""
     return ((M @ cov) * M).sum(-1).clamp(min=0)
 

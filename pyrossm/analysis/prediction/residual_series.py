@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.over_draws import Ensemble, variances
+from pyrossm.analysis.prediction.over_draws import OverDraws, variances
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import times
 
@@ -23,8 +23,8 @@ class Residuals:
     diffuse, or where the data cannot tell anything about that noise.
     """
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble = ensemble
+    def __init__(self, over_draws: OverDraws) -> None:
+        self._over_draws = over_draws
 
     @property
     def innovations(self) -> Any:
@@ -64,8 +64,8 @@ class Residuals:
         return f"Residuals with the fields {', '.join(fields)}"
 
     def _labelled(self, key: str) -> Any:
-        ensemble = self._ensemble
-        labels = ensemble.state_labels if key.startswith("state") else ensemble.labels
+        over_draws = self._over_draws
+        labels = over_draws.state_labels if key.startswith("state") else over_draws.labels
         return labels(self._tensor(key))
 
     def _tensor(self, key: str) -> Tensor:
@@ -73,34 +73,34 @@ class Residuals:
 
     @cached_property
     def _filtered(self) -> dict[str, Tensor]:
-        def question(system: System, data: Data) -> tuple[Tensor, ...]:
+        def compute(system: System, data: Data) -> tuple[Tensor, ...]:
             found = kalman.innovations(system, data, full=False)
             errors = (data.y - found.mean).masked_fill(found.cov.isinf(), math.nan)
             return found.standardised, errors
 
-        return self._ask(question, ("innovations", "errors"))
+        return self._ask(compute, ("innovations", "errors"))
 
     @cached_property
     def _smoothed(self) -> dict[str, Tensor]:
-        def question(system: System, data: Data) -> tuple[Tensor, ...]:
+        def compute(system: System, data: Data) -> tuple[Tensor, ...]:
             r, N, u, D = kalman.disturbances(system, data, full=False)
             e = system.R * u if system.R.ndim == 3 else times(system.R, u)
             e = e.masked_fill(data.y.isnan(), math.nan)
             return _t_statistic(u, D), _t_statistic(r, N), e, times(system.Q, r)
 
-        return self._ask(question, ("observation", "state", "observation_noise", "state_noise"))
+        return self._ask(compute, ("observation", "state", "observation_noise", "state_noise"))
 
     def _ask(self, function: Any, keys: tuple[str, ...]) -> dict[str, Tensor]:
-        ensemble = self._ensemble
+        over_draws = self._over_draws
 
-        def question(system: System, data: Data, _: Tensor) -> list[Tensor]:
-            failed = ensemble.failures(system, data)
+        def compute(system: System, data: Data, _: Tensor) -> list[Tensor]:
+            failed = over_draws.failures(system, data)
             return [torch.where(failed[:, None, None], math.nan, x) for x in function(system, data)]
 
-        n, N = ensemble.model.states, ensemble.model.observed
-        block = 1 if ensemble.model._master.declared["R"].diagonal_only else N
-        extra = ensemble.labels.rows * (40 * n * n + 12 * N * (n + block))
-        answers = ensemble.ask(question, "Computing residuals", extra)
+        n, N = over_draws.model.states, over_draws.model.observed
+        block = 1 if over_draws.model._parameterisation.declared["R"].diagonal_only else N
+        extra = over_draws.labels.rows * (40 * n * n + 12 * N * (n + block))
+        answers = over_draws.map(compute, "Computing residuals", extra)
         return {key: x[0] for key, x in zip(keys, answers, strict=True)}
 
 
@@ -113,4 +113,4 @@ def _t_statistic(score: Tensor, precision: Tensor) -> Tensor:
 
 def residuals(fit: "Fit") -> Residuals:
     """The innovations and the smoothed residuals at the estimates, on the model's scale."""
-    return Residuals(Ensemble(fit))
+    return Residuals(OverDraws(fit))

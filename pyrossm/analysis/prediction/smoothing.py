@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import Band, Path
-from pyrossm.analysis.prediction.over_draws import Ensemble, signal, spread, variances
+from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances, signal, variances
 from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
@@ -24,26 +24,26 @@ def smooth(fit: "Fit", *, level: float = 0.95, scale: str = "model", draws: Any 
         scale: `original` undoes the fit's transform in the signal.
         draws: as in `forecast`.
     """
-    return smoothed_path(Ensemble(fit, draws, scale), check_level(level))
+    return smoothed_path(OverDraws(fit, draws, scale), check_level(level))
 
 
-def smoothed_path(ensemble: Ensemble, level: float) -> Path:
-    if ensemble.dropped:
+def smoothed_path(over_draws: OverDraws, level: float) -> Path:
+    if over_draws.dropped:
         raise ConfigError(
             "The signal of differenced data has no level on the original scale. Use "
             "scale='model', or `impute` for the levels inside gaps."
         )
 
-    def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
-        moments = ensemble.smoothed(system, data)
-        (mean, cov), flat = moments[:2], flat_direction(system, data, moments, ensemble.engine)
+    def compute(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
+        moments = over_draws.smoothed(system, data)
+        (mean, cov), flat = moments[:2], flat_direction(system, data, moments, over_draws.engine)
         y = hidden(*signal(system, data.v, mean, cov), flat, system.C)
         return mean, state_variances(cov, flat), *y
 
-    x, x_variance, y, y_variance = ensemble.ask(question, "Smoothing")
+    x, x_variance, y, y_variance = over_draws.map(compute, "Smoothing")
     return Path(
-        Band(x, x_variance, ensemble.state_labels, level),
-        Band(y, y_variance, ensemble.labels, level, ensemble.logs),
+        Band(x, x_variance, over_draws.state_labels, level),
+        Band(y, y_variance, over_draws.labels, level, over_draws.logs),
     )
 
 
@@ -53,11 +53,11 @@ def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: A
     An interval includes the observation noise. An observed cell keeps its value, with an `sd` of
     zero. `scale` and `draws` are as in `forecast`.
     """
-    level, ensemble = check_level(level), Ensemble(fit, draws, scale)
+    level, over_draws = check_level(level), OverDraws(fit, draws, scale)
 
-    def question(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
-        moments = ensemble.smoothed(system, data)
-        (x, cov), flat = moments[:2], flat_direction(system, data, moments, ensemble.engine)
+    def compute(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
+        moments = over_draws.smoothed(system, data)
+        (x, cov), flat = moments[:2], flat_direction(system, data, moments, over_draws.engine)
         mean, variance = signal(system, data.v, x, cov)
         variance, seen = variance + variances(system.R), ~data.y.isnan()
         if system.R.ndim == 4:
@@ -67,14 +67,16 @@ def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: A
             errors = (data.y - mean)[at].masked_fill(~seen[at], 0)
             mean[at] += (gain @ errors[..., None])[..., 0]
             left = (R - gain @ R).diagonal(dim1=-2, dim2=-1).clamp(min=0)
-            variance[at] = spread(C - gain @ C, cov[at]) + left
+            variance[at] = projected_variances(C - gain @ C, cov[at]) + left
         mean, variance = hidden(mean, variance, flat, system.C)
         return data.y.where(seen, mean), variance.masked_fill(seen, 0)
 
-    full = not fit.model._master.declared["R"].diagonal_only
+    full = not fit.model._parameterisation.declared["R"].diagonal_only
     extra = 6 * full * fit.data.steps * fit.model.observed**2
-    mean, variance = ensemble.ask(question, "Imputing", extra)
-    return Band(mean, variance, ensemble.labels, level, ensemble.logs, ensemble.shown.y.detach())
+    mean, variance = over_draws.map(compute, "Imputing", extra)
+    return Band(
+        mean, variance, over_draws.labels, level, over_draws.logs, over_draws.shown.y.detach()
+    )
 
 
 def _noise_regression(R: Tensor, seen: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from pyrossm.model.labels.names import Names
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.transforms import Locate, Transform
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def transformed(
     model = _for_series(model, y)
     # Earlier estimates are only a start, so they may come from other columns.
     model = with_names(
-        model, kept_names(model._names, {"y": y, "u": u, "v": v}, widths(model._master))
+        model, kept_names(model._names, {"y": y, "u": u, "v": v}, widths(model._parameterisation))
     )
     if not names:
         model, data = model._prepare(y, u, v)
@@ -45,7 +45,7 @@ def transformed(
     original = observe(for_users(model, first=True), model._like, y, u, v, model._known_names())
     transform, values = Transform.fit(names, original.y.detach().cpu(), locator(original))
     data = shortened(original, values)
-    if model._master.steps == original.steps != data.steps:
+    if model._parameterisation.steps == original.steps != data.steps:
         raise DataError(
             f"The time-varying matrices have {original.steps} steps, but `difference` leaves "
             f"{data.steps} rows. Leave out their first {transform.dropped}."
@@ -75,15 +75,18 @@ def _for_series(model: StateSpaceModel, y: Any) -> StateSpaceModel:
     return with_names(model, model._names.of_columns())
 
 
-def for_users(model: StateSpaceModel, first: bool) -> Layout:
+def for_users(model: StateSpaceModel, first: bool) -> LinearParameterisation:
     """The layout for any number of rows, with the inputs that users supply.
 
     `first` says whether the rows open the series.
     """
-    layout = copy.copy(model._layout)
-    layout.steps, layout.initial_time = None, layout.initial_time if first else 0
-    layout.obs_inputs -= model._own_inputs
-    return layout
+    parameterisation = copy.copy(model._local_parameterisation)
+    parameterisation.steps, parameterisation.initial_time = (
+        None,
+        parameterisation.initial_time if first else 0,
+    )
+    parameterisation.obs_inputs -= model._own_inputs
+    return parameterisation
 
 
 def locator(data: Observations) -> Locate:

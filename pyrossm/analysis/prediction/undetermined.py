@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from pyrossm.kalman import Data
 from pyrossm.kalman.diffuse import Flat
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 
 def state_variances(cov: Tensor, flat: Flat | None) -> Tensor:
@@ -40,17 +40,21 @@ def unforecast(y: Tensor, state_variances: Tensor) -> list[str]:
     ]
 
 
-def untried_inputs(layout: Layout, data: Data, origins: Tensor, pool: bool) -> list[str]:
+def untried_inputs(
+    parameterisation: LinearParameterisation, data: Data, origins: Tensor, pool: bool
+) -> list[str]:
     """The warning for future inputs outside the span of the past ones, whose effect no estimate of
     B or D can give. `data` runs on to the horizon from the `origins` (series, 1)."""
     future = torch.arange(data.y.shape[1], device=origins.device) >= origins
     inside = True if data.lengths is None else future.cumsum(1) <= data.lengths[:, None] - origins
-    intercept = bool(layout.diffuse or {"drift", "offset"} & set(layout.estimated))
+    intercept = bool(
+        parameterisation.diffuse or {"drift", "offset"} & set(parameterisation.estimated)
+    )
     out = []
     for name, matrix, past in (("u", "B", ~future), ("v", "D", ~data.y.isnan().all(2))):
-        if matrix not in layout.estimated:
+        if matrix not in parameterisation.estimated:
             continue
-        x = getattr(data, name)[..., layout.terms[matrix].column.unique()].double()
+        x = getattr(data, name)[..., parameterisation.terms[matrix].column.unique()].double()
         x = pad(x, (0, 1), value=intercept)
         before, whole = (
             torch.einsum("st,stk,stl->skl", rows.double(), x, x)

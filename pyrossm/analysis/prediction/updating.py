@@ -21,7 +21,7 @@ from pyrossm.model.labels.names import listing
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.feasibility import check_values
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.declaration import Declared, declare
 from pyrossm.model.spec.literals import TimeVarying
 
@@ -45,7 +45,9 @@ def update(
     if fit.data.index is not None and new.index is None and fit.data.frames:
         raise DataError("The index has no even spacing to continue: give the new rows theirs.")
     longer = extended(fit, new, matrices)
-    batched = [name for name in matrices or () if longer.model._master.declared[name].batch_shape]
+    batched = [
+        name for name in matrices or () if longer.model._parameterisation.declared[name].batch_shape
+    ]
     if (
         batched
         and fit.data.groups
@@ -56,14 +58,14 @@ def update(
             f"fit's series in its order: {listing(fit.data.groups)}."
         )
     with torch.no_grad():
-        height = longer.model.log_likelihood(longer.data, engine=fit._resources.engine)
-    if not fit.batch_shape and height.isinf().any():
+        log_likelihood = longer.model.log_likelihood(longer.data, engine=fit._resources.engine)
+    if not fit.batch_shape and log_likelihood.isinf().any():
         problems = Problems(longer)
         raise problems.likelihood.no_density(problems.values, longer.data)
-    cells = (~longer.data.y.isnan()).sum((-2, -1)).expand(height.shape)
+    cells = (~longer.data.y.isnan()).sum((-2, -1)).expand(log_likelihood.shape)
     return replace(
         longer,
-        log_likelihood=height if fit.batch_shape else height.sum().item(),
+        log_likelihood=log_likelihood if fit.batch_shape else log_likelihood.sum().item(),
         n_obs=cells if fit.batch_shape else int(cells.sum()),
         warnings=list(dict.fromkeys([*fit.warnings, *skipped_times(longer.data.index), _HELD])),
     )
@@ -85,7 +87,7 @@ def extended(fit: "Fit", new: Observations, matrices: Mapping[str, Any] | None) 
     if matrices is not None:
         model = _with_future_matrices(model, matrices, fit.data, new, data.steps)
     model, data = model._extend(data)
-    if model._master.steps not in (None, data.steps):
+    if model._parameterisation.steps not in (None, data.steps):
         raise _needs_matrices(_varying(model), new.steps)
     return replace(fit, model=model, data=data, original=original)
 
@@ -121,7 +123,9 @@ def _after(
 
 
 def _varying(model: StateSpaceModel) -> list[str]:
-    return [name for name, declared in model._master.declared.items() if declared.time_varying]
+    return [
+        name for name, declared in model._parameterisation.declared.items() if declared.time_varying
+    ]
 
 
 def _needs_matrices(names: list[str], steps: int) -> DataError:
@@ -139,7 +143,7 @@ def _with_future_matrices(
     rows: Observations,
     steps: int,
 ) -> StateSpaceModel:
-    layout, varying, new = model._master, _varying(model), rows.steps
+    parameterisation, varying, new = model._parameterisation, _varying(model), rows.steps
     if not isinstance(matrices, Mapping):
         raise ConfigError(
             "`matrices` must map the name of a matrix to its values for the new rows."
@@ -149,19 +153,21 @@ def _with_future_matrices(
             raise ConfigError(f"`matrices` has `{name}`, which is not time-varying in this model.")
     if absent := [name for name in varying if name not in matrices]:
         raise _needs_matrices(absent, new)
-    literals: dict[str, Any] = {name: d.options for name, d in layout.declared.items()}
+    literals: dict[str, Any] = {name: d.options for name, d in parameterisation.declared.items()}
     for name in varying:
-        shape = layout.shapes[name]
+        shape = parameterisation.shapes[name]
         future = declare(name, TimeVarying(matrices[name]), shape)
-        before, after = _in_full(layout.declared[name]), _in_full(future)
+        before, after = _in_full(parameterisation.declared[name]), _in_full(future)
         if after.shape[-2] != new:
             raise DataError(f"`matrices` has {after.shape[-2]} steps of {name}, but needs {new}.")
         check_matrix(name, future.options.structure, rows.names, rows.index, rows.first_row)
         values = _after(before, after.to(before), past.lengths, steps, None)
         literals[name] = TimeVarying(values.unflatten(-1, shape))
     other = copy.deepcopy(model)
-    other._master = Layout(layout.shapes, literals, layout.initial_time)
-    check_values(other._master, model._values().detach().cpu().double())
+    other._parameterisation = LinearParameterisation(
+        parameterisation.shapes, literals, parameterisation.initial_time
+    )
+    check_values(other._parameterisation, model._values().detach().cpu().double())
     return other
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.identification import spectrum, unit_rows
-from pyrossm.model.parameterisation.constraints import normal_map
+from pyrossm.model.parameterisation.constraints import multiplier_map
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
-_NEAR, _TOUCHING = 1e-3, 1e-7
+_NEAR, _ACTIVE = 1e-3, 1e-7
 
 
 def _pressed(gap: Tensor, outward: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def _pressed(gap: Tensor, outward: Tensor) -> Tensor:
 
     The gap and the slope towards the edge are in the parameter's own units.
     """
-    return (gap < _TOUCHING) | ((gap < _NEAR) & (outward > 10 * gap))
+    return (gap < _ACTIVE) | ((gap < _NEAR) & (outward > 10 * gap))
 
 
 class SingularBlock:
@@ -51,8 +51,8 @@ class SingularBlock:
         both = self.null[:, row] & self.null[:, column]
         used = both.any(0).cpu()
         outer = self.inverse[:, row[used], :, None] * self.inverse[:, column[used], None]
-        slopes = self.domain.pack(outer + outer.mT) / (1 + (row == column)).to(outer)
-        return slopes * both[:, used, None]
+        gradients = self.domain.pack(outer + outer.mT) / (1 + (row == column)).to(outer)
+        return gradients * both[:, used, None]
 
     def _couplings(self, steps: Tensor, members: Tensor | slice) -> Tensor:
         inverse = self.inverse[members, None]
@@ -70,12 +70,12 @@ class SingularBlock:
         return 2 * (self.score[:, None] @ Z).flatten(2) @ Z.flatten(2).mT
 
 
-class Face:
+class ActiveSet:
     """For a batch of estimates. `boundary` marks the parameters that an inequality holds."""
 
     def __init__(
         self,
-        layout: Layout,
+        parameterisation: LinearParameterisation,
         bounds: Tensor,
         values: Tensor,
         score: Tensor,
@@ -83,25 +83,28 @@ class Face:
         held: Tensor,
     ) -> None:
         """`bounds` is (2, size). `held` (batch, size) marks what must not move, wherever it is."""
-        self.layout, self.walls = layout, layout.walls.with_circle
+        self.parameterisation, self.constraints = (
+            parameterisation,
+            parameterisation.constraints.with_circle,
+        )
         self.values, self.units, self.score = values.clone(), units, score
         self.boundary = _pressed((values - bounds[0]) / units, -score * units)
         self.boundary |= _pressed((bounds[1] - values) / units, score * units)
         self.held = self.boundary | held
         self.blocks: list[SingularBlock] = []
         self._normals: list[Tensor] = []
-        for group in layout.groups:
+        for group in parameterisation.groups:
             if isinstance(group.domain, SemiDefinite):
                 self._meet_block(SingularBlock(group.at, group.domain, values, score, units), held)
             elif isinstance(group.domain, Equicorrelated):
                 self._meet_eigenvalues(group.at, group.domain)
         self.multipliers: Tensor | None = None
-        if self.walls:
-            self._meet_walls()
+        if self.constraints:
+            self._find_active_constraints()
 
-    def _add_normals(self, at: slice, slopes: Tensor) -> None:
-        normals = self.values.new_zeros(*slopes.shape[:2], self.layout.size)
-        normals[..., at] = slopes
+    def _add_normals(self, at: slice, gradients: Tensor) -> None:
+        normals = self.values.new_zeros(*gradients.shape[:2], self.parameterisation.size)
+        normals[..., at] = gradients
         self._normals.append(normals)
 
     def _meet_block(self, block: SingularBlock, held: Tensor) -> None:
@@ -121,48 +124,53 @@ class Face:
         self.values[:, at] = torch.where(singular, exact, self.values[:, at])
         self._add_normals(at, torch.linalg.inv(basis).T * null[..., None])
 
-    def _meet_walls(self) -> None:
-        walls = self.walls
-        beyond, slopes = walls.measure(self.values)
-        touch = (beyond > -1e-6) | walls.held(beyond)
-        if walls.circle:
+    def _find_active_constraints(self) -> None:
+        constraints = self.constraints
+        violation, gradients = constraints.measure(self.values)
+        active = (violation > -1e-6) | constraints.held(violation)
+        if constraints.circle:
             # A pair's constraint is the product of two gaps, which is small before either root is.
-            reached = walls.largest_root(self.values) > LARGEST_ROOT - 5 * _TOUCHING
-            touch[:, -self.layout.states :] &= reached[:, None]
-        if not touch.any():
+            reached = constraints.largest_root(self.values) > LARGEST_ROOT - 5 * _ACTIVE
+            active[:, -self.parameterisation.states :] &= reached[:, None]
+        if not active.any():
             return
-        loose = touch & ~walls.held(beyond)
+        loose = active & ~constraints.held(violation)
         first = (
-            self.layout.states if walls.radius is not None and (walls.exact or walls.cyclic) else 0
+            self.parameterisation.states
+            if constraints.radius is not None and (constraints.exact or constraints.cyclic)
+            else 0
         )
-        loose[:, :first] &= not walls.exact
-        self.boundary |= ((slopes != 0) & loose[..., None]).any(1)
-        for name, rows in self.layout.patterned:
+        loose[:, :first] &= not constraints.exact
+        self.boundary |= ((gradients != 0) & loose[..., None]).any(1)
+        for name, rows in self.parameterisation.patterned:
             # A block with two zero eigenvalues, or a zero variance, is a corner, not a smooth face.
-            terms, nullity = self.layout.terms[name], touch[:, first : first + len(rows)].sum(1)
+            terms, nullity = (
+                self.parameterisation.terms[name],
+                active[:, first : first + len(rows)].sum(1),
+            )
             own = terms.parameter[torch.isin(terms.row, torch.as_tensor(rows).to(terms.row))]
             corner = (nullity > 1) | ((nullity > 0) & self.held[:, own].any(1))
             self.held[:, own] |= corner[:, None]
             self.boundary[:, own] |= corner[:, None]
             first += len(rows)
-        normals = slopes.nan_to_num(0, 0, 0) * touch[..., None]
+        normals = gradients.nan_to_num(0, 0, 0) * active[..., None]
         self._normals.append(normals)
         # P0 feels a root's distance from the circle, so a step must keep that exactly.
-        self.keep = touch.clone()
-        self.keep[:, : -self.layout.states if walls.circle else None] = False
-        self.mobility = self.units.square() * ~self.held
-        self.multipliers = (normal_map(normals, self.mobility) @ self.score[..., None]).mT
+        self.keep = active.clone()
+        self.keep[:, : -self.parameterisation.states if constraints.circle else None] = False
+        self.inverse_metric = self.units.square() * ~self.held
+        self.multipliers = (multiplier_map(normals, self.inverse_metric) @ self.score[..., None]).mT
 
     def near_circle(self) -> Tensor:
         """The parameters (batch, size) of A and Q in stationary states with a root near the circle.
 
         Rounding in P0 can swamp their curvature, most of all where two such roots meet.
         """
-        out, circle = torch.zeros_like(self.held), self.walls.circle
+        out, circle = torch.zeros_like(self.held), self.constraints.circle
         if circle:
-            for terms in (self.layout.terms["A"], self.layout.terms["Q"]):
+            for terms in (self.parameterisation.terms["A"], self.parameterisation.terms["Q"]):
                 out[:, terms.parameter[torch.isin(terms.row, terms.row.new_tensor(circle))]] = True
-            out &= (self.walls.largest_root(self.values) > 1 - _NEAR)[:, None]
+            out &= (self.constraints.largest_root(self.values) > 1 - _NEAR)[:, None]
         return out
 
     def tangent(self) -> Tensor:
@@ -180,16 +188,16 @@ class Face:
         values = self.values[members, None] + steps
         for block in self.blocks:
             values[..., block.at] += block.bend(steps, members)
-        if self.multipliers is not None and (self.layout.patterned or self.keep.any()):
+        if self.multipliers is not None and (self.parameterisation.patterned or self.keep.any()):
             each = members.repeat_interleave(steps.shape[1])
-            values = self.walls.retract(values.flatten(0, 1), self.mobility[each], self.keep[each])[
-                0
-            ].view_as(values)
+            values = self.constraints.retract(
+                values.flatten(0, 1), self.inverse_metric[each], self.keep[each]
+            )[0].view_as(values)
         return values
 
     def push(self, values: Tensor, members: Tensor) -> Tensor:
         """What the walls take from the gradient at `values`, by their multipliers."""
         if self.multipliers is None:
             return torch.zeros_like(values)
-        slopes = self.walls.measure(values)[1].nan_to_num(0, 0, 0)
-        return (self.multipliers[members] @ slopes)[:, 0]
+        gradients = self.constraints.measure(values)[1].nan_to_num(0, 0, 0)
+        return (self.multipliers[members] @ gradients)[:, 0]

@@ -12,9 +12,9 @@ from pyrossm import kalman
 from pyrossm.analysis.options import one_of
 from pyrossm.analysis.uncertainty.identification import INVOLVED, identify
 from pyrossm.analysis.uncertainty.information_criteria import diffuse_count
-from pyrossm.analysis.uncertainty.intervals import Interval, percentile, slopes
+from pyrossm.analysis.uncertainty.intervals import Interval, gradients, percentile
 from pyrossm.analysis.uncertainty.notes import annotate
-from pyrossm.analysis.uncertainty.problems import Problems, estimates, plain, refit, refittable
+from pyrossm.analysis.uncertainty.problems import Problems, as_field, estimates, refit, refittable
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, matrices, quantity
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
 from pyrossm.analysis.uncertainty.summaries import (
@@ -63,15 +63,15 @@ class Bootstrap:
         """`values` (replicates, problems, size) are in the layout's order."""
         self._fit, self._problems = fit, problems
         self.kind, self.replicates = kind, len(values)
-        layout, shape = problems.layout, (len(values), *problems.shape)
+        parameterisation, shape = problems.parameterisation, (len(values), *problems.shape)
         self.converged = (status == Status.CONVERGED).view(shape)
         self.status = np.array([s.name.lower() for s in Status])[status.view(shape).cpu().numpy()]
-        self.failures = plain((status != Status.CONVERGED).sum(0), problems.shape)
+        self.failures = as_field((status != Status.CONVERGED).sum(0), problems.shape)
         self._centre = problems.values.view(*problems.shape, -1)
         self._values = values.view(*shape, -1)
-        self.names = [layout.names[k] for k in layout.reading_order]
-        self.estimate = self._centre[..., layout.reading_order]
-        self.values = self._masked(self._values[..., layout.reading_order])
+        self.names = [parameterisation.names[k] for k in parameterisation.reading_order]
+        self.estimate = self._centre[..., parameterisation.reading_order]
+        self.values = self._masked(self._values[..., parameterisation.reading_order])
         self.warnings = self._warnings()
 
     def _masked(self, results: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ class Bootstrap:
     @cached_property
     def params(self) -> dict[str, Tensor]:
         """The replicates' matrices, each with the replicates in front of the fit's own shape."""
-        found = matrices(self._problems.layout, self._values, self._fit.pool)
+        found = matrices(self._problems.parameterisation, self._values, self._fit.pool)
         return {name: self._masked(x) for name, x in found.items()}
 
     @torch.no_grad()
@@ -98,7 +98,7 @@ class Bootstrap:
         fit, values, known = self._fit, self._problems.values, identify(self._fit)
         results = function(self._values)
         found = percentile(function(self._centre[None])[0], self._masked(results), level)
-        flat = slopes(fit, function, values, known.flat * known.units[..., None])
+        flat = gradients(fit, function, values, known.flat * known.units[..., None])
         void = (flat > INVOLVED * found.standard_error) | results.isnan().any(0)
         return Interval(found.estimate, *(x.masked_fill(void, torch.nan) for x in found[1:]))
 
@@ -107,30 +107,36 @@ class Bootstrap:
 
         They are NaN where the function is not identified, or is NaN in some replicate.
         """
-        return self._interval(quantity(self._problems.layout, function, self._fit), level)
+        return self._interval(quantity(self._problems.parameterisation, function, self._fit), level)
 
     def standard_errors(self) -> dict[str, Tensor]:
         """The replicates' standard deviations in the layout of `params`; NaN if not identified."""
-        layout, out = self._problems.layout, {}
+        parameterisation, out = self._problems.parameterisation, {}
         for name, value in self._fit.params.items():
             out[name] = torch.zeros_like(value)
-            if name in layout.estimated or name in layout.derived:
+            if name in parameterisation.estimated or name in parameterisation.derived:
                 error = self.interval(lambda p, name=name: p[name]).standard_error  # type: ignore[misc]
                 out[name] += error.to(value)
         return out
 
     def summary(self, level: float = 0.95) -> Summary:
         """The fit's summary, with the bootstrap's standard errors and percentile intervals."""
-        fit, layout, shape = self._fit, self._problems.layout, self._problems.shape
+        fit, parameterisation, shape = (
+            self._fit,
+            self._problems.parameterisation,
+            self._problems.shape,
+        )
         masks = {
-            "no estimate": (~self.converged).all(0).view(-1, 1).expand(-1, layout.size),
+            "no estimate": (~self.converged).all(0).view(-1, 1).expand(-1, parameterisation.size),
             "not identified": identify(fit).unidentified,
-            "estimate on boundary": fit._on_boundary.reshape(-1, layout.size),
+            "estimate on boundary": fit._on_boundary.reshape(-1, parameterisation.size),
         }
-        notes, warnings = annotate(layout, masks, bool(shape))
+        notes, warnings = annotate(parameterisation, masks, bool(shape))
         fields = self._interval(lambda values: values, level)._asdict()
-        columns = parameter_columns(shape, layout.names, layout.reading_order, **fields, note=notes)
-        correlations = Correlations(layout)
+        columns = parameter_columns(
+            shape, parameterisation.names, parameterisation.reading_order, **fields, note=notes
+        )
+        correlations = Correlations(parameterisation)
         table = correlations.tabulate(shape, **self._interval(correlations, level)._asdict())
         how = (
             f"Standard errors and {100 * check_level(level):g}% percentile intervals from "
@@ -147,13 +153,13 @@ class Bootstrap:
         problems = self._problems
         values = torch.cat([self._centre[None], self._values]).flatten(0, -2)
         members = problems.all.repeat(self.replicates + 1)
-        heights = [
+        objective_values = [
             problems.likelihood.statistics(values[at], members[at])[0].log_likelihood
             for at in problems.pieces(torch.arange(len(members)).to(members), problems.numbers(1))
         ]
-        deviances = -2 * torch.cat(heights).view(-1, *problems.shape)
+        deviances = -2 * torch.cat(objective_values).view(-1, *problems.shape)
         loss = self._masked(deviances[1:] - deviances[0]).nanmean(0)
-        return plain(deviances[0] + 2 * loss + 2 * diffuse_count(problems), problems.shape)
+        return as_field(deviances[0] + 2 * loss + 2 * diffuse_count(problems), problems.shape)
 
     @torch.no_grad()
     def states(self) -> StateErrors:
@@ -162,7 +168,7 @@ class Bootstrap:
         That adds to `cov` the mean square by which the smoothed states of the real data move when
         a replicate's estimates replace the fit's.
         """
-        problems, n = self._problems, self._problems.layout.states
+        problems, n = self._problems, self._problems.parameterisation.states
         size = 24.0 * problems.likelihood.series.numel() * problems.steps * n * n
         memory.require(size, problems.all.device, "Smoothing", "Fit fewer series at a time.")
         mean = problems.values.new_empty(len(problems.all), problems.copies, problems.steps, n)
@@ -192,7 +198,9 @@ def bootstrap_of(fit: Estimate, given: Any, option: str) -> Bootstrap:
     if not isinstance(given, Bootstrap):
         raise ConfigError(f"`{option}` is {given!r:.40}: give the result of `fit.bootstrap()`.")
     own, theirs = estimates(fit), given._problems
-    if theirs.layout.names != fit.model._master.names or not own.equal(theirs.values.to(own)):
+    if theirs.parameterisation.names != fit.model._parameterisation.names or not own.equal(
+        theirs.values.to(own)
+    ):
         raise ConfigError(f"`{option}` is not a bootstrap of this fit.")
     return given
 
@@ -245,11 +253,13 @@ def refit_replicates(
                 update(lambda: ((done + share * state()[0]) / total, f"{total:,} replicates"))
 
             outcome = refit(part, start[rows].repeat(len(numbers), 1), report)
-            values[at] = problems.layout.natural(outcome.coordinates).view(len(numbers), -1, size)
+            values[at] = problems.parameterisation.natural(outcome.coordinates).view(
+                len(numbers), -1, size
+            )
             status[at], done = outcome.status.view(len(numbers), -1), done + share
     # A failed replicate holds the estimates, so that any function can be evaluated there.
     values = values.where((status == Status.CONVERGED)[..., None], problems.values)
-    values = Symmetry(fit.model._master).align(
+    values = Symmetry(fit.model._parameterisation).align(
         values.cpu(), problems.values.cpu(), problems.all.cpu()
     )
     return Bootstrap(fit, problems, kind, values.to(device), status)
@@ -259,14 +269,18 @@ def _data_sets(
     problems: Problems, replicates: int, kind: str, generator: Generator | None
 ) -> Iterator[tuple[Tensor, Tensor, Likelihood]]:
     """Some replicates' numbers, some problems, and a likelihood with a problem for each pair."""
-    layout, each = problems.layout, problems.numbers()
-    form = each * (layout.states + layout.observed) if kind == "innovations" else each
+    parameterisation, each = problems.parameterisation, problems.numbers()
+    form = (
+        each * (parameterisation.states + parameterisation.observed)
+        if kind == "innovations"
+        else each
+    )
     advice = "Use the `parametric` bootstrap, or fewer series."
     memory.require(8.0 * form, problems.all.device, "This bootstrap", advice)
     for rows in problems.pieces(problems.all[~problems.failed], form):
         if kind == "innovations":
             real = InnovationsForm(*problems.system(problems.cut(rows), problems.values[rows]))
-            pooled = real.standardised.reshape(len(rows), -1, layout.observed)
+            pooled = real.standardised.reshape(len(rows), -1, parameterisation.observed)
         for numbers in problems.pieces(torch.arange(replicates).to(rows), each * len(rows)):
             members = rows.repeat(len(numbers))
             if kind == "parametric":

@@ -47,7 +47,7 @@ class Identification(NamedTuple):
 @once_per_fit
 def identify(fit: Estimate) -> Identification:
     problems = _off_unit_zeros(fit)
-    size, device = problems.layout.size, problems.values.device
+    size, device = problems.parameterisation.size, problems.values.device
     need = 32.0 * (len(problems.all) + 3) * size**2
     memory.require(need, device, "The information matrix", "Fit fewer series at a time.")
     generator = Generator(device).manual_seed(0)
@@ -66,32 +66,43 @@ def _off_unit_zeros(fit: Estimate) -> Problems:
     """Where a moving average meets its mirror image the information is singular, although no other
     values give that distribution. So it is judged just inside the unit circle."""
     problems = Problems(fit)
-    for block in moving_averages(problems.layout):
+    for block in moving_averages(problems.parameterisation):
         problems.values = block.off_circle(problems.values)
     return problems
 
 
 def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identification:
-    layout, values = problems.layout, problems.values[rows]
-    if not layout.size:
+    parameterisation, values = problems.parameterisation, problems.values[rows]
+    if not parameterisation.size:
         nothing = values[..., None][..., :0]
         return Identification(values, nothing, nothing, torch.zeros_like(rows))
-    statistics, _, stiffness = problems.likelihood.measure(values, rows)
-    units, normals = problems.units(statistics), layout.walls.with_circle.circle_normals(values)
-    if layout.stationary:
+    statistics, _, stationary_curvature = problems.likelihood.measure(values, rows)
+    units, normals = (
+        problems.units(statistics),
+        parameterisation.constraints.with_circle.circle_normals(values),
+    )
+    if parameterisation.stationary:
         # Next to a unit root, P0 tells so much of a few directions that they would drown the rest.
-        least = (_STIFF / stiffness.abs()).nan_to_num(torch.inf, torch.inf)
+        least = (_STIFF / stationary_curvature.abs()).nan_to_num(torch.inf, torch.inf)
         units = units.minimum(least.masked_fill(normals.any(1) | (least == 0), torch.inf))
     across = torch.linalg.pinv(normals * units[:, None], rtol=1e-9) @ (normals * units[:, None])
     along = torch.diag_embed(units) - units[..., None] * across
     # An exact spectral radius removes a direction, which is then neither flat nor counted.
-    fixed = values.new_zeros(len(rows), 1, layout.size)
-    if layout.walls and layout.walls.exact:
-        beyond, slopes = layout.walls.measure(values)
-        fixed = (slopes * layout.walls.held(beyond)[..., None]).sum(1, keepdim=True)
+    fixed = values.new_zeros(len(rows), 1, parameterisation.size)
+    if parameterisation.constraints and parameterisation.constraints.exact:
+        violation, gradients = parameterisation.constraints.measure(values)
+        fixed = (gradients * parameterisation.constraints.held(violation)[..., None]).sum(
+            1, keepdim=True
+        )
         fixed = unit_rows(fixed * units[:, None])
-    short = min(problems.steps, 2 * layout.states + layout.state_inputs + layout.obs_inputs + 8)
-    scores = _scores(problems, rows, along, layout.size + _SPARE, short, generator)
+    short = min(
+        problems.steps,
+        2 * parameterisation.states
+        + parameterisation.state_inputs
+        + parameterisation.obs_inputs
+        + 8,
+    )
+    scores = _scores(problems, rows, along, parameterisation.size + _SPARE, short, generator)
     strength, directions = spectrum(torch.cat([fixed, across, scores], 1))
 
     open_ = (strength[:, -1] < _DOUBTFUL) & ~problems.failed[rows] & (short < problems.steps)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.identification import identify
-from pyrossm.analysis.uncertainty.problems import Problems, plain
+from pyrossm.analysis.uncertainty.problems import Problems, as_field
 from pyrossm.inference.first_states import diffuse_ranks
 from pyrossm.inference.result import Estimate
 
@@ -38,4 +38,4 @@ def criteria(fit: Estimate) -> dict[str, Any]:
         "n_identified": identified.clone(),
         "n_diffuse": diffuse,
     }
-    return {name: plain(x, fit.batch_shape) for name, x in found.items()}
+    return {name: as_field(x, fit.batch_shape) for name, x in found.items()}

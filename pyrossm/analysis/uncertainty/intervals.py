@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.uncertainty.identification import INVOLVED
-from pyrossm.analysis.uncertainty.information import Spread, is_unsettled, spread
+from pyrossm.analysis.uncertainty.information import Covariance, covariance_of, is_unsettled
 from pyrossm.analysis.uncertainty.problems import estimates
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
@@ -20,7 +20,7 @@ from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 from pyrossm.model.options import check_level
 from pyrossm.model.parameterisation.grouping import isolated_states
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 from pyrossm.warning import warn
 
@@ -49,27 +49,30 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
             EM's expected log-likelihood, as if the states were seen, which understates the errors.
             For a fit by `map`, the log prior density is added to either.
     """
-    found, out = spread(fit, information), {}
-    layout = fit.model._master.to(torch.float64, found.values.device)
+    found, out = covariance_of(fit, information), {}
+    parameterisation = fit.model._parameterisation.to(torch.float64, found.values.device)
     for name, value in fit.params.items():
-        errors = _entry_errors(layout, name, found).view(*fit.batch_shape, *layout.shapes[name])
-        if name in layout.derived:
-            tied = delta(fit, quantity(layout, itemgetter(name), fit), found)[1]
-            inside = layout.mask(
-                layout.stationary_mean if name == "m0" else layout.stationary, tied
+        errors = _entry_errors(parameterisation, name, found).view(
+            *fit.batch_shape, *parameterisation.shapes[name]
+        )
+        if name in parameterisation.derived:
+            tied = delta(fit, quantity(parameterisation, itemgetter(name), fit), found)[1]
+            inside = parameterisation.mask(
+                parameterisation.stationary_mean if name == "m0" else parameterisation.stationary,
+                tied,
             )
             errors = torch.where(
                 (inside if name == "m0" else inside.outer(inside)) > 0, tied, errors
             )
-        elif layout.declared[name].time_varying:
+        elif parameterisation.declared[name].time_varying:
             errors = errors.new_zeros(())
         out[name] = errors.to(value).expand_as(value).contiguous()
     return out
 
 
-def _entry_errors(layout: Layout, name: str, found: Spread) -> Tensor:
+def _entry_errors(parameterisation: LinearParameterisation, name: str, found: Covariance) -> Tensor:
     """(problems, *shape), for entries that are linear in the parameters."""
-    terms, declared = layout.terms[name], layout.declared[name]
+    terms, declared = parameterisation.terms[name], parameterisation.declared[name]
     entries, slot = terms.entry.unique(return_inverse=True)
 
     def moves(directions: Tensor) -> Tensor:
@@ -89,7 +92,7 @@ def _entry_errors(layout: Layout, name: str, found: Spread) -> Tensor:
     return torch.diag_embed(out) if declared.diagonal_only else out
 
 
-def slopes(
+def gradients(
     fit: Estimate, function: Quantity, values: Tensor, directions: Tensor, inward: bool = False
 ) -> Tensor:
     """The length of the function's gradient among directions (problems, size, k).
@@ -111,15 +114,17 @@ def slopes(
     return total.sqrt() / _STEP
 
 
-def delta(fit: Estimate, function: Quantity, found: Spread) -> tuple[Tensor, Tensor]:
+def delta(fit: Estimate, function: Quantity, found: Covariance) -> tuple[Tensor, Tensor]:
     """A quantity's estimate and its standard error by the delta method."""
     values = found.values
     estimate = function(values.view(1, *fit.batch_shape, values.shape[1]))[0]
-    error = slopes(fit, function, values, found.factor)
+    error = gradients(fit, function, values, found.factor)
     edges = torch.diag_embed(found.units * (found.boundary | found.noiseless))
-    leaning = slopes(fit, function, values, edges, True) + slopes(fit, function, values, found.flat)
+    leaning = gradients(fit, function, values, edges, True) + gradients(
+        fit, function, values, found.flat
+    )
     void = ~(leaning <= INVOLVED * error) | ~estimate.isfinite()
-    void |= is_unsettled(slopes(fit, function, values, found.doubtful), error)
+    void |= is_unsettled(gradients(fit, function, values, found.doubtful), error)
     failed = found.failed.view((*fit.batch_shape, *[1] * (error.ndim - len(fit.batch_shape))))
     return estimate, error.masked_fill(void | failed, torch.nan)
 
@@ -127,25 +132,28 @@ def delta(fit: Estimate, function: Quantity, found: Spread) -> tuple[Tensor, Ten
 def within(estimate: Tensor, arm: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The interval that is symmetric in log(x - low) - log(high - x), for a half-width `arm`."""
     below, above = 1 / (estimate - low), 1 / (high - estimate)
-    slope = below + above
-    growth = torch.expm1((slope * arm).clamp(max=700))
+    gradient = below + above
+    growth = torch.expm1((gradient * arm).clamp(max=700))
 
     def reach(ahead: Tensor) -> Tensor:
-        bent = torch.where(slope > 0, growth / (slope + ahead * growth), arm)
-        return torch.where(slope.isfinite(), bent, arm).minimum(_LONGEST * arm)
+        bent = torch.where(gradient > 0, growth / (gradient + ahead * growth), arm)
+        return torch.where(gradient.isfinite(), bent, arm).minimum(_LONGEST * arm)
 
     return (estimate - reach(below)).maximum(low), (estimate + reach(above)).minimum(high)
 
 
-def limits(layout: Layout) -> tuple[Tensor, Tensor]:
+def limits(parameterisation: LinearParameterisation) -> tuple[Tensor, Tensor]:
     """The parameters' bounds (size,), with those implied by stationarity or by fixed variances."""
-    lower, upper = layout.lower.numpy().copy(), layout.upper.numpy().copy()
-    for name in {"A", *COVARIANCES} & set(layout.estimated):
-        declared = layout.declared[name]
+    lower, upper = parameterisation.lower.numpy().copy(), parameterisation.upper.numpy().copy()
+    for name in {"A", *COVARIANCES} & set(parameterisation.estimated):
+        declared = parameterisation.declared[name]
         terms, entry = declared.pattern, declared.entry
         fixed = declared.fixed.detach().cpu().reshape(-1).numpy()
         if name == "A":
-            own = np.isin(terms.row, layout.stationary) & isolated_states(declared)[terms.row]
+            own = (
+                np.isin(terms.row, parameterisation.stationary)
+                & isolated_states(declared)[terms.row]
+            )
             reach = np.where(own & (terms.row == terms.column), 1.0, np.inf)
         elif declared.diagonal_only:
             continue
@@ -155,7 +163,7 @@ def limits(layout: Layout) -> tuple[Tensor, Tensor]:
             reach = np.sqrt(variances[terms.row] * variances[terms.column])
         alone = (np.bincount(entry)[entry] == 1) & np.isfinite(reach)
         ends = ((np.stack([-reach, reach]) - fixed[entry]) / terms.weight)[:, alone]
-        parameter = layout.terms[name].parameter.cpu().numpy()[alone]
+        parameter = parameterisation.terms[name].parameter.cpu().numpy()[alone]
         np.maximum.at(lower, parameter, ends.min(0))
         np.minimum.at(upper, parameter, ends.max(0))
     return torch.from_numpy(lower), torch.from_numpy(upper)
@@ -186,7 +194,7 @@ def percentile(estimate: Tensor, draws: Tensor, level: float) -> Interval:
 def at_draws(fit: Estimate, function: Quantity, sample: Sample) -> Tensor:
     """A quantity (draws, the problems that were sampled, ...) at each of the sample's draws."""
     values, rank = estimates(fit), len(fit.batch_shape)
-    if rank and not fit.model._master.batch_shape:
+    if rank and not fit.model._parameterisation.batch_shape:
         return function(sample.values)
     # Known matrices that differ by series line up with the whole batch only.
     found = []
@@ -237,15 +245,15 @@ def interval(
     """
     check_intervals(fit, intervals, information)
     values, arm = estimates(fit), critical(level)
-    layout = fit.model._master.to(torch.float64, values.device)
-    evaluate = quantity(layout, function, fit)
-    low, high = _bounds(fit.model._master, function, bounds).to(values)
+    parameterisation = fit.model._parameterisation.to(torch.float64, values.device)
+    evaluate = quantity(parameterisation, function, fit)
+    low, high = _bounds(fit.model._parameterisation, function, bounds).to(values)
     with torch.no_grad():
         if (draws := posterior_draws(fit, information)) is not None:
             results = evaluate(draws)
             found = percentile(results.mean(0), results, level)
             return Interval._make(x.masked_fill(results.isnan().any(0), torch.nan) for x in found)
-        estimate, error = delta(fit, evaluate, spread(fit, information))
+        estimate, error = delta(fit, evaluate, covariance_of(fit, information))
     for outside in estimate[(estimate < low) | (estimate > high)][:1]:
         raise ConfigError(f"The function is {outside:g} at the estimates, outside its `bounds`.")
     wald = Interval(estimate, error, *within(estimate, arm * error, low, high))
@@ -275,10 +283,10 @@ def posterior_draws(fit: Estimate, information: str) -> Tensor | None:
     return None if posterior is None else posterior.values.flatten(0, 1).to(fit.data.y.device)
 
 
-def _bounds(layout: Layout, function: Function, bounds: Any) -> Tensor:
+def _bounds(parameterisation: LinearParameterisation, function: Function, bounds: Any) -> Tensor:
     if bounds is None:
         if isinstance(function, str):
-            return torch.stack(limits(layout))[:, position(layout, function)]
+            return torch.stack(limits(parameterisation))[:, position(parameterisation, function)]
         bounds = -math.inf, math.inf
     pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     if not pair or not all(isinstance(x, Real) for x in bounds) or not bounds[0] < bounds[1]:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.problems import Problems
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 
 class Means:
@@ -30,21 +30,23 @@ class Means:
     """
 
     def __init__(self, problems: Problems) -> None:
-        self.layout = layout = problems.layout
-        states, terms = set(range(layout.states)), layout.terms["A"]
+        self.parameterisation = parameterisation = problems.parameterisation
+        states, terms = set(range(parameterisation.states)), parameterisation.terms["A"]
         self.persistent = set(terms.row[terms.row == terms.column].tolist())
-        self.first = _constants(layout, "m0", states)
-        self.stationary = _constants(layout, "drift", layout.stationary_mean)
-        self.drifts = _constants(layout, "drift", states - set(layout.stationary_mean))
-        self.powers = _first_rows(problems) + 1 - layout.initial_time
+        self.first = _constants(parameterisation, "m0", states)
+        self.stationary = _constants(parameterisation, "drift", parameterisation.stationary_mean)
+        self.drifts = _constants(
+            parameterisation, "drift", states - set(parameterisation.stationary_mean)
+        )
+        self.powers = _first_rows(problems) + 1 - parameterisation.initial_time
         if self.first:
-            A = layout.matrix("A", problems.values[:, None])[..., 0, :, :]
+            A = parameterisation.matrix("A", problems.values[:, None])[..., 0, :, :]
             if not self._first_gain(A, problems.all).det().any():
                 self.first = {}
-        self.reading = _reading(layout).to(problems.values)
-        free = _constants(layout, "offset", range(layout.observed))
-        lost = {*self.first, *layout.diffuse} & self.persistent - set(self.drifts)
-        columns = layout.declared["C"].support().sum(0)
+        self.reading = _reading(parameterisation).to(problems.values)
+        free = _constants(parameterisation, "offset", range(parameterisation.observed))
+        lost = {*self.first, *parameterisation.diffuse} & self.persistent - set(self.drifts)
+        columns = parameterisation.declared["C"].support().sum(0)
         self.offsets = {
             state: free[column]
             for column, state in self.reading.nonzero().tolist()
@@ -57,7 +59,10 @@ class Means:
     def from_constants(self, values: Tensor, rows: Tensor) -> Tensor:
         if not self.maps:
             return values
-        A, level = self.layout.matrix("A", values)[..., 0, :, :], self._level(values, rows)
+        A, level = (
+            self.parameterisation.matrix("A", values)[..., 0, :, :],
+            self._level(values, rows),
+        )
         means = values - self._at_level(A, level)
         for state, k in self.offsets.items():
             means[..., k] = (1 - A[..., state, state]) * level[..., state]
@@ -69,7 +74,7 @@ class Means:
         """In place."""
         if not self.maps:
             return means
-        A = self.layout.matrix("A", means)[..., 0, :, :]
+        A = self.parameterisation.matrix("A", means)[..., 0, :, :]
         for at, gain in self._gains(A, rows):
             means[..., at] = (_inverse(gain) * means[..., None, at]).sum(-1)
         for state, k in self.offsets.items():
@@ -81,13 +86,13 @@ class Means:
 
     def _level(self, values: Tensor, rows: Tensor) -> Tensor:
         """The states (rows, draws, n) that give the columns' means, or 0 if none shows them."""
-        offset, D = (self.layout.matrix(name, values) for name in ("offset", "D"))
+        offset, D = (self.parameterisation.matrix(name, values) for name in ("offset", "D"))
         effect = (D[..., 0, :, :] * self.v[rows, None]).sum(-1)
         return (self.y[rows, None] - offset[..., 0, :] - effect) @ self.reading
 
     def _at_level(self, A: Tensor, level: Tensor) -> Tensor:
         """The values of m0 and drift that keep the states at `level`, and 0 for the rest."""
-        values = A.new_zeros(*A.shape[:2], self.layout.size)
+        values = A.new_zeros(*A.shape[:2], self.parameterisation.size)
         for state, k in self.first.items():
             values[..., k] = level[..., state]
         for state, k in self.drifts.items():
@@ -99,7 +104,7 @@ class Means:
         if self.first:
             yield list(self.first.values()), self._first_gain(A, rows)
         if states := list(self.stationary):
-            inside = self.layout.mask(self.layout.stationary, A)
+            inside = self.parameterisation.mask(self.parameterisation.stationary, A)
             gain = _inverse(torch.eye(len(inside)).to(A) - A * inside.outer(inside))
             yield list(self.stationary.values()), gain[..., states, :][..., states]
 
@@ -113,25 +118,32 @@ class Means:
         return gain[..., states]
 
 
-def _constants(layout: Layout, name: str, among: Iterable[int]) -> dict[int, int]:
+def _constants(
+    parameterisation: LinearParameterisation, name: str, among: Iterable[int]
+) -> dict[int, int]:
     """The parameter in each of these entries of a vector that has one, if A is estimated and each
     is unbounded and is used in that one entry."""
-    terms = layout.terms[name]
+    terms = parameterisation.terms[name]
     own = torch.isin(terms.row, terms.row.new_tensor(list(among)))
     at, entries = terms.parameter[own].tolist(), terms.row[own].tolist()
-    if not at or "A" not in layout.estimated:
+    if not at or "A" not in parameterisation.estimated:
         return {}
-    uses = torch.cat([layout.terms[other].parameter for other in layout.estimated]).bincount()
-    bounded = layout.lower[at].isfinite() | layout.upper[at].isfinite()
+    uses = torch.cat(
+        [parameterisation.terms[other].parameter for other in parameterisation.estimated]
+    ).bincount()
+    bounded = parameterisation.lower[at].isfinite() | parameterisation.upper[at].isfinite()
     shared = (uses[at] > 1).any() or len(set(entries)) < len(entries)
     return {} if shared or bounded.any() else dict(zip(entries, at, strict=True))
 
 
-def _reading(layout: Layout) -> Tensor:
+def _reading(parameterisation: LinearParameterisation) -> Tensor:
     """(N, n): each state from the first column that shows it alone, through a known loading."""
-    known, loadings = (layout.declared[name] for name in ("C", "D", "offset")), layout.fixed["C"]
-    if "C" in layout.estimated or any(x.time_varying or x.batch_shape for x in known):
-        return torch.zeros(layout.observed, layout.states)
+    known, loadings = (
+        (parameterisation.declared[name] for name in ("C", "D", "offset")),
+        parameterisation.fixed["C"],
+    )
+    if "C" in parameterisation.estimated or any(x.time_varying or x.batch_shape for x in known):
+        return torch.zeros(parameterisation.observed, parameterisation.states)
     shown = loadings[0, 0] != 0
     alone = shown & (shown.sum(1, keepdim=True) == 1)
     return (1 / loadings[0, 0]).where(alone & (alone.cumsum(0) == 1), 0)
@@ -158,7 +170,7 @@ def _first_rows(problems: Problems) -> Tensor:
     seen = ~problems.likelihood.data.y.isnan()
     first = seen.byte().argmax(1).masked_fill(~seen.any(1), problems.steps)
     first = by_problem(problems, first).amin(1)
-    loads = torch.as_tensor(problems.layout.declared["C"].support(), device=first.device)
+    loads = torch.as_tensor(problems.parameterisation.declared["C"].support(), device=first.device)
     loads = loads | ~loads.any(0)
     return first[..., None].where(loads, problems.steps).amin(1) % problems.steps
 

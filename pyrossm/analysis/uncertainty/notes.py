@@ -3,9 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from pyrossm.analysis.uncertainty.information import Spread
+from pyrossm.analysis.uncertainty.information import Covariance
 from pyrossm.analysis.uncertainty.sampling import Sample
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 NOTES = {
     "no estimate": "The fit found no maximum, so there is no standard error for {}.",
@@ -25,7 +25,10 @@ _MOST_NAMES = 80
 
 
 def annotate(
-    layout: Layout, masks: dict[str, Tensor], batched: bool, texts: dict[str, str] = NOTES
+    parameterisation: LinearParameterisation,
+    masks: dict[str, Tensor],
+    batched: bool,
+    texts: dict[str, str] = NOTES,
 ) -> tuple[np.ndarray, list[str]]:
     """The first note that applies to each of (problems, size), and a warning for each kind."""
     notes = np.full(next(iter(masks.values())).shape, "", object)
@@ -34,8 +37,9 @@ def annotate(
         mask = given.cpu().numpy() & (notes == "")
         notes[mask], counts = note, mask.sum(0)
         names = [
-            layout.names[k] + (f" (in {counts[k]:,} of {len(mask):,} fits)" if batched else "")
-            for k in layout.reading_order
+            parameterisation.names[k]
+            + (f" (in {counts[k]:,} of {len(mask):,} fits)" if batched else "")
+            for k in parameterisation.reading_order
             if counts[k]
         ]
         if names:
@@ -57,7 +61,11 @@ def _listed(names: list[str]) -> str:
 
 
 def explain(
-    layout: Layout, found: Spread, near: Tensor, sample: Sample, batched: bool
+    parameterisation: LinearParameterisation,
+    found: Covariance,
+    near: Tensor,
+    sample: Sample,
+    batched: bool,
 ) -> tuple[np.ndarray, list[str]]:
     """`annotate` for a fit's own errors. `near` (problems, size) marks what is close to a bound."""
     failed, wald = found.failed[:, None].expand_as(near), ~sample.sampled[:, None]
@@ -72,7 +80,9 @@ def explain(
     lacking = (found.boundary & wald & ~failed).any()
     advice = " `profile` gives an interval." if lacking else " The intervals do not assume that."
     texts = NOTES | {"on boundary": NOTES["on boundary"] + advice}
-    notes, warnings = annotate(layout, dict(zip(NOTES, masks, strict=False)), batched, texts)
+    notes, warnings = annotate(
+        parameterisation, dict(zip(NOTES, masks, strict=False)), batched, texts
+    )
     if not sample.missed.all():
         notes[sample.missed.cpu().numpy()[:, None] & (notes == "")] = "rough interval"
     return notes, warnings

@@ -37,7 +37,9 @@ def plausible_warnings(fit: Estimate, seed: int = 0, level: float = 0) -> list[s
 def refitted_values(bootstrap: Bootstrap) -> Tensor:
     """The replicates (draws, *batch, size) that converged, in the layout's order. A series with
     fewer of them repeats some, and one with none is NaN."""
-    values = bootstrap.values[..., torch.tensor(bootstrap._problems.layout.reading_order).argsort()]
+    values = bootstrap.values[
+        ..., torch.tensor(bootstrap._problems.parameterisation.reading_order).argsort()
+    ]
     failed = values.isnan().any(-1, keepdim=True)
     successes = (~failed).sum(0).clamp(min=1)
     turns = torch.arange(int(successes.max()), device=values.device)

@@ -25,7 +25,7 @@ from pyrossm.inference.pytree import each
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, Statistics, System
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 NOT_FITTED = ("no_density", "empty_column")
 """The statuses of a batch's member that still holds its starting values."""
@@ -56,7 +56,7 @@ def joined(parts: list[Result]) -> Result:
     return parts[0] if len(parts) == 1 else each(lambda *xs: torch.cat(xs), *parts)
 
 
-def plain(x: Tensor, batch: torch.Size) -> Any:
+def as_field(x: Tensor, batch: torch.Size) -> Any:
     """One number for each problem, as the fields of a fit are: a tensor only for a batch."""
     return x.contiguous().view(batch) if batch else x.item()
 
@@ -73,20 +73,22 @@ def groups_of(fit: Estimate) -> tuple[str, ...] | None:
 
 def estimates(fit: Estimate) -> Tensor:
     """The parameters (problems, size). Rounding to single precision moves them off their edges."""
-    layout, own = fit.model._master, fit.model._values().detach()
-    own = own.expand(*fit.batch_shape, layout.size).reshape(fit.batch_shape.numel(), layout.size)
+    parameterisation, own = fit.model._parameterisation, fit.model._values().detach()
+    own = own.expand(*fit.batch_shape, parameterisation.size).reshape(
+        fit.batch_shape.numel(), parameterisation.size
+    )
     values = own.double()
-    for bound in (layout.lower, layout.upper):
+    for bound in (parameterisation.lower, parameterisation.upper):
         near = (own - bound.to(own)).abs() < 4 * torch.finfo(own.dtype).eps * own.abs()
         values = torch.where(near, bound.to(values), values)
     if own.dtype == values.dtype:
         return values
-    for group in layout.groups:
+    for group in parameterisation.groups:
         if isinstance(group.domain, SemiDefinite | Equicorrelated):
             roots = group.domain.coordinates(own[:, group.at]).double()
             values[:, group.at] = group.domain.natural(roots)
-    walls = layout.to(values.dtype, values.device).walls
-    return walls.retract(values, values.square())[0] if walls else values
+    constraints = parameterisation.to(values.dtype, values.device).constraints
+    return constraints.retract(values, values.square())[0] if constraints else values
 
 
 class Problems:
@@ -98,23 +100,28 @@ class Problems:
         self.resources = fit._resources
         self.engine, self.pieces = fit._resources.engine, fit._resources.pieces
         self.likelihood = Likelihood(
-            fit.model._master, data, fit.pool, self.engine, fit._resources.budget / 4, self.shape
+            fit.model._parameterisation,
+            data,
+            fit.pool,
+            self.engine,
+            fit._resources.budget / 4,
+            self.shape,
         )
-        self.layout: Layout = self.likelihood.layout
+        self.parameterisation: LinearParameterisation = self.likelihood.parameterisation
         self.steps, self.copies = data.steps, self.likelihood.series.shape[1]
         self.all = torch.arange(len(self.values), device=self.values.device)
         self.failed = unfitted(fit, NO_ESTIMATE).reshape(-1)
 
     def numbers(self, steps: int | None = None) -> int:
         """About how many numbers it takes to simulate one member."""
-        width = self.layout.states + self.layout.observed
+        width = self.parameterisation.states + self.parameterisation.observed
         return 8 * self.copies * ((steps or self.steps) + width) * width
 
     def units(self, statistics: Statistics) -> Tensor:
         """About the standard error of each parameter if all the others were known."""
         regressions = self.likelihood.regressions
         information = statistics.log_likelihood.new_zeros(
-            len(statistics.log_likelihood), self.layout.size
+            len(statistics.log_likelihood), self.parameterisation.size
         )
         for regression in regressions.all:
             sums = regression.sums(statistics)
@@ -122,7 +129,7 @@ class Problems:
             precision = precision if precision.ndim == 2 else precision.diagonal(dim1=1, dim2=2)
             sides = (
                 (regression.coefficients, sums.gram.diagonal(dim1=1, dim2=2)),
-                (self.layout.terms[regression.noise], precision / 2),
+                (self.parameterisation.terms[regression.noise], precision / 2),
             )
             for terms, right in sides:
                 products = precision[:, terms.row] * right[:, terms.column] * terms.weight.square()
@@ -142,25 +149,25 @@ class Problems:
         other.data, other.known = Data(y, u, v, lengths), whole.known[series]
         other.series = torch.arange(len(series)).to(series).view(len(members), -1)
         other.shape = torch.Size([len(members)])
-        if steps is not None and self.layout.steps is not None:
-            other.layout = copy.copy(self.layout)
-            other.layout.fixed = {
-                name: self.layout.fixed[name].narrow(-1 - len(d.stored_shape), 0, steps)
+        if steps is not None and self.parameterisation.steps is not None:
+            other.parameterisation = copy.copy(self.parameterisation)
+            other.parameterisation.fixed = {
+                name: self.parameterisation.fixed[name].narrow(-1 - len(d.stored_shape), 0, steps)
                 if d.time_varying
-                else self.layout.fixed[name]
-                for name, d in self.layout.declared.items()
+                else self.parameterisation.fixed[name]
+                for name, d in self.parameterisation.declared.items()
             }
         return other
 
     def system(self, part: Likelihood, values: Tensor) -> tuple[System, Data]:
         """For an engine: every series of a `cut`, at its member's row of `values`."""
-        own = part.known if self.layout.batch_shape else None
+        own = part.known if self.parameterisation.batch_shape else None
         if own is None and (values == values[:1]).all():
             values = values[:1]
         else:
             values = values.repeat_interleave(self.copies, 0)
         y = part.data.y.expand(part.series.numel(), -1, -1)
-        return part.layout.system(values, own), part.data._replace(y=y)
+        return part.parameterisation.system(values, own), part.data._replace(y=y)
 
     def simulated(
         self, members: Tensor, generator: Generator | None, steps: int | None = None
@@ -168,8 +175,8 @@ class Problems:
         """A `cut` whose observed cells are drawn from the fitted model."""
         part = self.cut(members, steps)
         system, data = self.system(part, self.values[members])
-        if self.layout.diffuse:
-            at, m0 = list(self.layout.diffuse), system.m0.expand(len(data.y), -1).clone()
+        if self.parameterisation.diffuse:
+            at, m0 = list(self.parameterisation.diffuse), system.m0.expand(len(data.y), -1).clone()
             m0[:, at] = self._first_states[members].flatten(0, 1)[:, at]
             system = system._replace(m0=m0)
         y = kalman.simulate(system, data.u, data.v, generator, len(data.y))[2]
@@ -181,14 +188,14 @@ class Problems:
         """(problems, series, n). A diffuse state has no mean, so it starts at its estimate."""
         found = [
             kalman.smooth(*self.system(self.cut(rows), self.values[rows]), self.engine).initial_mean
-            for rows in self.pieces(self.all, self.numbers() * self.layout.states)
+            for rows in self.pieces(self.all, self.numbers() * self.parameterisation.states)
         ]
         return torch.cat(found).unflatten(0, (-1, self.copies))
 
     def inside(self, values: Tensor, units: Tensor) -> Tensor:
         """A start near `values`, off any zero variance, where a root's gradient would vanish."""
-        for group in self.layout.groups:
-            if group.at.start >= self.likelihood.regressions.plain:
+        for group in self.parameterisation.groups:
+            if group.at.start >= self.likelihood.regressions.unfactored:
                 own = values[:, group.at]
                 variance = group.domain.lower.to(values) == 0
                 room = (group.domain.upper.to(values) - own) / 2
@@ -211,7 +218,7 @@ def refittable(fit: Estimate, what: str) -> Problems:
         )
     if not fit.batch_shape and problems.failed.all():
         raise ModelError(f"{what} needs a maximum, and this fit has none. {fit.message}")
-    if not problems.layout.size:
+    if not problems.parameterisation.size:
         raise ModelError(f"{what} needs an estimated parameter, and this model has none.")
     return problems
 

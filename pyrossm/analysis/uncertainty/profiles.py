@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.options import critical
-from pyrossm.analysis.uncertainty.information import spread
+from pyrossm.analysis.uncertainty.information import covariance_of
 from pyrossm.analysis.uncertainty.intervals import limits
 from pyrossm.analysis.uncertainty.problems import (
     Problems,
+    as_field,
     groups_of,
     joined,
-    plain,
     refit,
     refittable,
 )
@@ -75,7 +75,7 @@ class _Points(NamedTuple):
 
     reach: Tensor  # from the estimate to the spring's anchor
     values: Tensor  # of all parameters
-    height: Tensor
+    objective_value: Tensor
 
 
 class _Arms:
@@ -102,14 +102,14 @@ class _Arms:
     @property
     def drop(self) -> Tensor:
         """The root of the likelihood-ratio statistic, which is nearly linear in the parameter."""
-        return (2 * (self.top[:, None] - self.points.height)).clamp(min=0).sqrt()
+        return (2 * (self.top[:, None] - self.points.objective_value)).clamp(min=0).sqrt()
 
     def add(self, arms: Tensor, reach: Tensor, start: Tensor) -> None:
         """Find points at `reach` (arms, points), starting from each arm's point number `start`."""
         problems, count = self.problems, reach.shape[1]
         arm, start = arms.repeat_interleave(count), start.repeat_interleave(count)
         chunks = problems.pieces(torch.arange(len(arm)).to(arm), problems.numbers() / 4)
-        found = joined([self._climb(arm[at], start[at], reach.flatten()[at]) for at in chunks])
+        found = joined([self._optimise(arm[at], start[at], reach.flatten()[at]) for at in chunks])
 
         def appended(old: Tensor, new: Tensor) -> Tensor:
             block = old.new_full((len(old), count, *old.shape[2:]), torch.nan)
@@ -117,7 +117,7 @@ class _Arms:
 
         self.points = each(appended, self.points, found)
 
-    def _climb(self, arm: Tensor, start: Tensor, reach: Tensor) -> _Points:
+    def _optimise(self, arm: Tensor, start: Tensor, reach: Tensor) -> _Points:
         problems, k, problem = self.problems, self.k, self.problem[arm]
         anchor = self.origin[arm] + self.side[arm] * reach
         # The scale soon stops growing, or the pull would slacken at a bound, a cliff or a ridge.
@@ -125,20 +125,22 @@ class _Arms:
         scale = reach.minimum(room) / _STIFFNESS
 
         def spring(values: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
-            stretch, slope = (values[:, k] - anchor[member]) / scale[member], 0 * values
-            slope[:, k] = -stretch / scale[member]
-            return -stretch.square() / 2, slope
+            stretch, gradient = (values[:, k] - anchor[member]) / scale[member], 0 * values
+            gradient[:, k] = -stretch / scale[member]
+            return -stretch.square() / 2, gradient
 
         first = problems.inside(self.points.values[arm, start], self.units[problem])
-        limit = _ITERATIONS + 2 * problems.layout.size
+        limit = _ITERATIONS + 2 * problems.parameterisation.size
         outcome = refit(problems.cut(problem), first, lambda state: None, spring, limit)
-        values = problems.layout.natural(outcome.coordinates)
-        height = problems.likelihood.statistics(values, problem)[0].log_likelihood
+        values = problems.parameterisation.natural(outcome.coordinates)
+        objective_value = problems.likelihood.statistics(values, problem)[0].log_likelihood
         stopped = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITER)
         usable = stopped | (outcome.status == Status.CONVERGED)
         self.setbacks[arm[outcome.status != Status.CONVERGED].unique()] += 1
         return _Points(
-            reach, values.masked_fill(~usable[:, None], torch.nan), height.where(usable, torch.nan)
+            reach,
+            values.masked_fill(~usable[:, None], torch.nan),
+            objective_value.where(usable, torch.nan),
         )
 
     def bracket(self, goal: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -195,11 +197,17 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
         parameter: a name as in `summary()`, such as `"Q[0][0]"`.
     """
     goal, problems = critical(level), refittable(fit, "A profile likelihood")
-    k, found, shape = position(problems.layout, parameter), spread(fit, "observed"), problems.shape
-    name = problems.layout.names[k]
+    k, found, shape = (
+        position(problems.parameterisation, parameter),
+        covariance_of(fit, "observed"),
+        problems.shape,
+    )
+    name = problems.parameterisation.names[k]
     error = found.errors[:, k]
     guess = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
-    arms = _Arms(problems, k, found.units, guess, torch.stack(limits(fit.model._master))[:, k])
+    arms = _Arms(
+        problems, k, found.units, guess, torch.stack(limits(fit.model._parameterisation))[:, k]
+    )
     endless = arms.extend(goal)
     arms.refine(goal)
 
@@ -209,7 +217,7 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     ends = arms.edge.where(at_edge, ends)
     troubled = arms.setbacks > 0
     # An arm that stops short of both the cutoff and its bound has met a wall, if there is one.
-    lost = ~crossed & ~at_edge & (troubled | (not problems.layout.walls))
+    lost = ~crossed & ~at_edge & (troubled | (not problems.parameterisation.constraints))
     ends = ends.masked_fill(lost | problems.failed[arms.problem], torch.nan)
     remarks = {
         f"The profile of {name} does not fall to the cutoff on one side, so the interval ends "
@@ -219,19 +227,19 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
         ),
         "The profile could not be followed to one end of the interval, which is NaN": ends.isnan(),
         "The profile rises above the fit, which is therefore not the highest maximum: fit with "
-        "more `starts`": (arms.points.height > arms.top[:, None] + _HIGHER).any(1),
+        "more `starts`": (arms.points.objective_value > arms.top[:, None] + _HIGHER).any(1),
     }
-    values, heights = _curve(arms)
+    values, objective_values = _curve(arms)
     return Profile(
         name,
-        plain(arms.origin[::2], shape),
-        plain(ends[::2], shape),
-        plain(ends[1::2], shape),
+        as_field(arms.origin[::2], shape),
+        as_field(ends[::2], shape),
+        as_field(ends[1::2], shape),
         float(level),
         values.view(*shape, -1),
-        heights.view(*shape, -1),
-        plain(arms.top[::2], shape),
-        plain(arms.top[::2] - goal**2 / 2, shape),
+        objective_values.view(*shape, -1),
+        as_field(arms.top[::2], shape),
+        as_field(arms.top[::2] - goal**2 / 2, shape),
         [
             f"{text} (in {count:,} of {shape.numel():,} fits)." if shape else f"{text}."
             for text, mask in remarks.items()
@@ -245,9 +253,9 @@ def _curve(arms: _Arms) -> tuple[Tensor, Tensor]:
     """Both arms of each problem in order, each value once."""
     values = arms.points.values[..., arms.k].reshape(len(arms.top) // 2, -1)
     values, order = values.sort(1)
-    heights = arms.points.height.reshape_as(values).gather(1, order)
+    objective_values = arms.points.objective_value.reshape_as(values).gather(1, order)
     values[:, 1:] = values[:, 1:].masked_fill(values.diff() == 0, torch.nan)
     values, order = values.sort(1)
-    heights = heights.gather(1, order).masked_fill(values.isnan(), torch.nan)
+    objective_values = objective_values.gather(1, order).masked_fill(values.isnan(), torch.nan)
     longest = int((~values.isnan()).sum(1).max())
-    return values[:, :longest].contiguous(), heights[:, :longest].contiguous()
+    return values[:, :longest].contiguous(), objective_values[:, :longest].contiguous()

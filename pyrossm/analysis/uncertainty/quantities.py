@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyrossm.errors import ConfigError, suggest
 from pyrossm.inference.result import Estimate
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 Function = Callable[[dict[str, Tensor]], Any] | str
 """From matrices laid out like one fit's `params` to numbers; or the name of a parameter."""
@@ -18,24 +18,31 @@ Quantity = Callable[[Tensor], Tensor]
 """From values (points, *batch, size) to results (points, *batch, ...)."""
 
 
-def position(layout: Layout, name: Any) -> int:
+def position(parameterisation: LinearParameterisation, name: Any) -> int:
     """Where a parameter is among the values. An entry that is just one parameter names it too."""
-    if not layout.size:
+    if not parameterisation.size:
         raise ConfigError("This model has no estimated parameter.")
     if isinstance(name, str):
-        if name in layout.names:
-            return layout.names.index(name)
-        if name in layout.estimated and len(own := layout.parameters_of(name)) == 1:
-            terms = layout.terms[name]
-            if (terms.weight == 1).all() and not layout.fixed[name].flatten()[terms.entry].any():
+        if name in parameterisation.names:
+            return parameterisation.names.index(name)
+        if (
+            name in parameterisation.estimated
+            and len(own := parameterisation.parameters_of(name)) == 1
+        ):
+            terms = parameterisation.terms[name]
+            if (terms.weight == 1).all() and not parameterisation.fixed[name].flatten()[
+                terms.entry
+            ].any():
                 return int(own)
-    names = [layout.names[k] for k in layout.reading_order]
+    names = [parameterisation.names[k] for k in parameterisation.reading_order]
     raise ConfigError(f"This model has no parameter `{name}`. {suggest(name, names)}")
 
 
-def quantity(layout: Layout, function: Function, fit: Estimate) -> Quantity:
+def quantity(
+    parameterisation: LinearParameterisation, function: Function, fit: Estimate
+) -> Quantity:
     if isinstance(function, str):
-        k = position(layout, function)
+        k = position(parameterisation, function)
         return lambda values: values[..., k]
     if not callable(function):
         raise ConfigError(
@@ -43,14 +50,14 @@ def quantity(layout: Layout, function: Function, fit: Estimate) -> Quantity:
             'dictionary like `fit.params`, such as lambda p: p["Q"].sqrt().'
         )
     numbers = sum(
-        int(np.prod(d.shape)) * (layout.steps or 1 if d.time_varying else 1)
-        for d in layout.declared.values()
+        int(np.prod(d.shape)) * (parameterisation.steps or 1 if d.time_varying else 1)
+        for d in parameterisation.declared.values()
     )
 
     def evaluate(values: Tensor) -> Tensor:
-        each = 4 * numbers * values.shape[1:-1].numel() * int(np.prod(layout.batch_shape))
+        each = 4 * numbers * values.shape[1:-1].numel() * int(np.prod(parameterisation.batch_shape))
         found = [
-            _apply(function, matrices(layout, x, fit.pool), x.ndim - 1)
+            _apply(function, matrices(parameterisation, x, fit.pool), x.ndim - 1)
             for x in fit._resources.pieces(values, each)
         ]
         return torch.cat(found).to(values.device)
@@ -58,10 +65,14 @@ def quantity(layout: Layout, function: Function, fit: Estimate) -> Quantity:
     return evaluate
 
 
-def matrices(layout: Layout, values: Tensor, pool: bool) -> dict[str, Tensor]:
+def matrices(
+    parameterisation: LinearParameterisation, values: Tensor, pool: bool
+) -> dict[str, Tensor]:
     """Like `params` for each of `values`: pooled series' known matrices keep their dimensions."""
-    room = (1,) * len(layout.batch_shape) if pool else ()
-    return layout.matrices(values.reshape(*values.shape[:-1], *room, layout.size))
+    room = (1,) * len(parameterisation.batch_shape) if pool else ()
+    return parameterisation.matrices(
+        values.reshape(*values.shape[:-1], *room, parameterisation.size)
+    )
 
 
 def _apply(function: Callable[..., Any], params: dict[str, Tensor], rank: int) -> Tensor:

@@ -26,7 +26,7 @@ from torch import Tensor
 from pyrossm.analysis.uncertainty.means import Means, by_problem
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.model.parameterisation.domains import Box, SemiDefinite
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.priors.region import Region
 
 _UNIT_ROOT = 1 - 1e-5
@@ -44,22 +44,22 @@ class Reference:
 
     def __init__(self, problems: Problems, units: Tensor) -> None:
         """`units` (problems, size) make the variances comparable; see `Problems.units`."""
-        self.likelihood, self.layout = problems.likelihood, problems.layout
-        layout, like = self.layout, problems.values
-        self.region = Region(layout)
-        self.lower, self.upper = layout.lower.to(like), layout.upper.to(like)
-        self.angles = _autoregressions(layout)
-        self.undriven = _undriven_states(layout, self.angles)
+        self.likelihood, self.parameterisation = problems.likelihood, problems.parameterisation
+        parameterisation, like = self.parameterisation, problems.values
+        self.region = Region(parameterisation)
+        self.lower, self.upper = parameterisation.lower.to(like), parameterisation.upper.to(like)
+        self.angles = _autoregressions(parameterisation)
+        self.undriven = _undriven_states(parameterisation, self.angles)
         self.means, self.steps = Means(problems), _lengths(problems)
         self.driven, self.rho = _regressors(problems, self.means)
-        self.scaled = _scaled_variances(layout)
-        first = layout.parameters_of("P0").tolist()
-        self.initial = [k for k in first if layout.lower[k] >= 0 and k not in self.scaled]
+        self.scaled = _scaled_variances(parameterisation)
+        first = parameterisation.parameters_of("P0").tolist()
+        self.initial = [k for k in first if parameterisation.lower[k] >= 0 and k not in self.scaled]
         self.units, self.weights = units, torch.zeros_like(units)
         self.weights[:, self.scaled] = 1 / units[:, self.scaled]
-        self.low = torch.cat([group.domain.low for group in layout.groups]).to(like)
-        self.high = torch.cat([group.domain.high for group in layout.groups]).to(like)
-        roots = _roots(layout)
+        self.low = torch.cat([group.domain.low for group in parameterisation.groups]).to(like)
+        self.high = torch.cat([group.domain.high for group in parameterisation.groups]).to(like)
+        roots = _roots(parameterisation)
         self.low[roots] = self.low[roots].clamp(min=0)
         for edge in (self.low, self.high):
             edge[self.angles] = edge[self.angles].asin()
@@ -71,12 +71,12 @@ class Reference:
         """The points of values that are first moved within their bounds. A block that is not
         semi-definite gives NaN."""
         values = values.clamp(self.lower, self.upper)
-        points = self.layout.coordinates(self.means.from_constants(values, rows))
+        points = self.parameterisation.coordinates(self.means.from_constants(values, rows))
         points[..., self.angles] = points[..., self.angles].asin()
         return points
 
     def values(self, points: Tensor, rows: Tensor) -> Tensor:
-        values = self.layout.natural(points)
+        values = self.parameterisation.natural(points)
         for k in self.angles:
             values[..., k] = values[..., k].sin().clamp(self.lower[k], self.upper[k])
         return self.means.to_constants(values, rows)
@@ -85,7 +85,7 @@ class Reference:
         """(rows, draws), of values (rows, draws, size); -inf where they break a constraint."""
         flat = values.flatten(0, 1)
         found = self.likelihood.log_likelihood(flat, rows.repeat_interleave(values.shape[1]))
-        if self.region.walled:
+        if self.region.constrained:
             found[~self.region.holds(flat)] = -math.inf
         return found.view(values.shape[:2])
 
@@ -105,7 +105,7 @@ class Reference:
             squared /= (1 + values[..., k] / self.units[rows, k, None]).square()
         for state in self.undriven:
             A, Q, R = (self._diagonal(name, values) for name in "AQR")
-            loadings = self.layout.fixed["C"][0, 0, :, state]
+            loadings = self.parameterisation.fixed["C"][0, 0, :, state]
             seen = loadings != 0
             noise = 1 / (loadings[seen].square() / R[..., seen]).sum(-1)
             squared *= Q[..., state] / (Q[..., state] + (1 - A[..., state].square()) * noise)
@@ -116,16 +116,16 @@ class Reference:
         return squared.log_() / 2
 
     def _diagonal(self, name: str, values: Tensor) -> Tensor:
-        matrix = self.layout.matrix(name, values)
-        if self.layout.declared[name].diagonal_only:
+        matrix = self.parameterisation.matrix(name, values)
+        if self.parameterisation.declared[name].diagonal_only:
             return matrix[..., 0, :]
         return matrix[..., 0, :, :].diagonal(dim1=-2, dim2=-1)
 
 
-def _roots(layout: Layout) -> list[int]:
+def _roots(parameterisation: LinearParameterisation) -> list[int]:
     """The coordinates whose sign means nothing: standard deviations, and a factor's diagonal."""
     found = []
-    for group in layout.groups:
+    for group in parameterisation.groups:
         domain, at = group.domain, torch.arange(group.at.start, group.at.stop)
         if isinstance(domain, SemiDefinite):
             at = at[domain.row == domain.column]
@@ -133,27 +133,36 @@ def _roots(layout: Layout) -> list[int]:
     return found
 
 
-def _scaled_variances(layout: Layout) -> list[int]:
+def _scaled_variances(parameterisation: LinearParameterisation) -> list[int]:
     """The variances of Q and R, if the two have no known part and so can grow together."""
     plain = [
-        k for g in layout.groups if isinstance(g.domain, Box) for k in range(layout.size)[g.at]
+        k
+        for g in parameterisation.groups
+        if isinstance(g.domain, Box)
+        for k in range(parameterisation.size)[g.at]
     ]
-    own = {k for name in "QR" for k in layout.parameters_of(name).tolist()}
-    if own.intersection(plain) or any(layout.fixed[name].any() for name in "QR"):
+    own = {k for name in "QR" for k in parameterisation.parameters_of(name).tolist()}
+    if own.intersection(plain) or any(parameterisation.fixed[name].any() for name in "QR"):
         return []
-    return sorted(k for k in own if layout.lower[k] >= 0)
+    return sorted(k for k in own if parameterisation.lower[k] >= 0)
 
 
-def _autoregressions(layout: Layout) -> list[int]:
+def _autoregressions(parameterisation: LinearParameterisation) -> list[int]:
     """The parameters that stand on the diagonal of A and are bounded within [-1, 1]."""
-    terms = layout.terms["A"]
+    terms = parameterisation.terms["A"]
     own = terms.parameter[(terms.row == terms.column) & (terms.weight == 1)].unique().tolist()
-    return [k for k in own if layout.lower[k] >= -1 and layout.upper[k] <= 1]
+    return [k for k in own if parameterisation.lower[k] >= -1 and parameterisation.upper[k] <= 1]
 
 
-def _undriven_states(layout: Layout, autoregressions: list[int]) -> list[int]:
+def _undriven_states(
+    parameterisation: LinearParameterisation, autoregressions: list[int]
+) -> list[int]:
     """The states that have such a parameter, an estimated variance, known loadings and no input."""
-    declared, A, Q = layout.declared, layout.terms["A"], layout.terms["Q"]
+    declared, A, Q = (
+        parameterisation.declared,
+        parameterisation.terms["A"],
+        parameterisation.terms["Q"],
+    )
     if any(declared[name].time_varying or declared[name].batch_shape for name in "ABCQR"):
         return []
     fed, inputs, loadings = (declared[name].support() for name in "ABC")
@@ -162,25 +171,29 @@ def _undriven_states(layout: Layout, autoregressions: list[int]) -> list[int]:
         for state, k in zip(A.row.tolist(), A.parameter.tolist(), strict=True)
         if k in autoregressions
         and (A.row == state).sum() == fed[state].sum() == fed[state, state] == 1
-        and not layout.fixed["A"][0, 0, state, state]
+        and not parameterisation.fixed["A"][0, 0, state, state]
         and state in Q.row
         and not inputs[state].any()
         and loadings[:, state].any()
-        and state not in layout.terms["C"].column
+        and state not in parameterisation.terms["C"].column
     ]
 
 
 def _regressors(problems: Problems, means: Means) -> tuple[list[int], Tensor]:
     """The states that estimate their own coefficient in A and an intercept or an input's effect,
     and the highest uncentred autocorrelation (problems, those states) among these regressors."""
-    layout, u, B = problems.layout, problems.likelihood.data.u, problems.layout.terms["B"]
+    parameterisation, u, B = (
+        problems.parameterisation,
+        problems.likelihood.data.u,
+        problems.parameterisation.terms["B"],
+    )
     lagged, squares = (
         by_problem(problems, x.sum(1)).sum(1) for x in (u[:, 1:] * u[:, :-1], u.square())
     )
     inputs = (lagged / squares).nan_to_num(0)[:, B.column]
-    rho = inputs.new_full((len(inputs), layout.states), -1)
+    rho = inputs.new_full((len(inputs), parameterisation.states), -1)
     rho.scatter_reduce_(1, B.row.expand_as(inputs), inputs, "amax")
-    constant = [*layout.terms["drift"].row.tolist(), *means.offsets]
+    constant = [*parameterisation.terms["drift"].row.tolist(), *means.offsets]
     rho[:, constant] = 1
     # Being flat in a stationary mean gives that weight already.
     states = means.persistent & {*B.row.tolist(), *constant} - set(means.stationary)

@@ -28,14 +28,14 @@ class InnovationsForm:
         update, used, unit = filtered.update, ~self.standardised.isnan(), identity(data.y)
         whiten, gain = update.absorb(unit)
         colour = torch.linalg.solve_triangular(whiten, unit, upper=False, unitriangular=True)
-        slope, root = filtered.innovations[..., 1:], filtered.so_far(skip_own_row=True).root
-        loading = slope @ root * used[..., None]
+        gradient, root = filtered.innovations[..., 1:], filtered.so_far(skip_own_row=True).root
+        loading = gradient @ root * used[..., None]
         variances = torch.diag_embed(update.variances.where(used, 1))
         A = ahead(system.A)
         parts = (
             torch.linalg.cholesky_ex(variances + loading @ loading.mT).L,
-            slope @ root @ root.mT * used[..., None],
-            slope.mT * update.weights.mT,
+            gradient @ root @ root.mT * used[..., None],
+            gradient.mT * update.weights.mT,
             colour,
             update.design,
             A @ update.keep,

@@ -10,7 +10,7 @@ from pyrossm.analysis.options import one_of
 from pyrossm.analysis.proposals import Proposal
 from pyrossm.analysis.uncertainty.identification import identify_at
 from pyrossm.analysis.uncertainty.importance import FULL, LIGHT, MEDIUM, importance_sample
-from pyrossm.analysis.uncertainty.information import spread
+from pyrossm.analysis.uncertainty.information import covariance_of
 from pyrossm.analysis.uncertainty.problems import Problems, estimates, once_per_fit
 from pyrossm.analysis.uncertainty.reference import Reference
 from pyrossm.errors import ConfigError
@@ -121,7 +121,7 @@ def sample_for(fit: Estimate, intervals: str, information: str) -> Sample:
 def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
     """Draws wherever they can be had if `always`, or else where they are needed and cheap."""
     problems = Problems(fit)
-    layout, size = problems.layout, problems.layout.size
+    parameterisation, size = problems.parameterisation, problems.parameterisation.size
     route = torch.full_like(problems.all, Route.SAMPLED)
 
     def divert(mask: Tensor | bool, reason: Route) -> None:
@@ -132,14 +132,23 @@ def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
     if not always:
         divert(_is_long(fit, problems), Route.LONG)
     divert(size > MOST_PARAMETERS, Route.MANY_PARAMETERS)
-    divert(layout.walls.exact and layout.walls.radius is not None, Route.EXACT_RADIUS)
-    each = problems.copies * problems.steps * layout.states * (layout.states + layout.observed) / 2
+    divert(
+        parameterisation.constraints.exact and parameterisation.constraints.radius is not None,
+        Route.EXACT_RADIUS,
+    )
+    each = (
+        problems.copies
+        * problems.steps
+        * parameterisation.states
+        * (parameterisation.states + parameterisation.observed)
+        / 2
+    )
     work = (each + _OVERHEAD) * int((route == Route.SAMPLED).sum())
     divert(not always and (each > _SERIES_WORK or work > _LIGHT_WORK), Route.COSTLY)
     if not (route == Route.SAMPLED).any():
         return Sample(route, problems.values[None, :0])
 
-    found, rows = spread(fit, "observed"), problems.all[route == Route.SAMPLED]
+    found, rows = covariance_of(fit, "observed"), problems.all[route == Route.SAMPLED]
     effort = FULL if work <= _FULL_WORK else MEDIUM if len(rows) <= _MEDIUM_PROBLEMS else LIGHT
     need = 24.0 * len(route) * effort.draws * size
     memory.require(need, rows.device, "Drawing the parameters", "Fit fewer series at a time.")
@@ -166,22 +175,23 @@ def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
     rows = problems.all[route == Route.SAMPLED]
     values = values[rows].transpose(0, 1)
     if len(rows):
-        turned = Symmetry(fit.model._master).align(
+        rotated = Symmetry(fit.model._parameterisation).align(
             values.cpu(), found.values[rows].cpu(), rows.cpu()
         )
-        values = turned.to(values)
+        values = rotated.to(values)
     return Sample(route, values)
 
 
 def _is_long(fit: Estimate, problems: Problems) -> Tensor:
     """Which problems have so much data that their likelihood is close to normal."""
-    found, layout = spread(fit, "observed"), problems.layout
+    found, parameterisation = covariance_of(fit, "observed"), problems.parameterisation
     cells = torch.as_tensor(fit.n_obs).to(found.values).reshape(-1)
     gap = torch.minimum(
-        found.values - layout.lower.to(cells), layout.upper.to(cells) - found.values
+        found.values - parameterisation.lower.to(cells),
+        parameterisation.upper.to(cells) - found.values,
     )
     clear = (gap >= _CLEARANCE * found.errors) | (found.unidentified & ~found.boundary)
-    return clear.all(1) & (cells >= max(_LEAST_CELLS, _CELLS_EACH * layout.size))
+    return clear.all(1) & (cells >= max(_LEAST_CELLS, _CELLS_EACH * parameterisation.size))
 
 
 def _guesses(problems: Problems, rows: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrossm.analysis.options import critical
 from pyrossm.analysis.text import tabulate as as_text
-from pyrossm.analysis.uncertainty.information import spread
+from pyrossm.analysis.uncertainty.information import covariance_of
 from pyrossm.analysis.uncertainty.information_criteria import criteria
 from pyrossm.analysis.uncertainty.intervals import (
     Interval,
@@ -28,7 +28,7 @@ from pyrossm.analysis.uncertainty.notes import explain, method_of
 from pyrossm.analysis.uncertainty.problems import Problems, groups_of, unfitted
 from pyrossm.analysis.uncertainty.sampling import check_intervals, sample_for
 from pyrossm.inference.result import Estimate
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 
 _MOST_ROWS = 300
@@ -115,11 +115,11 @@ def parameter_columns(
 class Correlations:
     """One for each distinct estimated covariance between two noises."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, parameterisation: LinearParameterisation) -> None:
+        self.parameterisation = parameterisation
         self.entries: dict[str, list[tuple[int, int]]] = {}
         for name in COVARIANCES:
-            declared = layout.declared[name]
+            declared = parameterisation.declared[name]
             distinct: dict[tuple[str, ...], tuple[int, int]] = {}
             cells = zip(
                 declared.pattern.row.tolist(), declared.pattern.column.tolist(), strict=True
@@ -135,7 +135,7 @@ class Correlations:
         for name, entries in self.entries.items():
             if entries:
                 S, (i, j) = (
-                    self.layout.matrix(name, values)[..., 0, :, :],
+                    self.parameterisation.matrix(name, values)[..., 0, :, :],
                     zip(*entries, strict=True),
                 )
                 parts.append(S[..., i, j] / (S[..., i, i] * S[..., j, j]).sqrt())
@@ -161,32 +161,36 @@ def summary(
             series. `posterior` takes them from draws under a weak reference prior. `auto` draws
             where the data are few or an estimate is near a bound, if that costs little.
     """
-    arm, layout = critical(level), Problems(fit).layout
+    arm, parameterisation = critical(level), Problems(fit).parameterisation
     check_intervals(fit, intervals, information)
     with torch.no_grad():
         if (draws := posterior_draws(fit, information)) is not None:
-            return _of_posterior(fit, layout, draws, level)
-        found, sample = spread(fit, information), sample_for(fit, intervals, information)
-        low, high = (x.to(found.values) for x in limits(fit.model._master))
+            return _of_posterior(fit, parameterisation, draws, level)
+        found, sample = covariance_of(fit, information), sample_for(fit, intervals, information)
+        low, high = (x.to(found.values) for x in limits(fit.model._parameterisation))
         errors = found.errors
         estimate = found.values.masked_fill(unfitted(fit).view(-1, 1), torch.nan)
         wald = Interval(estimate, errors, *within(found.values, arm * errors, low, high))
         fields = with_draws(wald, sample, sample.values, level)._asdict()
         near = torch.minimum(found.values - low, high - found.values) < errors
-        notes, warnings = explain(layout, found, near, sample, bool(fit.batch_shape))
+        notes, warnings = explain(parameterisation, found, near, sample, bool(fit.batch_shape))
         columns = parameter_columns(
-            fit.batch_shape, layout.names, layout.reading_order, **fields, note=notes
+            fit.batch_shape,
+            parameterisation.names,
+            parameterisation.reading_order,
+            **fields,
+            note=notes,
         )
-        correlations = Correlations(layout)
+        correlations = Correlations(parameterisation)
         estimate, error = delta(fit, correlations, found)
         estimate = estimate.masked_fill(unfitted(fit)[..., None], torch.nan)
         one = torch.ones_like(estimate)
         implied = Interval(estimate, error, *within(estimate, arm * error, -one, one))
         if correlations.names and sample.sampled.any():
             implied = with_draws(implied, sample, at_draws(fit, correlations, sample), level)
-    for name in layout.derived:
+    for name in parameterisation.derived:
         sources = ("A", "drift" if name == "m0" else "Q")
-        if errors[:, torch.cat([layout.parameters_of(x) for x in sources])].isnan().any():
+        if errors[:, torch.cat([parameterisation.parameters_of(x) for x in sources])].isnan().any():
             warnings.append(
                 f"The stationary {name} has no standard error where it depends on these."
             )
@@ -198,18 +202,26 @@ def summary(
     return assemble(fit, columns, table, level, how, warnings)
 
 
-def _of_posterior(fit: Any, layout: Layout, draws: Tensor, level: float) -> Summary:
+def _of_posterior(
+    fit: Any, parameterisation: LinearParameterisation, draws: Tensor, level: float
+) -> Summary:
     def describe(x: Tensor) -> dict[str, Tensor]:
         mean, sd, lower, upper = percentile(x.mean(0), x, level)
         median = quantiles(x, (0.5,))[0]
         return {"estimate": mean, "sd": sd, "lower": lower, "median": median, "upper": upper}
 
-    priors = np.array([fit.priors[name] for name in layout.names] * fit.batch_shape.numel(), object)
+    priors = np.array(
+        [fit.priors[name] for name in parameterisation.names] * fit.batch_shape.numel(), object
+    )
     checks = {"r_hat": fit.posterior.r_hat, "ess": fit.posterior.ess, "prior": priors}
     columns = parameter_columns(
-        fit.batch_shape, layout.names, layout.reading_order, **describe(draws), **checks
+        fit.batch_shape,
+        parameterisation.names,
+        parameterisation.reading_order,
+        **describe(draws),
+        **checks,
     )
-    correlations = Correlations(layout)
+    correlations = Correlations(parameterisation)
     table = correlations.tabulate(fit.batch_shape, **describe(correlations(draws)))
     how = f"Posterior means and central {100 * level:g}% intervals from {len(draws):,} draws"
     return assemble(fit, columns, table, level, how, [])

@@ -43,24 +43,24 @@ REASONS = {
 }
 
 
-class Peak(NamedTuple):
+class PointEstimate(NamedTuple):
     """A point estimate. Arrays here and below have a last dimension for the parameters."""
 
     method: str
     values: np.ndarray
     errors: np.ndarray  # NaN where there is none
     notes: np.ndarray  # as in a summary
-    height: float
+    objective_value: float
     converged: bool
 
 
-class Cloud(NamedTuple):
+class Draws(NamedTuple):
     """A posterior."""
 
     method: str
     draws: np.ndarray
     r_hat: np.ndarray
-    height: float  # the highest log-likelihood of a draw
+    objective_value: float  # the highest log-likelihood of a draw
 
     @property
     def mean(self) -> np.ndarray:
@@ -110,12 +110,12 @@ def _against(one: np.ndarray, other: np.ndarray) -> list[str]:
     return [f"{a:.4g} against {b:.4g}" for a, b in zip(one, other, strict=True)]
 
 
-def between_peaks(one: Peak, other: Peak, tolerance: float) -> Dispute:
+def between_estimates(one: PointEstimate, other: PointEstimate, tolerance: float) -> Dispute:
     """Two searches for the same maximum. Heights within `tolerance` count as equal."""
     size = np.maximum(abs(one.values), abs(other.values))
     unit = np.fmin(one.errors, other.errors)
     gap = abs(one.values - other.values) / np.where(unit > 0, unit, size / 10)
-    level = abs(one.height - other.height) <= tolerance
+    level = abs(one.objective_value - other.objective_value) <= tolerance
     # Rounding alone can keep one search a hair's breadth from a bound.
     edge = (one.notes == "on boundary") | (other.notes == "on boundary")
     cases: dict[str, np.ndarray | bool] = {
@@ -125,46 +125,57 @@ def between_peaks(one: Peak, other: Peak, tolerance: float) -> Dispute:
     }
     opening = (
         f"{one.method.upper()} and {other.method.upper()} reach log-likelihoods of "
-        f"{one.height:.4f} and {other.height:.4f}, and differ on"
+        f"{one.objective_value:.4f} and {other.objective_value:.4f}, and differ on"
     )
     causes = _first((gap > _APART) & ~(level & edge), cases)
     return Dispute(causes, gap, opening, _against(one.values, other.values))
 
 
-def peak_and_cloud(
-    peak: Peak, cloud: Cloud, summit: np.ndarray | None, mode: np.ndarray | None, tolerance: float
+def estimate_and_posterior(
+    estimate: PointEstimate,
+    posterior_draws: Draws,
+    maximum: np.ndarray | None,
+    mode: np.ndarray | None,
+    tolerance: float,
 ) -> Dispute:
-    """Climbs from the posterior mean end at the likelihood's `summit` and the posterior's `mode`.
+    """Climbs from the posterior mean end at the likelihood's `maximum` and the posterior's `mode`.
 
     So the way from the peak to the mean has three legs: to another maximum, if the summit is one;
     to the mode, which is the prior's doing; and on to the mean, which is skew.
     """
-    mean, sd, scores = cloud.mean, cloud.sd, cloud.scores
-    summit = peak.values if summit is None else summit
-    gap, edge = abs(peak.values - mean) / sd, peak.notes == "on boundary"
+    mean, sd, scores = posterior_draws.mean, posterior_draws.sd, posterior_draws.scores
+    maximum = estimate.values if maximum is None else maximum
+    gap, edge = abs(estimate.values - mean) / sd, estimate.notes == "on boundary"
     linked = (abs(scores.T @ scores[:, edge]) / len(scores) > _LINKED).any(1)
     if mode is None:
         pulled = abs((scores**3).mean(0)) < _SKEWED
     else:
-        pulled = abs(mode - summit) > abs(mean - mode)
-    tight = (peak.errors > _TIGHTER * sd) & (peak.notes == "")
-    overtaken = peak.method != "map" and cloud.height > peak.height + tolerance
+        pulled = abs(mode - maximum) > abs(mean - mode)
+    tight = (estimate.errors > _TIGHTER * sd) & (estimate.notes == "")
+    overtaken = (
+        estimate.method != "map"
+        and posterior_draws.objective_value > estimate.objective_value + tolerance
+    )
     cases: dict[str, np.ndarray | bool] = {
-        "not identified": peak.notes == "not identified",
-        "unfinished": not peak.converged,
-        "several modes": overtaken | cloud.split | (abs(summit - peak.values) > gap * sd / 2),
+        "not identified": estimate.notes == "not identified",
+        "unfinished": not estimate.converged,
+        "several modes": overtaken
+        | posterior_draws.split
+        | (abs(maximum - estimate.values) > gap * sd / 2),
         "boundary": edge,
         "prior": pulled | tight,
         "tied to a boundary": linked,
         "skew": True,
     }
-    causes = _first((gap > FAR) | edge | tight | cloud.split, cases)
-    opening = f"{peak.method.upper()}'s estimate and {cloud.method.upper()}'s posterior differ on"
-    details = [f"{pair} ± {x:.4g}" for pair, x in zip(_against(peak.values, mean), sd, strict=True)]
+    causes = _first((gap > FAR) | edge | tight | posterior_draws.split, cases)
+    opening = f"{estimate.method.upper()}'s estimate and {posterior_draws.method.upper()}'s posterior differ on"
+    details = [
+        f"{pair} ± {x:.4g}" for pair, x in zip(_against(estimate.values, mean), sd, strict=True)
+    ]
     return Dispute(causes, gap, opening, details)
 
 
-def between_clouds(one: Cloud, best: Cloud) -> Dispute:
+def between_posteriors(one: Draws, best: Draws) -> Dispute:
     """A posterior against the most trusted one, which is by NUTS if either is."""
     gap, ratio = abs(one.mean - best.mean) / best.sd, one.sd / best.sd
     cases: dict[str, np.ndarray | bool] = {
@@ -183,14 +194,14 @@ def between_clouds(one: Cloud, best: Cloud) -> Dispute:
     return Dispute(causes, gap + abs(np.log(ratio)), opening, details)
 
 
-def peak_and_mode(peak: Peak, mode: Peak) -> Dispute:
+def estimate_and_mode(estimate: PointEstimate, mode: PointEstimate) -> Dispute:
     """A maximum of the likelihood against MAP, where there are no draws to set it against."""
-    gap = abs(peak.values - mode.values) / np.fmin(peak.errors, mode.errors)
+    gap = abs(estimate.values - mode.values) / np.fmin(estimate.errors, mode.errors)
     cases: dict[str, np.ndarray | bool] = {
-        "not identified": peak.notes == "not identified",
-        "unfinished": not (peak.converged and mode.converged),
-        "boundary": peak.notes == "on boundary",
+        "not identified": estimate.notes == "not identified",
+        "unfinished": not (estimate.converged and mode.converged),
+        "boundary": estimate.notes == "on boundary",
         "prior": True,
     }
-    opening = f"{peak.method.upper()} and MAP differ on"
-    return Dispute(_first(gap > FAR, cases), gap, opening, _against(peak.values, mode.values))
+    opening = f"{estimate.method.upper()} and MAP differ on"
+    return Dispute(_first(gap > FAR, cases), gap, opening, _against(estimate.values, mode.values))

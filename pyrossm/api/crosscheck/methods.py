@@ -15,7 +15,7 @@ from pyrossm.analysis.prediction.transformed import transformed
 from pyrossm.analysis.text import plain_list, tabulate
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, estimates
 from pyrossm.api.crosscheck import disagreements, verification
-from pyrossm.api.crosscheck.disagreements import Cloud, Dispute, Peak
+from pyrossm.api.crosscheck.disagreements import Dispute, Draws, PointEstimate
 from pyrossm.errors import ConfigError, DataError, ModelError, PyroSSMError, suggest
 from pyrossm.inference.bayes import convergence
 from pyrossm.inference.bayes.target import Target
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from pyrossm.api.result import Fit
 
 _MOST_ROWS = 100
-_SAME_HEIGHT = {torch.float64: 1e-3, torch.float32: 0.1}
+_SAME_LOG_LIKELIHOOD = {torch.float64: 1e-3, torch.float32: 0.1}
 _FAILURES = (PyroSSMError, ArithmeticError, RuntimeError, np.linalg.LinAlgError)
 _ONLY = torch.zeros(1, dtype=torch.long)
 
@@ -109,9 +109,11 @@ def _require_one_fit(model: Any, y: Any, u: Any, v: Any, options: dict[str, Any]
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"`crosscheck` needs a StateSpaceModel, not a {type(model).__name__}.")
     model, data, _ = transformed(model, y, u, v, options.get("transform"))
-    if not model._master.size:
+    if not model._parameterisation.size:
         raise ModelError("This model has no estimated entry, so there is nothing to cross-check.")
-    count = broadcast(data.batch_shape, model._master.batch_shape, model._own_batch).numel()
+    count = broadcast(
+        data.batch_shape, model._parameterisation.batch_shape, model._own_batch
+    ).numel()
     if count > 1 and not options.get("pool"):
         raise DataError(
             f"A cross-check is of one fit, but there are {count:,} independent series. Pass one "
@@ -146,13 +148,15 @@ class _Panel:
     def __init__(self, fits: dict[str, "Fit"]) -> None:
         trusted = [fits[method] for method in BY_NUTS + BY_SVI if method in fits]
         self.last = last = trusted[0] if trusted else [*fits.values()][-1]
-        layout = last.model._master
-        self.order, self.symmetry = layout.reading_order, Symmetry(layout)
-        self.names = [layout.names[k] for k in self.order]
+        parameterisation = last.model._parameterisation
+        self.order, self.symmetry = parameterisation.reading_order, Symmetry(parameterisation)
+        self.names = [parameterisation.names[k] for k in self.order]
         self.reference = estimates(last).cpu()
-        self.peaks = {name: self._peak(fit) for name, fit in fits.items() if not fit.posterior}
-        self.clouds = {name: self._cloud(fit) for name, fit in fits.items() if fit.posterior}
-        self.tolerance = _SAME_HEIGHT[last.data.y.dtype]
+        self.point_estimates = {
+            name: self._point_estimate(fit) for name, fit in fits.items() if not fit.posterior
+        }
+        self.posteriors = {name: self._draws_of(fit) for name, fit in fits.items() if fit.posterior}
+        self.tolerance = _SAME_LOG_LIKELIHOOD[last.data.y.dtype]
 
     def _refit(self, fit: "Fit", values: Tensor, method: str) -> "Fit":
         from pyrossm.api import fitting
@@ -164,27 +168,27 @@ class _Panel:
     def _facing(self, fit: "Fit") -> Tensor:
         return self.symmetry.align(estimates(fit).cpu()[None], self.reference, _ONLY)[0]
 
-    def _peak(self, fit: "Fit") -> Peak:
-        values, turned = self._facing(fit), fit
+    def _point_estimate(self, fit: "Fit") -> PointEstimate:
+        values, rotated = self._facing(fit), fit
         if not values.equal(estimates(fit).cpu()):
             # Turning may reorder the parameters, and their errors and notes must follow them.
-            turned = self._refit(fit, values, fit.method)
-        table = uncertainty.summary(turned).columns
+            rotated = self._refit(fit, values, fit.method)
+        table = uncertainty.summary(rotated).columns
         state = _one(fit.log_likelihood), _one(fit.converged)
         own = values[0, self.order].numpy()
-        return Peak(fit.method, own, table["standard_error"], table["note"], *state)
+        return PointEstimate(fit.method, own, table["standard_error"], table["note"], *state)
 
-    def _cloud(self, fit: Any) -> Cloud:
+    def _draws_of(self, fit: Any) -> Draws:
         posterior = fit.posterior
         draws = posterior.values.reshape(-1, 1, len(self.order))
         if fit is not self.last:
             symmetry = Target(fit.model, fit.data, fit.pool, fit._resources).symmetry()
             draws = symmetry.align(draws, self.reference, _ONLY)
-        height = float(posterior.log_likelihood.max())
+        objective_value = float(posterior.log_likelihood.max())
         r_hat = posterior.r_hat.view(-1)[self.order].numpy()
-        return Cloud(fit.method, draws[:, 0, self.order].numpy(), r_hat, height)
+        return Draws(fit.method, draws[:, 0, self.order].numpy(), r_hat, objective_value)
 
-    def _climbed(self, method: str) -> np.ndarray | None:
+    def _optimised(self, method: str) -> np.ndarray | None:
         """Where a climb from the posterior mean ends, if it converges."""
         try:
             found = self._refit(self.last, self.reference, method)
@@ -193,31 +197,35 @@ class _Panel:
         return self._facing(found)[0, self.order].numpy() if _one(found.converged) else None
 
     def disputes(self) -> list[Dispute]:
-        peaks, clouds, out = self.peaks, dict(self.clouds), []
-        trusted = clouds.pop(self.last.method, None)
-        maxima = [peak for name, peak in peaks.items() if name != "map"]
+        point_estimates, posteriors, out = self.point_estimates, dict(self.posteriors), []
+        trusted = posteriors.pop(self.last.method, None)
+        maxima = [estimate for name, estimate in point_estimates.items() if name != "map"]
         best = maxima[0] if maxima else None
-        if best and maxima[-1].height > best.height + self.tolerance:
+        if best and maxima[-1].objective_value > best.objective_value + self.tolerance:
             best = maxima[-1]
         if len(maxima) == 2:
-            out.append(disagreements.between_peaks(maxima[0], maxima[1], self.tolerance))
-        if trusted and (peak := best or peaks.get("map")):
-            ends = self._climbed(peak.method), self._climbed("map")
-            out.append(disagreements.peak_and_cloud(peak, trusted, *ends, self.tolerance))
-        elif best and "map" in peaks:
-            out.append(disagreements.peak_and_mode(best, peaks["map"]))
+            out.append(disagreements.between_estimates(maxima[0], maxima[1], self.tolerance))
+        if trusted and (estimate := best or point_estimates.get("map")):
+            ends = self._optimised(estimate.method), self._optimised("map")
+            out.append(
+                disagreements.estimate_and_posterior(estimate, trusted, *ends, self.tolerance)
+            )
+        elif best and "map" in point_estimates:
+            out.append(disagreements.estimate_and_mode(best, point_estimates["map"]))
         return out + [
-            disagreements.between_clouds(cloud, trusted) for cloud in clouds.values() if trusted
+            disagreements.between_posteriors(posterior_draws, trusted)
+            for posterior_draws in posteriors.values()
+            if trusted
         ]
 
     def columns(self, disputes: list[Dispute]) -> dict[str, list[Any]]:
-        numbers = {name: peak.values for name, peak in self.peaks.items()}
-        if self.peaks:
-            numbers["standard_error"] = next(iter(self.peaks.values())).errors
-        for name, cloud in self.clouds.items():
-            numbers |= {f"{name}_mean": cloud.mean, f"{name}_sd": cloud.sd}
+        numbers = {name: estimate.values for name, estimate in self.point_estimates.items()}
+        if self.point_estimates:
+            numbers["standard_error"] = next(iter(self.point_estimates.values())).errors
+        for name, posterior_draws in self.posteriors.items():
+            numbers |= {f"{name}_mean": posterior_draws.mean, f"{name}_sd": posterior_draws.sd}
         if self.last.method in BY_NUTS and self.last.posterior:
-            numbers["r_hat"] = self.clouds[self.last.method].r_hat.round(3)
+            numbers["r_hat"] = self.posteriors[self.last.method].r_hat.round(3)
             numbers["ess"] = self.last.posterior.ess.view(-1)[self.order].numpy().round()
         each = (dict.fromkeys(x.causes[k] for x in disputes) for k in range(len(self.names)))
         return {
@@ -312,6 +320,6 @@ def crosscheck(
         agree=not findings,
         fits=fits,
         failures=failures,
-        _draws={name: cloud.draws for name, cloud in panel.clouds.items()},
+        _draws={name: posterior_draws.draws for name, posterior_draws in panel.posteriors.items()},
         verification=table,
     )

@@ -21,7 +21,7 @@ from pyrossm.inference.bayes.isolation import OnEngine, isolated
 from pyrossm.inference.em.guide import EMGuide
 from pyrossm.inference.em.step import em_step
 from pyrossm.inference.objective import Likelihood
-from pyrossm.inference.optimise.preconditioner import Terrain
+from pyrossm.inference.optimise.preconditioner import SearchSpace
 from pyrossm.inference.options import Options
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Statistics, ldl
@@ -62,7 +62,7 @@ class _AtValues(Messenger):
 
     def __init__(self, model: StateSpaceModel, values: Tensor) -> None:
         super().__init__()
-        self.parts = {f"{g.name}_free": values[..., g.at] for g in model._master.groups}
+        self.parts = {f"{g.name}_free": values[..., g.at] for g in model._parameterisation.groups}
 
     def _pyro_param(self, msg: Any) -> None:
         msg["value"] = self.parts[msg["name"].rpartition(".")[2]]
@@ -89,18 +89,24 @@ class _Program:
         self.model, self.data = copy.deepcopy(fit.model).double(), fit.data
         # Converting the model, and not its values, keeps a singular covariance semi-definite.
         self.estimate = self.model._values().detach().flatten()
-        self.model._priors = Priors(self.model._master, {})
+        self.model._priors = Priors(self.model._parameterisation, {})
         self.models = {torch.float64: self.model}
         if fit.data.y.dtype == torch.float32:
             self.models[torch.float32] = copy.deepcopy(self.model).float()
         self.budget = options.resources.budget
-        self.each = _TAPE * Likelihood(self.model._master, fit.data, True, self.engine).pass_bytes
+        self.each = (
+            _TAPE * Likelihood(self.model._parameterisation, fit.data, True, self.engine).pass_bytes
+        )
 
     def _pieces(self, like: Tensor) -> Iterator[Observations]:
         """Copies of pooled series, a few at a time unless they have known matrices of their own."""
-        data, layout = self.data.to(like), self.model._master
-        count = torch.broadcast_shapes(data.batch_shape, layout.batch_shape).numel()
-        most = count if layout.batch_shape else min(count, max(1, int(self.budget / self.each)))
+        data, parameterisation = self.data.to(like), self.model._parameterisation
+        count = torch.broadcast_shapes(data.batch_shape, parameterisation.batch_shape).numel()
+        most = (
+            count
+            if parameterisation.batch_shape
+            else min(count, max(1, int(self.budget / self.each)))
+        )
         memory.require(most * self.each, like.device, "Verifying", "Cross-check less of the data.")
         if most == count:
             yield replace(data, y=data.y.clone(), u=data.u.clone(), v=data.v.clone())
@@ -123,26 +129,26 @@ class _Program:
     def gain(self) -> float:
         """What the step of `EMGuide.step` adds to the log-likelihood at the estimate."""
         data = self.data.to(self.estimate)
-        likelihood = Likelihood(self.model._master, data, True, self.engine, self.budget)
+        likelihood = Likelihood(self.model._parameterisation, data, True, self.engine, self.budget)
         point = likelihood.at_values(self.estimate[None], likelihood.series.new_zeros(1))
-        if not point.height.isfinite():
+        if not point.objective_value.isfinite():
             return math.nan
-        step = em_step(Terrain(likelihood), point)
-        return float(step.point.height - point.height) if step.held else 0.0
+        step = em_step(SearchSpace(likelihood), point)
+        return float(step.point.objective_value - point.objective_value) if step.held else 0.0
 
 
 def _scales(likelihood: Likelihood, statistics: Statistics, values: Tensor) -> tuple[Tensor, float]:
     """Roughly how much each gradient varies from one sample to the next, (size,), and the most by
     which a noise that is not zero falls short of the variance of the predictions."""
-    layout, variances, ratio = likelihood.layout, torch.zeros_like(values), 1.0
-    system = layout.system(values)
+    parameterisation, variances, ratio = likelihood.parameterisation, torch.zeros_like(values), 1.0
+    system = parameterisation.system(values)
     for regression in likelihood.regressions.all:
         sums, noise = regression.sums(statistics), getattr(system, regression.noise)
         diagonal, count = sums.precision.ndim == 2, sums.count.clamp(min=1)
         rows = (sums.precision[0] if diagonal else sums.precision[0].diagonal()).abs()
         for terms, columns in (
             (regression.coefficients, sums.gram[0].diagonal().abs()),
-            (layout.terms[regression.noise], rows / 2),
+            (parameterisation.terms[regression.noise], rows / 2),
         ):
             each = terms.weight.square() * rows[terms.row] * columns[terms.column]
             variances.index_add_(0, terms.parameter, each / count)
@@ -159,7 +165,7 @@ class _Comparison:
         sums, score = likelihood.statistics(values[None], likelihood.series.new_zeros(1))
         self.own = torch.cat([sums.log_likelihood, score[0]])
         deviations, self.ratio = _scales(likelihood, sums, values)
-        cells = sums.observation.count * likelihood.layout.observed
+        cells = sums.observation.count * likelihood.parameterisation.observed
         self.sizes = self.own.abs() + torch.cat([cells, deviations])
         self.allowed = _SAME_GRADIENT[self.dtype] * self.sizes
         self.allowed[0] = _SAME_VALUE[self.dtype] * self.sizes[0]
@@ -182,11 +188,14 @@ class _Comparison:
         return [k for k in excess.argsort(descending=True).tolist() if excess[k] > 1]
 
     def engine_fault(
-        self, heights: list[float], members: Tensor, where: str, engine: str
+        self, objective_values: list[float], members: Tensor, where: str, engine: str
     ) -> str | None:
         """The methods' engine also gave these log-likelihoods here, and these rows in a batch."""
-        names, trace = self.program.model._master.names, self.trace
-        rows = [torch.cat([trace.new_tensor([height]), self.own[1:]]) for height in heights]
+        names, trace = self.program.model._parameterisation.names, self.trace
+        rows = [
+            torch.cat([trace.new_tensor([objective_value]), self.own[1:]])
+            for objective_value in objective_values
+        ]
         found = [(own, self.mismatches(own, self.allowed)) for own in (*rows, self.own, *members)]
         program = f"the Pyro program on the `{self.program.engine}` engine"
         for own in (own for own, wrong in found if 0 in wrong):
@@ -208,7 +217,7 @@ class _Comparison:
         if not (wrong := self.mismatches(elbo, allowed.masked_fill(self.sizes == 0, math.inf))):
             return None
         k = 0 if 0 in wrong else wrong[0]
-        what = f"gradient in {self.program.model._master.names[k - 1]}" if k else "value"
+        what = f"gradient in {self.program.model._parameterisation.names[k - 1]}" if k else "value"
         return (
             f"The ELBO of the model with EMGuide must equal the log-likelihood, but its {what} is "
             f"{elbo[k]:.10g} against {self.trace[k]:.10g}. The fault is in the guide or in the "
@@ -224,11 +233,11 @@ def _second_point(
     A posterior gives its last draw, with the log-likelihood that the method itself found there.
     """
     if fit.posterior is None:
-        return make_feasible(likelihood.layout, _NEARBY * values[None], values[None].isfinite())[
-            0
-        ], []
-    draw, height = fit.posterior.values[-1, -1], fit.posterior.log_likelihood[-1, -1]
-    return draw.flatten().to(values), [float(height)]
+        return make_feasible(
+            likelihood.parameterisation, _NEARBY * values[None], values[None].isfinite()
+        )[0], []
+    draw, objective_value = fit.posterior.values[-1, -1], fit.posterior.log_likelihood[-1, -1]
+    return draw.flatten().to(values), [float(objective_value)]
 
 
 def _in_a_batch(likelihood: Likelihood, points: Tensor) -> Tensor:
@@ -242,8 +251,8 @@ def _in_a_batch(likelihood: Likelihood, points: Tensor) -> Tensor:
 def verify(fit: Estimate, options: Options) -> Verification:
     """Check a single or pooled fit that was made with these `engine`, `tol` and `memory_gb`."""
     program, data = _Program(fit, options), fit.data
-    layout, dtype = fit.model._master, data.y.dtype
-    likelihood = Likelihood(layout, data, True, options.engine, program.budget)
+    parameterisation, dtype = fit.model._parameterisation, data.y.dtype
+    likelihood = Likelihood(parameterisation, data, True, options.engine, program.budget)
     values = program.estimate
     nearby, recorded = _second_point(fit, likelihood, values)
     members = _in_a_batch(likelihood, torch.stack([values, nearby]))

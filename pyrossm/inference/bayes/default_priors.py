@@ -16,7 +16,7 @@ from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.priors import Law, Priors
+from pyrossm.model.priors import Priors, ScalarPrior
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.joint import UNIFORM_CORRELATIONS
 from pyrossm.model.spec.literals import COVARIANCES
@@ -37,27 +37,31 @@ def with_priors(model: StateSpaceModel, y: Any, u: Any = None, v: Any = None) ->
         raise ModelError(f"`with_priors` needs a StateSpaceModel, not a {type(model).__name__}.")
     model, data = model._prepare(y, u, v)
     other = copy.deepcopy(model)
-    other._priors = complete_priors(model, Likelihood(model._master, data, pool=True))
+    other._priors = complete_priors(model, Likelihood(model._parameterisation, data, pool=True))
     return other
 
 
 @torch.no_grad()
 def complete_priors(model: StateSpaceModel, likelihood: Likelihood) -> Priors:
     """The model's priors, and defaults for the rest with arguments for each problem."""
-    layout, declared = model._master, model._priors
-    if len(declared.given) == layout.size:
+    parameterisation, declared = model._parameterisation, model._priors
+    if len(declared.given) == parameterisation.size:
         return declared
     centre, scale, variance = _of_parameters(likelihood, _of_entries(likelihood, declared))
     # A prior that lay wholly outside the bounds would pile the posterior against one.
     scale = scale.maximum((centre - centre.clamp(declared.lower, declared.upper)).abs())
-    laws = {}
-    for k in range(layout.size):
+    scalar_priors = {}
+    for k in range(parameterisation.size):
         own = [x[:, k].numpy() if len(x) > 1 else float(x[0, k]) for x in (centre, scale)]
         positive = variance[k] and declared.lower[k] >= 0
-        laws[k] = Law("HalfStudentT", (_FREEDOM, own[1])) if positive else Law("Normal", (*own,))
-    for block in correlated_blocks(layout):
-        laws |= dict.fromkeys(block.correlations, UNIFORM_CORRELATIONS)
-    return Priors(layout, laws | declared.given)
+        scalar_priors[k] = (
+            ScalarPrior("HalfStudentT", (_FREEDOM, own[1]))
+            if positive
+            else ScalarPrior("Normal", (*own,))
+        )
+    for block in correlated_blocks(parameterisation):
+        scalar_priors |= dict.fromkeys(block.correlations, UNIFORM_CORRELATIONS)
+    return Priors(parameterisation, scalar_priors | declared.given)
 
 
 Entries = dict[str, tuple[Tensor | None, Tensor]]
@@ -66,16 +70,16 @@ Entries = dict[str, tuple[Tensor | None, Tensor]]
 
 def _of_parameters(likelihood: Likelihood, entries: Entries) -> tuple[Tensor, Tensor, Tensor]:
     """A shared parameter takes the mean of its centres and the widest of its scales."""
-    layout = likelihood.layout
-    total = layout.fixed["A"].new_zeros(len(likelihood.series), layout.size)
+    parameterisation = likelihood.parameterisation
+    total = parameterisation.fixed["A"].new_zeros(len(likelihood.series), parameterisation.size)
     scale, count = torch.zeros_like(total), torch.zeros_like(total[0])
     variance = torch.zeros_like(count, dtype=torch.bool)
-    for name in layout.estimated:
-        (centre, width), terms = entries[name], layout.terms[name]
+    for name in parameterisation.estimated:
+        (centre, width), terms = entries[name], parameterisation.terms[name]
         each = width.flatten(1)[:, terms.entry] / terms.weight.abs()
         scale.scatter_reduce_(1, terms.parameter.expand_as(each), each, "amax")
         if centre is not None:
-            gap = (centre - layout.fixed[name].flatten())[:, terms.entry]
+            gap = (centre - parameterisation.fixed[name].flatten())[:, terms.entry]
             total.index_add_(1, terms.parameter, gap / terms.weight)
             count.index_add_(0, terms.parameter, torch.ones_like(terms.weight))
         if name in COVARIANCES:
@@ -84,15 +88,15 @@ def _of_parameters(likelihood: Likelihood, entries: Entries) -> tuple[Tensor, Te
 
 
 def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
-    layout = likelihood.layout
+    parameterisation = likelihood.parameterisation
     summary = summarise(likelihood, torch.arange(len(likelihood.series)).to(likelihood.series))
-    state = state_scales(layout, summary._replace(noise=summary.variance)).sqrt()
+    state = state_scales(parameterisation, summary._replace(noise=summary.variance)).sqrt()
     known = {name: _known(likelihood, name) for name in ("A", "C", "offset")}
-    free = {name: _estimated(likelihood, name) for name in layout.declared}
-    spread, mean = summary.variance.sqrt(), summary.mean - known["offset"]
-    level = _levels(known, free, mean, spread, state)
+    free = {name: _estimated(likelihood, name) for name in parameterisation.declared}
+    sd, mean = summary.variance.sqrt(), summary.mean - known["offset"]
+    level = _levels(known, free, mean, sd, state)
     rest = mean - _times(known["C"], level)
-    column = torch.where(free["offset"], spread, spread.hypot(rest))
+    column = torch.where(free["offset"], sd, sd.hypot(rest))
 
     A = state[:, :, None] / state[:, None]
     if priors.region.radii:
@@ -103,11 +107,11 @@ def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
     carried = _times(known["C"].abs(), state) + _times(C * free["C"], level.abs())
     B, drift = _inputs(likelihood, "u", free["B"], _EFFECT * state, _EFFECT * state + pull, 0)
     D, offset = _inputs(
-        likelihood, "v", free["D"], _EFFECT * column, _LEVEL * spread + carried, rest.abs()
+        likelihood, "v", free["D"], _EFFECT * column, _LEVEL * sd + carried, rest.abs()
     )
     # A column that does not follow its states leaves more noise than its own variance.
     noise = column + _times(known["C"].abs(), state)
-    R = noise.square() if layout.declared["R"].diagonal_only else _outer(noise)
+    R = noise.square() if parameterisation.declared["R"].diagonal_only else _outer(noise)
     start = torch.where(free["m0"], state, state.hypot(level))
     scales = {"A": A, "B": B, "drift": drift, "Q": _outer(state), "C": C, "D": D, "R": R}
     entries: Entries = {name: (None, scale) for name, scale in scales.items()}
@@ -120,26 +124,28 @@ def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
 
 def _known(likelihood: Likelihood, name: str) -> Tensor:
     """The known part of a matrix for each problem, averaged over time and pooled series."""
-    layout = likelihood.layout
-    rank = len(layout.shapes[name])
-    fixed = layout.fixed[name].detach().mean(-1 - rank).flatten(0, -1 - rank)
-    own = likelihood.known[likelihood.series] * bool(layout.declared[name].batch_shape)
+    parameterisation = likelihood.parameterisation
+    rank = len(parameterisation.shapes[name])
+    fixed = parameterisation.fixed[name].detach().mean(-1 - rank).flatten(0, -1 - rank)
+    own = likelihood.known[likelihood.series] * bool(parameterisation.declared[name].batch_shape)
     return fixed[own].mean(1)
 
 
 def _estimated(likelihood: Likelihood, name: str) -> Tensor:
-    layout = likelihood.layout
-    out = layout.fixed["A"].new_zeros(layout.declared[name].stored_shape, dtype=torch.bool)
-    out.view(-1)[layout.terms[name].entry] = True
+    parameterisation = likelihood.parameterisation
+    out = parameterisation.fixed["A"].new_zeros(
+        parameterisation.declared[name].stored_shape, dtype=torch.bool
+    )
+    out.view(-1)[parameterisation.terms[name].entry] = True
     return out
 
 
 def _levels(
-    known: dict[str, Tensor], free: dict[str, Tensor], mean: Tensor, spread: Tensor, state: Tensor
+    known: dict[str, Tensor], free: dict[str, Tensor], mean: Tensor, sd: Tensor, state: Tensor
 ) -> Tensor:
     """Where the states lie, (problems, n): by the columns that show them through known loadings,
     and for the rest, such as lags, by the known rows of A at rest."""
-    shown = ~(free["offset"] | free["C"].any(1)) / spread
+    shown = ~(free["offset"] | free["C"].any(1)) / sd
     resting = 1e-4 * ~(free["drift"] | free["A"].any(1)) / state
     unit = torch.eye(state.shape[1]).to(state)
     design = torch.cat([known["C"] * shown[..., None], (unit - known["A"]) * resting[..., None]], 1)
@@ -154,11 +160,11 @@ def _inputs(
     rows = getattr(likelihood.data, name).double()
     rows = rows.expand(likelihood.series.numel(), -1, -1)[likelihood.series].flatten(1, 2)
     mean = rows.mean(1, keepdim=True)
-    spread = (rows - mean).square().mean(1, keepdim=True).sqrt()
-    varying = effect[..., None] / spread
+    sd = (rows - mean).square().mean(1, keepdim=True).sqrt()
+    varying = effect[..., None] / sd
     # A constant input is itself an intercept.
     constant = (intercept + centre)[..., None] / torch.where(mean == 0, 1, mean.abs())
-    scale = torch.where(spread > 1e-12 * mean.abs(), varying, constant)
+    scale = torch.where(sd > 1e-12 * mean.abs(), varying, constant)
     return scale, intercept + (scale * free * mean.abs()).sum(2)
 
 

@@ -21,11 +21,11 @@ class OnEngine(Messenger):
         self.engine = engine
 
     def _pyro_sample(self, msg: Any) -> None:
-        law = msg["fn"]
-        while hasattr(law, "base_dist"):
-            law = law.base_dist
-        if isinstance(law, Marginal):
-            law.engine = self.engine
+        scalar_prior = msg["fn"]
+        while hasattr(scalar_prior, "base_dist"):
+            scalar_prior = scalar_prior.base_dist
+        if isinstance(scalar_prior, Marginal):
+            scalar_prior.engine = self.engine
 
 
 @contextmanager

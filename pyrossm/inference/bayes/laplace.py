@@ -23,22 +23,24 @@ def _probe(target: Target, z: Tensor, steps: Tensor, problems: Tensor) -> Evalua
     return Evaluation._make(x.unflatten(0, shape) for x in found)
 
 
-def _curvature(target: Target, z: Tensor, slope: Tensor, root: Tensor, problems: Tensor) -> Tensor:
+def _curvature(
+    target: Target, z: Tensor, gradient: Tensor, root: Tensor, problems: Tensor
+) -> Tensor:
     """Minus the Hessian along the columns of `root`. Next to a wall, differences are one-sided."""
     found = _probe(target, z, _REACH * root, problems)
     valid = found.density.isfinite()
-    ahead, behind = torch.where(valid[..., None], found.gradient, slope[:, None])
+    ahead, behind = torch.where(valid[..., None], found.gradient, gradient[:, None])
     sides = valid.sum(0)[..., None]
     fall = (behind - ahead) @ root / (_REACH * sides.clamp(min=1))
     blocked = torch.diag_embed((sides[..., 0] == 0).to(z))
-    widths = root / (_WIDEST * target.spread(problems)[..., None])
+    widths = root / (_WIDEST * target.prior_width(problems)[..., None])
     return ((fall + fall.mT) / 2).nan_to_num(0, 0, 0) + _GROWTH**2 * blocked + widths.mT @ widths
 
 
 @torch.no_grad()
 def laplace(target: Target, z: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
     """From points (problems, size) near the modes: the modes, and the roots of the covariances."""
-    root, here = torch.diag_embed(target.spread(problems) / 100), target.evaluate(z, problems)
+    root, here = torch.diag_embed(target.prior_width(problems) / 100), target.evaluate(z, problems)
     for done in range(_ROUNDS):
         curvature = _curvature(target, z, here.gradient, root, problems)
         # Balancing first keeps the eigenvalues accurate while the axes are still far off.

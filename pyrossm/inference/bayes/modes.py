@@ -13,18 +13,18 @@ from pyrossm.inference.options import Options, resolve
 from pyrossm.inference.result import Estimate
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.constraints import Walls
+from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.domains import Box, Variances
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.priors import Priors
 
 _CUSHION = 0.02
-_ITERATIONS, _WALLED_ITERATIONS, _WALLED_STARTS = 500, 40, 4
+_ITERATIONS, _CONSTRAINED_ITERATIONS, _CONSTRAINED_STARTS = 500, 40, 4
 
 
 def target_of(model: StateSpaceModel, data: Observations, options: Options) -> Target:
-    resolve(options, model._master, data)
+    resolve(options, model._parameterisation, data)
     return Target(model, data, options.pool, options.resources)
 
 
@@ -40,13 +40,13 @@ def maximise_posterior(model: StateSpaceModel, data: Observations, options: Opti
 
 
 def _poles(priors: Priors) -> list[str]:
-    if not priors.laws:
+    if not priors.scalar_priors:
         return []
-    scalars = priors.scalars(range(priors.layout.size), of_matrix=True)
+    scalars = priors.scalars(range(priors.parameterisation.size), of_matrix=True)
     edges = torch.stack([scalars.lower, scalars.upper])
     infinite = (scalars.kernel(edges)[0].isposinf() & edges.isfinite()).any(0)
     return [
-        f"The prior of `{priors.layout.names[k]}` is infinite at a bound, so the highest density "
+        f"The prior of `{priors.parameterisation.names[k]}` is infinite at a bound, so the highest density "
         "may lie there, and the estimate is at best a local mode. NUTS and SVI do not mind."
         for k in infinite.nonzero()[:3, 0].tolist()
     ]
@@ -56,23 +56,23 @@ def centre(
     model: StateSpaceModel, data: Observations, options: Options, target: Target
 ) -> Estimate:
     """The mode in the target's coordinates, which no boundary attracts."""
-    penalty, layout = target.penalty(jacobian=True), target.likelihood.layout
+    penalty, parameterisation = target.penalty(jacobian=True), target.likelihood.parameterisation
 
     def cushioned(values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
         """A barrier keeps the mode off the nearest wall, as the Jacobian keeps it off a bound."""
-        density, slope = penalty(values, problem)
-        beyond, slopes = layout.walls.measure(values)
-        most, nearest = beyond.max(1)
+        density, gradient = penalty(values, problem)
+        violation, gradients = parameterisation.constraints.measure(values)
+        most, nearest = violation.max(1)
         room = (1e-4 - most / _CUSHION).tanh()
-        push = (1 / room - room)[:, None] / _CUSHION * slopes[torch.arange(len(values)), nearest]
-        return density + room.log(), slope - push
+        push = (1 / room - room)[:, None] / _CUSHION * gradients[torch.arange(len(values)), nearest]
+        return density + room.log(), gradient - push
 
     options = replace(options, method="em", max_iter=_ITERATIONS, progress=False)
-    if not layout.walls:
+    if not parameterisation.constraints:
         return _maximise(model, data, options, target.priors, penalty, final=False)
     # A climb along a wall's corners is slow, and samplers need only a start near the mode.
-    starts = _WALLED_STARTS if options.starts is None else options.starts
-    options = replace(options, max_iter=_WALLED_ITERATIONS, starts=starts)
+    starts = _CONSTRAINED_STARTS if options.starts is None else options.starts
+    options = replace(options, max_iter=_CONSTRAINED_ITERATIONS, starts=starts)
     return _maximise(model, data, options, target.priors, cushioned, final=False)
 
 
@@ -80,8 +80,8 @@ def _conjugate(priors: Priors) -> bool:
     """Whether the M-step is still a regression: normal coefficients, inverse gamma variances."""
     kinds = {Box: ("Normal", "HalfNormal", "Uniform"), Variances: ("InverseGamma", "Uniform")}
     return all(
-        priors.laws[k].family in kinds.get(type(group.domain), ())
-        for group in priors.layout.groups
+        priors.scalar_priors[k].family in kinds.get(type(group.domain), ())
+        for group in priors.parameterisation.groups
         for k in range(group.at.start, group.at.stop)
     )
 
@@ -96,7 +96,7 @@ def _maximise(
 ) -> Estimate:
     """Climb within the priors' supports."""
     narrow = copy.deepcopy(model)
-    narrow._master = _narrowed(model._master, priors)
+    narrow._parameterisation = _narrowed(model._parameterisation, priors)
     if penalty is not None:
         _start_inside(narrow, penalty)
     found = maximise(narrow, data, options, penalty, final)
@@ -105,20 +105,20 @@ def _maximise(
 
 def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:
     """Forget starting values without a prior density, such as a variance that EM put at zero."""
-    values, layout = model._values(), model._master
-    flat = values.reshape(-1, layout.size).double().cpu()
-    outside = (flat < layout.lower) | (flat > layout.upper)
+    values, parameterisation = model._values(), model._parameterisation
+    flat = values.reshape(-1, parameterisation.size).double().cpu()
+    outside = (flat < parameterisation.lower) | (flat > parameterisation.upper)
     given = model._given().reshape(flat.shape).cpu() & ~outside
-    flat = make_feasible(layout, flat, ~given)
-    density, slope = penalty(flat, torch.zeros(len(flat), dtype=torch.long))
-    given &= (density + slope.sum(1)).isfinite()[:, None]
+    flat = make_feasible(parameterisation, flat, ~given)
+    density, gradient = penalty(flat, torch.zeros(len(flat), dtype=torch.long))
+    given &= (density + gradient.sum(1)).isfinite()[:, None]
     model._restart(flat.view(values.shape), given.view(values.shape))
 
 
-def _narrowed(layout: Layout, priors: Priors) -> Layout:
+def _narrowed(parameterisation: LinearParameterisation, priors: Priors) -> LinearParameterisation:
     """The layout with its boxes cut to where the priors have mass."""
-    other, groups = copy.copy(layout), []
-    for group in layout.groups:
+    other, groups = copy.copy(parameterisation), []
+    for group in parameterisation.groups:
         if isinstance(group.domain, Box | Variances):
             box = type(group.domain)(priors.lower[group.at], priors.upper[group.at])
             group = group._replace(domain=box)
@@ -127,5 +127,5 @@ def _narrowed(layout: Layout, priors: Priors) -> Layout:
         other.lower = torch.cat([group.domain.lower for group in groups])
         other.upper = torch.cat([group.domain.upper for group in groups])
     other.groups, other._converted = groups, {}
-    other.walls = Walls(other)
+    other.constraints = Constraints(other)
     return other

@@ -102,8 +102,10 @@ class Chains:
         points, acceptance, diverging, steps, energy = transitions(
             self._density, state["point"], step, stop - done, rng
         )
-        heights = points[..., at.log_likelihood], points[..., at.density]
-        state["record"][done:stop] = np.stack([*heights, diverging, steps, acceptance, energy], 2)
+        objective_values = points[..., at.log_likelihood], points[..., at.density]
+        state["record"][done:stop] = np.stack(
+            [*objective_values, diverging, steps, acceptance, energy], 2
+        )
         state["point"], state["done"] = points[-1], np.array(stop)
         if done < self.warmup:
             state["window"][done:stop] = points[..., : at.gradient.stop]
@@ -148,8 +150,10 @@ class Chains:
 
     def history(self) -> Tensor:
         """The mean log-likelihood of each problem's chains, (problems, iterations)."""
-        heights = self.state["record"][: self.done, :, 0]
-        return torch.from_numpy(heights.reshape(self.done, -1, self.chains).mean(2).T.copy())
+        objective_values = self.state["record"][: self.done, :, 0]
+        return torch.from_numpy(
+            objective_values.reshape(self.done, -1, self.chains).mean(2).T.copy()
+        )
 
     def leapfrogs(self) -> Tensor:
         """The steps that each problem's chains have taken together."""

@@ -38,7 +38,7 @@ class Posterior:
     @property
     def names(self) -> list[str]:
         """The parameters, in the order of the last dimension of `values`."""
-        return list(self._model._master.names)
+        return list(self._model._parameterisation.names)
 
     @property
     def values(self) -> Tensor:
@@ -58,9 +58,11 @@ class Posterior:
     @cached_property
     def draws(self) -> dict[str, Tensor]:
         """The matrices by name, (chains, draws, *batch, *shape), fixed entries included."""
-        mean, layout = self.mean, self._layout
+        mean, parameterisation = self.mean, self._local_parameterisation
         varying = self._varying
-        numbers = self.log_likelihood.numel() * sum(math.prod(layout.shapes[k]) for k in varying)
+        numbers = self.log_likelihood.numel() * sum(
+            math.prod(parameterisation.shapes[k]) for k in varying
+        )
         advice = "Use `values`, or `mean` and `sd`."
         memory.require(8.0 * numbers, torch.device("cpu"), "Every draw of every matrix", advice)
         found = self._matrices(self.values)
@@ -98,14 +100,16 @@ class Posterior:
     def divergences(self) -> Any:
         """How many draws came from a divergent trajectory."""
         nothing = torch.zeros_like(self.log_likelihood, dtype=torch.bool)
-        return _plain(self._record.get("diverging", nothing).sum((0, 1)))
+        return _as_field(self._record.get("diverging", nothing).sum((0, 1)))
 
     @cached_property
     def pareto_k(self) -> Any:
         """For SVI: the tail shape of the ratio of posterior to guide. Above 0.7 is unreliable."""
         if "log_ratio" not in self._record:
             return None
-        return _plain(torch.from_numpy(diagnostics.pareto_smooth(self._record["log_ratio"][0])[1]))
+        return _as_field(
+            torch.from_numpy(diagnostics.pareto_smooth(self._record["log_ratio"][0])[1])
+        )
 
     @cached_property
     def elbo(self) -> Any:
@@ -113,7 +117,7 @@ class Posterior:
         if "log_ratio" not in self._record:
             return None
         target = Target(self._model, self._data, self._pool, self._resources)
-        return _plain(self._record["log_ratio"][0].mean(0) + target.constant.view(target.shape))
+        return _as_field(self._record["log_ratio"][0].mean(0) + target.constant.view(target.shape))
 
     def thinned(self, draws: int) -> Tensor:
         """Some of the values, (draws, *batch, size), spread evenly, and repeated if need be."""
@@ -136,7 +140,9 @@ class Posterior:
         each = 4 * numbers * (3 * model.states + model.observed)
         generator, engine = seeded(seed, data.y.device), self._resources.engine
         paths = [
-            PathPosterior(model._layout, part.to(data.y), data, engine).rsample((), generator)
+            PathPosterior(model._local_parameterisation, part.to(data.y), data, engine).rsample(
+                (), generator
+            )
             for part in self._resources.pieces(values, each)
         ]
         return torch.cat(paths)[..., 1 - model.initial_time :, :]
@@ -168,30 +174,38 @@ class Posterior:
         )
 
     @property
-    def _layout(self) -> Any:
-        return self._model._master.to(torch.float64, torch.device("cpu"))
+    def _local_parameterisation(self) -> Any:
+        return self._model._parameterisation.to(torch.float64, torch.device("cpu"))
 
     @property
     def _varying(self) -> list[str]:
-        layout = self._layout
-        return [k for k in layout.declared if k in layout.estimated or k in layout.derived]
+        parameterisation = self._local_parameterisation
+        return [
+            k
+            for k in parameterisation.declared
+            if k in parameterisation.estimated or k in parameterisation.derived
+        ]
 
     def _beside_series(self, values: Tensor, lead: int, series: Any = None) -> Tensor:
         """Pooled draws, with room after their `lead` dimensions for those of the series."""
         if series is None:
-            series = torch.broadcast_shapes(self._data.batch_shape, self._layout.batch_shape)
+            series = torch.broadcast_shapes(
+                self._data.batch_shape, self._local_parameterisation.batch_shape
+            )
         return values.view(*values.shape[:lead], *[1] * len(series), -1) if self._pool else values
 
     def _matrices(self, values: Tensor) -> dict[str, Tensor]:
         """The varying matrices at draws (chains, draws, *batch, size)."""
-        found = self._layout.matrices(self._beside_series(values, 2, self._layout.batch_shape))
+        found = self._local_parameterisation.matrices(
+            self._beside_series(values, 2, self._local_parameterisation.batch_shape)
+        )
         return {name: found[name] for name in self._varying}
 
     @cached_property
     def _moments(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """In pieces, since the matrices of all draws can be far larger than their values."""
         flat = self.values.flatten(0, 1)
-        mean = self._layout.matrices(flat[0])
+        mean = self._local_parameterisation.matrices(flat[0])
         each = sum(mean[name].numel() for name in self._varying)
         sums = {name: torch.zeros(2, *x.shape, dtype=x.dtype) for name, x in mean.items()}
         for part in self._resources.pieces(flat, 4 * each):
@@ -203,5 +217,5 @@ class Posterior:
         return {name: mean[name] + x[0] for name, x in sums.items()}, sd
 
 
-def _plain(x: Tensor) -> Any:
+def _as_field(x: Tensor) -> Any:
     return x if x.ndim else x.item()

@@ -43,11 +43,11 @@ class _Run:
     """What the methods share. `live` are the problems that have a posterior."""
 
     def __init__(self, model: StateSpaceModel, data: Observations, options: Options) -> None:
-        if not model._master.size:
+        if not model._parameterisation.size:
             raise ModelError("This model has no estimated entry, so it has no posterior to draw.")
         model._priors.require_density()
         self.model, self.data, self.options = model, data, options
-        self.settings = resolve(options, model._master, data)
+        self.settings = resolve(options, model._parameterisation, data)
         self.target = target_of(model, data, options)
 
     def require(self, draws: int) -> None:
@@ -114,7 +114,7 @@ class _Run:
                     state = {key: torch.from_numpy(x.copy()) for key, x in method.state.items()}
                     checkpoint.save(name, state | {"passes": self.target.passes.clone()})
 
-    def spread(self, x: Any, dim: int = 0, fill: Any = 0) -> Tensor:
+    def scatter(self, x: Any, dim: int = 0, fill: Any = 0) -> Tensor:
         """From the live problems along `dim` to the whole batch."""
         x = torch.as_tensor(x).movedim(dim, -1)
         out = x.new_empty(*x.shape[:-1], len(self.peak))
@@ -130,15 +130,17 @@ class _Run:
     def posterior(self, record: dict[str, Tensor]) -> Posterior:
         values = self.target.values(record["coordinates"])
         values = self.symmetry.align(values, self.peak[self.live], self.live)
-        record = {name: self.spread(x, 2).contiguous() for name, x in record.items()}
-        record["values"] = self.spread(values, 2, self.peak.T).contiguous()
+        record = {name: self.scatter(x, 2).contiguous() for name, x in record.items()}
+        record["values"] = self.scatter(values, 2, self.peak.T).contiguous()
         return Posterior(self.model, self.data, self.options.pool, record, self.options.resources)
 
     def _point_estimate(self, posterior: Posterior) -> tuple[Tensor, list[str]]:
         """The mean; but stable matrices can have an unstable mean, and then the nearest draw."""
         draws = posterior.values.flatten(0, 1).view(-1, *self.peak.shape)
         priors = self.target.priors
-        mean = draws.mean(0).clamp(self.target.layout.lower, self.target.layout.upper)
+        mean = draws.mean(0).clamp(
+            self.target.parameterisation.lower, self.target.parameterisation.upper
+        )
         if (inside := priors.region.holds(mean)).all():
             return mean, []
         distance = ((draws - mean) / draws.std(0)).nan_to_num(0).square().sum(2)
@@ -158,11 +160,11 @@ class _Run:
     ) -> Estimate:
         target, mode, device = self.target, self.mode, self.data.y.device
         values, warnings = self._point_estimate(posterior)
-        height = target.log_likelihood(values, target.problems)[0].view(target.shape)
-        status = np.where(self.spread(torch.ones_like(self.live)) == 1, judged[0], "no_density")
+        objective_value = target.log_likelihood(values, target.problems)[0].view(target.shape)
+        status = np.where(self.scatter(torch.ones_like(self.live)) == 1, judged[0], "no_density")
         status = np.where(np.isin(mode.status, ("empty_column", "unbounded")), mode.status, status)
 
-        def plain(x: Tensor) -> Any:
+        def as_field(x: Tensor) -> Any:
             return x.to(device) if target.shape else x.item()
 
         passes = target.passes.view(target.shape) + torch.as_tensor(mode.passes).cpu()
@@ -171,12 +173,12 @@ class _Run:
             mode,
             model=model,
             method=self.options.method,
-            log_likelihood=plain(height),
+            log_likelihood=as_field(objective_value),
             status=status if target.shape else str(status),
-            iterations=plain(self.spread(torch.as_tensor(iterations).expand(len(self.live)))),
-            history=self.spread(history, 0, -torch.inf).to(device),
-            passes=plain(passes),
-            steps={kind: plain(self.spread(count)) for kind, count in steps.items()},
+            iterations=as_field(self.scatter(torch.as_tensor(iterations).expand(len(self.live)))),
+            history=self.scatter(history, 0, -torch.inf).to(device),
+            passes=as_field(passes),
+            steps={kind: as_field(self.scatter(count)) for kind, count in steps.items()},
             maxima=mode.maxima[..., :0],
             warnings=mode.warnings + convergence.rival_modes(mode.maxima) + judged[1] + warnings,
             posterior=posterior,
@@ -187,9 +189,9 @@ class _Run:
 
 def _default_chains(run: _Run) -> int:
     """Many where a pass costs less than calling it, since further chains are then nearly free."""
-    layout, likelihood = run.target.layout, run.target.likelihood
-    n, N = layout.states, layout.observed
-    noise = 0 if layout.declared["R"].diagonal_only else N * N * (n + N)
+    parameterisation, likelihood = run.target.parameterisation, run.target.likelihood
+    n, N = parameterisation.states, parameterisation.observed
+    noise = 0 if parameterisation.declared["R"].diagonal_only else N * N * (n + N)
     work = likelihood.series.numel() * run.data.steps * (20 + n * n * (4 * n + N) + noise)
     return 4 if n > 6 or len(run.target.problems) > 3 else 16 if work < 5e5 else 8
 
@@ -272,7 +274,7 @@ def svi(model: StateSpaceModel, data: Observations, options: Options) -> Estimat
         run.iterate(guides, limit, lambda: not guides.state["converged"].all(), not by_pyro)
     posterior, iterations = run.posterior(guides.draws(draws)), guides.state["iterations"]
     own = posterior.values.view(draws, *run.peak.shape).std(0, correction=0)[run.live]
-    shares = run.spread(guides.deviation_shares(own, run.align), 0, torch.nan).numpy()
-    stopped = run.spread(guides.state["converged"]).numpy()
+    shares = run.scatter(guides.deviation_shares(own, run.align), 0, torch.nan).numpy()
+    stopped = run.scatter(guides.state["converged"]).numpy()
     judged = convergence.judge_svi(posterior, stopped, shares, run.mode.maxima)
     return run.estimate(posterior, judged, guides.history(), iterations, {"svi": iterations})

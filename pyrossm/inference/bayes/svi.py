@@ -81,9 +81,9 @@ class Guides:
     def log_likelihoods(self, first: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Those that `state` records for the first step, and those of a step from `first`."""
         points = first["mean"][:, None] + self._noise(0) @ first["root"].mT
-        _, density, _, heights, _ = self._evaluate(np.arange(len(points)), points)
+        _, density, _, objective_values, _ = self._evaluate(np.arange(len(points)), points)
         valid = np.isfinite(density)
-        return self.state["history"][0], heights.sum(1, where=valid) / valid.sum(1).clip(1)
+        return self.state["history"][0], objective_values.sum(1, where=valid) / valid.sum(1).clip(1)
 
     def advance(self) -> None:
         """One step. Its random numbers depend on its number alone, and all problems share them."""
@@ -96,9 +96,11 @@ class Guides:
         rate = min(0.4, 8 / self.target.size) / 1.6**rounds
         self._step(live, noise, gradient, weights, rate)
 
-        heights = state["history"][-1:].copy() if self.done else np.empty((1, len(self.problems)))
-        heights[0, live] = np.where(valid, weights * log_likelihood, 0).sum(1)
-        state["history"] = np.concatenate([state["history"], heights])
+        objective_values = (
+            state["history"][-1:].copy() if self.done else np.empty((1, len(self.problems)))
+        )
+        objective_values[0, live] = np.where(valid, weights * log_likelihood, 0).sum(1)
+        state["history"] = np.concatenate([state["history"], objective_values])
         state["iterations"][live] = state["done"] = np.array(self.done + 1)
         self._average(live, _FIRST_ROUND * 2**rounds)
 

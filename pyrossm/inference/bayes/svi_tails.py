@@ -32,8 +32,8 @@ def deviation_shares(
     """
     size, widths = len(mean), np.linalg.norm(root, axis=1, keepdims=True)
     # The symmetric root of the correlations has the axes that lie nearest to the parameters' own.
-    turn, lengths, _ = np.linalg.svd(root / widths)
-    axes, chance = widths * (turn * lengths) @ turn.T, min(0.5, _HEAVY_AXES / size)
+    rotation, lengths, _ = np.linalg.svd(root / widths)
+    axes, chance = widths * (rotation * lengths) @ rotation.T, min(0.5, _HEAVY_AXES / size)
     heavy, shape = rng.random((_DRAWS, size)) < chance, (_DRAWS, size)
     new = np.where(heavy, _HEAVY_SCALE * rng.standard_cauchy(shape), rng.standard_normal(shape))
     centres, drawn = new[:0], [new[:0], new[:0], np.empty(0), np.empty(0)]

@@ -42,9 +42,9 @@ class Target:
     ) -> None:
         engine, budget = resources.engine, resources.budget / 2
         own = () if pool else model._own_batch
-        self.likelihood = Likelihood(model._master, data, pool, engine, budget, own)
-        self.layout, self.device = model._master, data.y.device
-        self.size, self.shape = self.layout.size, self.likelihood.shape
+        self.likelihood = Likelihood(model._parameterisation, data, pool, engine, budget, own)
+        self.parameterisation, self.device = model._parameterisation, data.y.device
+        self.size, self.shape = self.parameterisation.size, self.likelihood.shape
         self.priors = complete_priors(model, self.likelihood)
         self.scalars = self.priors.scalars(range(self.size))
         self.problems = torch.arange(self.shape.numel())
@@ -57,7 +57,7 @@ class Target:
     def coordinates(self, values: Tensor) -> Tensor:
         return self.scalars.interval.inverse(blockwise(self.priors.blocks, "parts", values))
 
-    def spread(self, problem: Tensor) -> Tensor:
+    def prior_width(self, problem: Tensor) -> Tensor:
         """The rough width (batch, size) of the prior in each coordinate."""
         free = self.scalars.interval.free > 0
         return torch.where(free, self.scalars.scale.expand(len(self.problems), -1)[problem], 1)
@@ -72,7 +72,7 @@ class Target:
         density = log_likelihood + (prior + stretch.abs().log()).sum(1)
         invalid = ~(density + gradient.sum(1)).isfinite()
         outside = torch.zeros_like(invalid)
-        if region.walled:
+        if region.constrained:
             outside = ~region.holds(values) & values.isfinite().all(1)
             invalid |= outside
         if invalid.any():
@@ -105,10 +105,10 @@ class Target:
         """The turns of the factors that keep the posterior density."""
         penalty = self.penalty()
 
-        def keeps_prior(values: Tensor, turned: Tensor, problem: Tensor) -> Tensor:
-            return (penalty(turned, problem)[0] - penalty(values, problem)[0]).abs() < 1e-7
+        def keeps_prior(values: Tensor, rotated: Tensor, problem: Tensor) -> Tensor:
+            return (penalty(rotated, problem)[0] - penalty(values, problem)[0]).abs() < 1e-7
 
-        return Symmetry(self.layout, keeps_prior)
+        return Symmetry(self.parameterisation, keeps_prior)
 
     def penalty(self, jacobian: bool = False) -> Penalty:
         """The log prior density, less its constant, as a function of the values.
@@ -120,7 +120,9 @@ class Target:
         scalars = priors.scalars(range(self.size), of_matrix=not jacobian)
         # A flat LKJ is left out altogether, so that a singular covariance is allowed.
         blocks = [
-            b for b in priors.blocks if jacobian or priors.laws[b.correlations[0]].arguments != (1,)
+            b
+            for b in priors.blocks
+            if jacobian or priors.scalar_priors[b.correlations[0]].arguments != (1,)
         ]
         flat = [k for b in priors.blocks if b not in blocks for k in b.correlations]
 
@@ -130,14 +132,14 @@ class Target:
                 tracked = blockwise(blocks, "parts", leaf)
             parts = tracked.detach().clone()
             parts[:, flat] = 0
-            density, slope = scalars.kernel(parts, problem.cpu())
+            density, gradient = scalars.kernel(parts, problem.cpu())
             if jacobian:
                 (below, above), edges = scalars.interval.gaps(parts), (scalars.lower, scalars.upper)
                 density = density + below.log() + above.log()
-                slope = slope + edges[0].isfinite() / below - edges[1].isfinite() / above
+                gradient = gradient + edges[0].isfinite() / below - edges[1].isfinite() / above
             if blocks:
-                (slope,) = torch.autograd.grad(tracked, leaf, slope)
+                (gradient,) = torch.autograd.grad(tracked, leaf, gradient)
             density = torch.where(scalars.contains(parts), density.sum(1), -math.inf)
-            return density.to(values), slope.to(values)
+            return density.to(values), gradient.to(values)
 
         return penalty

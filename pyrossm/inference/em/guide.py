@@ -10,13 +10,13 @@ from torch import Tensor
 from pyrossm.errors import DataError, ModelError
 from pyrossm.inference.em.step import em_step, same_rank
 from pyrossm.inference.objective import Likelihood, Point
-from pyrossm.inference.optimise.preconditioner import Terrain
+from pyrossm.inference.optimise.preconditioner import SearchSpace
 from pyrossm.inference.pytree import choose
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.program.distributions import PathPosterior
 from pyrossm.model.program.sites import batch_rank, given_system, hold_parameters, sample_states
 from pyrossm.warning import warn
@@ -52,7 +52,9 @@ class EMGuide:
         rank = batch_rank(model, data)
         hold_parameters(model, values, rank)
         replaced = given_system(model, values, data)
-        posterior = PathPosterior(model._layout, values, data, self.engine, replaced)
+        posterior = PathPosterior(
+            model._local_parameterisation, values, data, self.engine, replaced
+        )
         if model.view == "marginal":
             return posterior.rsample()
         return sample_states(model, data, posterior)
@@ -67,7 +69,9 @@ class EMGuide:
         A batch of series shares the parameters, unless the model holds a set for each.
         """
         self.model._meet_store()
-        with serial(math.prod(self.model._own_batch) * self.model._master.size, self.engine):
+        with serial(
+            math.prod(self.model._own_batch) * self.model._parameterisation.size, self.engine
+        ):
             return self._step(*self.model._bind(y, u, v))
 
     def _step(self, model: StateSpaceModel, data: Observations) -> Tensor:
@@ -75,9 +79,9 @@ class EMGuide:
         if last is None or last.likelihood.engine != self.engine or not last.is_at(model, data):
             last = _e_step(model, data, self.engine)
         likelihood, point = last.likelihood, last.point
-        if last.terrain is not None:
-            moved, held, _ = em_step(last.terrain, point)
-            if not (moved.height.isfinite() & same_rank(moved, point)).all():
+        if last.space is not None:
+            moved, held, _ = em_step(last.space, point)
+            if not (moved.objective_value.isfinite() & same_rank(moved, point)).all():
                 raise DataError(
                     "The M-step broke down because a covariance has collapsed, as it does when a "
                     "column repeats another. The model is unchanged; `fit` names the cause."
@@ -87,23 +91,25 @@ class EMGuide:
             moved = choose(held, moved, point)
             model._place(moved.coordinates.view(*likelihood.shape, -1))
             self._last = last._replace(values=model._values(), point=moved)
-        return point.height.view(likelihood.shape).to(data.y)
+        return point.objective_value.view(likelihood.shape).to(data.y)
 
 
 class _EStep(NamedTuple):
     """A step ends with a pass at the new values, which serves as the next one's E-step."""
 
-    layout: Layout
+    parameterisation: LinearParameterisation
     values: Tensor
     data: Observations  # a copy, since the caller's may change in place
     likelihood: Likelihood
-    terrain: Terrain | None  # None if nothing is estimated
+    space: SearchSpace | None  # None if nothing is estimated
     point: Point
 
     def is_at(self, model: StateSpaceModel, data: Observations) -> bool:
         pairs = [(getattr(self.data, name), getattr(data, name)) for name in _FIELDS]
         pairs.append((self.values, model._values()))
-        return self.layout is model._master and all(_identical(*pair) for pair in pairs)
+        return self.parameterisation is model._parameterisation and all(
+            _identical(*pair) for pair in pairs
+        )
 
 
 def _identical(one: Tensor | None, other: Tensor | None) -> bool:
@@ -118,10 +124,10 @@ def _identical(one: Tensor | None, other: Tensor | None) -> bool:
 def _e_step(model: StateSpaceModel, data: Observations, engine: str) -> _EStep:
     copies: dict[str, Any] = {k: x.clone() for k in _FIELDS if (x := getattr(data, k)) is not None}
     data, values, batch = replace(data, **copies), model._values(), model._own_batch
-    likelihood = Likelihood(model._master, data, not batch, engine, batch=batch)
+    likelihood = Likelihood(model._parameterisation, data, not batch, engine, batch=batch)
     rows = values.double().expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
     point = likelihood.at_values(rows, torch.arange(len(rows), device=rows.device))
-    if not point.height.isfinite().all():
+    if not point.objective_value.isfinite().all():
         raise likelihood.no_density(rows, data)
-    terrain = Terrain(likelihood) if model._master.size else None
-    return _EStep(model._master, values, data, likelihood, terrain, point)
+    space = SearchSpace(likelihood) if model._parameterisation.size else None
+    return _EStep(model._parameterisation, values, data, likelihood, space, point)

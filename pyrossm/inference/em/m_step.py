@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from pyrossm.inference.em.q_function import Expectation, Residuals, analyse, times
-from pyrossm.inference.objective import Point, Surface
-from pyrossm.inference.optimise.lbfgs import Ascent
-from pyrossm.inference.optimise.preconditioner import Terrain
-from pyrossm.inference.optimise.trace import Ledger
+from pyrossm.inference.em.q_function import QFunction, Residuals, analyse, times
+from pyrossm.inference.objective import Objective, Point
+from pyrossm.inference.optimise.lbfgs import LBFGS
+from pyrossm.inference.optimise.preconditioner import SearchSpace
+from pyrossm.inference.optimise.trace import Trace
 from pyrossm.inference.pytree import take
 from pyrossm.model.parameterisation.domains import Variances
 from pyrossm.model.parameterisation.regressions import Regressions
@@ -17,65 +17,74 @@ _EXACT_GAIN = 1e-15
 
 
 def m_step(
-    surface: Surface, point: Point, exact: bool = True, expectation: Expectation | None = None
+    objective: Objective, point: Point, exact: bool = True, q_function: QFunction | None = None
 ) -> Tensor:
     """The values (batch, size) after an M-step from the E-step at `point`.
 
     Where the maximum takes several rounds, `exact=False` stops after the first ones. Every round
-    raises the expectation, so the likelihood still cannot fall. `expectation` is that E-step,
+    raises the expectation, so the likelihood still cannot fall. `q_function` is that E-step,
     if the caller has it already.
     """
-    expectation, layout = expectation or Expectation(surface, point), surface.layout
-    if _has_closed_form(expectation):
+    q_function, parameterisation = (
+        q_function or QFunction(objective, point),
+        objective.parameterisation,
+    )
+    if _has_closed_form(q_function):
         # A new variance is the old one plus a correction, so a steeper fall would be all rounding,
         # and one to zero could never be undone.
-        least = (surface.eps**0.6 * point.values).where(surface.regressions.variance, -torch.inf)
-        return _closed_form(expectation, _EXACT_ROUNDS if exact else 1).maximum(least)
+        least = (objective.eps**0.6 * point.values).where(
+            objective.regressions.variance, -torch.inf
+        )
+        return _closed_form(q_function, _EXACT_ROUNDS if exact else 1).maximum(least)
     problems = torch.arange(len(point.values), device=point.values.device)
-    start = expectation.evaluate(point.coordinates, problems)
-    ledger = Ledger(start)
-    members, rounds = ledger.running(), _EXACT_ROUNDS if exact else 1
-    ascent = Ascent(Terrain(expectation), ledger, _EXACT_GAIN, rounds, frozen=expectation.stuck())
-    ascent.run(members, take(start, members))
-    return layout.natural(ledger.coordinates)
+    start = q_function.evaluate(point.coordinates, problems)
+    trace = Trace(start)
+    members, rounds = trace.running(), _EXACT_ROUNDS if exact else 1
+    lbfgs = LBFGS(SearchSpace(q_function), trace, _EXACT_GAIN, rounds, frozen=q_function.stuck())
+    lbfgs.run(members, take(start, members))
+    return parameterisation.natural(trace.coordinates)
 
 
-def immovable(expectation: Expectation) -> Tensor:
+def immovable(q_function: QFunction) -> Tensor:
     """The parameters (batch, size) that no M-step can move, as they act in a row without noise."""
-    stuck = expectation.stuck()
-    if stuck.any() and _has_closed_form(expectation):
+    stuck = q_function.stuck()
+    if stuck.any() and _has_closed_form(q_function):
         # The closed form does rescale a singular block that is one variance times a known matrix.
-        for group in expectation.layout.groups:
+        for group in q_function.parameterisation.groups:
             if type(group.domain) is Variances:
-                stuck[:, group.at] &= expectation.origin[:, group.at] == 0
+                stuck[:, group.at] &= q_function.origin[:, group.at] == 0
     return stuck
 
 
-def _has_closed_form(expectation: Expectation) -> bool:
-    layout = expectation.layout
-    closed = not (layout.walls or layout.stationary or expectation.regressions.patterned)
-    return closed and expectation.parts == 1 and expectation.penalty is None
+def _has_closed_form(q_function: QFunction) -> bool:
+    parameterisation = q_function.parameterisation
+    closed = not (
+        parameterisation.constraints
+        or parameterisation.stationary
+        or q_function.regressions.patterned
+    )
+    return closed and q_function.parts == 1 and q_function.penalty is None
 
 
-def _closed_form(expectation: Expectation, rounds: int) -> Tensor:
+def _closed_form(q_function: QFunction, rounds: int) -> Tensor:
     """Generalised least squares for the coefficients, then the covariances from the residuals.
 
     One round is the joint maximum unless the least-squares solution depends on the covariances.
     """
-    regressions, layout = expectation.regressions, expectation.layout
-    values, residuals = expectation.origin, dict(expectation.residuals)
-    covariances = dict(expectation.covariances)
+    regressions, parameterisation = q_function.regressions, q_function.parameterisation
+    values, residuals = q_function.origin, dict(q_function.residuals)
+    covariances = dict(q_function.covariances)
     for left in reversed(range(rounds if regressions.weights_matter else 1)):
         step, gain = _least_squares(regressions, values, residuals, covariances)
         for regression in regressions.with_coefficients:
-            if regression.noise in layout.estimated or left:
-                change = regressions.spread(regression, step)
+            if regression.noise in parameterisation.estimated or left:
+                change = regressions.coefficient_change(regression, step)
                 residuals[regression.field] = residuals[regression.field].moved(change)
         values = _covariances(regressions, values + step, residuals)
         if not (left and regressions.with_noise and (gain > _EXACT_GAIN).any()):
             break
         for regression in regressions.with_noise:
-            covariances[regression.field] = layout.matrix(regression.noise, values)[:, 0]
+            covariances[regression.field] = parameterisation.matrix(regression.noise, values)[:, 0]
     return values
 
 
@@ -87,7 +96,7 @@ def _least_squares(
 ) -> tuple[Tensor, Tensor]:
     """The step (batch, size) in the coefficients, within their bounds, and its slope."""
     step = torch.zeros_like(values)
-    if regressions.normal is None:
+    if regressions.normal_equations is None:
         return step, step[:, 0]
     gradient, silent, sides = torch.zeros_like(values), torch.zeros_like(values), []
     for regression in regressions.with_coefficients:
@@ -102,12 +111,14 @@ def _least_squares(
             weights = ones if weights.ndim == 2 else torch.diag_embed(ones)
         regressions.collect(terms, cross, gradient)
         sides.append((weights, sums.gram))
-    plain, layout = slice(regressions.plain), regressions.layout
+    unfactored, parameterisation = slice(regressions.unfactored), regressions.parameterisation
     lower, upper = (
-        (bound.to(values) - values).masked_fill(silent > 0, 0)[:, plain]
-        for bound in (layout.lower, layout.upper)
+        (bound.to(values) - values).masked_fill(silent > 0, 0)[:, unfactored]
+        for bound in (parameterisation.lower, parameterisation.upper)
     )
-    step[:, plain] = regressions.normal.curvature(sides).maximise(gradient[:, plain], lower, upper)
+    step[:, unfactored] = regressions.normal_equations.curvature(sides).maximise(
+        gradient[:, unfactored], lower, upper
+    )
     return step, torch.linalg.vecdot(step, gradient)
 
 
@@ -118,11 +129,13 @@ def _covariances(
 
     The expectation is unimodal in a lone variance, so its bounded maximum is the nearest point.
     """
-    layout, total = regressions.layout, torch.zeros_like(values)
+    parameterisation, total = regressions.parameterisation, torch.zeros_like(values)
     for regression in regressions.with_noise:
         squares = residuals[regression.field].squares
-        regressions.collect(layout.terms[regression.noise], squares, total, regression.dual)
+        regressions.collect(
+            parameterisation.terms[regression.noise], squares, total, regression.dual
+        )
     counts = torch.stack([residuals[r.field].steps for r in regressions.all], 1)
     freedom = counts @ regressions.multiplicity
     values = torch.where(freedom > 0, total / freedom, values)
-    return values.clamp(layout.lower.to(values), layout.upper.to(values))
+    return values.clamp(parameterisation.lower.to(values), parameterisation.upper.to(values))

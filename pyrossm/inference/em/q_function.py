@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyrossm.inference.objective import Measure, Point, Surface
+from pyrossm.inference.objective import Measure, Objective, Point
 from pyrossm.inference.pytree import take
 from pyrossm.kalman import Statistics, Sums, System, ldl, root
 from pyrossm.kalman.linalg import clear_cholesky
@@ -105,15 +105,15 @@ def residuals(sums: Sums, S: Tensor) -> Residuals:
     return Residuals(squares, times(S, sums.score), sums.gram, sums.count)
 
 
-class Expectation(Surface):
+class QFunction(Objective):
     """The expected log-likelihood as a surface, whose problems are the members of `point`.
 
     A problem's noise must keep its rank: outside its range the expectation is -inf. `covariances`
-    and `residuals` have `parts` consecutive rows for each problem; see `Surface.by_series`.
+    and `residuals` have `parts` consecutive rows for each problem; see `Objective.by_series`.
     """
 
-    def __init__(self, likelihood: Surface, point: Point) -> None:
-        super().__init__(likelihood.layout, point.values.device)
+    def __init__(self, likelihood: Objective, point: Point) -> None:
+        super().__init__(likelihood.parameterisation, point.values.device)
         statistics, self.series = likelihood.by_series(point)
         self.origin, self.parts = point.values, 1 if self.series is None else self.series.shape[1]
         self.penalty = None
@@ -130,9 +130,9 @@ class Expectation(Surface):
 
     def stuck(self) -> Tensor:
         """The parameters (batch, size) that EM cannot move, as they act in a row without noise."""
-        layout, out = self.layout, torch.zeros_like(self.origin)
+        parameterisation, out = self.parameterisation, torch.zeros_like(self.origin)
         for regression in self.regressions.all:
-            acting = (regression.coefficients, layout.terms[regression.noise])
+            acting = (regression.coefficients, parameterisation.terms[regression.noise])
             if any(len(terms.row) for terms in acting):
                 silent = analyse(self.covariances[regression.field]).silent
                 silent = silent.unflatten(0, (-1, self.parts)).any(1).to(out)
@@ -144,23 +144,31 @@ class Expectation(Surface):
         step, values = self._repeated(values - self.origin[problem]), self._repeated(values)
         system = self._system(values, None if self.series is None else self.series[problem])
         rows = (problem[:, None] * self.parts + torch.arange(self.parts).to(problem)).flatten()
-        height, nullity, sums = torch.zeros_like(values[:, 0]), torch.zeros_like(values[:, 0]), []
+        objective_value, nullity, sums = (
+            torch.zeros_like(values[:, 0]),
+            torch.zeros_like(values[:, 0]),
+            [],
+        )
         for regression in self.regressions.all:
-            change = self.regressions.spread(regression, step)
-            if regression.noise == "P0" and self.layout.drifting_start:
+            change = self.regressions.coefficient_change(regression, step)
+            if regression.noise == "P0" and self.parameterisation.drifting_start:
                 change = (system.m0 - self.m0[rows])[..., None]
             squares, cross, gram, count = take(self.residuals[regression.field], rows).moved(change)
             noise = analyse(covariance(system, regression, len(values)))
             misfit = (noise.inverse * squares).flatten(1).sum(1)
-            height = height - (count * noise.log_determinant + misfit) / 2
+            objective_value = objective_value - (count * noise.log_determinant + misfit) / 2
             nullity = nullity + noise.nullity
             outer, precision = _sandwich(noise.inverse, squares), _scaled(count, noise.inverse)
             sums.append(Sums(times(noise.inverse, cross), outer, precision, gram, count))
-        statistics = Statistics(height.nan_to_num(-math.inf, -math.inf, -math.inf), nullity, *sums)
-        return Measure(statistics, *self.regressions.slopes(statistics, system)).summed(self.parts)
+        statistics = Statistics(
+            objective_value.nan_to_num(-math.inf, -math.inf, -math.inf), nullity, *sums
+        )
+        return Measure(statistics, *self.regressions.gradients(statistics, system)).summed(
+            self.parts
+        )
 
     def _repeated(self, values: Tensor) -> Tensor:
         return values if self.parts == 1 else values.repeat_interleave(self.parts, 0)
 
     def _system(self, values: Tensor, series: Tensor | None) -> System:
-        return self.layout.system(values, None if series is None else series.flatten())
+        return self.parameterisation.system(values, None if series is None else series.flatten())

@@ -7,28 +7,28 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.em.m_step import immovable, m_step
-from pyrossm.inference.em.q_function import Expectation
-from pyrossm.inference.objective import Point, Surface
-from pyrossm.inference.optimise.lbfgs import Ascent
-from pyrossm.inference.optimise.preconditioner import Geometry, Terrain
-from pyrossm.inference.optimise.trace import Ledger, Status, Watch
+from pyrossm.inference.em.q_function import QFunction
+from pyrossm.inference.objective import Objective, Point
+from pyrossm.inference.optimise.lbfgs import LBFGS
+from pyrossm.inference.optimise.preconditioner import Preconditioner, SearchSpace
+from pyrossm.inference.optimise.trace import Status, Trace, Watch
 from pyrossm.inference.pytree import choose, put, take
 
 _OPENING_ROUNDS, _STRIDE = 5, 5.0
 
 
 def open_with_em(
-    terrain: Terrain, ledger: Ledger, members: Tensor, point: Point, max_iter: int
+    space: SearchSpace, trace: Trace, members: Tensor, point: Point, max_iter: int
 ) -> Point:
     """EM is safe from a rough start, so each member stays with it while its strides are long."""
-    surface, rows = terrain.surface, torch.arange(len(members), device=members.device)
+    objective, rows = space.objective, torch.arange(len(members), device=members.device)
     for _ in range(min(_OPENING_ROUNDS, max_iter)):
         old = take(point, rows)
-        trial = surface.at_values(m_step(surface, old, exact=False), old.problem)
-        gained = (trial.height > old.height) & same_rank(trial, old)
-        ledger.move(members[rows], trial, gained, "em")
+        trial = objective.at_values(m_step(objective, old, exact=False), old.problem)
+        gained = (trial.objective_value > old.objective_value) & same_rank(trial, old)
+        trace.move(members[rows], trial, gained, "em")
         point = put(point, rows, choose(gained, trial, old))
-        rows = rows[gained & (trial.height > old.height + _STRIDE)]
+        rows = rows[gained & (trial.objective_value > old.objective_value + _STRIDE)]
         if not len(rows):
             break
     return point
@@ -44,35 +44,35 @@ class Step(NamedTuple):
 
     point: Point
     held: Tensor  # False where the likelihood fell or a cell lost its variance: do not go there
-    climb: Ledger | None  # of the direct step, if any parameter needed one
+    direct_step: Trace | None  # of the direct step, if any parameter needed one
 
 
-def em_step(terrain: Terrain, point: Point) -> Step:
+def em_step(space: SearchSpace, point: Point) -> Step:
     """One iteration from the E-step at `point`, for `EMGuide.step` and for textbook EM alike.
 
     After the M-step, the parameters that it cannot move take one step up the likelihood itself.
     This is the ECME algorithm of Liu and Rubin (1994).
     """
-    surface, climb = terrain.surface, None
-    expectation = Expectation(surface, point)
-    trial = _towards(surface, point, m_step(surface, point, expectation=expectation))
-    if (stuck := immovable(expectation)).any():
-        climb = Ledger(trial)
-        running = climb.running()
-        Ascent(terrain, climb, 0.0, 1, frozen=~stuck).run(running, take(trial, running))
-        trial = surface.evaluate(climb.coordinates, trial.problem)
-    rose = trial.height - point.height >= -1000 * surface.rounding(point)
-    return Step(trial, rose & same_rank(trial, point), climb)
+    objective, direct_step = space.objective, None
+    q_function = QFunction(objective, point)
+    trial = _towards(objective, point, m_step(objective, point, q_function=q_function))
+    if (stuck := immovable(q_function)).any():
+        direct_step = Trace(trial)
+        running = direct_step.running()
+        LBFGS(space, direct_step, 0.0, 1, frozen=~stuck).run(running, take(trial, running))
+        trial = objective.evaluate(direct_step.coordinates, trial.problem)
+    rose = trial.objective_value - point.objective_value >= -1000 * objective.rounding(point)
+    return Step(trial, rose & same_rank(trial, point), direct_step)
 
 
-def _towards(surface: Surface, point: Point, values: Tensor) -> Point:
+def _towards(objective: Objective, point: Point, values: Tensor) -> Point:
     """An M-step that would leave a cell no variance stops short, so that the collapse shows."""
-    trial = surface.at_values(values, point.problem)
-    sound = trial.height.isfinite() & same_rank(trial, point)
+    trial = objective.at_values(values, point.problem)
+    sound = trial.objective_value.isfinite() & same_rank(trial, point)
     if sound.all():
         return trial
-    short = values.lerp(point.values, surface.eps**0.2)
-    return choose(sound, trial, surface.at_values(short, point.problem))
+    short = values.lerp(point.values, objective.eps**0.2)
+    return choose(sound, trial, objective.at_values(short, point.problem))
 
 
 class Iterates(NamedTuple):
@@ -90,33 +90,38 @@ class TextbookEM:
     EM's rises shrink geometrically, so the gain that remains is their sum, not the last of them.
     """
 
-    terrain: Terrain
-    ledger: Ledger
+    space: SearchSpace
+    trace: Trace
     tol: float
     max_iter: int
     watch: Watch
 
     def begin(self, members: Tensor, start: Point) -> Iterates:
-        iterates = Iterates(members, start, torch.full_like(start.height, torch.nan))
+        iterates = Iterates(members, start, torch.full_like(start.objective_value, torch.nan))
         capped = torch.full_like(members, Status.RUNNING if self.max_iter else Status.MAX_ITER)
-        return self.ledger.retire(iterates, capped)
+        return self.trace.retire(iterates, capped)
 
     def step(self, iterates: Iterates) -> Iterates:
-        surface, (members, point, last) = self.terrain.surface, iterates
-        trial, held, climb = em_step(self.terrain, point)
-        rise, rounding = trial.height - point.height, surface.rounding(point)
-        if climb is not None:
-            self.ledger.passes[members] += climb.passes
-            self.ledger.count(members[climb.iterations > 0], "direct")
-        self.ledger.move(members, trial, held, "em")
+        objective, (members, point, last) = self.space.objective, iterates
+        trial, held, direct_step = em_step(self.space, point)
+        rise, rounding = trial.objective_value - point.objective_value, objective.rounding(point)
+        if direct_step is not None:
+            self.trace.passes[members] += direct_step.passes
+            self.trace.count(members[direct_step.iterations > 0], "direct")
+        self.trace.move(members, trial, held, "em")
         point = choose(held, trial, point)
 
-        geometry = Geometry(self.terrain, point)
-        gain = torch.linalg.vecdot(geometry.solve(geometry.gradient), geometry.gradient) / 2
+        preconditioner = Preconditioner(self.space, point)
+        gain = (
+            torch.linalg.vecdot(
+                preconditioner.solve(preconditioner.gradient), preconditioner.gradient
+            )
+            / 2
+        )
         remaining = torch.where(rise < last, rise.square() / (last - rise), torch.inf)
         settled = (gain < self.tol) & ((remaining < self.tol) | (rise.abs() <= rounding))
         status = self.watch(members, point, gain.maximum(remaining))
-        capped = (self.ledger.iterations[members] >= self.max_iter) & (status == Status.RUNNING)
+        capped = (self.trace.iterations[members] >= self.max_iter) & (status == Status.RUNNING)
         status = status.masked_fill(capped, Status.MAX_ITER).masked_fill(settled, Status.CONVERGED)
         status = status.masked_fill(~held, Status.DESCENDED)
-        return self.ledger.retire(Iterates(members, point, rise), status)
+        return self.trace.retire(Iterates(members, point, rise), status)

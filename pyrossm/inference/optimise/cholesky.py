@@ -18,7 +18,7 @@ from pyrossm.model.parameterisation.domains import (
     SemiDefinite,
     Variances,
 )
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _NEGLIGIBLE = 1e-3
 """A variance is tried at zero when it times its summed precision is below this."""
@@ -36,7 +36,7 @@ class Local(NamedTuple):
     freedom: Tensor
 
 
-class VarianceRoots:
+class VarianceFactors:
     """Variances, or the eigenvalues of an equicorrelated block."""
 
     def __init__(self, domain: Domain, local: Local) -> None:
@@ -65,7 +65,7 @@ class VarianceRoots:
         return torch.where(wanted, grown.minimum(self.domain.high.to(grown)), self.root)
 
 
-class BlockRoots:
+class CholeskyFactor:
     """The triangular root L of a free block, seen where P is the identity."""
 
     def __init__(self, domain: SemiDefinite, local: Local) -> None:
@@ -105,17 +105,19 @@ class BlockRoots:
         return torch.where(wanted[:, 0], grown, self.domain.pack(self.root))
 
 
-def root_groups(layout: Layout) -> list[tuple[slice, Domain]]:
+def factor_groups(parameterisation: LinearParameterisation) -> list[tuple[slice, Domain]]:
     """The groups that have roots, with all lone variances merged into one."""
-    lone = [group.at for group in layout.groups if type(group.domain) is Variances]
-    blocks = [(g.at, g.domain) for g in layout.groups if type(g.domain) not in (Box, Variances)]
+    lone = [group.at for group in parameterisation.groups if type(group.domain) is Variances]
+    blocks = [
+        (g.at, g.domain) for g in parameterisation.groups if type(g.domain) not in (Box, Variances)
+    ]
     if not lone:
         return blocks
     at = slice(lone[0].start, lone[-1].stop)
-    return [(at, Variances(layout.lower[at], layout.upper[at])), *blocks]
+    return [(at, Variances(parameterisation.lower[at], parameterisation.upper[at])), *blocks]
 
 
-def roots(domain: Domain, local: Local) -> VarianceRoots | BlockRoots:
+def factors(domain: Domain, local: Local) -> VarianceFactors | CholeskyFactor:
     if isinstance(domain, SemiDefinite):
-        return BlockRoots(domain, local)
-    return VarianceRoots(domain, local)
+        return CholeskyFactor(domain, local)
+    return VarianceFactors(domain, local)

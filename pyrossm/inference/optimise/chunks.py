@@ -10,9 +10,9 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.optimise.checkpoint import Checkpoint
 from pyrossm.inference.optimise.lbfgs_history import capacity
 from pyrossm.inference.optimise.mean_parameters import MOST_MEANS
-from pyrossm.inference.optimise.multistart import Outcome, Search, still_holds
+from pyrossm.inference.optimise.multistart import Multistart, Outcome, still_holds
 from pyrossm.inference.optimise.progress import Update
-from pyrossm.inference.optimise.trace import Ledger, Status
+from pyrossm.inference.optimise.trace import Status, Trace
 from pyrossm.inference.options import Settings
 from pyrossm.inference.starts.data_summary import MOST_ROWS
 from pyrossm.kalman.threads import serial
@@ -28,7 +28,7 @@ def search_all(
 ) -> Outcome:
     """`preset` holds values (problems, size) and the mask of those that the first start uses."""
     count, device = len(likelihood.series), likelihood.series.device
-    if not likelihood.layout.size:
+    if not likelihood.parameterisation.size:
         return _nothing_to_fit(likelihood, preset[0])
     each = _bytes_per_problem(likelihood, settings)
     memory.require(each, device, "This fit", "Use fewer `starts`, or estimate fewer entries.")
@@ -38,14 +38,14 @@ def search_all(
         key = f"chunk{done}to{done + len(problems)}"
         saved = None if checkpoint is None else checkpoint.load(key)
         old = saved and Outcome(**{name: x.to(device) for name, x in saved.items()})
-        if old and still_holds(likelihood, old.coordinates, problems, old.height):
+        if old and still_holds(likelihood, old.coordinates, problems, old.objective_value):
             outcomes.append(old)
         else:
             part = preset[0][problems], preset[1][problems]
             report = partial(_report, update, done, len(problems), count)
             with serial(settings.starts * part[0].numel(), likelihood.engine):
-                search = Search(likelihood, settings, problems, part, report)
-                outcomes.append(search.run(checkpoint))
+                multistart = Multistart(likelihood, settings, problems, part, report)
+                outcomes.append(multistart.run(checkpoint))
             if checkpoint is not None and chunks > 1:
                 checkpoint.save(key, outcomes[-1]._asdict())
         done += len(problems)
@@ -54,45 +54,54 @@ def search_all(
 
 
 def _padded(outcome: Outcome, length: int) -> Outcome:
-    rest = outcome.height[:, None].expand(-1, length - outcome.history.shape[1])
+    rest = outcome.objective_value[:, None].expand(-1, length - outcome.history.shape[1])
     return outcome._replace(history=torch.cat([outcome.history, rest], 1))
 
 
 def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
     """The optimiser's memory and that of the starting values. A pass has its own budget."""
-    layout, normal = likelihood.layout, likelihood.regressions.normal
-    size, (_, steps, columns) = layout.size, likelihood.data.y.shape
+    parameterisation, normal_equations = (
+        likelihood.parameterisation,
+        likelihood.regressions.normal_equations,
+    )
+    size, (_, steps, columns) = parameterisation.size, likelihood.data.y.shape
     remembered = capacity(size)
     numbers = 4 * remembered * (size + remembered) + 60 * size + 400
-    if normal is not None:
-        numbers += 3 * len(normal.target) + 4 * sum(normal.cells) + 3 * size * min(size, MOST_MEANS)
+    if normal_equations is not None:
+        numbers += (
+            3 * len(normal_equations.target)
+            + 4 * sum(normal_equations.cells)
+            + 3 * size * min(size, MOST_MEANS)
+        )
     rows = min(steps, MOST_ROWS) * likelihood.series.shape[1]
-    factors = 4 * rows * layout.states * ("C" in layout.estimated)
+    factors = 4 * rows * parameterisation.states * ("C" in parameterisation.estimated)
     return 8.0 * (settings.starts * (numbers + factors) + 6 * rows * columns)
 
 
-def _report(update: Update, done: int, size: int, count: int, ledger: Ledger) -> None:
+def _report(update: Update, done: int, size: int, count: int, trace: Trace) -> None:
     def state() -> tuple[float, str]:
-        share = (done + size * float((ledger.status != Status.RUNNING).double().mean())) / count
+        share = (done + size * float((trace.status != Status.RUNNING).double().mean())) / count
         if count > 1:
             return share, f"{int(share * count):,} of {count:,} fits"
-        iteration, height = int(ledger.iterations.max()), float(ledger.height.max())
-        return share, f"iteration {iteration}, log-likelihood {height:.4f}"
+        iteration, objective_value = int(trace.iterations.max()), float(trace.objective_value.max())
+        return share, f"iteration {iteration}, log-likelihood {objective_value:.4f}"
 
     update(state)
 
 
 def _nothing_to_fit(likelihood: Likelihood, values: Tensor) -> Outcome:
-    ledger = Ledger(likelihood.at_values(values, torch.arange(len(values), device=values.device)))
+    trace = Trace(likelihood.at_values(values, torch.arange(len(values), device=values.device)))
     return Outcome(
         coordinates=values,
-        height=ledger.height,
-        status=ledger.status.masked_fill(ledger.status == Status.RUNNING, Status.CONVERGED),
-        iterations=ledger.iterations,
-        history=ledger.history(ledger.members),
-        passes=ledger.passes,
-        steps=ledger.steps,
-        maxima=ledger.height[:, None],
+        objective_value=trace.objective_value,
+        status=trace.status.masked_fill(trace.status == Status.RUNNING, Status.CONVERGED),
+        iterations=trace.iterations,
+        history=trace.history(trace.members),
+        passes=trace.passes,
+        steps=trace.steps,
+        maxima=trace.objective_value[:, None],
         boundary=values.bool(),
-        collapsed=values.new_zeros(len(values), likelihood.layout.observed).bool(),
+        unbounded_columns=values.new_zeros(
+            len(values), likelihood.parameterisation.observed
+        ).bool(),
     )

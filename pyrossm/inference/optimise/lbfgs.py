@@ -1,4 +1,4 @@
-"""Quasi-Newton ascent of a batch: limited-memory BFGS on top of the curvature in `geometry`.
+"""Quasi-Newton ascent of a batch: limited-memory BFGS on top of the curvature in `preconditioner`.
 
 That curvature plays the part of the EM step in Jamshidian and Jennrich's acceleration of EM, and
 the remembered steps learn what it misses. Every round is one pass for each member, whether that
@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from pyrossm.inference.objective import Point
-from pyrossm.inference.optimise.lbfgs_history import Secants
-from pyrossm.inference.optimise.preconditioner import Geometry, Terrain
-from pyrossm.inference.optimise.trace import Ledger, Status, Watch
+from pyrossm.inference.optimise.lbfgs_history import LBFGSHistory
+from pyrossm.inference.optimise.preconditioner import Preconditioner, SearchSpace
+from pyrossm.inference.optimise.trace import Status, Trace, Watch
 from pyrossm.inference.pytree import choose
 
 _SUFFICIENT = 1e-4
@@ -24,43 +24,43 @@ _CLOSE_ENOUGH = 1e-4
 """A member that can find no higher point has converged if its predicted gain is below this."""
 
 
-class Heading(NamedTuple):
+class SearchDirection(NamedTuple):
     """An accepted point and the direction to search from it."""
 
     coordinates: Tensor
-    height: Tensor
+    objective_value: Tensor
     rounding: Tensor
     degenerate: Tensor
     gradient: Tensor
     direction: Tensor
     gain: Tensor
-    mobility: Tensor
-    touch: Tensor
+    inverse_metric: Tensor
+    active: Tensor
 
 
-class Climbers(NamedTuple):
+class LBFGSState(NamedTuple):
     """The members that are still climbing."""
 
     members: Tensor
-    heading: Heading
+    search: SearchDirection
     length: Tensor  # of the next trial step; 0 to start afresh from the accepted point
     failures: Tensor
     fresh: Tensor  # whether the direction owes nothing to memory
-    secants: Secants
+    history: LBFGSHistory
 
-    def restarted(self, rows: Tensor, coordinates: Tensor) -> "Climbers":
+    def restarted(self, rows: Tensor, coordinates: Tensor) -> "LBFGSState":
         """The same, with the members at `rows` to start afresh from `coordinates`."""
-        moved = self.heading.coordinates.index_copy(0, rows, coordinates)
-        heading = self.heading._replace(coordinates=moved)
-        return self._replace(heading=heading, length=self.length.index_fill(0, rows, 0))
+        moved = self.search.coordinates.index_copy(0, rows, coordinates)
+        search = self.search._replace(coordinates=moved)
+        return self._replace(search=search, length=self.length.index_fill(0, rows, 0))
 
 
 @dataclass
-class Ascent:
+class LBFGS:
     """A member converges when the gain that the quadratic model still predicts is below `tol`."""
 
-    terrain: Terrain
-    ledger: Ledger
+    space: SearchSpace
+    trace: Trace
     tol: float
     max_iter: int
     watch: Watch | None = None
@@ -68,27 +68,30 @@ class Ascent:
 
     def run(self, members: Tensor, start: Point) -> None:
         """Raise `members` from `start` until each has a status in the ledger."""
-        climbers = self.begin(members, start)
-        while len(climbers.members):
-            climbers = self.step(climbers)
+        running = self.begin(members, start)
+        while len(running.members):
+            running = self.step(running)
 
-    def begin(self, members: Tensor, start: Point) -> Climbers:
-        secants, ones = Secants.empty(start.coordinates), torch.ones_like(start.height)
-        heading = _heading(self._geometry(members, start), secants)
-        climbers = Climbers(members, heading, ones, 0 * members, ones.bool(), secants)
-        return self.ledger.retire(climbers, self._verdict(climbers))
+    def begin(self, members: Tensor, start: Point) -> LBFGSState:
+        history, ones = (
+            LBFGSHistory.empty(start.coordinates),
+            torch.ones_like(start.objective_value),
+        )
+        search = _search_direction(self._preconditioner(members, start), history)
+        running = LBFGSState(members, search, ones, 0 * members, ones.bool(), history)
+        return self.trace.retire(running, self._convergence(running))
 
-    def step(self, climbers: Climbers) -> Climbers:
+    def step(self, running: LBFGSState) -> LBFGSState:
         """One pass for every climber. Returns those that go on."""
-        members, old = climbers.members, climbers.heading
-        trial = old.coordinates + climbers.length[:, None] * old.direction
-        trial, inside = self.terrain.inside(trial, old.mobility, old.touch)
-        point = self.terrain.surface.evaluate(trial, self.ledger.problem[members])
-        climbers, moved, stuck = _advance(climbers, self._geometry(members, point), inside)
-        self.ledger.move(members, point, moved, "quasi_newton")
-        status, gain = self._verdict(climbers), climbers.heading.gain
+        members, old = running.members, running.search
+        trial = old.coordinates + running.length[:, None] * old.direction
+        trial, inside = self.space.inside(trial, old.inverse_metric, old.active)
+        point = self.space.objective.evaluate(trial, self.trace.problem[members])
+        running, moved, stuck = _advance(running, self._preconditioner(members, point), inside)
+        self.trace.move(members, point, moved, "quasi_newton")
+        status, gain = self._convergence(running), running.search.gain
         # Dozens of steps that yield a sliver of what is predicted are a zigzag in a corner.
-        stuck |= self.ledger.recent_rise(members) < (gain / 100).clamp(max=_CLOSE_ENOUGH)
+        stuck |= self.trace.recent_rise(members) < (gain / 100).clamp(max=_CLOSE_ENOUGH)
         if stuck.any():
             close = gain < _CLOSE_ENOUGH + 10 * old.rounding
             status = torch.where(
@@ -98,25 +101,29 @@ class Ascent:
             seen = self.watch(members, point, gain)
             heeded = moved & (seen != Status.RUNNING) & (status != Status.CONVERGED)
             status = torch.where(heeded, seen, status)
-        return self.ledger.retire(climbers, status)
+        return self.trace.retire(running, status)
 
-    def _geometry(self, members: Tensor, point: Point) -> Geometry:
-        return Geometry(self.terrain, point, None if self.frozen is None else self.frozen[members])
+    def _preconditioner(self, members: Tensor, point: Point) -> Preconditioner:
+        return Preconditioner(
+            self.space, point, None if self.frozen is None else self.frozen[members]
+        )
 
-    def _verdict(self, climbers: Climbers) -> Tensor:
-        capped = (self.ledger.iterations[climbers.members] >= self.max_iter) * Status.MAX_ITER
-        return torch.where(climbers.heading.gain <= self.tol, Status.CONVERGED, capped)
+    def _convergence(self, running: LBFGSState) -> Tensor:
+        capped = (self.trace.iterations[running.members] >= self.max_iter) * Status.MAX_ITER
+        return torch.where(running.search.gain <= self.tol, Status.CONVERGED, capped)
 
 
 def _advance(
-    climbers: Climbers, geometry: Geometry, inside: Tensor
-) -> tuple[Climbers, Tensor, Tensor]:
+    running: LBFGSState, preconditioner: Preconditioner, inside: Tensor
+) -> tuple[LBFGSState, Tensor, Tensor]:
     """Judge the trial points. Returns the climbers, who moved, and who can go no further."""
-    old, point, length = climbers.heading, geometry.point, climbers.length
+    old, point, length = running.search, preconditioner.point, running.length
     step = point.coordinates - old.coordinates
-    before, after = vecdot(step, old.gradient), vecdot(step, geometry.gradient)
-    rise = point.height - old.height
-    valid = inside & point.height.isfinite() & (point.statistics.degenerate == old.degenerate)
+    before, after = vecdot(step, old.gradient), vecdot(step, preconditioner.gradient)
+    rise = point.objective_value - old.objective_value
+    valid = (
+        inside & point.objective_value.isfinite() & (point.statistics.degenerate == old.degenerate)
+    )
     # Where rounding hides the rise, the slopes at the two ends of the step still show it.
     hidden = (before < 10 * old.rounding) & (rise >= -old.rounding) & (after.abs() < 0.9 * before)
     moved = valid & (before > 0) & ((rise >= _SUFFICIENT * before) | hidden)
@@ -124,34 +131,34 @@ def _advance(
     arrived = moved | restarted
 
     curved = moved & (before - after > 1e-10 * before)
-    change = (old.gradient - geometry.gradient).where(curved[:, None], 0)
-    secants = climbers.secants.remember(step.where(curved[:, None], 0), change, restarted)
-    heading = choose(arrived, _heading(geometry, secants), old)
+    change = (old.gradient - preconditioner.gradient).where(curved[:, None], 0)
+    history = running.history.remember(step.where(curved[:, None], 0), change, restarted)
+    search = choose(arrived, _search_direction(preconditioner, history), old)
 
     # After a step along which the slope did not fall, stride further. After a failed one, go to
     # the top of the parabola through what is known.
     stride = torch.where(moved & ~curved, (3 * length).clamp(min=1), 1)
     shrink = torch.where(valid, before / (2 * (before - rise)), 0.25).nan_to_num(0.25)
     length = torch.where(arrived, stride, length * shrink.clamp(0.1, 0.5))
-    failures = torch.where(arrived, 0, climbers.failures + 1)
+    failures = torch.where(arrived, 0, running.failures + 1)
     futile = (failures > 2) & (length * old.gain < 1e-3 * old.rounding)
     exhausted = futile | (failures > _RETRIES)
-    fresh = restarted | (climbers.fresh & ~moved)
+    fresh = restarted | (running.fresh & ~moved)
     length = length.masked_fill(exhausted, 0)
-    climbers = Climbers(climbers.members, heading, length, failures, fresh, secants)
-    return climbers, moved, exhausted & fresh
+    running = LBFGSState(running.members, search, length, failures, fresh, history)
+    return running, moved, exhausted & fresh
 
 
-def _heading(geometry: Geometry, secants: Secants) -> Heading:
-    point, direction = geometry.point, secants.direction(geometry)
-    return Heading(
+def _search_direction(preconditioner: Preconditioner, history: LBFGSHistory) -> SearchDirection:
+    point, direction = preconditioner.point, history.direction(preconditioner)
+    return SearchDirection(
         point.coordinates,
-        point.height,
-        geometry.terrain.surface.rounding(point),
+        point.objective_value,
+        preconditioner.space.objective.rounding(point),
         point.statistics.degenerate,
-        geometry.gradient,
+        preconditioner.gradient,
         direction,
-        (vecdot(direction, geometry.gradient) / 2).abs().nan_to_num(torch.inf),
-        geometry.mobility,
-        geometry.touch,
+        (vecdot(direction, preconditioner.gradient) / 2).abs().nan_to_num(torch.inf),
+        preconditioner.inverse_metric,
+        preconditioner.active,
     )

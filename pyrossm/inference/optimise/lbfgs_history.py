@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyrossm.inference.optimise.preconditioner import Geometry
+from pyrossm.inference.optimise.preconditioner import Preconditioner
 
 
 def capacity(size: int) -> int:
     return min(200, 3 * size)
 
 
-class Secants(NamedTuple):
+class LBFGSHistory(NamedTuple):
     """Pairs of a step and the fall in the gradient over it, oldest first. A zero pair is idle."""
 
     steps: Tensor  # (batch, slots, size)
@@ -26,12 +26,12 @@ class Secants(NamedTuple):
     used: Tensor  # (batch,): the slots filled, the same for all
 
     @classmethod
-    def empty(cls, like: Tensor) -> "Secants":
+    def empty(cls, like: Tensor) -> "LBFGSHistory":
         batch, size = like.shape
         steps, used = like.new_zeros(batch, 0, size), like.new_zeros(batch, dtype=torch.int64)
         return cls(steps, steps, like.new_zeros(batch, 0, 0), used)
 
-    def remember(self, step: Tensor, change: Tensor, forget: Tensor) -> "Secants":
+    def remember(self, step: Tensor, change: Tensor, forget: Tensor) -> "LBFGSHistory":
         """Add a pair in place, after emptying the memory of the members in `forget`."""
         steps, changes, products, _ = self
         used, most = int(self.used[0]), capacity(step.shape[1])
@@ -44,24 +44,24 @@ class Secants(NamedTuple):
             steps[forget], changes[forget], products[forget] = 0, 0, 0
         steps[:, used], changes[:, used] = step, change
         products[:, : used + 1, used] = _times(steps[:, : used + 1], change)
-        return Secants(steps, changes, products, torch.full_like(self.used, used + 1))
+        return LBFGSHistory(steps, changes, products, torch.full_like(self.used, used + 1))
 
-    def direction(self, geometry: Geometry) -> Tensor:
+    def direction(self, preconditioner: Preconditioner) -> Tensor:
         """The two-loop recursion, each loop written as one triangular solve."""
         used = int(self.used[0]) if len(self.used) else 0
         if not used:
-            return geometry.solve(geometry.gradient)
+            return preconditioner.solve(preconditioner.gradient)
         steps, changes = self.steps[:, :used], self.changes[:, :used]
         products = self.products[:, :used, :used]
-        if geometry.blocked:
-            steps, changes = geometry.tangent(steps), geometry.along(changes)
+        if preconditioner.blocked:
+            steps, changes = preconditioner.tangent(steps), preconditioner.along(changes)
             usable = (torch.linalg.vecdot(steps, changes) > 0)[..., None]
             steps, changes = steps * usable, changes * usable
             products = steps @ changes.mT
         curvatures = products.diagonal(dim1=1, dim2=2)
         products = products + torch.diag_embed(curvatures == 0)
-        first = _substitute(products, _times(steps, geometry.gradient), upper=True)
-        inner = geometry.solve(geometry.gradient - _times(changes.mT, first))
+        first = _substitute(products, _times(steps, preconditioner.gradient), upper=True)
+        inner = preconditioner.solve(preconditioner.gradient - _times(changes.mT, first))
         second = _substitute(products.mT, curvatures * first - _times(changes, inner), upper=False)
         return inner + _times(steps.mT, second)
 

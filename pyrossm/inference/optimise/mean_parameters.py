@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
-from pyrossm.inference.objective import Likelihood, Point, Surface
-from pyrossm.inference.optimise.preconditioner import Geometry, Terrain
+from pyrossm.inference.objective import Likelihood, Objective, Point
+from pyrossm.inference.optimise.preconditioner import Preconditioner, SearchSpace
 from pyrossm.inference.pytree import choose
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _MEANS = ("m0", "drift", "offset", "B", "D")
 MOST_MEANS = 48
 
 
-def _mean_parameters(layout: Layout) -> Tensor:
+def _mean_parameters(parameterisation: LinearParameterisation) -> Tensor:
     """Parameters in which the log-likelihood is exactly quadratic, the levels first."""
-    others = torch.cat([t.parameter for name, t in layout.terms.items() if name not in _MEANS])
+    others = torch.cat(
+        [t.parameter for name, t in parameterisation.terms.items() if name not in _MEANS]
+    )
     chosen = others[:0]
     for name in _MEANS:
-        mine = layout.parameters_of(name)
+        mine = parameterisation.parameters_of(name)
         more = torch.cat([chosen, mine[~torch.isin(mine, others)]]).unique()
         chosen = more if len(more) <= MOST_MEANS else chosen
     return chosen
@@ -30,13 +32,13 @@ def solve_means(likelihood: Likelihood, point: Point, kept: Tensor | None = None
     The gradient is linear in them, so its differences give the exact Hessian. `kept` marks
     the values (batch, size) that must stay.
     """
-    layout = likelihood.layout
-    at = _mean_parameters(layout)
+    parameterisation = likelihood.parameterisation
+    at = _mean_parameters(parameterisation)
     movable = torch.zeros_like(point.values, dtype=torch.bool).index_fill(1, at, True)
     movable = movable if kept is None else movable & ~kept
     if not movable.any():
         return point
-    curvature = Geometry(Terrain(likelihood), point).curvature
+    curvature = Preconditioner(SearchSpace(likelihood), point).curvature
     assert curvature is not None
     diagonal = curvature.diagonal()[:, at]
     unit = torch.where((diagonal > 0) & movable[:, at], diagonal.rsqrt(), 0).nan_to_num(0, 0)
@@ -57,14 +59,14 @@ def solve_means(likelihood: Likelihood, point: Point, kept: Tensor | None = None
         step = torch.linalg.solve_ex(fall + floor, point.score[:, at] * unit).result * unit
         values = point.values.index_add(1, at, step.nan_to_num(0, 0, 0))
         coordinates = torch.where(
-            movable, make_feasible(layout, values, movable), point.coordinates
+            movable, make_feasible(parameterisation, values, movable), point.coordinates
         )
         trial = likelihood.evaluate(coordinates, point.problem)
-        point = choose(trial.height > point.height, trial, point)
+        point = choose(trial.objective_value > point.objective_value, trial, point)
     return point
 
 
-class Concentrated(Surface):
+class Concentrated(Objective):
     """The likelihood with the mean parameters at their maximum wherever it is evaluated.
 
     This is variable projection (Golub and Pereyra 1973). It costs a pass for each such parameter,
@@ -72,7 +74,7 @@ class Concentrated(Surface):
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        super().__init__(likelihood.layout, likelihood.series.device)
+        super().__init__(likelihood.parameterisation, likelihood.series.device)
         self.likelihood, self.eps = likelihood, likelihood.eps
 
     def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:

@@ -10,11 +10,11 @@ from pyrossm.inference.em.step import TextbookEM, open_with_em
 from pyrossm.inference.objective import Likelihood, Point
 from pyrossm.inference.optimise.boundary import on_boundary, settle
 from pyrossm.inference.optimise.checkpoint import Checkpoint
-from pyrossm.inference.optimise.lbfgs import Ascent, Climbers
-from pyrossm.inference.optimise.preconditioner import Terrain
+from pyrossm.inference.optimise.lbfgs import LBFGS, LBFGSState
+from pyrossm.inference.optimise.preconditioner import SearchSpace
 from pyrossm.inference.optimise.root_monitor import RootMonitor
-from pyrossm.inference.optimise.trace import Ledger, Status
-from pyrossm.inference.optimise.unbounded import Collapse
+from pyrossm.inference.optimise.trace import Status, Trace
+from pyrossm.inference.optimise.unbounded import UnboundedCheck
 from pyrossm.inference.options import Settings
 from pyrossm.inference.pytree import leaves, rebuild, take, where_true
 from pyrossm.inference.starts.data_summary import summarise
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     """The result for each problem."""
 
     coordinates: Tensor  # (problems, size)
-    height: Tensor
+    objective_value: Tensor
     status: Tensor
     iterations: Tensor
     history: Tensor  # (problems, most iterations)
@@ -54,10 +54,12 @@ class Outcome(NamedTuple):
     steps: Tensor  # (problems, kinds of step)
     maxima: Tensor  # (problems, starts): the distinct ones, highest first, then -inf
     boundary: Tensor  # (problems, size)
-    collapsed: Tensor  # (problems, N): the columns that it, or else some start, fitted exactly
+    unbounded_columns: (
+        Tensor  # (problems, N): the columns that it, or else some start, fitted exactly
+    )
 
 
-class Search:
+class Multistart:
     """The ledger holds `settings.starts` consecutive members for each problem."""
 
     def __init__(
@@ -66,29 +68,29 @@ class Search:
         settings: Settings,
         problems: Tensor,
         preset: tuple[Tensor, Tensor],
-        report: Callable[[Ledger], None],
+        report: Callable[[Trace], None],
     ) -> None:
         self.likelihood, self.settings, self.report = likelihood, settings, report
-        self.terrain, self.starts = Terrain(likelihood), settings.starts
+        self.space, self.starts = SearchSpace(likelihood), settings.starts
         summary = summarise(likelihood, problems)
         self.start = starting_point(
             likelihood, summary, problems, preset, self.starts, settings.seed
         )
-        self.ledger = Ledger(self.start)
+        self.trace = Trace(self.start)
         typical = summary.typical.repeat_interleave(self.starts, 0)
-        self.collapse = Collapse(likelihood, self.start, typical)
-        self.pace = torch.full_like(self.start.height, -torch.inf)
-        self.monitor = RootMonitor(likelihood, self.ledger, settings.max_iter)
-        self.limits = self.ledger, settings.tol, settings.max_iter, self._watch
+        self.unbounded_check = UnboundedCheck(likelihood, self.start, typical)
+        self.finishing_value = torch.full_like(self.start.objective_value, -torch.inf)
+        self.monitor = RootMonitor(likelihood, self.trace, settings.max_iter)
+        self.limits = self.trace, settings.tol, settings.max_iter, self._watch
 
     def run(self, checkpoint: Checkpoint | None) -> Outcome:
-        ledger, settings = self.ledger, self.settings
-        members = ledger.running()
+        trace, settings = self.trace, self.settings
+        members = trace.running()
         if len(members):
             point = take(self.start, members)
             if settings.method == "em" and not settings.textbook:
-                point = open_with_em(self.terrain, ledger, members, point, settings.max_iter)
-            method: Any = (TextbookEM if settings.textbook else Ascent)(self.terrain, *self.limits)
+                point = open_with_em(self.space, trace, members, point, settings.max_iter)
+            method: Any = (TextbookEM if settings.textbook else LBFGS)(self.space, *self.limits)
             active = self._resume(checkpoint, method.begin(members, point))
             while len(active.members):
                 active = method.step(active)
@@ -98,41 +100,52 @@ class Search:
                     checkpoint.save("climb", self._state(active))
             self._finish(members)
             if not settings.textbook and len(members := self._wrongly_dropped()):
-                self._climb_on(members, self.terrain, self._evaluate(members))
+                self._resume_lbfgs(members, self.space, self._evaluate(members))
                 self._finish(members)
         return self._outcome()
 
     def _state(self, active: Any) -> dict[str, Tensor]:
-        own = leaves((self.pace, self.collapse.columns, active))
-        state = self.ledger.state() | {str(k): x for k, x in enumerate(own)}
+        own = leaves((self.finishing_value, self.unbounded_check.columns, active))
+        state = self.trace.state() | {str(k): x for k, x in enumerate(own)}
         return {key: x.clone(memory_format=torch.contiguous_format) for key, x in state.items()}
 
     def _resume(self, checkpoint: Checkpoint | None, active: Any) -> Any:
         """The climb where a checkpoint left it, if that is of these problems."""
         state = None if checkpoint is None else checkpoint.load("climb")
-        if state is None or not state["problem"].equal(self.ledger.problem.cpu()):
+        if state is None or not state["problem"].equal(self.trace.problem.cpu()):
             return active
-        saved = (state[key].to(self.pace.device) for key in ("coordinates", "problem", "height"))
+        saved = (
+            state[key].to(self.finishing_value.device)
+            for key in ("coordinates", "problem", "objective_value")
+        )
         if not still_holds(self.likelihood, *saved):
             return active
-        self.ledger.restore(state)
-        own = [state[str(k)].to(self.pace.device) for k in range(2 + len(leaves(active)))]
-        self.pace, self.collapse.columns = own[:2]
+        self.trace.restore(state)
+        own = [
+            state[str(k)].to(self.finishing_value.device) for k in range(2 + len(leaves(active)))
+        ]
+        self.finishing_value, self.unbounded_check.columns = own[:2]
         return rebuild(active, own[2:])
 
     def _watch(self, members: Tensor, point: Point, gain: Tensor) -> Tensor:
         """Stop the members that are collapsing, cannot catch up, or trail another to its top."""
-        self.report(self.ledger)
-        status = self.collapse.certain(members, point) * Status.UNBOUNDED
+        self.report(self.trace)
+        status = self.unbounded_check.certain(members, point) * Status.UNBOUNDED
         if self.starts == 1:
             return status
-        height = self.ledger.height[members]
-        self.pace[members] = torch.where(gain < _NEARLY_THERE, height, -torch.inf)
-        pace = self.pace.masked_fill(self.ledger.status > Status.CONVERGED, -torch.inf)
-        ahead = pace.view(-1, self.starts).amax(1)[members // self.starts] - height
+        objective_value = self.trace.objective_value[members]
+        self.finishing_value[members] = torch.where(
+            gain < _NEARLY_THERE, objective_value, -torch.inf
+        )
+        finishing_value = self.finishing_value.masked_fill(
+            self.trace.status > Status.CONVERGED, -torch.inf
+        )
+        ahead = (
+            finishing_value.view(-1, self.starts).amax(1)[members // self.starts] - objective_value
+        )
         hopeless = ahead > _OPTIMISM * gain.clamp(min=_NEARLY_THERE) + _BEHIND
-        hopeless &= (gain >= _NEARLY_THERE) | (self.ledger.iterations[members] > _PROMPT)
-        hopeless |= ahead > _PATIENCE * self.ledger.recent_rise(members) + DISTINCT
+        hopeless &= (gain >= _NEARLY_THERE) | (self.trace.iterations[members] > _PROMPT)
+        hopeless |= ahead > _PATIENCE * self.trace.recent_rise(members) + DISTINCT
         trailing = (ahead > 0) & (ahead < DISTINCT) & (gain < DISTINCT)
         return status.masked_fill(
             (hopeless | trailing) & (status == Status.RUNNING), Status.DROPPED
@@ -140,125 +153,138 @@ class Search:
 
     def _finish(self, members: Tensor) -> None:
         """Look again at where each climb ended: is it collapsing, or next to a zero variance?"""
-        ledger, settings = self.ledger, self.settings
+        trace, settings = self.trace, self.settings
         careful, ended = self.monitor.careful(), members[self._ended(members)]
         if self.monitor.may_stop and len(ended) and not settings.textbook:
             aside = ended[self.monitor.needs_care(ended)]
             if len(aside):
-                self._climb_on(aside, careful, self.monitor.inside_circle(aside, careful))
+                self._resume_lbfgs(aside, careful, self.monitor.inside_circle(aside, careful))
         for _ in range(_SETTLING_ROUNDS):
-            status = ledger.status[members]
+            status = trace.status[members]
             members = members[(status != Status.DROPPED) & (status != Status.UNBOUNDED)]
             if not len(members):
                 return
             point = self._evaluate(members)
-            found = self.collapse.likely(members, point, ledger.status[members] == Status.CONVERGED)
-            ledger.status[members[found]] = Status.UNBOUNDED
+            found = self.unbounded_check.likely(
+                members, point, trace.status[members] == Status.CONVERGED
+            )
+            trace.status[members[found]] = Status.UNBOUNDED
             chosen = where_true(self._ended(members))
             if settings.textbook or not len(chosen):
                 return
-            point, changed = settle(self.terrain, ledger, members[chosen], take(point, chosen))
+            point, changed = settle(self.space, trace, members[chosen], take(point, chosen))
             members, point = members[chosen][changed], take(point, where_true(changed))
             if len(members):
-                passes, near = ledger.passes[members], self.monitor.needs_care(members)
-                for terrain, rows in ((self.terrain, ~near), (careful, near)):
-                    self._climb_on(members[rows], terrain, take(point, where_true(rows)))
-                members = members[ledger.passes[members] > passes]
+                passes, near = trace.passes[members], self.monitor.needs_care(members)
+                for space, rows in ((self.space, ~near), (careful, near)):
+                    self._resume_lbfgs(members[rows], space, take(point, where_true(rows)))
+                members = members[trace.passes[members] > passes]
 
     def _evaluate(self, members: Tensor) -> Point:
-        ledger = self.ledger
-        ledger.passes[members] += 1
-        return self.likelihood.evaluate(ledger.coordinates[members], ledger.problem[members])
+        trace = self.trace
+        trace.passes[members] += 1
+        return self.likelihood.evaluate(trace.coordinates[members], trace.problem[members])
 
     def _ended(self, members: Tensor) -> Tensor:
         """Which of them stopped by themselves, with iterations to spare."""
-        status = self.ledger.status[members]
+        status = self.trace.status[members]
         ended = (status == Status.CONVERGED) | (status == Status.STALLED)
-        return ended & (self.ledger.iterations[members] < self.settings.max_iter)
+        return ended & (self.trace.iterations[members] < self.settings.max_iter)
 
-    def _climb_on(self, members: Tensor, terrain: Terrain, point: Point) -> None:
+    def _resume_lbfgs(self, members: Tensor, space: SearchSpace, point: Point) -> None:
         """Take up again the climbs of `members`, which are at `point`."""
         if not len(members):
             return
-        ledger, ascent = self.ledger, Ascent(terrain, *self.limits)
-        ledger.status[members] = Status.RUNNING
-        climbers = ascent.begin(members, point)
-        while len(climbers.members):
-            climbers = self.monitor.check(ascent.step(climbers), careful=True)
-            if terrain.near_circle:
-                climbers = ledger.retire(climbers, self._outrun(climbers) * Status.DROPPED)
+        trace, lbfgs = self.trace, LBFGS(space, *self.limits)
+        trace.status[members] = Status.RUNNING
+        running = lbfgs.begin(members, point)
+        while len(running.members):
+            running = self.monitor.check(lbfgs.step(running), careful=True)
+            if space.near_circle:
+                running = trace.retire(running, self._falls_behind(running) * Status.DROPPED)
 
     def _leaders(self) -> tuple[Tensor, Tensor]:
         """For each member, the height and the position of its problem's highest converged start."""
-        ledger = self.ledger
-        heights = ledger.height.masked_fill(ledger.status != Status.CONVERGED, -torch.inf)
-        height, start = heights.view(-1, self.starts).max(1)
-        leader = start + ledger.members[:: self.starts]
-        return height.repeat_interleave(self.starts), leader.repeat_interleave(self.starts)
+        trace = self.trace
+        objective_values = trace.objective_value.masked_fill(
+            trace.status != Status.CONVERGED, -torch.inf
+        )
+        objective_value, start = objective_values.view(-1, self.starts).max(1)
+        leader = start + trace.members[:: self.starts]
+        return objective_value.repeat_interleave(self.starts), leader.repeat_interleave(self.starts)
 
-    def _outrun(self, climbers: Climbers) -> Tensor:
+    def _falls_behind(self, running: LBFGSState) -> Tensor:
         """Steps near the unit circle are dear, so there a start that trails is given up sooner."""
-        ledger, members = self.ledger, climbers.members
-        height, leader = (x[members] for x in self._leaders())
-        behind = height - ledger.height[members]
-        slow = ledger.passes[members] > _CRAWL * ledger.passes[leader].clamp(min=100)
-        return (slow & (behind > 0)) | (behind > _BEHIND + 30 * climbers.heading.gain)
+        trace, members = self.trace, running.members
+        objective_value, leader = (x[members] for x in self._leaders())
+        behind = objective_value - trace.objective_value[members]
+        slow = trace.passes[members] > _CRAWL * trace.passes[leader].clamp(min=100)
+        return (slow & (behind > 0)) | (behind > _BEHIND + 30 * running.search.gain)
 
     def _wrongly_dropped(self) -> Tensor:
         """Those given up for a start that then collapsed, which no true maximum lies above."""
-        ledger = self.ledger
-        collapsed = (ledger.status == Status.UNBOUNDED).view(-1, self.starts).any(1)
-        dropped = (ledger.status == Status.DROPPED) & collapsed.repeat_interleave(self.starts)
-        return ledger.members[dropped & (ledger.height > self._leaders()[0] + DISTINCT)]
+        trace = self.trace
+        unbounded_columns = (trace.status == Status.UNBOUNDED).view(-1, self.starts).any(1)
+        dropped = (trace.status == Status.DROPPED) & unbounded_columns.repeat_interleave(
+            self.starts
+        )
+        return trace.members[dropped & (trace.objective_value > self._leaders()[0] + DISTINCT)]
 
     def _best(self) -> Tensor:
         """The member to report for each problem."""
-        ledger = self.ledger
-        status, height = (x.view(-1, self.starts) for x in (ledger.status, ledger.height))
+        trace = self.trace
+        status, objective_value = (
+            x.view(-1, self.starts) for x in (trace.status, trace.objective_value)
+        )
         converged, unbounded = status == Status.CONVERGED, status == Status.UNBOUNDED
         # A start that fits a few cells exactly is an artefact, and any true maximum is preferred.
         # One that fits a whole column shows that the model does not suit the data.
-        sound = converged | ((status == Status.MAX_ITER) & self.pace.view_as(status).isfinite())
-        lead = height - height.masked_fill(~sound, -torch.inf).amax(1, keepdim=True)
-        artefact = ~self.collapse.wholesale(lead.flatten()).view_as(status)
+        sound = converged | (
+            (status == Status.MAX_ITER) & self.finishing_value.view_as(status).isfinite()
+        )
+        lead = objective_value - objective_value.masked_fill(~sound, -torch.inf).amax(
+            1, keepdim=True
+        )
+        artefact = ~self.unbounded_check.wholesale(lead.flatten()).view_as(status)
         rank = torch.where(unbounded, torch.where(artefact, 0, 2), 1)
         rank = rank.masked_fill(status == Status.DROPPED, -1)
-        merit = height + DISTINCT * converged
+        merit = objective_value + DISTINCT * converged
         merit = merit.masked_fill(rank < rank.amax(1, keepdim=True), -torch.inf)
         tied = merit >= merit.amax(1, keepdim=True) - max(100 * self.settings.tol, 1e-9)
-        return tied.int().argmax(1) + ledger.members[:: self.starts]
+        return tied.int().argmax(1) + trace.members[:: self.starts]
 
     def _outcome(self) -> Outcome:
-        ledger, best = self.ledger, self._best()
-        if (
-            len(tops := best[ledger.status[best] == Status.CONVERGED])
-            and not self.settings.textbook
-        ):
+        trace, best = self.trace, self._best()
+        if len(tops := best[trace.status[best] == Status.CONVERGED]) and not self.settings.textbook:
             self.monitor.invert(tops, INVERTIBLE)
-        maxima = ledger.height.masked_fill(ledger.status != Status.CONVERGED, -torch.inf)
+        maxima = trace.objective_value.masked_fill(trace.status != Status.CONVERGED, -torch.inf)
         maxima = maxima.view(-1, self.starts).sort(1, descending=True).values
         repeated = maxima[:, :-1] - maxima[:, 1:] < max(DISTINCT, 100 * self.settings.tol)
         maxima[:, 1:] = maxima[:, 1:].masked_fill(repeated, -torch.inf)
-        collapsed = self.collapse.columns & (ledger.status == Status.UNBOUNDED)[:, None]
-        anywhere = collapsed.unflatten(0, (-1, self.starts)).any(1)
+        unbounded_columns = (
+            self.unbounded_check.columns & (trace.status == Status.UNBOUNDED)[:, None]
+        )
+        anywhere = unbounded_columns.unflatten(0, (-1, self.starts)).any(1)
         return Outcome(
-            ledger.coordinates[best],
-            ledger.height[best],
-            ledger.status[best],
-            ledger.iterations[best],
-            ledger.history(best),
-            ledger.passes.view(-1, self.starts).sum(1),
-            ledger.steps[best],
+            trace.coordinates[best],
+            trace.objective_value[best],
+            trace.status[best],
+            trace.iterations[best],
+            trace.history(best),
+            trace.passes.view(-1, self.starts).sum(1),
+            trace.steps[best],
             maxima.sort(1, descending=True).values,
-            on_boundary(self.likelihood.layout, ledger.coordinates[best]),
-            torch.where(collapsed[best].any(1, keepdim=True), collapsed[best], anywhere),
+            on_boundary(self.likelihood.parameterisation, trace.coordinates[best]),
+            torch.where(
+                unbounded_columns[best].any(1, keepdim=True), unbounded_columns[best], anywhere
+            ),
         )
 
 
 def still_holds(
-    likelihood: Likelihood, coordinates: Tensor, problem: Tensor, height: Tensor
+    likelihood: Likelihood, coordinates: Tensor, problem: Tensor, objective_value: Tensor
 ) -> bool:
     """Whether a checkpoint's coordinates give its heights. They do not if it was written when
     those coordinates meant other values, as for a covariance block with repeated rows."""
-    found = likelihood.evaluate(coordinates, problem).height
-    return bool(found.isclose(height, rtol=1e-2, atol=1e-2).all())
+    found = likelihood.evaluate(coordinates, problem).objective_value
+    return bool(found.isclose(objective_value, rtol=1e-2, atol=1e-2).all())

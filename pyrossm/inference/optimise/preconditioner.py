@@ -11,9 +11,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyrossm.inference.objective import Point, Surface
-from pyrossm.inference.optimise.cholesky import BlockRoots, Local, VarianceRoots, root_groups, roots
-from pyrossm.model.parameterisation.constraints import TOUCHING, Walls, normal_map
+from pyrossm.inference.objective import Objective, Point
+from pyrossm.inference.optimise.cholesky import (
+    CholeskyFactor,
+    Local,
+    VarianceFactors,
+    factor_groups,
+    factors,
+)
+from pyrossm.model.parameterisation.constraints import ACTIVE, Constraints, multiplier_map
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
 from pyrossm.model.parameterisation.normal_equations import Curvature
 
@@ -21,62 +27,68 @@ NEAR_CIRCLE = 1 - 1e-3
 """The modulus of a stationary root beyond which a climb needs the unit circle as a wall."""
 
 
-class Terrain:
+class SearchSpace:
     """The parts that are the same at every point."""
 
-    def __init__(self, surface: Surface) -> None:
-        self.surface, self.layout = surface, surface.layout
-        self.plain = surface.regressions.plain
-        self.roots = root_groups(self.layout)
-        like = self.layout.fixed["A"]
-        self.low = torch.cat([group.domain.low for group in self.layout.groups]).to(like)
-        self.high = torch.cat([group.domain.high for group in self.layout.groups]).to(like)
-        self.boxed = any(group.domain.boxed for group in self.layout.groups)
-        self.walls = self.layout.walls or None
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.parameterisation = objective, objective.parameterisation
+        self.unfactored = objective.regressions.unfactored
+        self.factors = factor_groups(self.parameterisation)
+        like = self.parameterisation.fixed["A"]
+        self.low = torch.cat([group.domain.low for group in self.parameterisation.groups]).to(like)
+        self.high = torch.cat([group.domain.high for group in self.parameterisation.groups]).to(
+            like
+        )
+        self.boxed = any(group.domain.boxed for group in self.parameterisation.groups)
+        self.constraints = self.parameterisation.constraints or None
         self.near_circle = False
 
-    def with_circle(self) -> "Terrain":
-        """The same with the unit circle as a wall; see `Walls.with_circle`."""
-        other, walls = copy.copy(self), self.layout.walls.with_circle
-        other.walls, other.near_circle = walls or None, bool(walls.circle)
+    def with_circle(self) -> "SearchSpace":
+        """The same with the unit circle as a wall; see `Constraints.with_circle`."""
+        other, constraints = copy.copy(self), self.parameterisation.constraints.with_circle
+        other.constraints, other.near_circle = constraints or None, bool(constraints.circle)
         return other
 
     def inside(
-        self, coordinates: Tensor, mobility: Tensor, touch: Tensor | None
+        self, coordinates: Tensor, inverse_metric: Tensor, active: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Coordinates brought within the box and the walls, and where that worked."""
         if self.boxed:
             coordinates = coordinates.clamp(self.low, self.high)
-        if self.walls is None:
+        if self.constraints is None:
             return coordinates, torch.ones_like(coordinates[:, 0], dtype=torch.bool)
-        values, worked = self.walls.retract(self.layout.natural(coordinates), mobility, touch)
-        return torch.cat([values[:, : self.plain], coordinates[:, self.plain :]], 1), worked
+        values, worked = self.constraints.retract(
+            self.parameterisation.natural(coordinates), inverse_metric, active
+        )
+        return torch.cat(
+            [values[:, : self.unfactored], coordinates[:, self.unfactored :]], 1
+        ), worked
 
 
-class Geometry:
+class Preconditioner:
     """At one point. `gradient` is in coordinates, without the parts that constraints absorb."""
 
-    def __init__(self, terrain: Terrain, point: Point, frozen: Tensor | None = None) -> None:
-        self.terrain, self.point = terrain, point
+    def __init__(self, space: SearchSpace, point: Point, frozen: Tensor | None = None) -> None:
+        self.space, self.point = space, point
         x, gradient = point.coordinates, self._in_coordinates(point.score)
-        if terrain.boxed:
-            pressed = ((x <= terrain.low) & (gradient < 0)) | ((x >= terrain.high) & (gradient > 0))
+        if space.boxed:
+            pressed = ((x <= space.low) & (gradient < 0)) | ((x >= space.high) & (gradient > 0))
             frozen = pressed if frozen is None else frozen | pressed
         self.frozen = frozen if frozen is not None and frozen.any() else None
-        self.mobility, self.touch = x[:, :0], x[:, :0].bool()
-        if terrain.walls is not None:
-            self._meet_walls(terrain.walls, gradient)
+        self.inverse_metric, self.active = x[:, :0], x[:, :0].bool()
+        if space.constraints is not None:
+            self._find_active_constraints(space.constraints, gradient)
         self.gradient = self.along(gradient[:, None])[:, 0]
 
     def _in_coordinates(self, score: Tensor) -> Tensor:
-        x, terrain = self.point.coordinates, self.terrain
-        parts = [domain.pullback(x[:, at], score[:, at]) for at, domain in terrain.roots]
-        return torch.cat([score[:, : terrain.plain], *parts], 1)
+        x, space = self.point.coordinates, self.space
+        parts = [domain.pullback(x[:, at], score[:, at]) for at, domain in space.factors]
+        return torch.cat([score[:, : space.unfactored], *parts], 1)
 
     @cached_property
     def curvature(self) -> Curvature | None:
         """In the plain parameters."""
-        regressions, statistics = self.terrain.surface.regressions, self.point.statistics
+        regressions, statistics = self.space.objective.regressions, self.point.statistics
         sides = []
         for regression in regressions.with_coefficients:
             sums = regression.sums(statistics)
@@ -85,98 +97,108 @@ class Geometry:
             sums = regression.sums(statistics)
             count = sums.count.clamp(min=1).view(-1, *[1] * (sums.precision.ndim - 1))
             sides.append((sums.precision, sums.precision / (2 * count)))
-        if regressions.normal is None:
+        if regressions.normal_equations is None:
             return None
-        curvature = regressions.normal.curvature(sides)
-        if not self.terrain.layout.stationary or self.terrain.near_circle:
+        curvature = regressions.normal_equations.curvature(sides)
+        if not self.space.parameterisation.stationary or self.space.near_circle:
             return curvature
-        return curvature.stiffened(self.point.stiffness[:, : self.terrain.plain].square() / 2)
+        return curvature.plus_diagonal(
+            self.point.stationary_curvature[:, : self.space.unfactored].square() / 2
+        )
 
     @cached_property
-    def roots(self) -> list[VarianceRoots | BlockRoots]:
-        regressions, point = self.terrain.surface.regressions, self.point
-        if not self.terrain.roots:
+    def factors(self) -> list[VarianceFactors | CholeskyFactor]:
+        regressions, point = self.space.objective.regressions, self.point
+        if not self.space.factors:
             return []
         freedom = regressions.freedom(point.statistics).clamp(min=1)
         precision = regressions.precision(point.statistics)
-        if self.terrain.layout.stationary:
-            precision = precision + point.stiffness
+        if self.space.parameterisation.stationary:
+            precision = precision + point.stationary_curvature
         whole = (point.coordinates, point.score, precision, freedom)
-        return [roots(d, Local(*(x[:, at] for x in whole))) for at, d in self.terrain.roots]
+        return [factors(d, Local(*(x[:, at] for x in whole))) for at, d in self.space.factors]
 
     @property
     def blocked(self) -> bool:
         """Whether a bound or a wall restricts the moves of any member."""
-        return self.frozen is not None or bool(self.touch.any())
+        return self.frozen is not None or bool(self.active.any())
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The step (batch, size) that the curvature gives for a gradient from `along`."""
         step = self._solve(gradient)
-        if not self.terrain.near_circle:
+        if not self.space.near_circle:
             return step
         # P0 is stiff towards the circle only. As a diagonal, its stiffness would forbid a move
         # along the circle too, so here it is a term of low rank (Woodbury's formula).
-        stiff = self._in_coordinates(self.point.stiffness)[:, None]
-        stiff = self.along(torch.cat([stiff, self._contrasts], 1))
-        images = torch.stack([self._solve(one) for one in stiff.unbind(1)], 2)
-        inner = 2 * torch.eye(stiff.shape[1]).to(step) + stiff @ images
+        stationary_term = self._in_coordinates(self.point.stationary_curvature)[:, None]
+        stationary_term = self.along(torch.cat([stationary_term, self._contrasts], 1))
+        images = torch.stack([self._solve(one) for one in stationary_term.unbind(1)], 2)
+        inner = 2 * torch.eye(stationary_term.shape[1]).to(step) + stationary_term @ images
         return (
-            step - (images @ torch.linalg.solve_ex(inner, stiff @ step[..., None]).result)[..., 0]
+            step
+            - (images @ torch.linalg.solve_ex(inner, stationary_term @ step[..., None]).result)[
+                ..., 0
+            ]
         )
 
     def _solve(self, gradient: Tensor) -> Tensor:
-        plain, parts = self.terrain.plain, []
+        unfactored, parts = self.space.unfactored, []
         if self.curvature is not None:
-            frozen = None if self.frozen is None else self.frozen[:, :plain]
-            parts.append(self.curvature.solve(gradient[:, :plain], frozen))
-        for (at, _), group in zip(self.terrain.roots, self.roots, strict=True):
+            frozen = None if self.frozen is None else self.frozen[:, :unfactored]
+            parts.append(self.curvature.solve(gradient[:, :unfactored], frozen))
+        for (at, _), group in zip(self.space.factors, self.factors, strict=True):
             parts.append(group.solve(gradient[:, at]))
         return self.tangent(torch.cat(parts, 1)[:, None])[:, 0]
 
-    def _meet_walls(self, walls: Walls, gradient: Tensor) -> None:
+    def _find_active_constraints(self, constraints: Constraints, gradient: Tensor) -> None:
         """Find the walls that the gradient presses on: touched, with a positive multiplier."""
-        plain = self.terrain.plain
-        self.mobility = torch.zeros_like(gradient)
+        unfactored = self.space.unfactored
+        self.inverse_metric = torch.zeros_like(gradient)
         if self.curvature is not None:
             diagonal = self.curvature.diagonal()
-            self.mobility[:, :plain] = torch.where(diagonal > 0, 1 / diagonal, 0).nan_to_num(0, 0)
+            self.inverse_metric[:, :unfactored] = torch.where(
+                diagonal > 0, 1 / diagonal, 0
+            ).nan_to_num(0, 0)
         if self.frozen is not None:
-            self.mobility *= ~self.frozen
-        beyond, slopes = walls.measure(self.point.values)
-        held, touch = walls.held(beyond), beyond > -TOUCHING
-        self._face(slopes, touch)
-        self._face(slopes, touch & (held | ((self._normal @ gradient[..., None])[..., 0] >= 0)))
-        if self.terrain.near_circle:
-            circle = slice(-self.terrain.layout.states, None)
-            self._contrasts = _contrasts(beyond[:, circle], slopes[:, circle])
+            self.inverse_metric *= ~self.frozen
+        violation, gradients = constraints.measure(self.point.values)
+        held, active = constraints.held(violation), violation > -ACTIVE
+        self._activate(gradients, active)
+        self._activate(
+            gradients, active & (held | ((self._normal @ gradient[..., None])[..., 0] >= 0))
+        )
+        if self.space.near_circle:
+            circle = slice(-self.space.parameterisation.states, None)
+            self._contrasts = _contrasts(violation[:, circle], gradients[:, circle])
 
-    def _face(self, slopes: Tensor, touch: Tensor) -> None:
+    def _activate(self, gradients: Tensor, active: Tensor) -> None:
         """Take these walls as touched. `_normal` times a gradient gives their multipliers."""
-        self.touch, self.slopes = touch, slopes * touch[..., None]
-        self._normal = normal_map(self.slopes, self.mobility)
+        self.active, self.gradients = active, gradients * active[..., None]
+        self._normal = multiplier_map(self.gradients, self.inverse_metric)
 
     def along(self, gradients: Tensor) -> Tensor:
         """Gradients (batch, k, size) without what the bounds and the walls push back."""
-        if self.terrain.walls is not None:
-            gradients = gradients - gradients @ self._normal.mT @ self.slopes
+        if self.space.constraints is not None:
+            gradients = gradients - gradients @ self._normal.mT @ self.gradients
         return gradients if self.frozen is None else gradients.masked_fill(self.frozen[:, None], 0)
 
     def tangent(self, steps: Tensor) -> Tensor:
         """Steps (batch, k, size) turned along the bounds and walls: the transpose of `along`."""
         if self.frozen is not None:
             steps = steps.masked_fill(self.frozen[:, None], 0)
-        if self.terrain.walls is not None:
-            steps = steps - steps @ self.slopes.mT @ self._normal
+        if self.space.constraints is not None:
+            steps = steps - steps @ self.gradients.mT @ self._normal
         return steps
 
 
-def _contrasts(beyond: Tensor, slopes: Tensor) -> Tensor:
+def _contrasts(violation: Tensor, gradients: Tensor) -> Tensor:
     """Where several roots are near the unit circle, the gradient (batch, k, size) in the log of
     each one's distance, less their mean. The point's stiffness covers only that mean."""
-    near = beyond > 10 * (NEAR_CIRCLE - 1)
+    near = violation > 10 * (NEAR_CIRCLE - 1)
     count = near.sum(1)[:, None, None]
     rates = (
-        slopes.nan_to_num(0, 0, 0) * (near / (1 - LARGEST_ROOT - beyond.clamp(max=0)))[..., None]
+        gradients.nan_to_num(0, 0, 0)
+        * (near / (1 - LARGEST_ROOT - violation.clamp(max=0)))[..., None]
     )
     contrasts = (rates - rates.sum(1, keepdim=True) / count.clamp(min=1)) * near[..., None]
     return contrasts[:, (near & (count[..., 0] > 1)).any(0)]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.objective import Point
-from pyrossm.inference.pytree import Tree, take, where_true
+from pyrossm.inference.pytree import Pytree, take, where_true
 
 
 class Status(IntEnum):
@@ -32,18 +32,23 @@ Watch = Callable[[Tensor, Point, Tensor], Tensor]
 """From members, their points and their predicted gains to a status for each."""
 
 
-class Ledger:
+class Trace:
     """Methods take `members`, positions in this ledger, and one row of each argument for each."""
 
     def __init__(self, start: Point) -> None:
         self.problem = start.problem
-        self.coordinates, self.height = start.coordinates.clone(), start.height.clone()
-        self.members = torch.arange(len(self.height), device=self.height.device)
-        self.status = torch.where(start.height.isfinite(), Status.RUNNING, Status.NO_DENSITY)
+        self.coordinates, self.objective_value = (
+            start.coordinates.clone(),
+            start.objective_value.clone(),
+        )
+        self.members = torch.arange(len(self.objective_value), device=self.objective_value.device)
+        self.status = torch.where(
+            start.objective_value.isfinite(), Status.RUNNING, Status.NO_DENSITY
+        )
         self.iterations = torch.zeros_like(self.members)
         self.passes = torch.ones_like(self.members)
         self.steps = self.members.new_zeros(len(self.members), len(STEPS))
-        self._history = self.height.new_zeros(len(self.members), 16)
+        self._history = self.objective_value.new_zeros(len(self.members), 16)
 
     def state(self) -> dict[str, Tensor]:
         return dict(vars(self))
@@ -54,7 +59,7 @@ class Ledger:
     def running(self) -> Tensor:
         return self.members[self.status == Status.RUNNING]
 
-    def retire(self, active: Tree, status: Tensor) -> Tree:
+    def retire(self, active: Pytree, status: Tensor) -> Pytree:
         """Note the status of `active.members`, and return those that are still running."""
         if not status.any():
             return active
@@ -64,13 +69,17 @@ class Ledger:
     def move(self, members: Tensor, point: Point, moved: Tensor, kind: str) -> None:
         """Count a pass for all of `members`, and an iteration for those that `moved`."""
         self.passes[members] += 1
-        coordinates, height = point.coordinates, point.height
+        coordinates, objective_value = point.coordinates, point.objective_value
         if not moved.all():
-            members, coordinates, height = members[moved], coordinates[moved], height[moved]
+            members, coordinates, objective_value = (
+                members[moved],
+                coordinates[moved],
+                objective_value[moved],
+            )
         done = self.iterations[members]
         if (done == self._history.shape[1]).any():
             self._history = self._history.repeat(1, 2)
-        self._history[members, done] = self.height[members] = height
+        self._history[members, done] = self.objective_value[members] = objective_value
         self.coordinates[members], self.iterations[members] = coordinates, done + 1
         self.count(members, kind)
 
@@ -80,9 +89,9 @@ class Ledger:
     def recent_rise(self, members: Tensor) -> Tensor:
         """The gain over the last few dozen iterations; inf before there have been that many."""
         if self._history.shape[1] <= _RECENT:
-            return torch.full_like(members, torch.inf, dtype=self.height.dtype)
+            return torch.full_like(members, torch.inf, dtype=self.objective_value.dtype)
         then = self.iterations[members] - 1 - _RECENT
-        rise = self.height[members] - self._history[members, then.clamp(min=0)]
+        rise = self.objective_value[members] - self._history[members, then.clamp(min=0)]
         return rise.masked_fill(then < 0, torch.inf)
 
     def history(self, members: Tensor) -> Tensor:
@@ -90,4 +99,4 @@ class Ledger:
         iterations = self.iterations[members, None]
         steps = torch.arange(int(iterations.max()), device=members.device)
         recorded = self._history[members, : len(steps)]
-        return torch.where(steps < iterations, recorded, self.height[members, None])
+        return torch.where(steps < iterations, recorded, self.objective_value[members, None])

@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from pyrossm.inference.objective import Point, Surface
+from pyrossm.inference.objective import Objective, Point
 from pyrossm.inference.pytree import where_true
 from pyrossm.inference.starts.moving_averages import with_estimated_start
 
@@ -21,49 +21,54 @@ _AMPLIFIED = 1e6
 """The growth of a squared error in the first state beyond which a fit is an artefact."""
 
 
-class Collapse:
+class UnboundedCheck:
     """Watches the members of a ledger, and notes which columns each of them fits exactly."""
 
-    def __init__(self, surface: Surface, start: Point, typical: Tensor) -> None:
+    def __init__(self, objective: Objective, start: Point, typical: Tensor) -> None:
         """`typical` (members, N) is the median square of a column's change between rows."""
         self.rows = start.statistics.observation.count
-        self.surface, self.suspicious = surface, surface.eps**-0.5
+        self.objective, self.suspicious = objective, objective.eps**-0.5
         # Noise that is declared tiny is no collapse: only growth from the start counts.
         head_start = 1000 * _precision(start) * typical / self.suspicious
         self.typical = typical / head_start.nan_to_num(1).clamp(min=1)
         self.columns = torch.zeros_like(typical, dtype=torch.bool)
         self.origin = start.values
-        self.averages = with_estimated_start(surface.layout)
+        self.averages = with_estimated_start(objective.parameterisation)
 
     def certain(self, members: Tensor, point: Point) -> Tensor:
         """The members that are so far gone that going on would only meet rounding error."""
-        sharpness = (_precision(point) * self.typical[members]).abs()
-        found = self._note(members, point, sharpness, sharpness.amax(1) > self.surface.eps**-0.75)
+        relative_precision = (_precision(point) * self.typical[members]).abs()
+        found = self._note(
+            members,
+            point,
+            relative_precision,
+            relative_precision.amax(1) > self.objective.eps**-0.75,
+        )
         return found | self._amplifying(members, point) if self.averages else found
 
     def likely(self, members: Tensor, point: Point, converged: Tensor) -> Tensor:
         """The members that stopped on their way into a collapse."""
-        sharpness = _precision(point) * self.typical[members]
+        relative_precision = _precision(point) * self.typical[members]
         # A precision far below zero is the rounding error of a huge one.
-        sharpness = sharpness.masked_fill(sharpness < -100, math.inf)
+        relative_precision = relative_precision.masked_fill(relative_precision < -100, math.inf)
         pressed = ~converged | (self._exact_cells(point).abs() > 0.25)
-        found = pressed & (sharpness.amax(1) > self.suspicious)
-        return self._note(members, point, sharpness, found) | self._at_pole(members, point)
+        found = pressed & (relative_precision.amax(1) > self.suspicious)
+        return self._note(members, point, relative_precision, found) | self._at_pole(members, point)
 
     def wholesale(self, lead: Tensor) -> Tensor:
         """Whether a collapsed member's lead in log-likelihood takes more than a few exact cells."""
         # A first state and a drift fit this many cells, and a singular Q some multiple of it.
-        spare = self.surface.layout.states + 1
+        spare = self.objective.parameterisation.states + 1
         few = (self.rows / 2).clamp(spare, 3 * spare).maximum(self.rows / 10)
-        return self.columns.any(1) & (lead > few * math.log(self.surface.eps**-0.75) / 2)
+        return self.columns.any(1) & (lead > few * math.log(self.objective.eps**-0.75) / 2)
 
     def _amplifying(self, members: Tensor, point: Point) -> Tensor:
         """Those with a zero outside the unit circle whose powers the precision of y does show."""
         found, steps = torch.zeros_like(members, dtype=torch.bool), self.rows[members]
         for block in self.averages:
             total = _precision(point)[:, block.columns] * steps[:, None]
-            sharp = (total * block.shock_variances(point.values)).amax(1) > _AMPLIFIED
-            if len(rows := where_true(sharp & point.height.isfinite())):
+            precise = (total * block.shock_variances(point.values)).amax(1) > _AMPLIFIED
+            if len(rows := where_true(precise & point.objective_value.isfinite())):
                 rows = rows[
                     block.largest_zero(point.values[rows]) ** (2 * steps[rows]) > _AMPLIFIED
                 ]
@@ -75,24 +80,28 @@ class Collapse:
 
         There the log density rises as much with each halving of the distance as with the last.
         """
-        layout, values = self.surface.layout, point.values
-        if self.surface.penalty is None:
+        parameterisation, values = self.objective.parameterisation, point.values
+        if self.objective.penalty is None:
             return torch.zeros_like(members, dtype=torch.bool)
-        slope = self.surface.penalty(values, point.problem)[1]
-        bound = torch.where(slope < 0, layout.lower.to(values), layout.upper.to(values))
+        gradient = self.objective.penalty(values, point.problem)[1]
+        bound = torch.where(
+            gradient < 0, parameterisation.lower.to(values), parameterisation.upper.to(values)
+        )
         gap = (values - bound).abs()
         near = gap < 1e-10 * (self.origin[members] - bound).abs()
-        return (near & (gap * slope.abs() > 0.01)).any(1)
+        return (near & (gap * gradient.abs() > 0.01)).any(1)
 
-    def _note(self, members: Tensor, point: Point, sharpness: Tensor, found: Tensor) -> Tensor:
-        found = found & point.height.isfinite()
+    def _note(
+        self, members: Tensor, point: Point, relative_precision: Tensor, found: Tensor
+    ) -> Tensor:
+        found = found & point.objective_value.isfinite()
         if found.any():
-            self.columns[members[found]] = sharpness[found] > self.suspicious
+            self.columns[members[found]] = relative_precision[found] > self.suspicious
         return found
 
     def _exact_cells(self, point: Point) -> Tensor:
         """About how many cells are fitted exactly: each gains ½ as its log variance falls by 1."""
-        return -2 * (point.values * point.score * self.surface.regressions.in_noise).sum(1)
+        return -2 * (point.values * point.score * self.objective.regressions.in_noise).sum(1)
 
 
 def _precision(point: Point) -> Tensor:

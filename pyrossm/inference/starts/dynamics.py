@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from pyrossm.inference.starts.moving_averages import MovingAverage, moving_averages, white_states
 from pyrossm.inference.starts.sampler import StartSampler
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 
 class Polynomials:
@@ -51,17 +51,19 @@ def _from_partials(partials: Tensor) -> Tensor:
     return out
 
 
-def lag_chains(layout: Layout, transposed: bool = False) -> list[list[int]]:
+def lag_chains(
+    parameterisation: LinearParameterisation, transposed: bool = False
+) -> list[list[int]]:
     """Each state that is no copy, followed by its successive lags.
 
     A lag's row of A is one fixed entry. In the transposed companion form, its column is.
     """
-    A = layout.declared["A"]
+    A = parameterisation.declared["A"]
     support = A.support().T if transposed else A.support()
     copies = (support.sum(1) == 1) & ~support.diagonal()
     copies[A.pattern.column if transposed else A.pattern.row] = False
     if not transposed:
-        copies &= ~layout.declared["Q"].support().diagonal()
+        copies &= ~parameterisation.declared["Q"].support().diagonal()
     following = {int(support[k].argmax()): int(k) for k in np.flatnonzero(copies)}
     chains = [[int(k)] for k in np.flatnonzero(~copies)]
     for chain in chains:
@@ -71,13 +73,17 @@ def lag_chains(layout: Layout, transposed: bool = False) -> list[list[int]]:
 
 
 def vary_transition(
-    layout: Layout, A: Tensor, size: Tensor, polynomials: Polynomials, sampler: StartSampler
+    parameterisation: LinearParameterisation,
+    A: Tensor,
+    size: Tensor,
+    polynomials: Polynomials,
+    sampler: StartSampler,
 ) -> Tensor:
     """The guesses of A (problems, starts, n, n), with the entries off the diagonal varied too.
 
     `size` (problems, starts, n) is the variance of a typical step of each state.
     """
-    declared, n = layout.declared["A"], layout.states
+    declared, n = parameterisation.declared["A"], parameterisation.states
     terms, estimated = declared.pattern, np.zeros((n, n), bool)
     estimated[terms.row, terms.column] = True
     across = estimated & ~np.eye(n, dtype=bool)
@@ -86,15 +92,15 @@ def vary_transition(
     signed = (terms.term + 1) * np.sign(terms.weight)
     cycle = np.isin(signed[upper], -signed[lower]).any()
     # With a column for each state, EM's first step finds complex roots by itself.
-    if (turning := across & across.T).any() and (cycle or layout.observed < n):
+    if (turning := across & across.T).any() and (cycle or parameterisation.observed < n):
         chosen = sampler.every(2, 1) | sampler.every(4, 2) if cycle else sampler.every(4, 5)
         A = torch.where(chosen[:, None, None], _rotations(turning, chosen, sampler) * units, A)
-    if (passing := across & white_states(layout)).any():
+    if (passing := across & white_states(parameterisation)).any():
         reach = torch.from_numpy(passing / np.sqrt(passing.sum(1, keepdims=True).clip(1))).to(A)
         A = torch.where(reach > 0, sampler.stratified(0.05, -1, 1, n, n) * reach * units, A)
-    mixed = {state for block in moving_averages(layout) for state in block.states}
+    mixed = {state for block in moving_averages(parameterisation) for state in block.states}
     for transposed in (False, True):
-        for chain in lag_chains(layout, transposed):
+        for chain in lag_chains(parameterisation, transposed):
             rows, columns = (chain, [chain[0]] * len(chain))[:: 1 if transposed else -1]
             at = [(i, j) for i, j in zip(rows, columns, strict=True) if estimated[i, j]]
             if at and (len(chain) > 1 or (chain[0] in mixed and not transposed)):
@@ -118,11 +124,14 @@ def _rotations(turning: np.ndarray, chosen: Tensor, sampler: StartSampler) -> Te
 
 
 def vary_zeros(
-    layout: Layout, values: Tensor, polynomials: Polynomials, sampler: StartSampler
+    parameterisation: LinearParameterisation,
+    values: Tensor,
+    polynomials: Polynomials,
+    sampler: StartSampler,
 ) -> Tensor:
     """Guessed values (problems, starts, size) with invertible moving averages."""
     flat = values.flatten(0, 1)
-    for block in moving_averages(layout):
+    for block in moving_averages(parameterisation):
         if len(block.columns) == 1:
             flat = block.with_numerator(flat, _numerators(block, values, polynomials, sampler))
         flat = block.inverted(flat)
@@ -139,10 +148,14 @@ def _numerators(
     if len(lags):
         out[..., lags] = polynomials.draw(len(lags), zeros=True)[:, 1:]
     # Smoothing has its zeros just inside its roots, the more closely the smaller its weights.
-    terms = block.layout.declared["A"].pattern
-    cyclic = ~white_states(block.layout)[terms.column] & np.isin(terms.column, block.states)
-    level = (block.layout.fixed["A"][0, 0].diagonal()[block.states] == 1).any()
-    if not cyclic.any() or (level and not set(block.states) & set(block.layout.stationary)):
+    terms = block.parameterisation.declared["A"].pattern
+    cyclic = ~white_states(block.parameterisation)[terms.column] & np.isin(
+        terms.column, block.states
+    )
+    level = (block.parameterisation.fixed["A"][0, 0].diagonal()[block.states] == 1).any()
+    if not cyclic.any() or (
+        level and not set(block.states) & set(block.parameterisation.stationary)
+    ):
         chosen = sampler.every(2 if len(lags) <= len(block.weights) or cyclic.any() else 1, 0)
         powers = torch.arange(out.shape[-1]).to(out) / max(len(lags), 1)
         shrunk = denominator * (1 - 10 ** sampler.stratified(-0.5, -1.7, 0, 1)) ** powers

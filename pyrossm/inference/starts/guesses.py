@@ -17,7 +17,7 @@ from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.inference.starts.sampler import StartSampler
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 
 _POWER_ROUNDS = 8
@@ -32,58 +32,70 @@ class Factors(NamedTuple):
 
 
 def guess_values(
-    layout: Layout, summary: Summary, values: Tensor, starts: int, seed: int
+    parameterisation: LinearParameterisation,
+    summary: Summary,
+    values: Tensor,
+    starts: int,
+    seed: int,
 ) -> Tensor:
     """Values (problems, starts, size). `values` (problems, size) stand where nothing is guessed."""
     sampler = StartSampler(starts, seed, summary.mean)
-    targets, size = _matrices(layout, summary, sampler)
+    targets, size = _matrices(parameterisation, summary, sampler)
     polynomials = Polynomials(StartSampler(starts, seed + 1, summary.mean))
-    if "A" in layout.estimated:
-        targets["A"] = vary_transition(layout, targets["A"], size, polynomials, sampler)
-    values = layout.project(targets, values[:, None])[0].expand(-1, starts, -1)
-    if _shared_persistence(layout):
+    if "A" in parameterisation.estimated:
+        targets["A"] = vary_transition(parameterisation, targets["A"], size, polynomials, sampler)
+    values = parameterisation.project(targets, values[:, None])[0].expand(-1, starts, -1)
+    if _shared_persistence(parameterisation):
         # Averaged with the guesses of its other entries, a damping factor would never be near 1.
-        own = torch.eye(layout.states, dtype=torch.bool, device=values.device)
-        values = layout.project({"A": targets["A"].where(own, math.nan)}, values)[0]
-    values = vary_zeros(layout, _correlated(layout, values, sampler), polynomials, sampler)
-    return _within_bounds(layout, values, sampler)
+        own = torch.eye(parameterisation.states, dtype=torch.bool, device=values.device)
+        values = parameterisation.project({"A": targets["A"].where(own, math.nan)}, values)[0]
+    values = vary_zeros(
+        parameterisation, _correlated(parameterisation, values, sampler), polynomials, sampler
+    )
+    return _within_bounds(parameterisation, values, sampler)
 
 
-def _shared_persistence(layout: Layout) -> set[int]:
+def _shared_persistence(parameterisation: LinearParameterisation) -> set[int]:
     """The parameters on the diagonal of A that are also off it, or in C."""
-    A, C = layout.terms["A"], layout.terms["C"]
+    A, C = parameterisation.terms["A"], parameterisation.terms["C"]
     others = torch.cat([A.parameter[A.row != A.column], C.parameter])
     return set(A.parameter[A.row == A.column].tolist()) & set(others.tolist())
 
 
 def _matrices(
-    layout: Layout, summary: Summary, sampler: StartSampler
+    parameterisation: LinearParameterisation, summary: Summary, sampler: StartSampler
 ) -> tuple[dict[str, Tensor], Tensor]:
-    """Targets for `Layout.project`, each (problems, starts, *stored shape), and `state_scales`."""
-    n, N, starts = layout.states, layout.observed, sampler.starts
-    size = state_scales(layout, summary)[:, None].expand(-1, starts, -1).clone()
+    """Targets for `LinearParameterisation.project`, each (problems, starts, *stored shape), and `state_scales`."""
+    n, N, starts = parameterisation.states, parameterisation.observed, sampler.starts
+    size = state_scales(parameterisation, summary)[:, None].expand(-1, starts, -1).clone()
     rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
     persistence = (
         rough[:, None, None] * (1 - 0.4 * torch.arange(n).to(size) / n) * torch.ones_like(size)
     )
-    noise = summary.noise[:, None] * 10 ** sampler.diagonal(-0.5, -2.5, 0, layout.declared["R"])
-    persistence[:, 1:] = sampler.diagonal(0, -2.5 / n**2, 3, layout.declared["A"])[1:].tanh()
-    shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, layout.declared["Q"])
-    if "A" in layout.estimated:
+    noise = summary.noise[:, None] * 10 ** sampler.diagonal(
+        -0.5, -2.5, 0, parameterisation.declared["R"]
+    )
+    persistence[:, 1:] = sampler.diagonal(0, -2.5 / n**2, 3, parameterisation.declared["A"])[
+        1:
+    ].tanh()
+    shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation.declared["Q"])
+    if "A" in parameterisation.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
-    for block in moving_averages(layout):
+    for block in moving_averages(parameterisation):
         # Its shocks are all of a column's surprises, but for R's share.
         shock[:, block.states] = shock[:, block.states].clamp(min=0.3)
     targets = {"offset": summary.mean[:, None]}
-    damping, terms = _shared_persistence(layout), layout.terms["C"]
+    damping, terms = _shared_persistence(parameterisation), parameterisation.terms["C"]
     entries = zip(terms.column.tolist(), terms.parameter.tolist(), strict=True)
     loaded = {state for state, parameter in entries if parameter not in damping}
-    lags = {k: chain[0] for chain in (lag_chains(layout) if loaded else ()) for k in chain[1:]}
+    lags = {
+        k: chain[0] for chain in (lag_chains(parameterisation) if loaded else ()) for k in chain[1:]
+    }
     if loaded:
         targets["C"] = size.new_full((*size.shape[:2], N, n), math.nan)
     if loose := sorted(loaded - set(lags)):
-        factors = _factors(layout, summary, loose, sampler)
-        loadings, size[..., loose] = _anchored(layout, factors.loadings, loose)
+        factors = _factors(parameterisation, summary, loose, sampler)
+        loadings, size[..., loose] = _anchored(parameterisation, factors.loadings, loose)
         targets["C"][..., loose] = loadings
         turn = sampler.stratified(1, -0.6, 1.6, len(loose)).clamp(max=1)
         persistence[..., loose], shock[:, loose] = factors.persistence * turn, 1
@@ -91,7 +103,7 @@ def _matrices(
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2
             )
-            noise = noise * 10 ** sampler.diagonal(0, -1, 0.3, layout.declared["R"])
+            noise = noise * 10 ** sampler.diagonal(0, -1, 0.3, parameterisation.declared["R"])
     if lagged := sorted(loaded & set(lags)):
         # A lag is no factor of its own: its loadings are the weights of a moving average.
         size[..., list(lags)] = size[..., list(lags.values())]
@@ -104,10 +116,10 @@ def _matrices(
     if loose:
         # A factor that copies one column is a maximum of its own (a Heywood case).
         noise = torch.where(sampler.favourites(N), 3e-3 * noise, noise)
-    elif starts > 2 and {"m0", "drift"} & set(layout.estimated):
+    elif starts > 2 and {"m0", "drift"} & set(parameterisation.estimated):
         # So is a path without shocks through a fitted first state or drift.
         shock[1], noise[:, 1] = 1e-4 * shock[0], 2 * noise[:, 0]
-    diagonal = layout.declared["R"].diagonal_only
+    diagonal = parameterisation.declared["R"].diagonal_only
     targets |= {
         "A": torch.diag_embed(persistence) + coupling * (1 - persistence[..., None].abs()).sqrt(),
         "Q": torch.diag_embed(size * shock),
@@ -117,56 +129,63 @@ def _matrices(
     return targets, size
 
 
-def _correlated(layout: Layout, values: Tensor, sampler: StartSampler) -> Tensor:
+def _correlated(
+    parameterisation: LinearParameterisation, values: Tensor, sampler: StartSampler
+) -> Tensor:
     """Every other start has the correlations of one common factor, all positive in half of them."""
     for name in COVARIANCES:
-        terms = layout.declared[name].pattern
+        terms = parameterisation.declared[name].pattern
         own = ~np.isin(terms.term, terms.term[terms.row == terms.column])
         if not own.any():
             continue
         loading = (
-            sampler.stratified(0, -0.95, 0.95, layout.shapes[name][0])
+            sampler.stratified(0, -0.95, 0.95, parameterisation.shapes[name][0])
             * sampler.every(2, 2)[:, None]
         )
         loading[::4] = loading[::4].abs()
-        loading = loading * layout.matrix(name, values)[..., 0, :, :].diagonal(0, 2, 3).abs().sqrt()
-        target = loading.new_full((*values.shape[:2], *layout.shapes[name]), math.nan)
+        loading = (
+            loading
+            * parameterisation.matrix(name, values)[..., 0, :, :].diagonal(0, 2, 3).abs().sqrt()
+        )
+        target = loading.new_full((*values.shape[:2], *parameterisation.shapes[name]), math.nan)
         row, column = terms.row[own].tolist(), terms.column[own].tolist()
         target[..., row, column] = loading[..., row] * loading[..., column]
-        values = layout.project({name: target}, values)[0]
+        values = parameterisation.project({name: target}, values)[0]
     return values
 
 
-def _within_bounds(layout: Layout, values: Tensor, sampler: StartSampler) -> Tensor:
+def _within_bounds(
+    parameterisation: LinearParameterisation, values: Tensor, sampler: StartSampler
+) -> Tensor:
     """Later guesses beyond a bound are spread over the range, so as not to pile up at its end.
 
     In every fourth start, so are all entries of A and C whose range is not far wider than theirs.
     """
-    lower, upper = layout.lower.to(values), layout.upper.to(values)
+    lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
     if not (closed := (upper - lower).isfinite()).any():
         return values
-    shaping = torch.cat([layout.terms[name].parameter for name in "AC"])
+    shaping = torch.cat([parameterisation.terms[name].parameter for name in "AC"])
     narrow = upper - lower < 10 * values.abs().amax(1, keepdim=True)
-    spread = narrow & torch.zeros_like(closed).index_fill(0, shaping, True)
-    spread = (spread & sampler.every(4, 6)[:, None]) | (values <= lower) | (values >= upper)
-    drawn = lower + (upper - lower) * sampler.stratified(0, 0.02, 0.98, layout.size)
-    return torch.where(spread & closed & sampler.every(1, 1)[:, None], drawn, values)
+    redrawn = narrow & torch.zeros_like(closed).index_fill(0, shaping, True)
+    redrawn = (redrawn & sampler.every(4, 6)[:, None]) | (values <= lower) | (values >= upper)
+    drawn = lower + (upper - lower) * sampler.stratified(0, 0.02, 0.98, parameterisation.size)
+    return torch.where(redrawn & closed & sampler.every(1, 1)[:, None], drawn, values)
 
 
-def _magnitude(layout: Layout, name: str) -> Tensor:
+def _magnitude(parameterisation: LinearParameterisation, name: str) -> Tensor:
     """The mean square of a matrix's known part, over time and series."""
-    return layout.fixed[name].detach().square().flatten(0, -3).mean(0)
+    return parameterisation.fixed[name].detach().square().flatten(0, -3).mean(0)
 
 
-def state_scales(layout: Layout, summary: Summary) -> Tensor:
+def state_scales(parameterisation: LinearParameterisation, summary: Summary) -> Tensor:
     """The variance (problems, n) of a typical step of each state.
 
     It comes from the columns that a state has a fixed loading on; failing that from the states
     that it is tied to by fixed entries of A or by a common shock, from a fixed Q, or from the
     other states.
     """
-    C, A = _magnitude(layout, "C"), _magnitude(layout, "A")
-    shocks = layout.terms["Q"]
+    C, A = _magnitude(parameterisation, "C"), _magnitude(parameterisation, "A")
+    shocks = parameterisation.terms["Q"]
     variance = shocks.row == shocks.column
     if (common := ~variance & torch.isin(shocks.parameter, shocks.parameter[variance])).any():
         multiple = torch.ones_like(A[0]).index_put(
@@ -180,23 +199,28 @@ def state_scales(layout: Layout, summary: Summary) -> Tensor:
     logs = (summary.noise.log() @ links - C.masked_fill(C == 0, 1).log().sum(0)) / links.sum(0)
     known = (links.sum(0) > 0).tolist()
     ties = A.nonzero().tolist()
-    for _ in range(layout.states * (not all(known))):
+    for _ in range(parameterisation.states * (not all(known))):
         for i, j in ties:
             if known[i] != known[j]:
                 source, other, sign = (i, j, -1) if known[i] else (j, i, 1)
                 logs[:, other], known[other] = logs[:, source] + sign * A[i, j].log(), True
-    fixed = _magnitude(layout, "Q").diagonal().sqrt()
+    fixed = _magnitude(parameterisation, "Q").diagonal().sqrt()
     rest = logs.nanmean(1, keepdim=True).nan_to_num(0).exp()
     return torch.where(logs.isnan(), torch.where(fixed > 0, fixed, rest), logs.exp())
 
 
-def _factors(layout: Layout, summary: Summary, loose: list[int], sampler: StartSampler) -> Factors:
+def _factors(
+    parameterisation: LinearParameterisation,
+    summary: Summary,
+    loose: list[int],
+    sampler: StartSampler,
+) -> Factors:
     """Principal components under random column weights, each on the columns open to it."""
-    spread = summary.variance.sqrt()
-    y = (summary.y - summary.mean[:, None, None]) / spread[:, None, None]
+    sd = summary.variance.sqrt()
+    y = (summary.y - summary.mean[:, None, None]) / sd[:, None, None]
     seen = (~y.isnan()).flatten(1, 2).sum(1).clamp(min=1)
     z = y.nan_to_num(0).flatten(1, 2)
-    allowed = torch.from_numpy(layout.declared["C"].support()[:, loose]).to(z)
+    allowed = torch.from_numpy(parameterisation.declared["C"].support()[:, loose]).to(z)
     triangular = len(loose) <= len(allowed) and allowed.equal(torch.ones_like(allowed).tril())
     allowed = torch.ones_like(allowed) if triangular else allowed
     weights = (sampler.normal(*allowed.shape) * sampler.stratified(0, 1, 4, 1, 1)).exp() * allowed
@@ -232,13 +256,15 @@ def _factors(layout: Layout, summary: Summary, loose: list[int], sampler: StartS
             loadings @ rotation,
             (persistence[:, :, None] @ rotation.square())[:, :, 0],
         )
-    return Factors(loadings * spread[:, None, :, None], persistence, unexplained)
+    return Factors(loadings * sd[:, None, :, None], persistence, unexplained)
 
 
-def _anchored(layout: Layout, loadings: Tensor, loose: list[int]) -> tuple[Tensor, Tensor]:
+def _anchored(
+    parameterisation: LinearParameterisation, loadings: Tensor, loose: list[int]
+) -> tuple[Tensor, Tensor]:
     """Loadings and innovation variances rescaled to agree with the fixed entries of C or Q."""
-    anchors = layout.fixed["C"].detach()[0, 0][:, loose]
-    fixed = _magnitude(layout, "Q").diagonal().sqrt()[loose]
+    anchors = parameterisation.fixed["C"].detach()[0, 0][:, loose]
+    fixed = _magnitude(parameterisation, "Q").diagonal().sqrt()[loose]
     norm = anchors.square().sum(0)
     ratio = (loadings * anchors).sum(2) / norm
     least = 0.1 * (loadings.abs().amax(3, keepdim=True) * anchors.abs()).sum(2) / norm

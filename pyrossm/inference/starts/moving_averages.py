@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import components, reachable
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 INVERTIBLE = 1 + 1e-8
 """The largest modulus of a zero that is left where it is."""
@@ -33,7 +33,7 @@ _ON_CIRCLE = 1e-4
 class MovingAverage:
     """One block. Values are (batch, size), and a polynomial's coefficients run along axis 1."""
 
-    layout: Layout
+    parameterisation: LinearParameterisation
     states: list[int]
     columns: list[int]
     weights: list[int]  # the parameters that change only the numerator
@@ -60,16 +60,16 @@ class MovingAverage:
     def polynomials(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The denominator (batch, n + 1), and the lags (n + 1,) that the weights act on."""
         A, C, gain, _ = self._system(values)
-        slopes = self._slopes(values[:1], gain[:1])[1][0].abs().flatten(2).amax((0, 2))
-        return _transfer(A, C, gain)[1], slopes > 1e-9 * slopes.max()
+        gradients = self._gradients(values[:1], gain[:1])[1][0].abs().flatten(2).amax((0, 2))
+        return _transfer(A, C, gain)[1], gradients > 1e-9 * gradients.max()
 
     def with_numerator(self, values: Tensor, numerator: Tensor) -> Tensor:
         """The values whose numerator is nearest to this one, (batch, n + 1, N, N)."""
         *_, gain, shocks = self._system(values)
-        spread = shocks.diagonal(dim1=1, dim2=2).sqrt()
-        units = (spread[:, None] / spread[..., None])[:, None]
-        now, slopes = self._slopes(values, gain)
-        design = _finite((slopes * units[:, None]).flatten(2))
+        sd = shocks.diagonal(dim1=1, dim2=2).sqrt()
+        units = (sd[:, None] / sd[..., None])[:, None]
+        now, gradients = self._gradients(values, gain)
+        design = _finite((gradients * units[:, None]).flatten(2))
         scale = _finite(1 / design.norm(dim=2, keepdim=True))
         miss = _finite(((numerator - now) * units).flatten(1))[..., None]
         values = values.clone()
@@ -94,9 +94,9 @@ class MovingAverage:
         innovations = C @ cross
 
         at = torch.tensor(self.states, device=values.device)
-        Q = values.new_full((len(values), *self.layout.shapes["Q"]), torch.nan)
+        Q = values.new_full((len(values), *self.parameterisation.shapes["Q"]), torch.nan)
         Q[:, at[:, None], at] = gain @ innovations @ gain.mT
-        moved = self.layout.project({"Q": Q}, values)[0]
+        moved = self.parameterisation.project({"Q": Q}, values)[0]
         # Where Q is fixed, the numerator takes the change of scale.
         wanted, held = (
             torch.linalg.cholesky_ex(x).L for x in (innovations, self._system(moved)[3])
@@ -114,7 +114,7 @@ class MovingAverage:
 
     def _matrix(self, name: str, values: Tensor) -> Tensor:
         rows = self.columns if name == "C" else self.states
-        block = self.layout.matrix(name, values)[:, 0, rows][:, :, self.states]
+        block = self.parameterisation.matrix(name, values)[:, 0, rows][:, :, self.states]
         return block.expand(len(values), -1, -1)
 
     def _system(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -123,7 +123,7 @@ class MovingAverage:
         shocks = C @ Q @ C.mT
         return A, C, Q @ C.mT @ _inverse(shocks), shocks
 
-    def _slopes(self, values: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    def _gradients(self, values: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
         """The numerator, and its change (batch, weights, n + 1, N, N) for a unit of each weight."""
         count = len(self.weights) + 1
         probes = values[:, None].repeat(1, count, 1)
@@ -153,47 +153,47 @@ def _finite(x: Tensor) -> Tensor:
     return x.nan_to_num(0, 0, 0)
 
 
-def white_states(layout: Layout) -> np.ndarray:
+def white_states(parameterisation: LinearParameterisation) -> np.ndarray:
     """The states that no cycle or loop of A feeds: white noise, and finite sums of its lags."""
-    reach = reachable(layout.declared["A"].support())
+    reach = reachable(parameterisation.declared["A"].support())
     return ~(reach & reach.diagonal()).any(1)
 
 
 @lru_cache(maxsize=8)
-def moving_averages(layout: Layout) -> list[MovingAverage]:
+def moving_averages(parameterisation: LinearParameterisation) -> list[MovingAverage]:
     """The blocks that have weights to estimate."""
-    A, C, Q = declared = [layout.declared[name] for name in "ACQ"]
-    if not {"A", "C"} & set(layout.estimated) or any(
+    A, C, Q = declared = [parameterisation.declared[name] for name in "ACQ"]
+    if not {"A", "C"} & set(parameterisation.estimated) or any(
         d.time_varying or d.batch_shape for d in declared
     ):
         return []
-    label = components(layout.states, *np.nonzero(A.support() | Q.support()))
-    white, loadings, found = white_states(layout), C.support(), []
-    generic = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, layout.size)))
+    label = components(parameterisation.states, *np.nonzero(A.support() | Q.support()))
+    white, loadings, found = white_states(parameterisation), C.support(), []
+    generic = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, parameterisation.size)))
     for first in np.flatnonzero(np.bincount(label) > 1):
         inside = label == first
         states, columns = np.flatnonzero(inside), np.flatnonzero(loadings[:, inside].any(1))
         if not 0 < len(columns) < len(states):
             continue
-        weights = _only_in(layout, {"A": inside & white, "C": inside})
-        block = MovingAverage(layout, states.tolist(), columns.tolist(), weights)
-        values = generic.to(layout.fixed["A"])
+        weights = _only_in(parameterisation, {"A": inside & white, "C": inside})
+        block = MovingAverage(parameterisation, states.tolist(), columns.tolist(), weights)
+        values = generic.to(parameterisation.fixed["A"])
         sources = (block._matrix("Q", values), block._system(values)[3])
         if weights and all(_rank(S[0]) == len(columns) for S in sources):
             found.append(block)
     return found
 
 
-def with_estimated_start(layout: Layout) -> list[MovingAverage]:
+def with_estimated_start(parameterisation: LinearParameterisation) -> list[MovingAverage]:
     """The blocks in which some state has an estimated m0."""
-    estimated = set(layout.declared["m0"].pattern.row)
-    return [block for block in moving_averages(layout) if estimated & set(block.states)]
+    estimated = set(parameterisation.declared["m0"].pattern.row)
+    return [block for block in moving_averages(parameterisation) if estimated & set(block.states)]
 
 
-def _only_in(layout: Layout, columns: dict[str, np.ndarray]) -> list[int]:
+def _only_in(parameterisation: LinearParameterisation, columns: dict[str, np.ndarray]) -> list[int]:
     """The parameters that appear nowhere but in the masked columns of these matrices."""
-    elsewhere = np.zeros(layout.size, bool)
-    for name, terms in layout.terms.items():
+    elsewhere = np.zeros(parameterisation.size, bool)
+    for name, terms in parameterisation.terms.items():
         column, parameter = terms.column.cpu().numpy(), terms.parameter.cpu().numpy()
         elsewhere[parameter[~columns[name][column]] if name in columns else parameter] = True
     return np.flatnonzero(~elsewhere).tolist()

@@ -8,15 +8,15 @@ from pyrossm.inference.optimise.mean_parameters import solve_means
 from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.guesses import guess_values
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _LARGE_BATCH = 100
 
 
-def default_starts(layout: Layout, steps: int, problems: int = 1) -> int:
+def default_starts(parameterisation: LinearParameterisation, steps: int, problems: int = 1) -> int:
     """Fewer starts where a pass is dear, and a quarter as many for a large batch."""
-    n, N = layout.states, layout.observed
-    noise = 0 if layout.declared["R"].diagonal_only else N * N
+    n, N = parameterisation.states, parameterisation.observed
+    noise = 0 if parameterisation.declared["R"].diagonal_only else N * N
     work = steps * (n * n * (4 * n + N) + noise * (n + N))
     starts = 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
     starts = min(starts, 16) if n == N == 1 else starts
@@ -35,12 +35,12 @@ def starting_point(
 
     `preset` holds values (problems, size) and the mask of those that the first start must use.
     """
-    layout, (values, given) = likelihood.layout, preset
+    parameterisation, (values, given) = likelihood.parameterisation, preset
     problem = problems.repeat_interleave(starts)
     if starts == 1 and given.all():
-        return likelihood.at_values(make_feasible(layout, values, ~given), problem)
-    guessed = guess_values(layout, summary, values, starts, seed)
+        return likelihood.at_values(make_feasible(parameterisation, values, ~given), problem)
+    guessed = guess_values(parameterisation, summary, values, starts, seed)
     kept = given[:, None] & (torch.arange(starts, device=given.device) == 0)[:, None]
     values, kept = torch.where(kept, values[:, None], guessed).flatten(0, 1), kept.flatten(0, 1)
-    point = likelihood.at_values(make_feasible(layout, values, ~kept), problem)
+    point = likelihood.at_values(make_feasible(parameterisation, values, ~kept), problem)
     return solve_means(likelihood, point, kept)

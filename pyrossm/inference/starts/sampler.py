@@ -17,8 +17,8 @@ class StartSampler:
         """A Latin hypercube: the later starts cover each coordinate's range evenly."""
         later = self.starts - 1
         strata = self.rng.random((later, *shape)).argsort(0) + self.rng.random((later, *shape))
-        spread = low + (high - low) * strata / max(later, 1)
-        return torch.from_numpy(np.concatenate([np.full((1, *shape), first), spread])).to(self.like)
+        evenly = low + (high - low) * strata / max(later, 1)
+        return torch.from_numpy(np.concatenate([np.full((1, *shape), first), evenly])).to(self.like)
 
     def diagonal(self, first: float, low: float, high: float, declared: Declared) -> Tensor:
         """`stratified` for the diagonal of a matrix.

@@ -16,9 +16,9 @@ from pyrossm.kalman.compiled.codegen.ir import (
     Size,
     Value,
     Variable,
+    broadcast,
     select,
     span,
-    spread,
     when,
 )
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, dot, matrix, symmetric, vector
@@ -34,7 +34,7 @@ MARGIN = 4.0  # by which a state's variance may exceed what was expected when ce
 ROUNDING = 2.0**-52
 
 
-class Sharp(Cells):
+class LowNoiseCells(Cells):
     """Up to 2n cells that are taken singly. A cell that is sharp in one lane is so taken in all."""
 
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood) -> None:
@@ -47,9 +47,9 @@ class Sharp(Cells):
         expected.map(ir.maximum, expected, start.scales.noise)
         for k in span(p.N):
             signal = dot(vector(p.n).map(lambda c: c * c, p.C.row(k)), expected)
-            sharp = ~(MARGIN * signal < SIGNAL_TO_NOISE * p.R[k]) & ~likelihood.hopeless.value
-            with when(sharp & (count.value < most)):
-                store(advance(self.places, count.value), spread(k))
+            low_noise = ~(MARGIN * signal < SIGNAL_TO_NOISE * p.R[k]) & ~likelihood.hopeless.value
+            with when(low_noise & (count.value < most)):
+                store(advance(self.places, count.value), broadcast(k))
                 count.value += 1
                 self.others[k] = 0.0
         self.size = count.value
@@ -61,19 +61,21 @@ class Sharp(Cells):
 class Collapsed(Cells):
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, p.n)
-        self.wants_sums, self.sharp = False, Sharp(p, start, likelihood)
+        self.wants_sums, self.low_noise = False, LowNoiseCells(p, start, likelihood)
         self.factors, self.U = Tape(p.tape_length, p.n, p.n), matrix(p.n, p.n).set(0.0)
         self.inverse_diagonal = vector(p.n).set(0.0)
         self.variances = vector(size).map(
-            lambda R, k: select(k > 0, R, 1.0), p.R, self.sharp.others
+            lambda R, k: select(k > 0, R, 1.0), p.R, self.low_noise.others
         )
-        self.precisions = vector(size).map(lambda R, k: k / R, self.variances, self.sharp.others)
-        self.sharpness = vector(p.n).set(0.0)  # the most that one cell says about each state
+        self.precisions = vector(size).map(
+            lambda R, k: k / R, self.variances, self.low_noise.others
+        )
+        self.cell_information = vector(p.n).set(0.0)  # the most that one cell says about each state
         for i in span(size):
             likelihood.refuse(~((self.variances[i] > 0) & (self.precisions[i] < math.inf)))
             for j in span(p.n):
                 said = p.C[i, j] * p.C[i, j] * self.precisions[i]
-                self.sharpness[j] = ir.maximum(said, self.sharpness[j])
+                self.cell_information[j] = ir.maximum(said, self.cell_information[j])
         self.errors, self.projected = vector(size), vector(p.n)
         self.squares, self.counts = vector(size).set(0.0), vector(size).set(0.0)
         # The backward pass sums Var(x_t | y) over each run of rows with the same gaps.
@@ -91,7 +93,7 @@ class Collapsed(Cells):
         J = symmetric(n).set(weighted @ p.Ct.T)
         # With fewer than n cells J is singular. Raising its diagonal by the error that it already
         # has keeps Cholesky stable, whereas dropping a small pivot would cost its square root.
-        error = ROUNDING * (spread(n).cast("sitofp", ir.REAL) + 4.0)
+        error = ROUNDING * (broadcast(n).cast("sitofp", ir.REAL) + 4.0)
         for j in span(n):
             for k in span(n, j):
                 entry = Variable(J[k, j])
@@ -109,11 +111,11 @@ class Collapsed(Cells):
             self._factorise()
         self.factors[slot].set(self.U)
         scales = P.diagonal()
-        self.likelihood.refuse(~(dot(scales, self.sharpness) < SIGNAL_TO_NOISE))
+        self.likelihood.refuse(~(dot(scales, self.cell_information) < SIGNAL_TO_NOISE))
         for i in span(self.size):
-            self.condition(P, slot, i, spread(1.0), spread(1.0), spread(True))
-        with when(self.sharp.size > 0):
-            self.sharp.condition_on_all(P, slot, scales)
+            self.condition(P, slot, i, broadcast(1.0), broadcast(1.0), broadcast(True))
+        with when(self.low_noise.size > 0):
+            self.low_noise.condition_on_all(P, slot, scales)
 
     def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
         p, projected = self.p, self.projected
@@ -125,14 +127,14 @@ class Collapsed(Cells):
             for k in span(p.n, j + 1):
                 projected[k] -= self.U[j, k] * projected[j]
         self.correct(means, vector(p.n).set(projected + means @ self.U.T), slot, step)
-        self.sharp.filter_means(means, slot, step)
+        self.low_noise.filter_means(means, slot, step)
 
     def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
-        self.sharp.smooth_cov(N, G, slot)
+        self.low_noise.smooth_cov(N, G, slot)
         super().smooth_cov(N, G, slot)
 
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
-        self.sharp.smooth_means(r, slot, step)
+        self.low_noise.smooth_means(r, slot, step)
         super().smooth_means(r, slot, step)
 
     def add_to_likelihood(self, means: Matrix, slot: Size, step: Size) -> None:
@@ -143,15 +145,15 @@ class Collapsed(Cells):
             lambda total, e, s: total + e * e * s, self.squares, self.errors, self.p.seen
         )
         self.counts.add(self.p.seen)
-        self.sharp.add_to_likelihood(means, slot, step)
+        self.low_noise.add_to_likelihood(means, slot, step)
 
     def finish_likelihood(self) -> None:
         logs, likelihood = vector(self.p.N).map(log, self.variances), self.likelihood
         likelihood.deviance.value += dot(self.squares, self.precisions) + dot(self.counts, logs)
-        likelihood.cells.value += dot(self.counts, self.sharp.others)
+        likelihood.cells.value += dot(self.counts, self.low_noise.others)
 
     def add_to_sums(self, sums: Equation, t: Size, states: Matrix, V: Matrix) -> None:
-        p, sharp = self.p, self.sharp
+        p, low_noise = self.p, self.low_noise
         with when(p.read_data(t) | self.run_length.value.equals(0.0)):
             self.finish_sums(sums)
             self.run_weights.map(lambda w, seen: w * seen, self.precisions, p.seen)
@@ -159,11 +161,11 @@ class Collapsed(Cells):
         self.run_length.value += 1.0
         u = vector(p.N).set(p.target - states @ p.Ct)
         u.map(lambda e, w: e * w, u, self.run_weights)
-        for i in span(sharp.size):
-            k = sharp.cell(i)
-            u[k] = sharp.u[i]
-            sums.precision[k] += sharp.D[i]
-            sums.pull.row(k).add(sharp.pull.row(i))
+        for i in span(low_noise.size):
+            k = low_noise.cell(i)
+            u[k] = low_noise.u[i]
+            sums.precision[k] += low_noise.D[i]
+            sums.pull.row(k).add(low_noise.pull.row(i))
         sums.add_gradients(u, states)
 
     def finish_sums(self, sums: Equation) -> None:

@@ -30,7 +30,7 @@ from pyrossm.kalman.compiled.codegen.memory import (
 from pyrossm.kalman.compiled.collapsed import Collapsed
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.likelihood import Likelihood
-from pyrossm.kalman.compiled.problem import Arguments, Output, Problem, Variant, Words
+from pyrossm.kalman.compiled.problem import ArgumentBuffer, Arguments, Output, Problem, Variant
 from pyrossm.kalman.compiled.results import MomentResults, Results, Smoothed, StatisticResults
 from pyrossm.kalman.compiled.update import Block, Cells
 
@@ -47,11 +47,11 @@ def define_kernel(variant: Variant) -> None:
     """
     with ir.function("kernel", POINTER, POINTER, INT, exported=True) as (address, space, capacity):
         module().workspace = space
-        words, status = Words(address), Variable(0)
-        arguments = Arguments(variant, words)
+        buffer, status = ArgumentBuffer(address), Variable(0)
+        arguments = Arguments(variant, buffer)
         with flushing_subnormals():
             for position in span(arguments.end, arguments.begin, variant.lanes):
-                smoother = Smoother(Problem(variant, arguments, position), words)
+                smoother = Smoother(Problem(variant, arguments, position), buffer)
                 smoother.run()
                 with when(smoother.likelihood.refused.value):
                     status.value = -1
@@ -75,13 +75,13 @@ def _unchanged(new: Matrix, old: Matrix) -> Value:
 class Smoother:
     """Both passes over the members that are in the lanes."""
 
-    def __init__(self, p: Problem, words: Words) -> None:
+    def __init__(self, p: Problem, buffer: ArgumentBuffer) -> None:
         n, job = p.n, p.variant.job
         self.p, self.likelihood = p, Likelihood()
-        self.log_likelihood = Output(words, p.members, 1)
+        self.log_likelihood = Output(buffer, p.members, 1)
         start = self.start = Start(p, self.likelihood)
         self.update = FORMS[p.variant.form](p, start, self.likelihood, p.N)
-        self.results = JOBS[job](p, start, self.update, words)
+        self.results = JOBS[job](p, start, self.update, buffer)
         self.smooths = job != "log_likelihood"
         self.stop = p.T if job == "smooth" else ir.across("smax", p.lengths)
         self.means, self.P = start.like_means(n).set(start.means), symmetric(n).set(start.P)

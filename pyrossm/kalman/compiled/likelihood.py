@@ -8,9 +8,9 @@ from pyrossm.kalman.compiled.codegen.ir import (
     Number,
     Value,
     Variable,
+    broadcast,
     module,
     select,
-    spread,
 )
 
 ZERO_VARIANCE = 1e-14  # a variance this far below the terms that it came from is rounding
@@ -70,4 +70,4 @@ class Likelihood:
         ) * math.log(2)
         total = 0.5 * (log_product - self.deviance.value - self.cells.value * math.log(2 * math.pi))
         finite = select(abs(total) < math.inf, total, -math.inf)
-        return select(self.refused.value, spread(math.nan), finite)
+        return select(self.refused.value, broadcast(math.nan), finite)

@@ -43,7 +43,7 @@ class Variant(NamedTuple):
     inputs: bool = True  # False if neither equation has any
 
 
-class Words:
+class ArgumentBuffer:
     """Reads, in order, the integers that a kernel is called with."""
 
     def __init__(self, address: Value) -> None:
@@ -59,10 +59,10 @@ class Words:
 class Input:
     """A strided tensor, passed as its address, shape and strides. Its first axis picks a member."""
 
-    def __init__(self, words: Words, rank: int, kind: str = REAL) -> None:
-        self.address, self.kind = words.take(POINTER), kind
-        self.shape = [words.take() for _ in range(rank)]
-        self.strides = [select(size > 1, words.take(), 0) for size in self.shape]
+    def __init__(self, buffer: ArgumentBuffer, rank: int, kind: str = REAL) -> None:
+        self.address, self.kind = buffer.take(POINTER), kind
+        self.shape = [buffer.take() for _ in range(rank)]
+        self.strides = [select(size > 1, buffer.take(), 0) for size in self.shape]
 
     def pick(self, members: Value) -> None:
         """Choose the member that each lane reads."""
@@ -100,13 +100,13 @@ class Input:
 class Output:
     """A contiguous tensor with `size` numbers for each member, passed as its address."""
 
-    def __init__(self, words: Words, members: Value, size: Size) -> None:
-        self.address, self.offsets = words.take(POINTER), members * size
+    def __init__(self, buffer: ArgumentBuffer, members: Value, size: Size) -> None:
+        self.address, self.offsets = buffer.take(POINTER), members * size
         self.next_group = advance(self.address, ir.across("smax", self.offsets) + size)
 
     def put(self, at: Size, x: Number) -> None:
         address = advance(advance(self.address, at), self.offsets)
-        store(address, ir.spread(x, module().lanes, REAL))
+        store(address, ir.broadcast(x, module().lanes, REAL))
 
     def put_step(self, t: Size, source: Matrix) -> None:
         """Write one of a series of matrices.
@@ -150,7 +150,7 @@ class Intercept:
             self.regressors = vector(self.count + 1)
             self.coefficients = matrix(self.count + 1, size)
         self.regressors[self.count] = 1.0
-        self.varies = effect.varies & (ir.spread(self.count) > 0) | constant.varies
+        self.varies = effect.varies & (ir.broadcast(self.count) > 0) | constant.varies
 
     def read_coefficients(self, t: Size) -> None:
         self.coefficients.part(0, self.count).fill(lambda k, i: self.effect[t, i, k])
@@ -163,15 +163,15 @@ class Intercept:
 class Arguments:
     """The words that `launch.py` passes, up to the outputs."""
 
-    def __init__(self, variant: Variant, words: Words) -> None:
+    def __init__(self, variant: Variant, buffer: ArgumentBuffer) -> None:
         with ir.prologue():
-            self.begin, self.end = words.take(), words.take()
-            self.initial_time, self.segment, self.may_settle = (words.take() for _ in range(3))
+            self.begin, self.end = buffer.take(), buffer.take()
+            self.initial_time, self.segment, self.may_settle = (buffer.take() for _ in range(3))
             ranks = {"A": 4, "B": 4, "drift": 3, "Q": 4, "C": 4, "D": 4, "offset": 3}
             ranks |= {"R": 4 if variant.form == "block" else 3, "m0": 2, "P0": 3, "diffuse": 2}
-            self.system = {name: Input(words, rank) for name, rank in ranks.items()}
-            self.data = {name: Input(words, 3) for name in "yuv"}
-            self.lengths, self.index, self.members = (Input(words, 1, INT) for _ in range(3))
+            self.system = {name: Input(buffer, rank) for name, rank in ranks.items()}
+            self.data = {name: Input(buffer, 3) for name in "yuv"}
+            self.lengths, self.index, self.members = (Input(buffer, 1, INT) for _ in range(3))
 
 
 class Problem:

@@ -7,7 +7,7 @@ from pyrossm.kalman.compiled.codegen import ir
 from pyrossm.kalman.compiled.codegen.ir import Size, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
 from pyrossm.kalman.compiled.diffuse_start import Start
-from pyrossm.kalman.compiled.problem import Output, Problem, Words
+from pyrossm.kalman.compiled.problem import ArgumentBuffer, Output, Problem
 from pyrossm.kalman.compiled.sums import Equation
 from pyrossm.kalman.compiled.update import Update
 
@@ -22,18 +22,18 @@ class Smoothed(NamedTuple):
     H: Matrix  # N A P_filtered
 
 
-def _plus_spread(cov: Matrix, means: Matrix) -> Matrix:
+def _plus_directions(cov: Matrix, means: Matrix) -> Matrix:
     if ir.equal(means.rows, 1) is True:
         return cov
-    spread = means.part(1, means.rows - 1)
-    return symmetric(cov.rows).set(cov + spread.T @ spread).mirror()
+    broadcast = means.part(1, means.rows - 1)
+    return symmetric(cov.rows).set(cov + broadcast.T @ broadcast).mirror()
 
 
 class Results:
     """The log-likelihood alone, which needs nothing from the steps."""
 
-    def __init__(self, p: Problem, start: Start, update: Update, words: Words) -> None:
-        self.p, self.start, self.update, self.words = p, start, update, words
+    def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
+        self.p, self.start, self.update, self.buffer = p, start, update, buffer
 
     def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
         """Called once for each step, in order."""
@@ -52,11 +52,11 @@ class Results:
 
 
 class MomentResults(Results):
-    def __init__(self, p: Problem, start: Start, update: Update, words: Words) -> None:
-        super().__init__(p, start, update, words)
+    def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
+        super().__init__(p, start, update, buffer)
         n, T = p.n, p.T
         sizes = (T * n, T * n * n, (T - 1) * n * n, T * n, T * n * n, n, n * n)
-        outputs = [Output(words, p.members, size) for size in sizes]
+        outputs = [Output(buffer, p.members, size) for size in sizes]
         self.mean, self.cov, self.lag_cov, self.filtered_mean, self.filtered_cov = outputs[:5]
         self.initial_mean, self.initial_cov = outputs[5:]
         self.lag, self.later = matrix(n, n), start.like_means(n).set(0.0)
@@ -67,7 +67,7 @@ class MomentResults(Results):
             if self.start.regression is not None:
                 unknown = vector(n).set(0.0)
                 means = self.start.regression.resolve(means, unknown)
-                P = _plus_spread(P, means)
+                P = _plus_directions(P, means)
                 for i in span(n):
                     P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
             self.filtered_mean.put_step(t, means.row(0))
@@ -83,7 +83,7 @@ class MomentResults(Results):
         n, lag, extra = self.p.n, self.lag, self.start.rows - 1
         with when(t >= 0):
             self.mean.put_step(t, step.states.row(0))
-            self.cov.put_step(t, _plus_spread(step.V, step.states))
+            self.cov.put_step(t, _plus_directions(step.V, step.states))
             if self.start.regression is not None:
                 lag = matrix(n, n).set(
                     lag + self.later.part(1, extra).T @ step.states.part(1, extra)
@@ -95,7 +95,7 @@ class MomentResults(Results):
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         self.start.check_cancellation(step.V, self.update.likelihood)
         self.initial_mean.put_matrix(0, step.states.row(0))
-        cov = _plus_spread(step.V, step.states)
+        cov = _plus_directions(step.V, step.states)
         if (regression := self.start.regression) is not None:
             with when(regression.undetermined.value):
                 unknown = vector(self.p.n).set(0.0)
@@ -106,8 +106,8 @@ class MomentResults(Results):
 
 
 class StatisticResults(Results):
-    def __init__(self, p: Problem, start: Start, update: Update, words: Words) -> None:
-        super().__init__(p, start, update, words)
+    def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
+        super().__init__(p, start, update, buffer)
         self.state = Equation(p.n, p.n, p.drift)
         self.observation = Equation(p.n, p.N, p.offset, diagonal=p.variant.form != "block")
 
@@ -126,12 +126,12 @@ class StatisticResults(Results):
         self.update.finish_sums(self.observation)
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
-        n, words, members = self.p.n, self.words, self.p.members
-        Output(words, members, 1).put(0, self.update.likelihood.degenerate.value)
-        self.state.write(words, members)
-        self.observation.write(words, members)
+        n, buffer, members = self.p.n, self.buffer, self.p.members
+        Output(buffer, members, 1).put(0, self.update.likelihood.degenerate.value)
+        self.state.write(buffer, members)
+        self.observation.write(buffer, members)
         score, precision = self.start.derivatives(r, N)
         for field in (score, symmetric(n).set(score.T @ score), precision):
-            Output(words, members, field.rows * n).put_matrix(0, field)
+            Output(buffer, members, field.rows * n).put_matrix(0, field)
         for _gram_and_count in range(2):
-            Output(words, members, 1).put(0, 1.0)
+            Output(buffer, members, 1).put(0, 1.0)

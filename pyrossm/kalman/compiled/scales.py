@@ -21,7 +21,7 @@ from pyrossm.kalman.compiled.problem import Problem
 CYCLE_GAIN = 1e3  # above the squared gain of a cycle in any A of use, such as a companion form
 
 
-def _spread(x: Matrix, gains: Matrix) -> Matrix:
+def _propagate(x: Matrix, gains: Matrix) -> Matrix:
     """Raise each entry of x to the most that reaches it, where `gains[i, j]` leads from i to j.
 
     After the first sweep only a large rise counts, or every lap of a cycle would multiply x.
@@ -72,7 +72,7 @@ class Scales:
                 noise[i] += share * p.Q[i, i]
                 gains[i, i] = 0.0
         self.forwards = matrix(n, n).set(gains.T)
-        self.noise = _spread(noise, self.forwards)  # a variance for each state
+        self.noise = _propagate(noise, self.forwards)  # a variance for each state
         best, squares = vector(n).set(0.0), vector(n)
         self.exact = Variable(False, module().lanes)  # whether R is singular at any step
         for t in span(select(p.observation_varies, p.T, 1)):
@@ -83,9 +83,9 @@ class Scales:
                 variance = p.noise_variance(i) + dot(squares, noise)
                 weight = select(variance > 0, 1.0 / variance, 0.0)
                 best.map(lambda old, c2, w=weight: maximum(c2 * w, old), best, squares)
-        self.information = _spread(best, gains)  # the most precision that one cell gives a state
+        self.information = _propagate(best, gains)  # the most precision that one cell gives a state
 
     def lasting(self, variances: Matrix) -> Matrix:
         """The initial variances whose rounding error stays, in the states that no noise reaches."""
-        reached = _spread(variances, self.forwards)
+        reached = _propagate(variances, self.forwards)
         return reached.map(lambda x, noise: select(noise > 0, 0.0, x), reached, self.noise)

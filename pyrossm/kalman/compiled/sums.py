@@ -2,7 +2,7 @@
 
 from pyrossm.kalman.compiled.codegen.ir import Size, Value, select, span
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
-from pyrossm.kalman.compiled.problem import Intercept, Output, Words
+from pyrossm.kalman.compiled.problem import ArgumentBuffer, Intercept, Output
 
 
 class Equation:
@@ -22,16 +22,16 @@ class Equation:
 
     def add_gradients(self, g: Matrix, states: Matrix) -> None:
         """Row 0 is the posterior mean. The others are the spread that an augmented start adds."""
-        mean, spread = g.row(0), g.part(1, g.rows - 1)
+        mean, broadcast = g.row(0), g.part(1, g.rows - 1)
         self.score.add(states.T @ g)
         self.known_score.add(self.known.T @ mean)
         if self.diagonal:
             self.outer.map(lambda total, x: total + x * x, self.outer, mean)
-            for k in span(spread.rows):
-                self.precision.map(lambda total, x: total - x * x, self.precision, spread.row(k))
+            for k in span(broadcast.rows):
+                self.precision.map(lambda total, x: total - x * x, self.precision, broadcast.row(k))
         else:
             self.outer.add(mean.T @ mean)
-            self.precision.add(-(spread.T @ spread))
+            self.precision.add(-(broadcast.T @ broadcast))
 
     def add_curvature(self, precision: Matrix, pull: Matrix) -> None:
         self.precision.add(precision)
@@ -44,18 +44,18 @@ class Equation:
         self.cross_gram.add(known.T @ mean)
         self.known_gram.add(known.T @ known)
 
-    def write(self, words: Words, members: Value) -> None:
+    def write(self, buffer: ArgumentBuffer, members: Value) -> None:
         n, size, last = self.n, self.size, self.known.columns - 1
         k = n + self.known.columns
-        score = Output(words, members, size * k)
+        score = Output(buffer, members, size * k)
         score.put_matrix(0, self.pull.map(lambda x, y: y - x, self.pull, self.score.T), k)
         score.put_matrix(n, self.known_score.T, k)
         for square in (self.outer, self.precision):
             whole = square if self.diagonal else square.mirror()
-            Output(words, members, whole.rows * size).put_matrix(0, whole)
-        gram = Output(words, members, k * k)
+            Output(buffer, members, whole.rows * size).put_matrix(0, whole)
+        gram = Output(buffer, members, k * k)
         gram.put_matrix(0, self.gram.mirror(), k)
         gram.put_matrix(n, self.cross_gram.T, k)
         gram.put_matrix(n * k, self.cross_gram, k)
         gram.put_matrix(n * k + n, self.known_gram, k)
-        Output(words, members, 1).put(0, self.known_gram[last, last])
+        Output(buffer, members, 1).put(0, self.known_gram[last, last])

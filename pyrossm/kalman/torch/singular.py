@@ -64,9 +64,9 @@ def predicted_covariances(
     for onward, noise, loadings, errors in zip(*steps, strict=True):
         update = condition(found[-1], loadings, errors, scale)
         filtered = sandwich(update.keep, found[-1]) + update.noise
-        spread = diagonal(found[-1]).abs().sqrt()[..., None]
+        sd = diagonal(found[-1]).abs().sqrt()[..., None]
         own = errors if errors.shape[-1] == 1 else diagonal(errors)[..., None]
-        terms = spread + update.keep.abs() @ spread + update.gain().mT.abs() @ own.abs().sqrt()
+        terms = sd + update.keep.abs() @ sd + update.gain().mT.abs() @ own.abs().sqrt()
         sizes = terms.square()[..., 0]
         lower, _, pivots, _, _ = eliminate(filtered.detach(), _MARGIN * sizes)
         filtered = with_gradient_of((lower * pivots[..., None, :]) @ lower.mT, filtered)

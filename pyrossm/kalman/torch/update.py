@@ -95,19 +95,19 @@ def condition(P: Tensor, C: Tensor, R: Tensor, scale: Tensor) -> Update:
     filter after a nearly exact cell, and has derivatives where a square root of P has none.
     """
     count = R.shape[-2] // R.shape[-1]
-    spread = diagonal(P.detach()).abs()[..., None]
+    variances_of_P = diagonal(P.detach()).abs()[..., None]
     own = (R[..., 0] if count > 1 else diagonal(R)).detach().abs()[..., None]
-    inherited = (C.detach().abs() @ torch.maximum(spread, scale[..., None]).sqrt()).square()
+    inherited = (C.detach().abs() @ torch.maximum(variances_of_P, scale[..., None]).sqrt()).square()
     # Earlier exact cells amplify that error and nothing damps it, so it gets a wider margin.
     inherited = inherited * (torch.finfo(P.dtype).eps ** 0.75 / rounding(P))
-    sizes, spread = torch.where(own == 0, inherited, own), spread.sqrt()
+    sizes, sd = torch.where(own == 0, inherited, own), variances_of_P.sqrt()
 
     keep, noise, blocks, cells = identity(P), torch.zeros_like(identity(P)), [], []
     for c, r, size in zip(_cut(C, count), _cut(R, count), _cut(sizes, count), strict=True):
         design = c @ keep
         from_prior, from_noise = design @ P, c @ noise
         F = from_prior @ design.mT + from_noise @ c.mT + r
-        found = eliminate(F, (size + (design.detach().abs() @ spread).square())[..., 0])
+        found = eliminate(F, (size + (design.detach().abs() @ sd).square())[..., 0])
         weights = found.weights[..., None]
         cross = _times(found.inverse, from_prior @ keep.mT + from_noise)
         gain = _times(found.inverse.mT, weights * cross)

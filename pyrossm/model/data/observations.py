@@ -18,7 +18,7 @@ from pyrossm.model.labels.matching import Matched, match
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import Names, check_series, column_order
 from pyrossm.model.labels.times import check_rows, each_index
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _THREADED = 1 << 15  # the numbers from which torch shares a sum among its threads
 
@@ -104,14 +104,18 @@ def _flatten(x: Tensor, rank: int, batch: tuple[int, ...]) -> Tensor:
     return x.expand(*batch, *rest).reshape(math.prod(batch), *rest)
 
 
-def flat_system(layout: Layout, system: System, batch: tuple[int, ...]) -> System:
-    """A system from `Layout.system` for an engine, broadcast to `batch`."""
-    ranks = {**_RANKS, "R": 1 + len(layout.declared["R"].stored_shape)}
+def flat_system(
+    parameterisation: LinearParameterisation, system: System, batch: tuple[int, ...]
+) -> System:
+    """A system from `LinearParameterisation.system` for an engine, broadcast to `batch`."""
+    ranks = {**_RANKS, "R": 1 + len(parameterisation.declared["R"].stored_shape)}
     flat: dict[str, Any] = {k: _flatten(getattr(system, k), n, batch) for k, n in ranks.items()}
     return system._replace(**flat)
 
 
-def observe(layout: Layout, like: Tensor, y: Any, u: Any, v: Any, known: Names) -> Observations:
+def observe(
+    parameterisation: LinearParameterisation, like: Tensor, y: Any, u: Any, v: Any, known: Names
+) -> Observations:
     """Check data against a model, and convert them to the dtype and device of `like`.
 
     Each of y, u and v may be a tensor, an array, a pandas object, or a list of those with one item
@@ -119,43 +123,49 @@ def observe(layout: Layout, like: Tensor, y: Any, u: Any, v: Any, known: Names) 
     are put in the order of the `known` ones.
     """
     if not isinstance(y, Observations):
-        return assemble(layout, like, match({"y": y, "u": u, "v": v}, widths(layout), known))
+        return assemble(
+            parameterisation, like, match({"y": y, "u": u, "v": v}, widths(parameterisation), known)
+        )
     if u is not None or v is not None:
         raise DataError("These observations carry their own inputs: leave out u and v.")
     data = y.to(like)
-    for name, width in widths(layout).items():
+    for name, width in widths(parameterisation).items():
         _shaped(name, getattr(data, name), width)
-    return _checked(layout, _in_order(data, known) if any(known) else data)
+    return _checked(parameterisation, _in_order(data, known) if any(known) else data)
 
 
-def assemble(layout: Layout, like: Tensor, matched: Matched) -> Observations:
+def assemble(
+    parameterisation: LinearParameterisation, like: Tensor, matched: Matched
+) -> Observations:
     """Data whose labels have been matched, as checked tensors."""
     y, u, v = matched.values.values()
-    values, lengths = _read("y", y, layout.observed, like)
-    inputs = read_inputs(layout, like, values.shape[-2], u, v, lengths)
+    values, lengths = _read("y", y, parameterisation.observed, like)
+    inputs = read_inputs(parameterisation, like, values.shape[-2], u, v, lengths)
     index = matched.indexes["y"]
     if isinstance(index, list) and any(each is None for each in index):
         index = None
     data = Observations(values, *inputs, lengths, index, frames=matched.frames)
-    return _checked(layout, data.named(matched.names) if any(matched.names) else data)
+    return _checked(parameterisation, data.named(matched.names) if any(matched.names) else data)
 
 
 def unobserved(
-    layout: Layout, like: Tensor, steps: int, u: Any, v: Any, known: Names
+    parameterisation: LinearParameterisation, like: Tensor, steps: int, u: Any, v: Any, known: Names
 ) -> Observations:
     """Data with inputs and no observed cell. They take their times from the inputs."""
-    matched = match({"y": None, "u": u, "v": v}, widths(layout), known)
-    y = like.new_full((), math.nan).expand(steps, layout.observed)
-    inputs = read_inputs(layout, like, steps, matched.values["u"], matched.values["v"])
+    matched = match({"y": None, "u": u, "v": v}, widths(parameterisation), known)
+    y = like.new_full((), math.nan).expand(steps, parameterisation.observed)
+    inputs = read_inputs(parameterisation, like, steps, matched.values["u"], matched.values["v"])
     indexes = (x for x in matched.indexes.values() if x is not None and not isinstance(x, list))
     data = Observations(y, *inputs, index=next(indexes, None))
     return data.named(matched.names._replace(y=known.y))
 
 
-def observe_beside(layout: Layout, y: Any, data: Observations) -> Observations:
+def observe_beside(
+    parameterisation: LinearParameterisation, y: Any, data: Observations
+) -> Observations:
     """y with the inputs of `data`, matched with its columns and checked against its times."""
     u, v = (x if x.shape[-1] else None for x in (data.u, data.v))
-    found = observe(layout, data.y, y, u, v, data.names.of_columns())
+    found = observe(parameterisation, data.y, y, u, v, data.names.of_columns())
     if u is not None or v is not None:
         each_index(
             lambda own, index: check_rows("y", own, index, "u or v"), found.index, data.index
@@ -175,39 +185,52 @@ def _in_order(data: Observations, known: Names) -> Observations:
     return data
 
 
-def _checked(layout: Layout, data: Observations) -> Observations:
+def _checked(parameterisation: LinearParameterisation, data: Observations) -> Observations:
     if data.steps == 0 or 0 in data.batch_shape:
         raise DataError(f"y has shape {tuple(data.y.shape)}, so there is nothing in it.")
-    if layout.steps not in (None, data.steps):
-        name = next(name for name, declared in layout.declared.items() if declared.time_varying)
-        raise DataError(f"{name} is given for {layout.steps} time steps, but y has {data.steps}.")
+    if parameterisation.steps not in (None, data.steps):
+        name = next(
+            name for name, declared in parameterisation.declared.items() if declared.time_varying
+        )
+        raise DataError(
+            f"{name} is given for {parameterisation.steps} time steps, but y has {data.steps}."
+        )
     _check_finite("y", data.y, data, "Mark a missing cell with NaN.")
     for name in ("u", "v"):
         _check_finite(name, getattr(data, name), data, "Inputs cannot have gaps: fill them in.")
     if data.index is not None or any(data.names):
         # Without `steps` these rows are not the ones that the matrices are for.
-        index, names = None if layout.steps is None else data.index, data.names
-        for name, declared in layout.declared.items():
+        index, names = None if parameterisation.steps is None else data.index, data.names
+        for name, declared in parameterisation.declared.items():
             for value in (declared.options.structure, declared.options.init):
                 check_matrix(name, value, names, index, data.first_row)
     return data
 
 
-def widths(layout: Layout) -> dict[str, int]:
-    return {"y": layout.observed, "u": layout.state_inputs, "v": layout.obs_inputs}
+def widths(parameterisation: LinearParameterisation) -> dict[str, int]:
+    return {
+        "y": parameterisation.observed,
+        "u": parameterisation.state_inputs,
+        "v": parameterisation.obs_inputs,
+    }
 
 
 def read_inputs(
-    layout: Layout, like: Tensor, steps: int, u: Any, v: Any, lengths: Tensor | None = None
+    parameterisation: LinearParameterisation,
+    like: Tensor,
+    steps: int,
+    u: Any,
+    v: Any,
+    lengths: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """u and v as tensors with `steps` rows, and no columns where the model has no such input."""
     out = []
     for name, given, key in (("u", u, "state_inputs"), ("v", v, "obs_inputs")):
-        width = widths(layout)[name]
+        width = widths(parameterisation)[name]
         if given is None:
             if width:
                 other = "v" if name == "u" else "u"
-                mixed_up = (u is not None or v is not None) and not widths(layout)[other]
+                mixed_up = (u is not None or v is not None) and not widths(parameterisation)[other]
                 hint = f" It takes no `{other}`, which was given." if mixed_up else ""
                 raise DataError(f"The model has {key}={width}, so it needs `{name}`.{hint}")
             out.append(like.new_zeros(steps, 0))
@@ -217,7 +240,7 @@ def read_inputs(
             raise DataError(f"{name} has {values.shape[-2]} rows, but needs {steps}: one a step.")
         if own is not None and (lengths is None or not torch.equal(own, lengths)):
             raise DataError(f"The series of {name} do not have the same lengths as those of y.")
-        if name == "u" and layout.initial_time == 1:
+        if name == "u" and parameterisation.initial_time == 1:
             # This row is unused, and a lagged input has nothing to put there.
             first = values[..., :1, :]
             values = torch.cat([first.masked_fill(first.isnan(), 0), values[..., 1:, :]], -2)

@@ -5,7 +5,7 @@ entry that depends on several names. Each is a unit-free function of the paramet
 be positive, and must be zero for an exact radius.
 
 The unit circle is a wall for stationary states too. It costs an eigendecomposition and few fits
-come near it, so only `Walls.with_circle` has it.
+come near it, so only `Constraints.with_circle` has it.
 """
 
 import copy
@@ -19,21 +19,21 @@ from torch import Tensor
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, coupled_states, isolated_states
 
 if TYPE_CHECKING:
-    from pyrossm.model.parameterisation.linear import Layout
+    from pyrossm.model.parameterisation.linear import LinearParameterisation
 
-TOUCHING = 1e-9
+ACTIVE = 1e-9
 """A wall this close counts as reached."""
 
 _INSIDE = 1e-14
 _ROUNDS = 20
 
 
-class Walls:
+class Constraints:
     """The walls of one layout. Values have shape (batch, parameters) throughout."""
 
-    def __init__(self, layout: "Layout") -> None:
-        self.layout = layout
-        A = layout.declared["A"]
+    def __init__(self, parameterisation: "LinearParameterisation") -> None:
+        self.parameterisation = parameterisation
+        A = parameterisation.declared["A"]
         radius = A.options.spectral_radius or {}
         self.exact = "exactly" in radius
         self.radius = next(iter(radius.values()), None) if A.pattern.names else None
@@ -42,79 +42,86 @@ class Walls:
         self.circle: list[int] = []  # the stationary states whose roots these walls hold
 
     @cached_property
-    def with_circle(self) -> "Walls":
+    def with_circle(self) -> "Constraints":
         """These walls, and one more for each root of a stationary state that no bound holds."""
-        layout, other = self.layout, copy.copy(self)
-        if layout.stationary and (self.radius is None or self.radius > LARGEST_ROOT):
-            coupled = coupled_states(layout.declared["A"])
-            other.circle = [state for state in layout.stationary if coupled[state]]
+        parameterisation, other = self.parameterisation, copy.copy(self)
+        if parameterisation.stationary and (self.radius is None or self.radius > LARGEST_ROOT):
+            coupled = coupled_states(parameterisation.declared["A"])
+            other.circle = [state for state in parameterisation.stationary if coupled[state]]
         return other
 
     def largest_root(self, values: Tensor) -> Tensor:
         """The spectral radius (batch,) of the states in `circle`."""
-        A = self.layout.matrix("A", values.nan_to_num(0, 0, 0))[:, 0]
+        A = self.parameterisation.matrix("A", values.nan_to_num(0, 0, 0))[:, 0]
         return torch.linalg.eigvals(A[:, self.circle][:, :, self.circle]).abs().amax(1)
 
     def circle_normals(self, values: Tensor) -> Tensor:
         """The gradients (batch, k, size) of the roots on the unit circle, and zero for the rest."""
         if not self.circle:
             return torch.zeros_like(values[:, None])
-        beyond, slopes = self._moduli(values.nan_to_num(0, 0, 0), LARGEST_ROOT, self.circle, False)
-        return slopes.nan_to_num(0, 0, 0) * (beyond > -TOUCHING)[..., None]
+        violation, gradients = self._moduli(
+            values.nan_to_num(0, 0, 0), LARGEST_ROOT, self.circle, False
+        )
+        return gradients.nan_to_num(0, 0, 0) * (violation > -ACTIVE)[..., None]
 
     def __bool__(self) -> bool:
         on_A = self.radius is not None and (self.exact or bool(self.cyclic))
-        return on_A or bool(self.circle or self.layout.limits or self.layout.patterned)
+        return on_A or bool(
+            self.circle or self.parameterisation.limits or self.parameterisation.patterned
+        )
 
     def measure(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """How far beyond each wall the values are, (batch, walls), and the gradients of that."""
-        beyond, slopes = zip(*self._each(values.nan_to_num(0, 0, 0)), strict=True)
-        return torch.cat(beyond, 1), torch.cat(slopes, 1)
+        violation, gradients = zip(*self._each(values.nan_to_num(0, 0, 0)), strict=True)
+        return torch.cat(violation, 1), torch.cat(gradients, 1)
 
-    def held(self, beyond: Tensor) -> Tensor:
+    def held(self, violation: Tensor) -> Tensor:
         """Which walls must be touched: the largest eigenvalue's, for an exact radius."""
-        out = torch.zeros_like(beyond, dtype=torch.bool)
+        out = torch.zeros_like(violation, dtype=torch.bool)
         if self.exact:
-            eigenvalues = beyond[:, : self.layout.states]
+            eigenvalues = violation[:, : self.parameterisation.states]
             out.scatter_(1, eigenvalues.argmax(1, keepdim=True), True)
         return out
 
     def hold(self, values: Tensor) -> Tensor:
         """Whether each member respects every wall, to rounding."""
-        beyond, _ = self.measure(values)
-        return (torch.where(self.held(beyond), beyond.abs(), beyond) <= TOUCHING).all(1)
+        violation, _ = self.measure(values)
+        return (torch.where(self.held(violation), violation.abs(), violation) <= ACTIVE).all(1)
 
     def retract(
-        self, values: Tensor, mobility: Tensor, keep: Tensor | None = None
+        self, values: Tensor, inverse_metric: Tensor, keep: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Move the values back behind the walls by Newton steps, and say where that worked.
 
-        `mobility` weighs how freely each parameter moves. The walls marked in `keep`, in the order
+        `inverse_metric` weighs how freely each parameter moves. The walls marked in `keep`, in the order
         of `measure`, are touched exactly.
         """
-        lower, upper = self.layout.lower.to(values), self.layout.upper.to(values)
+        lower, upper = (
+            self.parameterisation.lower.to(values),
+            self.parameterisation.upper.to(values),
+        )
         for _ in range(_ROUNDS):
-            beyond, slopes = self.measure(values)
-            tight = self.held(beyond) if keep is None else self.held(beyond) | keep
-            wrong = (beyond > 0) | (tight & (beyond < -100 * _INSIDE))
+            violation, gradients = self.measure(values)
+            tight = self.held(violation) if keep is None else self.held(violation) | keep
+            wrong = (violation > 0) | (tight & (violation < -100 * _INSIDE))
             pending = wrong.any(1)
             if not pending.any():
                 break
-            tight = (tight | (beyond > -TOUCHING)) & pending[:, None]
-            slopes, gap = slopes * tight[..., None], (beyond + _INSIDE) * tight
-            step = -(gap[:, None] @ normal_map(slopes, mobility))[:, 0]
+            tight = (tight | (violation > -ACTIVE)) & pending[:, None]
+            gradients, gap = gradients * tight[..., None], (violation + _INSIDE) * tight
+            step = -(gap[:, None] @ multiplier_map(gradients, inverse_metric))[:, 0]
             blocked = ((values <= lower) & (step < 0)) | ((values >= upper) & (step > 0))
-            mobility = mobility * ~blocked
+            inverse_metric = inverse_metric * ~blocked
             values = (values + step).clamp(lower, upper)
         return values, ~pending | self.hold(values)
 
     def _each(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        layout = self.layout
+        parameterisation = self.parameterisation
         if self.radius is not None and (self.exact or self.cyclic):
             yield self._moduli(values, self.radius, self.cyclic, self.exact)
-        for name, rows in layout.patterned:
+        for name, rows in parameterisation.patterned:
             at = torch.as_tensor(rows, device=values.device)
-            whole = layout.matrix(name, values)[:, 0]
+            whole = parameterisation.matrix(name, values)[:, 0]
             block = whole[:, at][:, :, at]
             variances = block.diagonal(dim1=-2, dim2=-1).abs()
             size = torch.where(variances > 0, variances, variances.amax(1, keepdim=True))
@@ -122,21 +129,21 @@ class Walls:
             eigenvalues, vectors = torch.linalg.eigh(block * size[..., None] * size[:, None])
             directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
             directions[..., at] = (vectors * size[..., None]).mT
-            slopes = self._bilinear(name, directions, directions)
+            gradients = self._bilinear(name, directions, directions)
             # A direction that has no variance whatever the values is no wall.
-            null = (slopes.abs() <= 1e-12 * slopes.abs().amax(1, keepdim=True)).all(2)
-            yield -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -slopes
-        for name, entry, lower, upper in layout.limits:
-            terms = layout.terms[name]
-            slope = values.new_zeros(layout.size).index_add(
+            null = (gradients.abs() <= 1e-12 * gradients.abs().amax(1, keepdim=True)).all(2)
+            yield -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -gradients
+        for name, entry, lower, upper in parameterisation.limits:
+            terms = parameterisation.terms[name]
+            gradient = values.new_zeros(parameterisation.size).index_add(
                 0, terms.parameter, terms.weight.to(values) * (terms.entry == entry)
             )
-            found = layout.matrix(name, values).flatten(1)[:, entry : entry + 1]
+            found = parameterisation.matrix(name, values).flatten(1)[:, entry : entry + 1]
             for sign, bound in ((-1, lower), (1, upper)):
                 if abs(bound) < torch.inf:
-                    size = (values.abs() @ slope.abs())[:, None] + abs(bound)
+                    size = (values.abs() @ gradient.abs())[:, None] + abs(bound)
                     size = torch.where(size > 0, size, 1)
-                    yield sign * (found - bound) / size, (sign * slope / size)[:, None]
+                    yield sign * (found - bound) / size, (sign * gradient / size)[:, None]
         if self.circle:
             yield self._moduli(values, LARGEST_ROOT, self.circle, False)
 
@@ -144,7 +151,7 @@ class Walls:
         self, values: Tensor, radius: float, states: list[int], exact: bool
     ) -> tuple[Tensor, Tensor]:
         """A wall for each eigenvalue of A, largest first. An eigenvalue moves by left' dA right."""
-        A = self.layout.matrix("A", values)[:, 0]
+        A = self.parameterisation.matrix("A", values)[:, 0]
         eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * exact
         right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
         left, cyclic = right.clone(), torch.zeros_like(eigenvalues, dtype=torch.bool)
@@ -156,19 +163,24 @@ class Walls:
         order = eigenvalues.abs().argsort(dim=1, descending=True, stable=True)
         roots = eigenvalues.take_along_dim(order, 1) / radius
         moves = self._bilinear("A", left, right).take_along_dim(order[..., None], 1) / radius
-        beyond = roots.abs() - 1
-        slopes = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
+        violation = roots.abs() - 1
+        gradients = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
         if len(states) > 1:
-            paired, pair_beyond, pair_slopes = _pair(roots[:, :2], moves[:, :2])
+            paired, pair_violation, pair_jacobian = _pair(roots[:, :2], moves[:, :2])
             paired &= cyclic.take_along_dim(order[:, :2], 1).all(1)
-            beyond[paired, :2], slopes[paired, :2] = pair_beyond[paired], pair_slopes[paired]
-        return beyond.to(values), slopes.to(values)
+            violation[paired, :2], gradients[paired, :2] = (
+                pair_violation[paired],
+                pair_jacobian[paired],
+            )
+        return violation.to(values), gradients.to(values)
 
     def _bilinear(self, name: str, left: Tensor, right: Tensor) -> Tensor:
         """The gradient in the parameters of left' M right, for each row of `left` and `right`."""
-        terms = self.layout.terms[name]
+        terms = self.parameterisation.terms[name]
         each = left[..., terms.row] * right[..., terms.column] * terms.weight.to(left)
-        return each.new_zeros(*each.shape[:2], self.layout.size).index_add(2, terms.parameter, each)
+        return each.new_zeros(*each.shape[:2], self.parameterisation.size).index_add(
+            2, terms.parameter, each
+        )
 
 
 def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -181,20 +193,20 @@ def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     (a, b), (da, db) = (roots * sign).unbind(1), (moves * sign[..., None]).unbind(1)
     conjugate = (a.imag != 0) & (a == b.conj())
     near = (a.imag == 0) & (b.imag == 0) & (b.real > a.real / 2) & (a != b)
-    beyond = torch.stack([-(1 - a) * (1 - b), a * b - 1], 1)
+    violation = torch.stack([-(1 - a) * (1 - b), a * b - 1], 1)
     a, b = a[:, None], b[:, None]
     product = b * da + a * db
     # The product of an AR(2)'s roots is its last coefficient. Rounding must not bring in the first.
     product = product * (product.abs() > 1e-12 * (b * da).abs())
-    slopes = torch.stack([(1 - b) * da + (1 - a) * db, product], 1)
-    return conjugate | near, beyond.real, slopes.real
+    gradients = torch.stack([(1 - b) * da + (1 - a) * db, product], 1)
+    return conjugate | near, violation.real, gradients.real
 
 
-def normal_map(slopes: Tensor, mobility: Tensor) -> Tensor:
+def multiplier_map(gradients: Tensor, inverse_metric: Tensor) -> Tensor:
     """(J D J')⁺ J D for slopes J and diagonal mobility D. Walls may coincide or be zero."""
-    slopes = slopes.nan_to_num(0, 0, 0)
-    weighted = slopes * mobility[:, None]
-    gram = weighted @ slopes.mT
+    gradients = gradients.nan_to_num(0, 0, 0)
+    weighted = gradients * inverse_metric[:, None]
+    gram = weighted @ gradients.mT
     size = gram.diagonal(dim1=-2, dim2=-1)
     size = torch.where(size > 0, size, 1).rsqrt()[..., None]
     scaled = (gram * size * size.mT).nan_to_num(0, 0, 0)

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import ldl
 from pyrossm.model.parameterisation.domains import is_semi_definite
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.declaration import fit_shape
 from pyrossm.model.spec.expressions import as_number, format_linear
 from pyrossm.model.spec.literals import COVARIANCES, MATRICES, as_array
@@ -22,28 +22,28 @@ _INSIDE = 1e-12  # a root must be this far inside the unit circle
 _ROUNDS, _DRAWS = 60, 256
 
 
-def check_declaration(layout: Layout) -> None:
+def check_declaration(parameterisation: LinearParameterisation) -> None:
     """Refuse what no choice of the parameters could mend."""
-    A, Q = layout.declared["A"], layout.declared["Q"]
-    for state in layout.diffuse:
-        if state in layout.declared["m0"].pattern.row:
+    A, Q = parameterisation.declared["A"], parameterisation.declared["Q"]
+    for state in parameterisation.diffuse:
+        if state in parameterisation.declared["m0"].pattern.row:
             raise ModelError(
                 f"m0[{state}] is estimated, but that state is diffuse in P0, so its initial mean "
                 "has no effect. Fix it at zero, or give P0 a finite variance."
             )
-    for name, rows in layout.patterned:
-        support = layout.declared[name].support()
+    for name, rows in parameterisation.patterned:
+        support = parameterisation.declared[name].support()
         for i in (i for i in rows if len(rows) > 1 and not support[i, i]):
             raise ModelError(
                 f"{name}[{i}][{i}] is fixed at zero, so the rest of its row must be zero too, or "
                 f"{name} is not positive semi-definite."
             )
-    if not layout.stationary:
+    if not parameterisation.stationary:
         return
     for declared in (A, Q):
         if declared.time_varying:
             raise ModelError(f"P0 cannot be `stationary`: {declared.name} is time-varying.")
-    inside = np.isin(np.arange(layout.states), layout.stationary)
+    inside = np.isin(np.arange(parameterisation.states), parameterisation.stationary)
     for i, j in np.argwhere(A.support() & inside[:, None] & ~inside):
         raise ModelError(
             f"P0 cannot be `stationary` for state {i}: through A[{i}][{j}] it depends on state "
@@ -54,22 +54,31 @@ def check_declaration(layout: Layout) -> None:
         raise ModelError(f"P0 cannot be `stationary`: A's spectral radius is exactly {exactly:g}.")
 
 
-def initial_values(layout: Layout) -> tuple[Tensor, Tensor]:
+def initial_values(parameterisation: LinearParameterisation) -> tuple[Tensor, Tensor]:
     """Values for a model that has seen no data, and the mask of those that `init` gave."""
-    neutral = neutral_values(layout)
-    inits = {name: d.options.init for name, d in layout.declared.items()}
-    targets = {name: _init(layout, name, init) for name, init in inits.items() if init is not None}
-    values, given = match(layout, targets, neutral, "the `init` of ")
-    values = make_feasible(layout, values[None], ~given)[0]
-    _check_stationary_start(layout, values, given)
-    check_values(layout, values)
+    neutral = neutral_values(parameterisation)
+    inits = {name: d.options.init for name, d in parameterisation.declared.items()}
+    targets = {
+        name: _init(parameterisation, name, init)
+        for name, init in inits.items()
+        if init is not None
+    }
+    values, given = match(parameterisation, targets, neutral, "the `init` of ")
+    values = make_feasible(parameterisation, values[None], ~given)[0]
+    _check_stationary_start(parameterisation, values, given)
+    check_values(parameterisation, values)
     return values, given
 
 
-def _check_stationary_start(layout: Layout, values: Tensor, given: Tensor) -> None:
-    if not _unstable(layout, values[None]).any():
+def _check_stationary_start(
+    parameterisation: LinearParameterisation, values: Tensor, given: Tensor
+) -> None:
+    if not _unstable(parameterisation, values[None]).any():
         return
-    radius, own = _stationary_radius(layout, values[None]).item(), given[layout.parameters_of("A")]
+    radius, own = (
+        _stationary_radius(parameterisation, values[None]).item(),
+        given[parameterisation.parameters_of("A")],
+    )
     if own.any():
         raise ModelError(
             f"P0 is `stationary`, but the `init` of A has an eigenvalue of modulus {radius:.6g}. "
@@ -82,11 +91,11 @@ def _check_stationary_start(layout: Layout, values: Tensor, given: Tensor) -> No
     )
 
 
-def neutral_values(layout: Layout) -> Tensor:
+def neutral_values(parameterisation: LinearParameterisation) -> Tensor:
     """Unit variances, half the identity for A, distinct loadings, and zero for the rest."""
     targets = {}
-    for name in layout.estimated:
-        shape = layout.declared[name].stored_shape
+    for name in parameterisation.estimated:
+        shape = parameterisation.declared[name].stored_shape
         if name in ("A", *COVARIANCES) and len(shape) == 2:
             targets[name] = torch.eye(shape[0], dtype=torch.float64) / (2 if name == "A" else 1)
         elif name == "C":
@@ -94,16 +103,16 @@ def neutral_values(layout: Layout) -> Tensor:
             targets[name] = 1 / (1 + (rows - columns).abs().double())
         else:
             targets[name] = torch.full(shape, float(name == "R"), dtype=torch.float64)
-    like = layout.fixed["A"]
+    like = parameterisation.fixed["A"]
     targets = {name: target.to(like) for name, target in targets.items()}
-    return layout.project(targets, like.new_zeros(layout.size))[0]
+    return parameterisation.project(targets, like.new_zeros(parameterisation.size))[0]
 
 
-def _init(layout: Layout, name: str, init: Any) -> Tensor:
-    declared = layout.declared[name]
+def _init(parameterisation: LinearParameterisation, name: str, init: Any) -> Tensor:
+    declared = parameterisation.declared[name]
     number = as_number(init)
     if number is None:
-        return read_matrix(layout, name, init, f"the `init` of {name}")
+        return read_matrix(parameterisation, name, init, f"the `init` of {name}")
     if not np.isfinite(number):
         raise ModelError(f"The `init` of {name} is {number}: it must be finite.")
     # A number goes to the estimated entries; in A or a covariance, to those on the diagonal.
@@ -117,11 +126,13 @@ def _init(layout: Layout, name: str, init: Any) -> Tensor:
     return torch.from_numpy(target)
 
 
-def read_matrix(layout: Layout, name: str, given: Any, what: str) -> Tensor:
+def read_matrix(
+    parameterisation: LinearParameterisation, name: str, given: Any, what: str
+) -> Tensor:
     """Numbers given for a matrix, as a target of shape (..., *stored shape)."""
     if name not in MATRICES:
         raise ModelError(f"There is no matrix `{name}`. {suggest(name, MATRICES)}")
-    declared, array = layout.declared[name], as_array(given)
+    declared, array = parameterisation.declared[name], as_array(given)
     if array is None or not array.isfinite().all():
         raise ModelError(f"{what[0].upper()}{what[1:]} must hold finite numbers only.")
     array, rank = array.detach().cpu(), len(declared.shape)
@@ -136,16 +147,21 @@ def read_matrix(layout: Layout, name: str, given: Any, what: str) -> Tensor:
 
 
 def match(
-    layout: Layout, targets: Mapping[str, Tensor], values: Tensor, source: str
+    parameterisation: LinearParameterisation,
+    targets: Mapping[str, Tensor],
+    values: Tensor,
+    source: str,
 ) -> tuple[Tensor, Tensor]:
     """The values that give exactly these matrices, or an error naming the entry that cannot be."""
-    values, moved = layout.project(targets, values)
+    values, moved = parameterisation.project(targets, values)
     for name, target in targets.items():
-        declared = layout.declared[name]
-        computed = (name == "P0" and layout.stationary) or (name == "m0" and layout.drifting_start)
+        declared = parameterisation.declared[name]
+        computed = (name == "P0" and parameterisation.stationary) or (
+            name == "m0" and parameterisation.drifting_start
+        )
         if declared.time_varying or declared.batch_shape or computed:
             raise ModelError(f"{name} is not estimated, so it cannot be given a value.")
-        found = layout.matrix(name, values).squeeze(-len(declared.stored_shape) - 1)
+        found = parameterisation.matrix(name, values).squeeze(-len(declared.stored_shape) - 1)
         slack = _ROUNDING * target.nan_to_num(0).abs().max()
         for at in ((found - target).abs() > slack + 1e-6 * target.abs()).nonzero()[:1].tolist():
             at = at[-len(declared.stored_shape) :]
@@ -157,74 +173,95 @@ def match(
     return values, moved
 
 
-def make_feasible(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+def make_feasible(
+    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
+) -> Tensor:
     """Bring guessed values (batch, size) inside every constraint, as far as `movable` allows.
 
     They end a little inside their bounds, since a start on an edge may never leave it.
     """
-    lower, upper = layout.lower.to(values), layout.upper.to(values)
+    lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
     width = upper - lower
     for edge, sign in ((lower, 1), (upper, -1)):
         reach = torch.maximum(edge.abs(), (values - edge).abs())
         room = torch.minimum(_MARGIN * width, torch.where(reach > 0, reach / 10, 1))
         values = torch.where(movable & (sign * (values - edge) <= 0), edge + sign * room, values)
     movable = movable.expand_as(values)
-    if layout.patterned:
-        values = _made_definite(layout, values, movable)
-    values = _made_stationary(layout, values, movable)
-    if layout.walls:
-        values, _ = layout.walls.retract(values, movable.to(values))
+    if parameterisation.patterned:
+        values = _made_definite(parameterisation, values, movable)
+    values = _made_stationary(parameterisation, values, movable)
+    if parameterisation.constraints:
+        values, _ = parameterisation.constraints.retract(values, movable.to(values))
     return values
 
 
-def _made_definite(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+def _made_definite(
+    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
+) -> Tensor:
     """Shrink a pattern's covariances and grow its variances until it is semi-definite."""
-    lower, upper = layout.lower.to(values), layout.upper.to(values)
-    factor, terms = torch.ones_like(lower), [layout.terms[name] for name in dict(layout.patterned)]
+    lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
+    factor, terms = (
+        torch.ones_like(lower),
+        [parameterisation.terms[name] for name in dict(parameterisation.patterned)],
+    )
     for on_diagonal, multiple in ((False, 0.7), (True, 1.3)):
         for own in terms:
             factor[own.parameter[(own.row == own.column) == on_diagonal]] = multiple
     for _ in range(_ROUNDS):
-        if not (singular := _singular(layout, values)).any():
+        if not (singular := _singular(parameterisation, values)).any():
             break
         grown = (values * factor).clamp(lower, upper)
         values = torch.where(movable & singular[:, None], grown, values)
     return values
 
 
-def _made_stationary(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+def _made_stationary(
+    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
+) -> Tensor:
     """Shrink A until it is stable: towards zero, or failing that towards its most stable value."""
-    if not (unstable := _unstable(layout, values)).any():
+    if not (unstable := _unstable(parameterisation, values)).any():
         return values
-    in_A = torch.zeros_like(movable).index_fill(1, layout.terms["A"].parameter, True)
+    in_A = torch.zeros_like(movable).index_fill(1, parameterisation.terms["A"].parameter, True)
     movable = movable & in_A
-    centre = torch.zeros_like(values).clamp(layout.lower.to(values), layout.upper.to(values))
+    centre = torch.zeros_like(values).clamp(
+        parameterisation.lower.to(values), parameterisation.upper.to(values)
+    )
     centre = torch.where(movable, centre, values)
-    if (lost := unstable & _unstable(layout, centre) & movable.any(1)).any():
+    if (lost := unstable & _unstable(parameterisation, centre) & movable.any(1)).any():
         # Most members of a batch pose the same problem.
         problems = torch.stack([centre * in_A, movable.to(values)], 1)[lost]
         distinct, which = problems.unique(dim=0, return_inverse=True)
-        centre[lost] = torch.stack([_most_stable(layout, *one) for one in distinct])[which]
+        centre[lost] = torch.stack([_most_stable(parameterisation, *one) for one in distinct])[
+            which
+        ]
     for _ in range(_ROUNDS):
         values = torch.where(movable & unstable[:, None], values.lerp(centre, 0.2), values)
-        if not (unstable := _unstable(layout, values)).any():
+        if not (unstable := _unstable(parameterisation, values)).any():
             break
     return torch.where(movable & unstable[:, None], centre, values)
 
 
-def _most_stable(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
+def _most_stable(
+    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
+) -> Tensor:
     """Values (size,) with a spectral radius well below 1, or the least that was found.
 
     The radius is neither smooth nor convex, so this is a seeded random search: the cross-entropy
     method (Rubinstein and Kroese 2004), with steps drawn from the span of the best points.
     """
-    lower, upper, rng = layout.lower.to(values), layout.upper.to(values), np.random.default_rng(0)
+    lower, upper, rng = (
+        parameterisation.lower.to(values),
+        parameterisation.upper.to(values),
+        np.random.default_rng(0),
+    )
     steps = torch.from_numpy(rng.standard_normal((_DRAWS, len(values)))).to(values) * movable
     steps = steps * torch.logspace(-1, 1, _DRAWS).to(values)[:, None]
     for _ in range(_ROUNDS):
         trials = torch.cat([values[None], values + steps]).clamp(lower, upper)
         # Rounded, or the search would find values at which rounding error hides a fixed unit root.
-        radii, order = _stationary_radius(layout, trials).round(decimals=6).sort(stable=True)
+        radii, order = (
+            _stationary_radius(parameterisation, trials).round(decimals=6).sort(stable=True)
+        )
         elite, values = trials[order[: _DRAWS // 8]] - values, trials[order[0]]
         if radii[0] < 1 - 5 * _MARGIN:
             break
@@ -233,46 +270,55 @@ def _most_stable(layout: Layout, values: Tensor, movable: Tensor) -> Tensor:
     return values
 
 
-def _stationary_radius(layout: Layout, values: Tensor) -> Tensor:
-    at = list(layout.stationary)
-    return torch.linalg.eigvals(layout.matrix("A", values)[:, 0, at][:, :, at]).abs().amax(1)
+def _stationary_radius(parameterisation: LinearParameterisation, values: Tensor) -> Tensor:
+    at = list(parameterisation.stationary)
+    return (
+        torch.linalg.eigvals(parameterisation.matrix("A", values)[:, 0, at][:, :, at]).abs().amax(1)
+    )
 
 
-def _unstable(layout: Layout, values: Tensor) -> Tensor:
-    if not layout.stationary or "A" not in layout.estimated:
+def _unstable(parameterisation: LinearParameterisation, values: Tensor) -> Tensor:
+    if not parameterisation.stationary or "A" not in parameterisation.estimated:
         return values.new_zeros(len(values), dtype=torch.bool)
-    return _stationary_radius(layout, values.double().nan_to_num(0, 0, 0)) > 1 - _INSIDE
+    return _stationary_radius(parameterisation, values.double().nan_to_num(0, 0, 0)) > 1 - _INSIDE
 
 
-def _singular(layout: Layout, values: Tensor) -> Tensor:
+def _singular(parameterisation: LinearParameterisation, values: Tensor) -> Tensor:
     out = values.new_zeros(len(values), dtype=torch.bool)
-    for name, rows in layout.patterned:
+    for name, rows in parameterisation.patterned:
         if len(rows) > 1:
-            block = layout.matrix(name, values)[:, 0][:, rows][:, :, rows]
+            block = parameterisation.matrix(name, values)[:, 0][:, rows][:, :, rows]
             out |= ~(ldl(block)[1] >= 0).all(1)
     return out
 
 
-def check_values(layout: Layout, values: Tensor) -> None:
+def check_values(parameterisation: LinearParameterisation, values: Tensor) -> None:
     """Raise a ModelError that names the first constraint which `values` (..., size) break."""
-    values = values.detach().reshape(values.shape[:-1].numel(), layout.size)
-    outside = ~((values >= layout.lower) & (values <= layout.upper) & values.isfinite())
+    values = values.detach().reshape(values.shape[:-1].numel(), parameterisation.size)
+    outside = ~(
+        (values >= parameterisation.lower) & (values <= parameterisation.upper) & values.isfinite()
+    )
     for member, k in outside.nonzero()[:1].tolist():
         raise ModelError(
-            f"`{layout.names[k]}` is {values[member, k]:g}, but must lie between "
-            f"{layout.lower[k]:g} and {layout.upper[k]:g}."
+            f"`{parameterisation.names[k]}` is {values[member, k]:g}, but must lie between "
+            f"{parameterisation.lower[k]:g} and {parameterisation.upper[k]:g}."
         )
     for name in COVARIANCES:
-        _check_covariance(layout, name, values)
-    if layout.stationary or layout.declared["A"].options.spectral_radius:
-        _check_eigenvalues(layout, layout.matrix("A", values).detach())
-    if layout.walls and not layout.walls.hold(values).all():
-        names = " and ".join(sorted({limit.matrix for limit in layout.limits})) or "Q or R"
+        _check_covariance(parameterisation, name, values)
+    if parameterisation.stationary or parameterisation.declared["A"].options.spectral_radius:
+        _check_eigenvalues(parameterisation, parameterisation.matrix("A", values).detach())
+    if parameterisation.constraints and not parameterisation.constraints.hold(values).all():
+        names = (
+            " and ".join(sorted({limit.matrix for limit in parameterisation.limits})) or "Q or R"
+        )
         raise ModelError(f"No values were found that keep the entries of {names} within bounds.")
 
 
-def _check_covariance(layout: Layout, name: str, values: Tensor) -> None:
-    declared, matrix = layout.declared[name], layout.matrix(name, values).detach()
+def _check_covariance(parameterisation: LinearParameterisation, name: str, values: Tensor) -> None:
+    declared, matrix = (
+        parameterisation.declared[name],
+        parameterisation.matrix(name, values).detach(),
+    )
     variances = matrix if declared.diagonal_only else matrix.diagonal(dim1=-2, dim2=-1)
     for at in (variances < 0).nonzero()[:1].tolist():
         raise ModelError(
@@ -286,17 +332,17 @@ def _check_covariance(layout: Layout, name: str, values: Tensor) -> None:
         )
 
 
-def _check_eigenvalues(layout: Layout, A: Tensor) -> None:
+def _check_eigenvalues(parameterisation: LinearParameterisation, A: Tensor) -> None:
     radius = torch.linalg.eigvals(A).abs().amax(-1)
-    for kind, size in (layout.declared["A"].options.spectral_radius or {}).items():
+    for kind, size in (parameterisation.declared["A"].options.spectral_radius or {}).items():
         gap = (radius - size).abs() if kind == "exactly" else radius - size
         if gap.max() > 1e-7 * size:
             raise ModelError(
                 f"A has spectral radius {radius.flatten()[gap.argmax()]:.8g}, but it must be "
                 f"{kind.replace('_', ' ')} {size:g}."
             )
-    if layout.stationary:
-        at = list(layout.stationary)
+    if parameterisation.stationary:
+        at = list(parameterisation.stationary)
         radius = torch.linalg.eigvals(A[..., at, :][..., at]).abs().max()
         if radius > 1 - _INSIDE:
             raise ModelError(

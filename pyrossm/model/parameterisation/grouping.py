@@ -95,16 +95,18 @@ def group_parameters(
     """Group the parameters. `ids[name]` gives the parameter behind each term of a matrix."""
     lower, upper, limits = _bounds(matrices, ids, names)
     blocks = [block for name in COVARIANCES for block in _blocks(matrices[name], ids[name])]
-    plain = _plain(matrices, ids, blocks, len(names))
+    unfactored = _unfactored(matrices, ids, blocks, len(names))
     owner = np.empty(len(names), object)
     for name in reversed(matrices):
         owner[ids[name]] = name
 
-    whole = {b.parameters: b for b in blocks if b.kind != "variance" and not plain[b.parameters[0]]}
-    variance = ~plain
+    whole = {
+        b.parameters: b for b in blocks if b.kind != "variance" and not unfactored[b.parameters[0]]
+    }
+    variance = ~unfactored
     variance[[k for parameters in whole for k in parameters]] = False
     members: list[tuple[np.ndarray, Domain]] = []
-    for kind, chosen in ((Box, plain), (Variances, variance)):
+    for kind, chosen in ((Box, unfactored), (Variances, variance)):
         for name in matrices:
             if len(at := np.flatnonzero(chosen & (owner == name))):
                 members.append((at, kind(torch.from_numpy(lower[at]), torch.from_numpy(upper[at]))))
@@ -119,7 +121,7 @@ def group_parameters(
         label = f"{matrix}_{earlier + 1}" if earlier else matrix
         groups.append(Group(label, matrix, slice(begin, begin + len(at)), domain))
     order = np.concatenate([np.arange(0), *(at for at, _ in members)])
-    patterned = [(b.matrix, b.rows) for b in blocks if plain[b.parameters[0]]]
+    patterned = [(b.matrix, b.rows) for b in blocks if unfactored[b.parameters[0]]]
     return Grouping(order, groups, limits, patterned)
 
 
@@ -244,20 +246,20 @@ def _free_triangle(which: np.ndarray, weight: np.ndarray, declared: Declared) ->
     return tuple(triangle)
 
 
-def _plain(
+def _unfactored(
     matrices: dict[str, Declared], ids: dict[str, np.ndarray], blocks: list[_Block], count: int
 ) -> np.ndarray:
     """Which parameters are plain bounded numbers."""
-    plain, single = np.zeros(count, bool), np.zeros(count, bool)
+    unfactored, single = np.zeros(count, bool), np.zeros(count, bool)
     for name, declared in matrices.items():
         if name not in COVARIANCES:
-            plain[ids[name]] = True
+            unfactored[ids[name]] = True
         elif len(ids[name]):
             label = block_labels(declared)
             lone = (np.bincount(label)[label] == 1)[declared.pattern.row]
             constant, alone = _terms(declared)
             clean = alone & (constant == 0) & (declared.pattern.weight > 0)
-            plain[ids[name][lone & ~clean]] = True
+            unfactored[ids[name][lone & ~clean]] = True
             single[ids[name][lone]] = True
     role: dict[int, object] = {}
     for block in blocks:
@@ -265,8 +267,8 @@ def _plain(
         clash = [role.setdefault(k, mine) != mine for k in block.parameters]
         mixed = block.kind != "variance" and single[list(block.parameters)].any()
         if block.kind == "patterned" or any(clash) or mixed:
-            plain[list(block.parameters)] = True
+            unfactored[list(block.parameters)] = True
     for _ in blocks:
         for block in blocks:
-            plain[list(block.parameters)] = plain[list(block.parameters)].any()
-    return plain
+            unfactored[list(block.parameters)] = unfactored[list(block.parameters)].any()
+    return unfactored

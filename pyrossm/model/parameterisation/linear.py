@@ -14,7 +14,7 @@ from pyrossm.kalman import System, lyapunov
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.types import Block
 from pyrossm.model.options import require_float64
-from pyrossm.model.parameterisation.constraints import Walls
+from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.grouping import components, group_parameters
 from pyrossm.model.spec.declaration import Declared, declare
 from pyrossm.model.spec.literals import MATRICES
@@ -35,7 +35,7 @@ def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[st
     return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
 
 
-class Layout:
+class LinearParameterisation:
     """Every matrix as `fixed + design @ values`. It never changes, so models share it.
 
     `values` always has shape (..., size), with parameters on their natural scale in the order of
@@ -94,10 +94,10 @@ class Layout:
         self.lower = torch.cat([nothing, *(group.domain.lower for group in self.groups)])
         self.upper = torch.cat([nothing, *(group.domain.upper for group in self.groups)])
         self._runs = {name: run for name in self.estimated if (run := self._run(name))}
-        self.walls = Walls(self)
-        self._converted: dict[tuple[torch.dtype, torch.device], Layout] = {}
+        self.constraints = Constraints(self)
+        self._converted: dict[tuple[torch.dtype, torch.device], LinearParameterisation] = {}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Layout":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LinearParameterisation":
         return self
 
     def _stationary_mean(self) -> tuple[int, ...]:
@@ -155,14 +155,14 @@ class Layout:
             raise ModelError(f"The per-series matrices differ in their batch shapes: {shapes}.")
         return next(iter(found.values()), ())
 
-    def to(self, dtype: torch.dtype, device: torch.device) -> "Layout":
+    def to(self, dtype: torch.dtype, device: torch.device) -> "LinearParameterisation":
         """This layout with its tensors converted, always from the float64 originals."""
         if (dtype, device) not in self._converted:
             self._converted[dtype, device] = self._convert(dtype, device)
         return self._converted[dtype, device]
 
     @torch.inference_mode(False)  # the result is kept, and may later meet autograd
-    def _convert(self, dtype: torch.dtype, device: torch.device) -> "Layout":
+    def _convert(self, dtype: torch.dtype, device: torch.device) -> "LinearParameterisation":
         require_float64(device)
         other = copy.copy(self)
         other.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
@@ -172,7 +172,7 @@ class Layout:
             )
             for name, terms in self.terms.items()
         }
-        other.walls = Walls(other)
+        other.constraints = Constraints(other)
         return other
 
     def natural(self, coordinates: Tensor) -> Tensor:

@@ -124,7 +124,7 @@ class Curvature(NamedTuple):
     def diagonal(self) -> Tensor:
         return self.equations.join([H.diagonal(dim1=-2, dim2=-1) for H in self.pieces])
 
-    def stiffened(self, diagonal: Tensor) -> "Curvature":
+    def plus_diagonal(self, diagonal: Tensor) -> "Curvature":
         parts = zip(self.pieces, self.equations.split(diagonal), strict=True)
         return self._replace(pieces=[H + torch.diag_embed(extra) for H, extra in parts])
 
@@ -164,12 +164,12 @@ def _solve(H: Tensor, rhs: Tensor, frozen: Tensor | None) -> Tensor:
 
 def _in_box(H: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The primal active-set method, from the feasible step zero. Every round gains."""
-    step, slope = torch.zeros_like(gradient), gradient
+    step, derivative = torch.zeros_like(gradient), gradient
     fixed = lower == upper
-    held = fixed | ((lower == 0) & (slope < 0)) | ((upper == 0) & (slope > 0))
+    held = fixed | ((lower == 0) & (derivative < 0)) | ((upper == 0) & (derivative > 0))
     size = H.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(H.dtype).tiny).rsqrt()
     for _ in range(4 * H.shape[-1] + 4):
-        move = _solve(H, slope, held)
+        move = _solve(H, derivative, held)
         edge = torch.where(move > 0, upper, lower)
         room = torch.where(move != 0, (edge - step) / move, torch.inf)
         share = room.amin(-1, keepdim=True).clamp(0, 1)
@@ -178,8 +178,8 @@ def _in_box(H: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor
         held = held | blocked
         if not (held & ~fixed).any():
             break
-        slope = gradient - (H @ step[..., None])[..., 0]
-        inward = torch.where(step <= lower, slope, -slope) * size * (held & ~fixed)
+        derivative = gradient - (H @ step[..., None])[..., 0]
+        inward = torch.where(step <= lower, derivative, -derivative) * size * (held & ~fixed)
         freed = (inward > 1e-10) & (inward == inward.amax(-1, keepdim=True)) & (share == 1)
         if not (freed | blocked).any():
             break

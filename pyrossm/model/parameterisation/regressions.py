@@ -10,7 +10,7 @@ from torch import Tensor
 from pyrossm.kalman import Statistics, Sums, System
 from pyrossm.model.parameterisation.domains import Box, SemiDefinite, Variances
 from pyrossm.model.parameterisation.grouping import block_labels
-from pyrossm.model.parameterisation.linear import Layout, Terms
+from pyrossm.model.parameterisation.linear import LinearParameterisation, Terms
 from pyrossm.model.parameterisation.normal_equations import Form, NormalEquations
 
 
@@ -37,26 +37,32 @@ _PARTS = (
 class Regressions:
     """What fitting needs to know of a layout, worked out once. Only estimated parts are kept."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.all = [_regression(layout, *parts) for parts in _PARTS]
+    def __init__(self, parameterisation: LinearParameterisation) -> None:
+        self.parameterisation = parameterisation
+        self.all = [_regression(parameterisation, *parts) for parts in _PARTS]
         self.with_coefficients = [r for r in self.all if len(r.coefficients.row)]
-        self.with_noise = [r for r in self.all if r.noise in layout.estimated]
-        self.plain = max((g.at.stop for g in layout.groups if type(g.domain) is Box), default=0)
-        like = layout.fixed["A"]
-        self.in_noise = like.new_zeros(layout.size, dtype=torch.bool)
-        self.multiplicity = like.new_zeros(len(self.all), layout.size)
+        self.with_noise = [r for r in self.all if r.noise in parameterisation.estimated]
+        self.unfactored = max(
+            (g.at.stop for g in parameterisation.groups if type(g.domain) is Box), default=0
+        )
+        like = parameterisation.fixed["A"]
+        self.in_noise = like.new_zeros(parameterisation.size, dtype=torch.bool)
+        self.multiplicity = like.new_zeros(len(self.all), parameterisation.size)
         for row, regression in zip(self.multiplicity, self.all, strict=True):
-            terms = layout.terms[regression.noise]
+            terms = parameterisation.terms[regression.noise]
             row.index_add_(0, terms.parameter, regression.dual * terms.weight)
             self.in_noise[terms.parameter] = True
-        self.variance = self.in_noise & (layout.lower == 0).to(like.device)
+        self.variance = self.in_noise & (parameterisation.lower == 0).to(like.device)
         self.patterned = [
-            r for r in self.with_noise if (layout.terms[r.noise].parameter < self.plain).any()
+            r
+            for r in self.with_noise
+            if (parameterisation.terms[r.noise].parameter < self.unfactored).any()
         ]
         forms = [self._form(r, r.coefficients, r.columns) for r in self.with_coefficients]
-        forms += [self._form(r, layout.terms[r.noise], None) for r in self.patterned]
-        self.normal = NormalEquations(forms, self.plain, like.device) if forms else None
+        forms += [self._form(r, parameterisation.terms[r.noise], None) for r in self.patterned]
+        self.normal_equations = (
+            NormalEquations(forms, self.unfactored, like.device) if forms else None
+        )
 
     @cached_property
     def weights_matter(self) -> bool:
@@ -64,13 +70,13 @@ class Regressions:
 
         They do not if no name is shared, and correlated rows have the same free regressors.
         """
-        layout = self.layout
-        if sum(len(r.coefficients.row) for r in self.with_coefficients) > self.plain:
+        parameterisation = self.parameterisation
+        if sum(len(r.coefficients.row) for r in self.with_coefficients) > self.unfactored:
             return True
-        bounded = (layout.lower.isfinite() | layout.upper.isfinite()).numpy()
+        bounded = (parameterisation.lower.isfinite() | parameterisation.upper.isfinite()).numpy()
         for regression in self.with_coefficients:
             row, column, _, parameter, _ = (x.cpu().numpy() for x in regression.coefficients)
-            block = block_labels(layout.declared[regression.noise])
+            block = block_labels(parameterisation.declared[regression.noise])
             kinds = np.zeros((len(block), regression.columns), bool)
             kinds[row, column] = True
             correlated = np.bincount(block)[block[row]] > 1
@@ -79,8 +85,8 @@ class Regressions:
         return False
 
     def _form(self, regression: Regression, terms: Terms, columns: int | None) -> Form:
-        noise = self.layout.declared[regression.noise]
-        kept = terms.parameter < self.plain
+        noise = self.parameterisation.declared[regression.noise]
+        kept = terms.parameter < self.unfactored
         row, column, _, parameter, weight = (part[kept].cpu().numpy() for part in terms)
         size = 0 if noise.diagonal_only else noise.shape[0]
         block = block_labels(noise)
@@ -98,56 +104,64 @@ class Regressions:
             1, terms.parameter, each * (terms.weight if weight is None else weight)
         )
 
-    def spread(self, regression: Regression, step: Tensor) -> Tensor:
+    def coefficient_change(self, regression: Regression, step: Tensor) -> Tensor:
         """The change in M (batch, rows, columns) that a step in the parameters makes."""
-        terms, rows = regression.coefficients, self.layout.shapes[regression.noise][0]
+        terms, rows = regression.coefficients, self.parameterisation.shapes[regression.noise][0]
         each = step.index_select(1, terms.parameter) * terms.weight
         flat = step.new_zeros(len(step), rows * regression.columns).index_add_(1, terms.entry, each)
         return flat.view(-1, rows, regression.columns)
 
-    def slopes(self, statistics: Statistics, system: System) -> tuple[Tensor, Tensor]:
+    def gradients(self, statistics: Statistics, system: System) -> tuple[Tensor, Tensor]:
         """The score and the stiffness; see `Point`."""
-        layout = self.layout
-        out = statistics.log_likelihood.new_zeros(len(statistics.log_likelihood), layout.size)
+        parameterisation = self.parameterisation
+        out = statistics.log_likelihood.new_zeros(
+            len(statistics.log_likelihood), parameterisation.size
+        )
         for regression in self.with_coefficients:
             self.collect(regression.coefficients, regression.sums(statistics).score, out)
         for regression in self.with_noise:
             sums = regression.sums(statistics)
-            self.collect(layout.terms[regression.noise], (sums.outer - sums.precision) / 2, out)
-        if not layout.stationary:
+            self.collect(
+                parameterisation.terms[regression.noise], (sums.outer - sums.precision) / 2, out
+            )
+        if not parameterisation.stationary:
             return out, out[:, :0]
         start = statistics.initial
         both = torch.stack([(start.outer - start.precision) / 2, start.precision])
         score, precision = self._through_stationary(both, system.A[:, 0], system.P0)
-        if layout.drifting_start:
+        if parameterisation.drifting_start:
             self._through_mean(start.score[..., 0], system, out)
-        return out + score, precision / len(layout.stationary) ** 0.5
+        return out + score, precision / len(parameterisation.stationary) ** 0.5
 
     def _through_mean(self, gradient: Tensor, system: System, out: Tensor) -> None:
         """Add a gradient (batch, n) in a stationary m0 to `out`, as one in A and the drift."""
-        layout, A = self.layout, system.A[:, 0]
-        adjoint = layout.equilibrium(A.mT, gradient * layout.mask(layout.stationary_mean, A))
-        mean = layout.equilibrium(A, system.drift[:, 0])
-        self.collect(layout.terms["drift"], adjoint, out)
-        self.collect(layout.terms["A"], adjoint[:, :, None] * mean[:, None], out)
+        parameterisation, A = self.parameterisation, system.A[:, 0]
+        adjoint = parameterisation.equilibrium(
+            A.mT, gradient * parameterisation.mask(parameterisation.stationary_mean, A)
+        )
+        mean = parameterisation.equilibrium(A, system.drift[:, 0])
+        self.collect(parameterisation.terms["drift"], adjoint, out)
+        self.collect(parameterisation.terms["A"], adjoint[:, :, None] * mean[:, None], out)
 
     def _through_stationary(self, gradients: Tensor, A: Tensor, P0: Tensor) -> Tensor:
         """Gradients (k, batch, n, n) in a stationary P0, as ones in the parameters of A and Q.
 
         P0 solves a Lyapunov equation, whose adjoint is the transposed one.
         """
-        terms, lead = self.layout.terms, gradients.shape[:2]
-        out = gradients.new_zeros(lead.numel(), self.layout.size)
-        adjoint = self.layout.on_stationary_block(A.mT, gradients)
+        terms, lead = self.parameterisation.terms, gradients.shape[:2]
+        out = gradients.new_zeros(lead.numel(), self.parameterisation.size)
+        adjoint = self.parameterisation.on_stationary_block(A.mT, gradients)
         self.collect(terms["Q"], adjoint.flatten(0, 1), out)
         self.collect(terms["A"], (adjoint @ (2 * A @ P0)).flatten(0, 1), out)
         return out.unflatten(0, lead)
 
     def precision(self, statistics: Statistics) -> Tensor:
         """The summed precisions, carried to the covariance parameters as the gradient is."""
-        out = statistics.log_likelihood.new_zeros(len(statistics.log_likelihood), self.layout.size)
+        out = statistics.log_likelihood.new_zeros(
+            len(statistics.log_likelihood), self.parameterisation.size
+        )
         for regression in self.with_noise:
-            terms = self.layout.terms[regression.noise]
+            terms = self.parameterisation.terms[regression.noise]
             self.collect(terms, regression.sums(statistics).precision, out)
         return out
 
@@ -157,48 +171,52 @@ class Regressions:
 
 
 @lru_cache(maxsize=8)
-def regressions(layout: Layout) -> Regressions:
-    return Regressions(layout)
+def regressions(parameterisation: LinearParameterisation) -> Regressions:
+    return Regressions(parameterisation)
 
 
-def _regression(layout: Layout, field: str, noise: str, names: tuple[str, ...]) -> Regression:
-    widths = [(*layout.shapes[name], 1)[1] for name in names]
+def _regression(
+    parameterisation: LinearParameterisation, field: str, noise: str, names: tuple[str, ...]
+) -> Regression:
+    widths = [(*parameterisation.shapes[name], 1)[1] for name in names]
     shifts = np.cumsum([0, *widths]).tolist()
-    parts = [layout.terms[name] for name in names]
+    parts = [parameterisation.terms[name] for name in names]
     parts = [t._replace(column=t.column + shift) for t, shift in zip(parts, shifts, strict=False)]
     terms = Terms._make(torch.cat(part) for part in zip(*parts, strict=True))
     terms = terms._replace(entry=terms.row * shifts[-1] + terms.column)
-    return Regression(field, noise, terms, shifts[-1], _dual(layout, noise))
+    return Regression(field, noise, terms, shifts[-1], _dual(parameterisation, noise))
 
 
-def _dual(layout: Layout, noise: str) -> Tensor:
+def _dual(parameterisation: LinearParameterisation, noise: str) -> Tensor:
     """A block θ E has the update tr(E⁺ residuals) / (count rank E), and E S E' has the update
     E⁺ residuals E⁺' / count. Others average entries."""
-    terms = layout.terms[noise]
+    terms = parameterisation.terms[noise]
     dual = 1 / terms.weight
     off_diagonal = terms.parameter[terms.row != terms.column]
-    for group in layout.groups:
+    for group in parameterisation.groups:
         if type(group.domain) is SemiDefinite:
             mine = (terms.parameter >= group.at.start) & (terms.parameter < group.at.stop)
-            dual[mine] = _free_dual(layout, noise, Terms._make(part[mine] for part in terms))
+            dual[mine] = _free_dual(
+                parameterisation, noise, Terms._make(part[mine] for part in terms)
+            )
         if type(group.domain) is not Variances:
             continue
         inside = (off_diagonal >= group.at.start) & (off_diagonal < group.at.stop)
         for mine in (terms.parameter == k for k in off_diagonal[inside].unique()):
-            design = dual.new_zeros(layout.shapes[noise])
+            design = dual.new_zeros(parameterisation.shapes[noise])
             design[terms.row[mine], terms.column[mine]] = terms.weight[mine]
             inverse = torch.linalg.pinv(design, rtol=1e-13, hermitian=True)
             dual[mine] = inverse[terms.row[mine], terms.column[mine]]
     return dual
 
 
-def _free_dual(layout: Layout, noise: str, terms: Terms) -> Tensor:
+def _free_dual(parameterisation: LinearParameterisation, noise: str, terms: Terms) -> Tensor:
     """For the terms of blocks E S E'. Row i of E⁺' is that of E over its column's square norm."""
     if not len(terms.row):
         return terms.weight
-    block = torch.from_numpy(block_labels(layout.declared[noise])).to(terms.row)
+    block = torch.from_numpy(block_labels(parameterisation.declared[noise])).to(terms.row)
     row, _, _, parameter, weight = (part[terms.row == terms.column] for part in terms)
-    column = (block[row] * layout.size + parameter).unique(return_inverse=True)[1]
+    column = (block[row] * parameterisation.size + parameter).unique(return_inverse=True)[1]
     norms = weight.new_zeros(len(block))
     norms[row] = torch.zeros_like(weight).index_add_(0, column, weight)[column]
     return terms.weight / norms[terms.row] / norms[terms.column]

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.priors.region import Region
 
 _KNEE = 0.7  # points with a smaller gauge stay where they are
@@ -27,7 +27,7 @@ _ROOM = (1 - _KNEE) * (1 - 1e-12)
 Gauge = Callable[[Tensor], Tensor]
 
 
-class Squeeze(NamedTuple):
+class Bijector(NamedTuple):
     """Values are float64 (batch, size) on the CPU."""
 
     gauge: Gauge
@@ -48,12 +48,17 @@ class Squeeze(NamedTuple):
         return values * ((_KNEE + _ROOM * excess) / gauge)[:, None] ** self.powers
 
 
-def squeezes(region: Region, lower: Tensor, upper: Tensor) -> list[Squeeze]:
+def bijectors(region: Region, lower: Tensor, upper: Tensor) -> list[Bijector]:
     """For the walls that have one, given the bounds of each parameter's prior."""
-    layout = region.layout
+    parameterisation = region.parameterisation
     found = [(partial(_radius, region), _powers_of_A(region))] if region.radii else []
-    for name in dict(layout.patterned):
-        found.append((partial(_correlation, layout, name), _powers_of_covariance(layout, name)))
+    for name in dict(parameterisation.patterned):
+        found.append(
+            (
+                partial(_correlation, parameterisation, name),
+                _powers_of_covariance(parameterisation, name),
+            )
+        )
     free, out = (lower <= 0) & (upper >= 0), []
     edges = opened(lower, upper)
     bounded = (lower != edges[0]) | (upper != edges[1])
@@ -65,7 +70,7 @@ def squeezes(region: Region, lower: Tensor, upper: Tensor) -> list[Squeeze]:
         if (free & (~bounded | (powers > 0)))[powers != 0].all():
             if len(at := (bounded & (powers > 0)).nonzero()[:, 0]):
                 gauge = partial(_within_bounds, gauge, at, powers[at], ends[0][at], ends[1][at])
-            out.append(Squeeze(gauge, powers))
+            out.append(Bijector(gauge, powers))
             free = free & (powers == 0)
     return out
 
@@ -83,7 +88,7 @@ def _within_bounds(
 
 
 def _radius(region: Region, values: Tensor) -> Tensor:
-    A, gauges = region.layout.matrix("A", values.nan_to_num(0, 0, 0))[:, 0], []
+    A, gauges = region.parameterisation.matrix("A", values.nan_to_num(0, 0, 0))[:, 0], []
     for states, radius in region.radii:
         block = A[:, states][:, :, states] / radius
         # A defective matrix, such as a companion at zero, has no eigenvalue gradient at all.
@@ -93,9 +98,9 @@ def _radius(region: Region, values: Tensor) -> Tensor:
     return torch.cat(gauges, 1).amax(1)
 
 
-def _correlation(layout: Layout, name: str, values: Tensor) -> Tensor:
-    rows = np.concatenate([rows for own, rows in layout.patterned if own == name])
-    S = layout.matrix(name, values)[:, 0, rows][:, :, rows]
+def _correlation(parameterisation: LinearParameterisation, name: str, values: Tensor) -> Tensor:
+    rows = np.concatenate([rows for own, rows in parameterisation.patterned if own == name])
+    S = parameterisation.matrix(name, values)[:, 0, rows][:, :, rows]
     size = S.diagonal(dim1=1, dim2=2).rsqrt()
     return (
         1 - torch.linalg.eigvalsh((S * size[:, None] * size[..., None]).nan_to_num(0, 0, 0))[:, 0]
@@ -105,8 +110,8 @@ def _correlation(layout: Layout, name: str, values: Tensor) -> Tensor:
 def _powers_of_A(region: Region) -> Tensor | None:
     """c A, made similar by diag(c^h), has entry (i, j) times c^(1 + h_i - h_j). The known entries
     must keep their value, and the entries of one parameter must share a power."""
-    layout, n = region.layout, region.layout.states
-    terms, fixed = layout.terms["A"], layout.fixed["A"][0, 0].detach().numpy()
+    parameterisation, n = region.parameterisation, region.parameterisation.states
+    terms, fixed = parameterisation.terms["A"], parameterisation.fixed["A"][0, 0].detach().numpy()
     inside = np.zeros((n, n), bool)
     for states, _ in region.radii:
         inside[np.ix_(states, states)] = True
@@ -121,17 +126,17 @@ def _powers_of_A(region: Region) -> Tensor | None:
     solution = np.linalg.lstsq(design, np.ones(len(i)))[0]
     if not np.allclose(design @ solution, 1):
         return None
-    powers = torch.zeros(layout.size, dtype=torch.float64)
+    powers = torch.zeros(parameterisation.size, dtype=torch.float64)
     powers[own] = torch.from_numpy(solution[n:].round(12))
     return powers
 
 
-def _powers_of_covariance(layout: Layout, name: str) -> Tensor | None:
+def _powers_of_covariance(parameterisation: LinearParameterisation, name: str) -> Tensor | None:
     """The off-diagonal entries must be wholly estimated, and by parameters of their own."""
-    rows = np.concatenate([rows for own, rows in layout.patterned if own == name])
-    terms, fixed = layout.terms[name], layout.fixed[name][0, 0, rows][:, rows]
+    rows = np.concatenate([rows for own, rows in parameterisation.patterned if own == name])
+    terms, fixed = parameterisation.terms[name], parameterisation.fixed[name][0, 0, rows][:, rows]
     here = torch.from_numpy(np.isin(terms.row, rows))
-    powers = torch.zeros(layout.size, dtype=torch.float64)
+    powers = torch.zeros(parameterisation.size, dtype=torch.float64)
     powers[terms.parameter[here & (terms.row != terms.column)]] = 1
     shared = powers[terms.parameter[here & (terms.row == terms.column)]].any()
     return None if shared or fixed.triu(1).any() else powers

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm.kalman.linalg import identity
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 
 class Full:
@@ -22,7 +22,7 @@ class Full:
         self.variances = (at.start + self.diagonal.nonzero()[:, 0]).tolist()
         self.correlations = (at.start + (~self.diagonal).nonzero()[:, 0]).tolist()
 
-    def law(self, k: int, eta: float, of_matrix: bool) -> tuple[Any, ...]:
+    def scalar_prior(self, k: int, eta: float, of_matrix: bool) -> tuple[Any, ...]:
         """The law of part `k`. `of_matrix` leaves out the Jacobian from the correlation matrix."""
         column = int(self.domain.column[k - self.at.start])
         shape = eta if of_matrix else eta + (self.domain.size - 2 - column) / 2
@@ -43,10 +43,10 @@ class Full:
     def pullback(self, parts: Tensor, gradient: Tensor) -> Tensor:
         """A gradient in the values, as a gradient in the parts."""
         factor, partial, left = self._factor(parts)
-        slope = 2 * self.domain.gradient_matrix(gradient) @ factor
-        so_far = (slope * factor).cumsum(-1)
+        derivative = 2 * self.domain.gradient_matrix(gradient) @ factor
+        so_far = (derivative * factor).cumsum(-1)
         total = so_far[..., -1:]
-        turn = slope * left - partial / (1 - partial.square()) * (total - so_far)
+        turn = derivative * left - partial / (1 - partial.square()) * (total - so_far)
         grow = total[..., self.domain.row, 0] / (2 * parts)
         return torch.where(self.diagonal, grow, self.domain.pack(turn))
 
@@ -67,7 +67,7 @@ class Equal:
         self.at, self.size = at, domain.size
         self.variances, self.correlations = [at.start], [at.start + 1]
 
-    def law(self, k: int, eta: float, of_matrix: bool) -> tuple[Any, ...]:
+    def scalar_prior(self, k: int, eta: float, of_matrix: bool) -> tuple[Any, ...]:
         others = self.size - 1
         return "beta", -1 / others, 1 + 1 / others, eta, max(others * (eta - 1) + 1, min(eta, 1))
 
@@ -86,10 +86,10 @@ class Equal:
 Block = Full | Equal
 
 
-def correlated_blocks(layout: Layout) -> list[Block]:
+def correlated_blocks(parameterisation: LinearParameterisation) -> list[Block]:
     return [
         Full(at, domain) if isinstance(domain, SemiDefinite) else Equal(at, domain)
-        for _, _, at, domain in layout.groups
+        for _, _, at, domain in parameterisation.groups
         if isinstance(domain, SemiDefinite | Equicorrelated)
     ]
 

@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
-from pyrossm.model.parameterisation.linear import Layout
-from pyrossm.model.priors.bijectors import Squeeze, squeezes
+from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.priors.bijectors import Bijector, bijectors
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.region import Region
-from pyrossm.model.priors.scalar_priors import FAMILIES, Law
+from pyrossm.model.priors.scalar_priors import FAMILIES, ScalarPrior
 from pyrossm.model.priors.scalars import KERNELS, Scalars
 
-UNIFORM_CORRELATIONS = Law("LKJ", (1.0,))
+UNIFORM_CORRELATIONS = ScalarPrior("LKJ", (1.0,))
 
 _TRIALS = 1 << 13
 _MOST_ROUNDS = 32
@@ -32,42 +32,48 @@ _ENOUGH_HITS, _FEWEST_HITS = 6000, 100
 class Priors:
     """The laws of some or all parameters, by position. It never changes, so models share it."""
 
-    def __init__(self, layout: Layout, laws: Mapping[int, Law]) -> None:
-        self.layout, self.given, self.region = layout, dict(laws), Region(layout)
+    def __init__(
+        self, parameterisation: LinearParameterisation, scalar_priors: Mapping[int, ScalarPrior]
+    ) -> None:
+        self.parameterisation, self.given, self.region = (
+            parameterisation,
+            dict(scalar_priors),
+            Region(parameterisation),
+        )
         self.blocks = [
             block
-            for block in correlated_blocks(layout)
-            if any(k in laws for k in block.variances + block.correlations)
+            for block in correlated_blocks(parameterisation)
+            if any(k in scalar_priors for k in block.variances + block.correlations)
         ]
         self.block_of = {k: block for block in self.blocks for k in block.correlations}
-        self.laws = dict.fromkeys(self.block_of, UNIFORM_CORRELATIONS) | self.given
-        self.lower, self.upper = layout.lower.clone(), layout.upper.clone()
+        self.scalar_priors = dict.fromkeys(self.block_of, UNIFORM_CORRELATIONS) | self.given
+        self.lower, self.upper = parameterisation.lower.clone(), parameterisation.upper.clone()
         self._scalars: dict[tuple[Any, ...], Scalars] = {}
-        for k in self.laws:
+        for k in self.scalar_priors:
             self._truncate(k)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Priors":
         return self
 
     def _standard(self, k: int, of_matrix: bool = False) -> tuple[Any, ...]:
-        family, arguments = self.laws[k]
+        family, arguments = self.scalar_priors[k]
         if k in self.block_of:
-            return self.block_of[k].law(k, arguments[0], of_matrix)
+            return self.block_of[k].scalar_prior(k, arguments[0], of_matrix)
         return FAMILIES[family].standard(*arguments)
 
     def _support(self, k: int) -> tuple[float, float]:
         kernel, location, scale, *_ = self._standard(k)
         location, scale = float(np.ravel(location)[0]), float(np.ravel(scale)[0])
         low, high = (location + scale * edge for edge in KERNELS[kernel][1:])
-        return 0.0 if FAMILIES[self.laws[k].family].half else low, high
+        return 0.0 if FAMILIES[self.scalar_priors[k].family].half else low, high
 
     def _truncate(self, k: int) -> None:
-        law, (low, high) = self.laws[k], self._support(k)
+        scalar_prior, (low, high) = self.scalar_priors[k], self._support(k)
         lower, upper = float(self.lower[k]), float(self.upper[k])
         if max(low, lower) >= min(high, upper):
             raise ModelError(
-                f"`{self.layout.names[k]}` must lie between {lower:g} and {upper:g}, where its "
-                f"prior {law.text()} has no mass."
+                f"`{self.parameterisation.names[k]}` must lie between {lower:g} and {upper:g}, where its "
+                f"prior {scalar_prior.text()} has no mass."
             )
         self.lower[k], self.upper[k] = max(low, lower), min(high, upper)
 
@@ -75,8 +81,8 @@ class Priors:
         """The laws of these parts."""
         key = (of_matrix, *at)
         if key not in self._scalars:
-            laws = [self._standard(k, of_matrix) for k in at]
-            self._scalars[key] = Scalars(laws, self.lower[list(at)], self.upper[list(at)])
+            scalar_priors = [self._standard(k, of_matrix) for k in at]
+            self._scalars[key] = Scalars(scalar_priors, self.lower[list(at)], self.upper[list(at)])
         return self._scalars[key]
 
     def constant(self, at: Sequence[int]) -> Tensor:
@@ -84,51 +90,54 @@ class Priors:
         each = self.scalars(at).constant
         for _, k in (~each.isfinite()).nonzero()[:1].tolist():
             raise ModelError(
-                f"The prior {self.laws[at[k]].text()} of `{self.layout.names[at[k]]}` has no mass "
+                f"The prior {self.scalar_priors[at[k]].text()} of `{self.parameterisation.names[at[k]]}` has no mass "
                 "to speak of within its bounds. Move or widen it."
             )
-        walled = bool(set(at) & set(self.region.walled))
-        return each.sum(1) - self._log_mass if walled else each.sum(1)
+        constrained = bool(set(at) & set(self.region.constrained))
+        return each.sum(1) - self._log_mass if constrained else each.sum(1)
 
     def texts(self) -> dict[str, str]:
         """Each prior in words, by parameter name."""
         out = {}
-        for k in (k for k in self.layout.reading_order if k in self.laws):
-            text, (low, high) = self.laws[k].text(), self._support(k)
+        for k in (k for k in self.parameterisation.reading_order if k in self.scalar_priors):
+            text, (low, high) = self.scalar_priors[k].text(), self._support(k)
             if k in self.block_of:
                 text += " on the correlation"
             elif self.lower[k] > low or self.upper[k] < high:
                 text += f" on [{self.lower[k]:g}, {self.upper[k]:g}]"
-            if any(np.size(x) > 1 and np.ptp(x) > 0 for x in self.laws[k].arguments):
+            if any(np.size(x) > 1 and np.ptp(x) > 0 for x in self.scalar_priors[k].arguments):
                 text += " for the first series"
-            out[self.layout.names[k]] = text
+            out[self.parameterisation.names[k]] = text
         return out
 
     # ---- the walls
 
     def require_density(self) -> None:
         """Refuse a declaration on which no density in the entries exists."""
-        if self.layout.walls.exact and self.layout.walls.radius is not None:
+        if (
+            self.parameterisation.constraints.exact
+            and self.parameterisation.constraints.radius is not None
+        ):
             raise ModelError(
                 "A's spectral radius is `exactly` a value, which leaves its entries no volume for "
                 "a prior to cover. Declare it `at_most` that value, or fit by em, mle or map."
             )
 
     @cached_property
-    def squeezes(self) -> list[Squeeze]:
-        return squeezes(self.region, self.lower, self.upper)
+    def bijectors(self) -> list[Bijector]:
+        return bijectors(self.region, self.lower, self.upper)
 
-    def holds(self, walled: Tensor) -> Tensor:
+    def holds(self, constrained: Tensor) -> Tensor:
         """Whether values (..., walled parameters) respect the walls."""
-        flat = walled.detach().reshape(-1, walled.shape[-1]).cpu().double()
-        values = flat.new_zeros(len(flat), self.layout.size)
-        values[:, self.region.walled] = flat
-        return self.region.holds(values).view(walled.shape[:-1]).to(walled.device)
+        flat = constrained.detach().reshape(-1, constrained.shape[-1]).cpu().double()
+        values = flat.new_zeros(len(flat), self.parameterisation.size)
+        values[:, self.region.constrained] = flat
+        return self.region.holds(values).view(constrained.shape[:-1]).to(constrained.device)
 
     @cached_property
     def _log_mass(self) -> Tensor:
         """The share of the boxed prior inside the walls, by a fixed quasi-Monte Carlo rule."""
-        scalars, out = self.scalars(self.region.walled), []
+        scalars, out = self.scalars(self.region.constrained), []
         for problem in range(scalars.problems):
             points = torch.quasirandom.SobolEngine(len(scalars.lower), scramble=True, seed=0)
             hits = trials = 0
@@ -147,7 +156,7 @@ class Priors:
         for size in _growing(count):
             shares = torch.rand(size, len(at), dtype=torch.float64, generator=generator)
             draws = scalars.quantile(shares)
-            kept.append(draws[self.holds(draws)] if list(at) == self.region.walled else draws)
+            kept.append(draws[self.holds(draws)] if list(at) == self.region.constrained else draws)
             hits, trials = hits + len(kept[-1]), trials + size
             if hits >= count:
                 break

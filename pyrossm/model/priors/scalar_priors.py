@@ -46,7 +46,7 @@ _CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
 _OWN_PROGRAM = "sample the matrix in a Pyro program of your own and pass it to `model.marginal`"
 
 
-class Law(NamedTuple):
+class ScalarPrior(NamedTuple):
     """One distribution. An argument is a number, or an array with one for each problem."""
 
     family: str
@@ -59,7 +59,7 @@ class Law(NamedTuple):
         return f"{self.family}({', '.join(words)})"
 
 
-def parse(text: str, where: str) -> Law:
+def parse(text: str, where: str) -> ScalarPrior:
     """Read text such as `Normal(0, 1)` or `Gamma(2, rate=0.5)`."""
     found = f"The prior of {where} is `{text:.60}`"
     call = _CALL.fullmatch(text.replace("\N{MINUS SIGN}", "-")) if len(text) < 300 else None
@@ -75,23 +75,25 @@ def parse(text: str, where: str) -> Law:
         given[key.strip() or name] = as_number(number)
     if len(items) != len(names) or set(given) != set(names) or None in given.values():
         raise ModelError(f"{found}: it takes the plain numbers {family}({', '.join(names)}).")
-    return checked(Law(family, tuple(given[name] for name in names)), where)
+    return checked(ScalarPrior(family, tuple(given[name] for name in names)), where)
 
 
-def checked(law: Law, where: str) -> Law:
-    found = f"The prior of {where} is {law.text()}"
-    for name, value in zip(FAMILIES[law.family].arguments, law.arguments, strict=True):
+def checked(scalar_prior: ScalarPrior, where: str) -> ScalarPrior:
+    found = f"The prior of {where} is {scalar_prior.text()}"
+    for name, value in zip(
+        FAMILIES[scalar_prior.family].arguments, scalar_prior.arguments, strict=True
+    ):
         if not (-math.inf if name in _SIGNED else 0) < value < math.inf:
             kind = "finite" if name in _SIGNED else "finite and above zero"
             raise ModelError(f"{found}: its `{name}` must be {kind}.")
     with np.errstate(over="ignore"):
-        scale = FAMILIES[law.family].standard(*law.arguments)[2]
+        scale = FAMILIES[scalar_prior.family].standard(*scalar_prior.arguments)[2]
     if not 0 < scale < math.inf:
         raise ModelError(f"{found}, whose width is {scale:g}: it must be finite and above zero.")
-    return law
+    return scalar_prior
 
 
-def from_distribution(given: Distribution, where: str) -> Law:
+def from_distribution(given: Distribution, where: str) -> ScalarPrior:
     """A torch or Pyro distribution as a law, whose arguments are arrays of one shape."""
     while type(given).__name__ in ("Independent", "ExpandedDistribution"):
         given = given.base_dist  # type: ignore[attr-defined]
@@ -113,4 +115,4 @@ def from_distribution(given: Distribution, where: str) -> Law:
         )
     # Through its shortest text, a float32 0.1 becomes the 0.1 that was typed.
     arrays = (x.cpu().numpy().astype(str).astype(float) for x in torch.broadcast_tensors(*tensors))
-    return Law(family, tuple(arrays))
+    return ScalarPrior(family, tuple(arrays))

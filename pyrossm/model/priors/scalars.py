@@ -29,8 +29,8 @@ def _lognormal(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _gamma(x: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
-    density, slope = _power(x, shape - 1)
-    return density - x, slope - 1
+    density, gradient = _power(x, shape - 1)
+    return density - x, gradient - 1
 
 
 def _inverse_gamma(x: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,8 +39,8 @@ def _inverse_gamma(x: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _weibull(x: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
-    density, slope = _power(x, shape - 1)
-    return density - x**shape, slope - shape * x ** (shape - 1)
+    density, gradient = _power(x, shape - 1)
+    return density - x**shape, gradient - shape * x ** (shape - 1)
 
 
 def _beta(x: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,20 +100,26 @@ class Interval:
 
 
 class Scalars:
-    """`laws` holds (kernel, location, scale, *shapes) for each of the k numbers.
+    """`scalar_priors` holds (kernel, location, scale, *shapes) for each of the k numbers.
 
     An argument may be an array with a value for each problem; `problem` then says which applies to
     each row of x. Everything is float64 on the CPU.
     """
 
-    def __init__(self, laws: Sequence[tuple[Any, ...]], lower: Tensor, upper: Tensor) -> None:
-        self.problems = max((np.size(x) for law in laws for x in law[1:]), default=1)
+    def __init__(
+        self, scalar_priors: Sequence[tuple[Any, ...]], lower: Tensor, upper: Tensor
+    ) -> None:
+        self.problems = max(
+            (np.size(x) for scalar_prior in scalar_priors for x in scalar_prior[1:]), default=1
+        )
         self.lower, self.upper, self.interval = lower, upper, Interval(lower, upper)
-        self.location, self.scale = (self._stack([law[k] for law in laws]) for k in (1, 2))
+        self.location, self.scale = (
+            self._stack([scalar_prior[k] for scalar_prior in scalar_priors]) for k in (1, 2)
+        )
         self.kinds: list[tuple[str, Tensor, list[Tensor]]] = []
-        for name in dict.fromkeys(law[0] for law in laws):
-            at = [k for k, law in enumerate(laws) if law[0] == name]
-            shapes = zip(*(laws[k][3:] for k in at), strict=True)
+        for name in dict.fromkeys(scalar_prior[0] for scalar_prior in scalar_priors):
+            at = [k for k, scalar_prior in enumerate(scalar_priors) if scalar_prior[0] == name]
+            shapes = zip(*(scalar_priors[k][3:] for k in at), strict=True)
             self.kinds.append((name, torch.tensor(at), [self._stack(x)[0] for x in shapes]))
         self.order = torch.cat([torch.arange(0), *(at for _, at, _ in self.kinds)]).argsort()
 
@@ -134,10 +140,10 @@ class Scalars:
             KERNELS[name].function(x.index_select(-1, at), *shapes)
             for name, at, shapes in self.kinds
         ]
-        density, slope = (
+        density, gradient = (
             torch.cat(parts, -1).index_select(-1, self.order) for parts in zip(*found, strict=True)
         )
-        return density, slope / scale
+        return density, gradient / scale
 
     def contains(self, x: Tensor) -> Tensor:
         return ((x >= self.lower) & (x <= self.upper)).all(-1)
@@ -149,33 +155,33 @@ class Scalars:
 
         bounds = (torch.stack([self.lower, self.upper])[:, None] - self.location) / self.scale
         for name, at, tensors in self.kinds:
-            law, ends = getattr(stats, name), bounds[..., at].numpy()
+            scalar_prior, ends = getattr(stats, name), bounds[..., at].numpy()
             shapes = [x.numpy() for x in tensors]
             with np.errstate(all="ignore"):
-                below, above = law.cdf(ends, *shapes), law.sf(ends, *shapes)
+                below, above = scalar_prior.cdf(ends, *shapes), scalar_prior.sf(ends, *shapes)
             high = below[0] > 0.5
-            yield at, law, shapes, high, np.where(high, above, below)
+            yield at, scalar_prior, shapes, high, np.where(high, above, below)
 
     @cached_property
     def constant(self) -> Tensor:
         """What `kernel` lacks, (problems, k): the truncated densities integrate to one."""
         out = -self.scale.log() - self.kernel(self.location + self.scale / 2, slice(None))[0]  # type: ignore[arg-type]
-        for at, law, shapes, _, ends in self._tails():
+        for at, scalar_prior, shapes, _, ends in self._tails():
             with np.errstate(divide="ignore"):
                 out[:, at] += torch.from_numpy(
-                    law.logpdf(0.5, *shapes) - np.log(np.abs(ends[1] - ends[0]))
+                    scalar_prior.logpdf(0.5, *shapes) - np.log(np.abs(ends[1] - ends[0]))
                 )
         return out
 
     def quantile(self, share: Tensor, problem: int = 0) -> Tensor:
         """The points (..., k) below which these shares of the truncated laws lie."""
         out, problem = torch.empty_like(share), min(problem, self.problems - 1)
-        for at, law, shapes, high, (start, stop) in self._tails():
+        for at, scalar_prior, shapes, high, (start, stop) in self._tails():
             level = start[problem] + share[..., at].numpy() * (stop - start)[problem]
             with np.errstate(all="ignore"):
-                x = law.ppf(level, *shapes)
+                x = scalar_prior.ppf(level, *shapes)
                 if high.any():
-                    x = np.where(high[problem], law.isf(level, *shapes), x)
+                    x = np.where(high[problem], scalar_prior.isf(level, *shapes), x)
             out[..., at] = torch.from_numpy(x)
         out = self.location[problem] + self.scale[problem] * out
         return out.clamp(self.lower.nextafter(self.upper), self.upper.nextafter(self.lower))

@@ -37,24 +37,24 @@ class _Into(Transform):
         super().__init__(cache_size)
         self.box = self.codomain = codomain
         priors, box = codomain.priors, torch.stack([codomain.lower, codomain.upper])
-        self.squeezes = priors.squeezes if codomain.at == priors.region.walled else []
-        for squeeze in self.squeezes:
-            box = torch.stack(opened(*box)).where(squeeze.powers[codomain.at] != 0, box)
+        self.bijectors = priors.bijectors if codomain.at == priors.region.constrained else []
+        for bijector in self.bijectors:
+            box = torch.stack(opened(*box)).where(bijector.powers[codomain.at] != 0, box)
         self.interval = Interval(*box)
 
     def with_cache(self, cache_size: int = 1) -> "_Into":
         return _Into(self.box, cache_size)
 
     def _whole(self, parts: Tensor) -> Tensor:
-        whole = parts.new_zeros(parts.shape[:-1].numel(), self.box.priors.layout.size)
+        whole = parts.new_zeros(parts.shape[:-1].numel(), self.box.priors.parameterisation.size)
         whole[:, self.box.at] = parts.reshape(len(whole), -1)
         return whole
 
     def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         parts, stretch, _ = self.interval.forward(x.cpu().double())
         jacobian = stretch.abs().log().sum(-1)
-        for squeeze in self.squeezes:
-            whole, more = squeeze.forward(self._whole(parts))
+        for bijector in self.bijectors:
+            whole, more = bijector.forward(self._whole(parts))
             parts, jacobian = (
                 whole[:, self.box.at].view_as(parts),
                 jacobian + more.view_as(jacobian),
@@ -66,8 +66,8 @@ class _Into(Transform):
 
     def _inverse(self, y: Tensor) -> Tensor:
         parts = y.cpu().double()
-        for squeeze in reversed(self.squeezes):
-            parts = squeeze.inverse(self._whole(parts))[:, self.box.at].view_as(parts)
+        for bijector in reversed(self.bijectors):
+            parts = bijector.inverse(self._whole(parts))[:, self.box.at].view_as(parts)
         return self.interval.inverse(parts).to(y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
@@ -107,6 +107,6 @@ class PriorSite(TorchDistribution):
         priors, x = self.priors, value.cpu().double()
         density = priors.scalars(self.at).kernel(x)[0].sum(-1) + priors.constant(self.at)[0]
         inside = self.support.check(value).cpu() & density.isfinite()
-        if self.at == priors.region.walled:
+        if self.at == priors.region.constrained:
             inside = inside & priors.holds(x)
         return torch.where(inside, density, -math.inf).to(value).expand(shape)

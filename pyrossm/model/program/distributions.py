@@ -21,7 +21,7 @@ from pyrossm.kalman.devices import readable
 from pyrossm.kalman.linalg import identity, safe_sqrt
 from pyrossm.kalman.restart import restarted
 from pyrossm.model.data.observations import Observations, broadcast, flat_system, observe_beside
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.program import provenance
 from pyrossm.model.program.replacement import Replaced, replaced_system
 
@@ -52,21 +52,28 @@ class _OnModel(TorchDistribution):
 
     def __init__(
         self,
-        layout: Layout,
+        parameterisation: LinearParameterisation,
         values: Tensor,
         data: Observations,
         engine: str = "auto",
         replaced: Replaced | None = None,
     ) -> None:
-        self.layout, self.data, self.engine = layout, data, engine
+        self.parameterisation, self.data, self.engine = parameterisation, data, engine
         if replaced is None:
-            replaced = replaced_system(layout, values, 1, {}, provenance.of_values(layout, values))
+            replaced = replaced_system(
+                parameterisation, values, 1, {}, provenance.of_values(parameterisation, values)
+            )
         self.system, shapes, self.valid = replaced
-        batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape, *shapes)
+        batch = broadcast(
+            values.shape[:-1], parameterisation.batch_shape, data.batch_shape, *shapes
+        )
         super().__init__(batch, torch.Size(self._event()), validate_args=False)
 
     def _event(self) -> tuple[int, int]:
-        return self.data.steps + 1 - self.layout.initial_time, self.layout.states
+        return (
+            self.data.steps + 1 - self.parameterisation.initial_time,
+            self.parameterisation.states,
+        )
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         other = copy.copy(self)
@@ -77,7 +84,7 @@ class _OnModel(TorchDistribution):
         """The problem for an engine, with a member for each element of `batch`."""
         data = (self.data if y is None else replace(self.data, y=y)).flat(batch)
         members = data.y.expand(math.prod(batch), -1, -1)
-        return flat_system(self.layout, self.system, batch), data._replace(y=members)
+        return flat_system(self.parameterisation, self.system, batch), data._replace(y=members)
 
     def _simulate(
         self, sample_shape: tuple[int, ...], generator: torch.Generator | None = None
@@ -98,7 +105,11 @@ class _OnModel(TorchDistribution):
         return draw
 
     def _path(self, initial: Tensor, states: Tensor, batch: tuple[int, ...]) -> Tensor:
-        path = states if self.layout.initial_time else torch.cat([initial[:, None], states], 1)
+        path = (
+            states
+            if self.parameterisation.initial_time
+            else torch.cat([initial[:, None], states], 1)
+        )
         return path.reshape(*batch, *path.shape[1:])
 
     def _marginal_density(self, y: Tensor) -> Tensor:
@@ -109,8 +120,10 @@ class _OnModel(TorchDistribution):
     def _path_density(self, path: Tensor) -> Tensor:
         """log p(x)."""
         _check_shape("The path", path, _OnModel._event(self))
-        system, u, first = self.system, self.data.u, self.layout.initial_time
-        flat = path.new_tensor([k in system.diffuse for k in range(self.layout.states)]).bool()
+        system, u, first = self.system, self.data.u, self.parameterisation.initial_time
+        flat = path.new_tensor(
+            [k in system.diffuse for k in range(self.parameterisation.states)]
+        ).bool()
         start = path[..., :1, :].masked_fill(flat, torch.nan)
         total = _gaussian(start, system.m0[..., None, :], system.P0[..., None, :, :], False)
         if path.shape[-2] > 1:
@@ -122,12 +135,12 @@ class _OnModel(TorchDistribution):
         return self._shaped(total, path)
 
     def _signal(self, path: Tensor) -> Tensor:
-        system, states = self.system, path[..., 1 - self.layout.initial_time :, :]
+        system, states = self.system, path[..., 1 - self.parameterisation.initial_time :, :]
         return _times(system.C, states) + _times(system.D, self.data.v) + system.offset
 
     def _emission_density(self, y: Tensor, path: Tensor) -> Tensor:
         """log p(y | x), with the one term of the path's density that depends on y's gaps."""
-        diagonal = self.layout.declared["R"].diagonal_only
+        diagonal = self.parameterisation.declared["R"].diagonal_only
         total = _gaussian(y, self._signal(path), self.system.R, diagonal)
         return self._shaped(total + self._restart_jacobian(y), y, path)
 
@@ -137,8 +150,8 @@ class _OnModel(TorchDistribution):
         if not blocks:
             return 0.0
         batch = broadcast(self.batch_shape, y.shape[:-2])
-        system, data = self._flat(batch, provenance.plain(y))
-        system = system._replace(C=provenance.plain(system.C))
+        system, data = self._flat(batch, provenance.untracked(y))
+        system = system._replace(C=provenance.untracked(system.C))
         if (held := restarted(system, data)) is system:
             return 0.0
         total = held.A.new_zeros(len(data.y))
@@ -165,16 +178,16 @@ class Marginal(_OnModel):
     support = _RealOrMissing()
 
     def _event(self) -> tuple[int, int]:
-        return self.data.steps, self.layout.observed
+        return self.data.steps, self.parameterisation.observed
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._simulate(tuple(sample_shape))[1]
 
     def _read(self, value: Any) -> Tensor:
         if not isinstance(value, Tensor):
-            value = observe_beside(self.layout, value, self.data).y
+            value = observe_beside(self.parameterisation, value, self.data).y
         _check_shape("y", value, self.event_shape)
-        return value.to(provenance.plain(self.system.m0))
+        return value.to(provenance.untracked(self.system.m0))
 
     def log_prob(self, value: Any) -> Tensor:
         return self._marginal_density(self._read(value))
@@ -194,9 +207,14 @@ class Emission(Marginal):
     """p(y | x) for a given path."""
 
     def __init__(
-        self, layout: Layout, values: Tensor, data: Observations, path: Tensor, replaced: Replaced
+        self,
+        parameterisation: LinearParameterisation,
+        values: Tensor,
+        data: Observations,
+        path: Tensor,
+        replaced: Replaced,
     ) -> None:
-        super().__init__(layout, values, data, replaced=replaced)
+        super().__init__(parameterisation, values, data, replaced=replaced)
         _check_shape("The path", path, _OnModel._event(self))
         self.path = path.to(values)
         self._batch_shape = broadcast(self.batch_shape, path.shape[:-2])
@@ -205,7 +223,7 @@ class Emission(Marginal):
         R, signal = self.system.R, self._signal(self.path)
         shape = (*sample_shape, *self.batch_shape, *self.event_shape)
         noise = torch.randn(shape, dtype=signal.dtype, device=signal.device)
-        diagonal = self.layout.declared["R"].diagonal_only
+        diagonal = self.parameterisation.declared["R"].diagonal_only
         noise = safe_sqrt(R) * noise if diagonal else _times(kalman.root(R), noise)
         return self._drawn((signal + noise).reshape(shape))
 

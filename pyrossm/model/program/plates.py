@@ -19,7 +19,7 @@ from torch import Tensor
 
 from pyrossm.errors import DataError
 from pyrossm.model.program.handlers import reaching, traces
-from pyrossm.model.program.provenance import plain
+from pyrossm.model.program.provenance import untracked
 
 # Pyro's algorithms vectorise over draws with these.
 _PARTICLES = ("num_particles_vectorized", "_num_predictive_samples", "particles")
@@ -76,9 +76,9 @@ def _draws_in(
         shape = value.shape[: value.ndim - event] if isinstance(value, Tensor) else ()
         if own := {dim: shape[dim] for dim in dims if -dim <= len(shape) and shape[dim] > 1}:
             sizes.update(own)
-            values.append(plain(value))
+            values.append(untracked(value))
     first = min((dim for dim in sizes if -dim <= len(batch) and sizes[dim] == batch[0]), default=0)
-    if not first or not _computed_from(values, [*map(plain, inputs)], batch):
+    if not first or not _computed_from(values, [*map(untracked, inputs)], batch):
         return {}
     return {dim: size for dim, size in sizes.items() if dim >= first}
 

@@ -16,7 +16,7 @@ from pyro.ops.provenance import (
 from torch import Tensor
 
 from pyrossm.kalman import Data, System
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.literals import Matrix, PerSeries, TimeVarying
 
 Sources = dict[str, frozenset[str]]
@@ -32,23 +32,27 @@ def through(function: Callable[..., Any], system: System, data: Data, *options: 
     return track_provenance(function(*problem, *options), provenance)
 
 
-def of_matrices(layout: Layout, pieces: Iterable[tuple[Any, Tensor]]) -> Sources:
+def of_matrices(
+    parameterisation: LinearParameterisation, pieces: Iterable[tuple[Any, Tensor]]
+) -> Sources:
     """The sources of values made of (positions, piece), where later pieces overwrite earlier."""
     pieces = list(pieces)
     if not any(isinstance(piece, ProvenanceTensor) for _, piece in pieces):
         return {}
     each: dict[int, frozenset[str]] = {}
     for at, piece in pieces:
-        positions = range(layout.size)[at] if isinstance(at, slice) else at
+        positions = range(parameterisation.size)[at] if isinstance(at, slice) else at
         each |= dict.fromkeys(positions, extract_provenance(piece)[1])
     return {
-        name: frozenset().union(*(each.get(k, ()) for k in layout.parameters_of(name).tolist()))
-        for name in layout.estimated
+        name: frozenset().union(
+            *(each.get(k, ()) for k in parameterisation.parameters_of(name).tolist())
+        )
+        for name in parameterisation.estimated
     }
 
 
-def of_values(layout: Layout, values: Tensor) -> Sources:
-    return of_matrices(layout, [(slice(None), values)])
+def of_values(parameterisation: LinearParameterisation, values: Tensor) -> Sources:
+    return of_matrices(parameterisation, [(slice(None), values)])
 
 
 def of_literals(literals: Mapping[str, Any]) -> tuple[dict[str, Any], Sources]:
@@ -64,7 +68,12 @@ def _extracted(literal: Any) -> tuple[Any, frozenset[str]]:
     return extract_provenance(literal)
 
 
-def tracked(layout: Layout, system: System, sources: Sources, given: Mapping[str, Any]) -> System:
+def tracked(
+    parameterisation: LinearParameterisation,
+    system: System,
+    sources: Sources,
+    given: Mapping[str, Any],
+) -> System:
     """The system with provenance. Unless they are `given`, a stationary m0 and P0 inherit some."""
     if not any(sources.values()):
         return system
@@ -72,10 +81,12 @@ def tracked(layout: Layout, system: System, sources: Sources, given: Mapping[str
     for name, states, push in (
         (
             "m0",
-            layout.stationary_mean if layout.drifting_start or "drift" in given else (),
+            parameterisation.stationary_mean
+            if parameterisation.drifting_start or "drift" in given
+            else (),
             "drift",
         ),
-        ("P0", layout.stationary, "Q"),
+        ("P0", parameterisation.stationary, "Q"),
     ):
         if states and name not in given:
             sources[name] = nothing.union(*(sources.get(key, ()) for key in (name, "A", push)))
@@ -83,5 +94,5 @@ def tracked(layout: Layout, system: System, sources: Sources, given: Mapping[str
     return system._replace(**marked)
 
 
-def plain(x: Tensor) -> Tensor:
+def untracked(x: Tensor) -> Tensor:
     return detach_provenance(x) if isinstance(x, ProvenanceTensor) else x

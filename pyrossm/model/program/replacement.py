@@ -18,7 +18,7 @@ from pyrossm.kalman.devices import readable, unwrapped
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
 from pyrossm.kalman.types import Block
 from pyrossm.model.parameterisation.grouping import components
-from pyrossm.model.parameterisation.linear import Layout
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.program import provenance
 from pyrossm.model.spec.literals import COVARIANCES, MATRICES, TimeVarying, as_array
 
@@ -35,7 +35,7 @@ class Replaced(NamedTuple):
 
 
 def replaced_system(
-    layout: Layout,
+    parameterisation: LinearParameterisation,
     values: Tensor,
     steps: int,
     matrices: Mapping[str, Any],
@@ -51,48 +51,56 @@ def replaced_system(
         check_own: whether the covariances at `values` need checking too.
         drawn_A: whether the layout's known A may be a draw, as any in `matrices` may.
     """
-    sources, values = dict(sources), provenance.plain(values)
-    system, given, own = layout.system(values), {}, {}
+    sources, values = dict(sources), provenance.untracked(values)
+    system, given, own = parameterisation.system(values), {}, {}
     found = Replaced(system, [], {})
     for name, matrix in matrices.items():
         if name not in MATRICES:
             raise ModelError(f"A model has no matrix `{name}`. {suggest(name, MATRICES)}")
-        array, batch = _stored(layout, name, matrix, steps)
+        array, batch = _stored(parameterisation, name, matrix, steps)
         sources[name] = get_provenance(array)
-        given[name] = _checked(layout, name, provenance.plain(array), values, found.valid)
+        given[name] = _checked(
+            parameterisation, name, provenance.untracked(array), values, found.valid
+        )
         found.shapes.append(batch)
     for name in COVARIANCES:
-        if check_own and name in layout.estimated and name not in given:
+        if check_own and name in parameterisation.estimated and name not in given:
             matrix = getattr(system, name)
-            matrix = torch.diag_embed(matrix) if layout.declared[name].diagonal_only else matrix
-            own[name] = _checked(layout, name, matrix, values, found.valid)
+            matrix = (
+                torch.diag_embed(matrix)
+                if parameterisation.declared[name].diagonal_only
+                else matrix
+            )
+            own[name] = _checked(parameterisation, name, matrix, values, found.valid)
     system = system._replace(**given, **own)  # type: ignore[arg-type]
     if "P0" in given:
         system = system._replace(diffuse=())
-    if layout.diffuse and (drawn_A or "A" in given) and not system.A.is_meta:
-        system = system._replace(restart=_diffuse_blocks(layout, system.A))
-    if layout.stationary and given.keys() & {"A", "Q", "drift"}:
-        system = _with_stationary_start(layout, system, values, given, found.valid)
-    return found._replace(system=provenance.tracked(layout, system, sources, given))
+    if parameterisation.diffuse and (drawn_A or "A" in given) and not system.A.is_meta:
+        system = system._replace(restart=_diffuse_blocks(parameterisation, system.A))
+    if parameterisation.stationary and given.keys() & {"A", "Q", "drift"}:
+        system = _with_stationary_start(parameterisation, system, values, given, found.valid)
+    return found._replace(system=provenance.tracked(parameterisation, system, sources, given))
 
 
-def _diffuse_blocks(layout: Layout, A: Tensor) -> tuple[Block, ...]:
+def _diffuse_blocks(parameterisation: LinearParameterisation, A: Tensor) -> tuple[Block, ...]:
     """The diffuse states that A links, in blocks that restart as an estimated A's do."""
-    n, nonzero = layout.states, (A != 0).flatten(0, -3).any(0)
+    n, nonzero = parameterisation.states, (A != 0).flatten(0, -3).any(0)
     # Only the pattern is read, so this may look beneath `vmap` and its like.
     with torch._C._DisableFuncTorch():
         links = np.array(unwrapped(nonzero).reshape(-1, n, n).any(0).tolist())
-    diffuse = np.isin(np.arange(n), layout.diffuse)
+    diffuse = np.isin(np.arange(n), parameterisation.diffuse)
     label = components(n, *np.nonzero(links & diffuse & diffuse[:, None]))
     return tuple(Block(tuple(np.flatnonzero(label == k).tolist())) for k in set(label[diffuse]))
 
 
-def _stored(layout: Layout, name: str, matrix: Any, steps: int) -> tuple[Tensor, torch.Size]:
+def _stored(
+    parameterisation: LinearParameterisation, name: str, matrix: Any, steps: int
+) -> tuple[Tensor, torch.Size]:
     """A user's matrix with the batch and time dimensions of a `System`, and its batch shape."""
     timed, initial = isinstance(matrix, TimeVarying), name in INITIAL
-    if timed and (initial or (layout.stationary and name in ("A", "Q"))):
+    if timed and (initial or (parameterisation.stationary and name in ("A", "Q"))):
         raise ModelError(f"{name} cannot be time-varying, since it defines the initial state.")
-    array, shape = matrix.value if timed else matrix, layout.shapes[name]
+    array, shape = matrix.value if timed else matrix, parameterisation.shapes[name]
     if not (isinstance(array, Tensor) and array.is_floating_point()):
         array = as_array(array)
     wanted = (steps, *shape) if timed else shape
@@ -107,14 +115,18 @@ def _stored(layout: Layout, name: str, matrix: Any, steps: int) -> tuple[Tensor,
 
 
 def _checked(
-    layout: Layout, name: str, array: Tensor, like: Tensor, valid: dict[str, Tensor]
+    parameterisation: LinearParameterisation,
+    name: str,
+    array: Tensor,
+    like: Tensor,
+    valid: dict[str, Tensor],
 ) -> Tensor:
     """The matrix for an engine, in the dtype and on the device of `like`. Adds to `valid`."""
     coarsest = max(torch.finfo(array.dtype).eps, torch.finfo(like.dtype).eps)
-    array, rank = array.to(like, copy=True), len(layout.shapes[name])
+    array, rank = array.to(like, copy=True), len(parameterisation.shapes[name])
     if name not in COVARIANCES:
         fault, good = f"{name} is not finite", array.isfinite().flatten(-rank).all(-1)
-    elif layout.declared[name].diagonal_only:
+    elif parameterisation.declared[name].diagonal_only:
         fault, rank = f"{name} is not a diagonal of finite variances", 1
         array, good = _variances(array)
     else:
@@ -126,7 +138,11 @@ def _checked(
     array = torch.where(good.reshape(*good.shape, *[1] * rank), array, harmless)
     if name not in INITIAL:
         # With `initial_time` 1, no step leads into the first row.
-        unused = layout.initial_time and name in ("A", "B", "drift", "Q") and good.shape[-1] > 1
+        unused = (
+            parameterisation.initial_time
+            and name in ("A", "B", "drift", "Q")
+            and good.shape[-1] > 1
+        )
         good = good[..., int(unused) :].all(-1)
     valid[fault] = good
     return array
@@ -159,32 +175,36 @@ def _is_covariance(S: Tensor, tolerance: float) -> Tensor:
 
 
 def _with_stationary_start(
-    layout: Layout,
+    parameterisation: LinearParameterisation,
     system: System,
     values: Tensor,
     given: Mapping[str, Tensor],
     valid: dict[str, Tensor],
 ) -> System:
     """The system with the stationary m0 and P0 of its own A, drift and Q, unless they are given."""
-    drifting = "drift" in given or ("A" in given and layout.drifting_start)
-    mean = bool(layout.stationary_mean) and drifting and "m0" not in given
+    drifting = "drift" in given or ("A" in given and parameterisation.drifting_start)
+    mean = bool(parameterisation.stationary_mean) and drifting and "m0" not in given
     cov = "P0" not in given and bool(given.keys() & {"A", "Q"})
     A, Q = system.A[..., 0, :, :], system.Q[..., 0, :, :]
-    block = layout.on_stationary_block(A, Q) if cov and readable(A) else None
+    block = parameterisation.on_stationary_block(A, Q) if cov and readable(A) else None
     if "A" in given and (mean or cov):
-        trial = layout.on_stationary_block(A.detach(), identity(A)) if block is None else block
+        trial = (
+            parameterisation.on_stationary_block(A.detach(), identity(A))
+            if block is None
+            else block
+        )
         good = trial.isfinite()
-        if len(layout.stationary) < layout.states:
-            inside = layout.mask(layout.stationary, A) > 0
+        if len(parameterisation.stationary) < parameterisation.states:
+            inside = parameterisation.mask(parameterisation.stationary, A) > 0
             good = good & ~(inside[:, None] & ~inside & (A != 0))
         good = good.flatten(-2).all(-1)
         if not (readable(good) and good.all()):
             valid["A leaves the `stationary` states no stationary distribution"] = good
             A, block = torch.where(good[..., None, None], A, 0), None
     if mean:
-        own = layout.initial_mean(A, system.drift[..., 0, :])
-        system = system._replace(m0=layout.matrix("m0", values)[..., 0, :] + own)
+        own = parameterisation.initial_mean(A, system.drift[..., 0, :])
+        system = system._replace(m0=parameterisation.matrix("m0", values)[..., 0, :] + own)
     if cov:
-        block = layout.on_stationary_block(A, Q) if block is None else block
-        system = system._replace(P0=layout.matrix("P0", values)[..., 0, :, :] + block)
+        block = parameterisation.on_stationary_block(A, Q) if block is None else block
+        system = system._replace(P0=parameterisation.matrix("P0", values)[..., 0, :, :] + block)
     return system

@@ -30,24 +30,30 @@ _HELD = "pyrossm_held"
 
 def prior_sites(model: "StateSpaceModel") -> Iterator[tuple[str, PriorSite]]:
     """A site for each group of parameters with priors, and one for all that walls tie together."""
-    priors, layout = model._priors, model._master
-    walled = priors.region.walled
-    if any(k in priors.laws for k in layout.parameters_of("A").tolist()):
+    priors, parameterisation = model._priors, model._parameterisation
+    constrained = priors.region.constrained
+    if any(k in priors.scalar_priors for k in parameterisation.parameters_of("A").tolist()):
         priors.require_density()
     sites: dict[str, list[int]] = {}
-    for group in layout.groups:
-        for k in (k for k in range(layout.size)[group.at] if k in priors.laws and k not in walled):
+    for group in parameterisation.groups:
+        for k in (
+            k
+            for k in range(parameterisation.size)[group.at]
+            if k in priors.scalar_priors and k not in constrained
+        ):
             kind = "correlations" if k in priors.block_of else "free"
             sites.setdefault(f"{group.name}_{kind}", []).append(k)
-    if (lacking := [layout.names[k] for k in walled if k not in priors.laws]) != []:
-        if len(lacking) < len(walled):
+    if (
+        lacking := [parameterisation.names[k] for k in constrained if k not in priors.scalar_priors]
+    ) != []:
+        if len(lacking) < len(constrained):
             raise ModelError(
                 f"{', '.join(lacking[:6])} must have a prior too, since "
                 f"{' and '.join(priors.region.reasons)} ties them to entries that have one. "
                 "Declare it, or fill in the defaults with `pyrossm.with_priors`."
             )
-    elif walled:
-        sites["constrained"] = walled
+    elif constrained:
+        sites["constrained"] = constrained
     for name, at in sites.items():
         yield model._site(name), PriorSite(priors, at, model._like, model._own_batch)
 
@@ -69,11 +75,14 @@ def _arranged(
     model: "StateSpaceModel", data: Observations, observed: bool = False
 ) -> tuple[tuple[int, ...], int]:
     """The batch shape of the series, and how many of its dimensions are part of the events."""
-    layout = model._layout
-    batch = broadcast(_own_batch(model), layout.batch_shape, data.batch_shape)
+    parameterisation = model._local_parameterisation
+    batch = broadcast(_own_batch(model), parameterisation.batch_shape, data.batch_shape)
     brought = [(tuple(x.shape[:-2]), x) for x in (data.y, data.u, data.v)]
     if model._declared_from is not None:
-        brought += [(d.batch_shape, layout.fixed[name]) for name, d in layout.declared.items()]
+        brought += [
+            (d.batch_shape, parameterisation.fixed[name])
+            for name, d in parameterisation.declared.items()
+        ]
     inputs = [x for shape, x in brought if len(shape) == len(batch) > 0 and shape[0] > 1]
     return plates.arranged(model._site("y"), batch, inputs, observed)
 
@@ -102,7 +111,11 @@ def given_system(model: "StateSpaceModel", values: Tensor, data: Observations) -
     for name in MATRICES if handlers.given_sites() else ():
         if _wanted(model, name):
             value = handlers.given_value(model._site(name))
-            given[name] = TimeVarying(value) if model._layout.declared[name].time_varying else value
+            given[name] = (
+                TimeVarying(value)
+                if model._local_parameterisation.declared[name].time_varying
+                else value
+            )
     return _system(model, values, data.steps, given)
 
 
@@ -115,9 +128,9 @@ def _asked_for(site: str) -> bool:
 
 def _wanted(model: "StateSpaceModel", name: str) -> bool:
     """Whether a handler has a value for this matrix of the model."""
-    if 0 in model._layout.shapes[name] or not _asked_for(model._site(name)):
+    if 0 in model._local_parameterisation.shapes[name] or not _asked_for(model._site(name)):
         return False
-    if model.name or name in model._layout.estimated or handlers.traces():
+    if model.name or name in model._local_parameterisation.estimated or handlers.traces():
         return True
     if model._declared_from is not None:
         return False
@@ -140,7 +153,7 @@ def _system(
         return replaced
     # The site shows a diffuse state as a zero variance, and reads one back in the same way.
     P0 = replaced.system.P0
-    diffuse = tuple(k for k in model._layout.diffuse if not P0[..., k, k].any())
+    diffuse = tuple(k for k in model._local_parameterisation.diffuse if not P0[..., k, k].any())
     return replaced._replace(system=replaced.system._replace(diffuse=diffuse))
 
 
@@ -161,13 +174,17 @@ class _Holding(Messenger):
 def run(model: "StateSpaceModel", data: Observations, observed: bool) -> Tensor:
     """Issue the model's sites, and return y: that of the data if `observed`, or else a draw."""
     call = _Call(model, data, observed)
-    layout, values, replaced = model._layout, call.values, call.matrix_sites()
+    parameterisation, values, replaced = (
+        model._local_parameterisation,
+        call.values,
+        call.matrix_sites(),
+    )
     if model.view == "states":
-        prior = PathPrior(layout, values, data, replaced=replaced)
+        prior = PathPrior(parameterisation, values, data, replaced=replaced)
         path = plates.sample(model._site("states"), prior, call.batch, call.rank)
-        emission: Marginal = Emission(layout, values, data, path, replaced)
+        emission: Marginal = Emission(parameterisation, values, data, path, replaced)
     else:
-        emission = Marginal(layout, values, data, replaced=replaced)
+        emission = Marginal(parameterisation, values, data, replaced=replaced)
     y = data.y if observed else None
     return plates.sample(model._site("y"), emission, call.batch, call.rank, obs=y)
 
@@ -176,7 +193,11 @@ class _Call:
     """The sites that come before the states and y, in one call of a model."""
 
     def __init__(self, model: "StateSpaceModel", data: Observations, observed: bool) -> None:
-        self.model, self.layout, self.steps = model, model._layout, data.steps
+        self.model, self.parameterisation, self.steps = (
+            model,
+            model._local_parameterisation,
+            data.steps,
+        )
         self.own, (self.batch, self.rank) = _own_batch(model), _arranged(model, data, observed)
         self.given = handlers.given_sites()
         self.priors = dict(prior_sites(model))
@@ -196,7 +217,7 @@ class _Call:
                 f"`{site('states')}` is given a value, but this model integrates the states out. "
                 'Set `model.view = "states"`.'
             )
-        for group in self.layout.groups:
+        for group in self.parameterisation.groups:
             for name in (f"{group.name}_free", f"{group.name}_correlations", "constrained"):
                 if site(name) not in self.priors and _asked_for(site(name)):
                     raise ModelError(
@@ -206,7 +227,7 @@ class _Call:
 
     def _sampled_values(self) -> tuple[Tensor, provenance.Sources]:
         """The parameters, from their priors or else as Pyro parameters, and their provenance."""
-        model, layout, own, drawn = self.model, self.layout, len(self.own), []
+        model, parameterisation, own, drawn = self.model, self.parameterisation, len(self.own), []
         # Predictive puts its draws in the right place only if a site has every plate's dimension.
         shape = self.own if self.rank else (1,) * (len(self.batch) - own) + self.own
         asked = [name for name in self.priors if name in self.given and _asked_for(name)]
@@ -227,16 +248,19 @@ class _Call:
                 "model's own. Give a value to the whole matrix, or assign it to the model."
             )
         drawn = [] if holding.held else drawn
-        if drawn and len(model._priors.laws) == layout.size:
-            held, values = [], model._like.new_zeros(layout.size)
+        if drawn and len(model._priors.scalar_priors) == parameterisation.size:
+            held, values = [], model._like.new_zeros(parameterisation.size)
         else:
-            pieces = model._pieces(layout.groups)
-            held = [(group.at, piece) for group, piece in zip(layout.groups, pieces, strict=True)]
-            values = provenance.plain(model._joined(pieces))
+            pieces = model._pieces(parameterisation.groups)
+            held = [
+                (group.at, piece)
+                for group, piece in zip(parameterisation.groups, pieces, strict=True)
+            ]
+            values = provenance.untracked(model._joined(pieces))
             values = self._aligned(model._site("y"), values, 1, own)
         if drawn:
-            values = with_parts(model, values, [(at, provenance.plain(x)) for at, x in drawn])
-        return values, provenance.of_matrices(layout, held + drawn)
+            values = with_parts(model, values, [(at, provenance.untracked(x)) for at, x in drawn])
+        return values, provenance.of_matrices(parameterisation, held + drawn)
 
     def matrix_sites(self) -> Replaced:
         """Issue the matrices as deterministic sites, and build the system from what comes back.
@@ -244,8 +268,8 @@ class _Call:
         A model with priors shows those that it estimates. Any other matrix is a site only while a
         handler has a value for it, since the caller's program may use the same name.
         """
-        model, layout = self.model, self.layout
-        shown = layout.estimated if model._priors.laws else []
+        model, parameterisation = self.model, self.parameterisation
+        shown = parameterisation.estimated if model._priors.scalar_priors else []
         names = [name for name in MATRICES if name in shown or _wanted(model, name)]
         given: dict[str, Any] = {}
         replaced = _system(model, self.values, self.steps, given, self.sources)
@@ -261,17 +285,21 @@ class _Call:
 
     def _matrix_site(self, name: str, replaced: Replaced, given: dict[str, Any]) -> None:
         """Issue one matrix. If a handler changes it, it is added to `given`."""
-        layout, declared, site = self.layout, self.layout.declared[name], self.model._site(name)
+        parameterisation, declared, site = (
+            self.parameterisation,
+            self.parameterisation.declared[name],
+            self.model._site(name),
+        )
         matrix, dims = getattr(replaced.system, name), len(declared.shape) + declared.time_varying
         matrix = torch.diag_embed(matrix) if declared.diagonal_only else matrix
         if name not in INITIAL and not declared.time_varying:
             matrix = matrix.squeeze(-dims - 1)
         # `series` is the model's share of the matrix's batch shape; the rest is the plates'.
         batch, series = self.values.shape[:-1], self.own
-        if name in INITIAL and layout.stationary:
-            batch = broadcast(batch, layout.batch_shape, *replaced.shapes)
-            series = broadcast(series, layout.batch_shape)
-        elif name not in layout.estimated:
+        if name in INITIAL and parameterisation.stationary:
+            batch = broadcast(batch, parameterisation.batch_shape, *replaced.shapes)
+            series = broadcast(series, parameterisation.batch_shape)
+        elif name not in parameterisation.estimated:
             batch = series = torch.Size(declared.batch_shape)
         shape, own = matrix.shape[-dims:], min(len(series), self.rank)
         lead = batch[: max(len(batch) - self.rank, 0)]
@@ -281,7 +309,7 @@ class _Call:
         matrix = matrix.nan_to_num()
         with plates.completed(site, series, self.rank), handlers.as_tensor(site):
             value = pyro.deterministic(site, matrix, event_dim=dims + own)
-        if provenance.plain(value) is not provenance.plain(matrix):
+        if provenance.untracked(value) is not provenance.untracked(matrix):
             value = self._aligned(site, value, dims, own) if isinstance(value, Tensor) else value
             given[name] = TimeVarying(value) if declared.time_varying else value
         elif value is not matrix:
@@ -289,19 +317,22 @@ class _Call:
 
     def _require_shared_names_to_agree(self, given: dict[str, Any], replaced: Replaced) -> None:
         """Conditioning on a matrix fixes its names, so refuse to leave another's behind."""
-        layout, conditioned = self.layout, handlers.given_sites(ConditionMessenger) if given else ()
+        parameterisation, conditioned = (
+            self.parameterisation,
+            handlers.given_sites(ConditionMessenger) if given else (),
+        )
         for name in (name for name in given if self.model._site(name) in conditioned):
-            mine = set(layout.parameters_of(name).tolist())
-            for other in (other for other in layout.estimated if other not in given):
-                for k in mine.intersection(layout.parameters_of(other).tolist()):
-                    terms, declared = layout.terms[name], layout.declared[name]
+            mine = set(parameterisation.parameters_of(name).tolist())
+            for other in (other for other in parameterisation.estimated if other not in given):
+                for k in mine.intersection(parameterisation.parameters_of(other).tolist()):
+                    terms, declared = parameterisation.terms[name], parameterisation.declared[name]
                     entries, dims = terms.entry[terms.parameter == k], len(declared.stored_shape)
                     found, own = (
                         getattr(system, name).flatten(-dims)[..., entries]
-                        for system in (replaced.system, layout.system(self.values))
+                        for system in (replaced.system, parameterisation.system(self.values))
                     )
                     if not torch.isclose(found, own).all():
                         raise ModelError(
-                            f"{name} is conditioned on, but shares `{layout.names[k]}` with "
+                            f"{name} is conditioned on, but shares `{parameterisation.names[k]}` with "
                             f"{other}, which would not follow. Condition on {other} too."
                         )

@@ -8,7 +8,7 @@ from pyrossm.errors import ConfigError
 from pyrossm.study.config import models
 from pyrossm.study.execution.jobs import Job
 from pyrossm.study.execution.results import png, provenance
-from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, plain
+from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, jsonable
 from pyrossm.study.tables.writer import records
 
 FILES = tuple(f"crosscheck.{kind}" for kind in ("csv", "png", "json"))
@@ -32,5 +32,9 @@ def crosscheck(job: Job, methods: Sequence[str]) -> tuple[Any, dict[str, bytes]]
         "verification": records(found.verification),
         "estimates": records(found.columns),
     }
-    files = csv_bytes(found.columns), png(found.plot), json_bytes(plain(content | provenance(job)))
+    files = (
+        csv_bytes(found.columns),
+        png(found.plot),
+        json_bytes(jsonable(content | provenance(job))),
+    )
     return found, dict(zip(FILES, files, strict=True))

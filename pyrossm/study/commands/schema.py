@@ -15,11 +15,11 @@ _MATRIX = {"$ref": "#/$defs/Matrix"}
 def schema() -> dict[str, Any]:
     found = Config.model_json_schema()
     definitions, sections = found["$defs"], found["properties"]
-    plain = definitions["ModelSection"]["properties"]
+    jsonable = definitions["ModelSection"]["properties"]
     for name in MATRICES:
-        plain[name] = _MATRIX | {"description": plain[name]["description"]}
+        jsonable[name] = _MATRIX | {"description": jsonable[name]["description"]}
     definitions["Matrix"] = _matrix()
-    kinds = [sections["model"], *(_family(name, plain) for name in registry.FAMILIES)]
+    kinds = [sections["model"], *(_family(name, jsonable) for name in registry.FAMILIES)]
     sections["model"] = {"anyOf": kinds}
     for key in ("forecast", "bootstrap", "backtest"):
         shorthands = [{"type": "integer", "minimum": 1}, {"const": False}]
@@ -68,8 +68,8 @@ def _matrix() -> dict[str, Any]:
     }
 
 
-def _family(name: str, plain: dict[str, Any]) -> dict[str, Any]:
-    options = {key: plain.get(key, {}) for key in registry.options(name)}
+def _family(name: str, jsonable: dict[str, Any]) -> dict[str, Any]:
+    options = {key: jsonable.get(key, {}) for key in registry.options(name)}
     return {
         "description": inspect.cleandoc(registry.FAMILIES[name].__doc__ or "").split("\n")[0],
         "type": "object",

@@ -87,7 +87,11 @@ class Scenario:
 
 
 def _unset(model: StateSpaceModel) -> list[str]:
-    return [x for x, given in zip(model._master.names, model._given(), strict=True) if not given]
+    return [
+        x
+        for x, given in zip(model._parameterisation.names, model._given(), strict=True)
+        if not given
+    ]
 
 
 def simulate(
@@ -108,7 +112,9 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
     lengths = origin.timeline.lengths
     if steps is not None:
         steps = whole_number("steps", steps, 1)
-        if steps > lengths.min() and (data.u.shape[-1] or data.v.shape[-1] or model._master.steps):
+        if steps > lengths.min() and (
+            data.u.shape[-1] or data.v.shape[-1] or model._parameterisation.steps
+        ):
             raise ConfigError(
                 f"`steps` is {steps}, but the model's inputs are known for {lengths.min()} rows."
             )
@@ -149,14 +155,17 @@ def _draw(
     model: StateSpaceModel, data: Observations, steps: int, draws: int, seed: int, engine: str
 ) -> tuple[Tensor, Tensor]:
     """The states and y, (draws, *groups, steps, width)."""
-    layout, values = model._layout, model._values()
-    batch = broadcast(values.shape[:-1], layout.batch_shape, data.batch_shape)
-    system, flat = flat_system(layout, layout.system(values), batch), data.flat(batch)
+    parameterisation, values = model._local_parameterisation, model._values()
+    batch = broadcast(values.shape[:-1], parameterisation.batch_shape, data.batch_shape)
+    system, flat = (
+        flat_system(parameterisation, parameterisation.system(values), batch),
+        data.flat(batch),
+    )
     generator = seeded(seed, values.device)
-    if layout.diffuse and not data.y.isnan().all():
+    if parameterisation.diffuse and not data.y.isnan().all():
         # A diffuse state has no distribution of its own, so it starts where the data put it.
         initial = kalman.draw_states(system, flat, engine, generator)[0]
-        diffuse = torch.tensor([k in layout.diffuse for k in range(model.states)])
+        diffuse = torch.tensor([k in parameterisation.diffuse for k in range(model.states)])
         system = system._replace(m0=initial.where(diffuse.to(values.device), system.m0))
     u, v = (x if steps == data.steps else x.new_zeros(1, steps, 0) for x in (flat.u, flat.v))
     *matrices, u, v = (

@@ -38,12 +38,12 @@ class _Node:
     characters: int = 0
     depth: int = 0
 
-    def plain(self) -> Any:
+    def unaliased(self) -> Any:
         """The value, in containers of its own, so that changing one alias changes no other."""
         if self.value is dict:
-            return {key: child.plain() for key, (_, child) in self.children.items()}
+            return {key: child.unaliased() for key, (_, child) in self.children.items()}
         if self.value is list:
-            return [child.plain() for _, child in self.children.values()]
+            return [child.unaliased() for _, child in self.children.values()]
         return self.value
 
 
@@ -51,7 +51,7 @@ class Document(dict[str, Any]):
     """A config's content, which remembers the line of each key."""
 
     def __init__(self, name: str, root: _Node) -> None:
-        super().__init__(root.plain())
+        super().__init__(root.unaliased())
         self.name = name
         self._root = root
 
@@ -91,7 +91,7 @@ def read_document(path: str | Path) -> Document:
 def parse_value(text: str) -> Any:
     """One value as a config would spell it, such as `0.5`, `diagonal` or `[a, b]`."""
     limits.check(len(text), limits.MAX_CONFIG_BYTES, "A value has {} characters", error=ConfigError)
-    return _Builder(text, f"The value `{text[:60]}`").document().plain()
+    return _Builder(text, f"The value `{text[:60]}`").document().unaliased()
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:

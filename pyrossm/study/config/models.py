@@ -99,7 +99,9 @@ def _shapes(
 ) -> dict[str, tuple[int, ...]]:
     if "family" not in options:
         return matrix_shapes(options["states"], *sizes)
-    return _declare({k: v for k, v in options.items() if k not in named}, sizes)._master.shapes
+    return _declare(
+        {k: v for k, v in options.items() if k not in named}, sizes
+    )._parameterisation.shapes
 
 
 def _observations(table: Table, y: Any, u: Any, v: Any, timeline: Timeline) -> Observations:

@@ -99,7 +99,7 @@ def open_source(
 ) -> Source:
     """A config file or mapping. An override wins over a sweep of the same key."""
     if isinstance(config, Mapping):
-        source = Source(_plain(config), Path())
+        source = Source(_as_in_file(config), Path())
     elif isinstance(config, str | os.PathLike):
         if Path(config).suffix.lower() in _DATA_SUFFIXES:
             raise ConfigError(
@@ -117,21 +117,21 @@ def open_source(
             raise ConfigError(f"`data` is a {type(data).__name__}: give the path of a file.")
         changes.append(("data.path", os.path.abspath(os.path.expanduser(data)), "--data"))
     for key, value, place in changes:
-        source = source.setting(key, _plain(value), place)
+        source = source.setting(key, _as_in_file(value), place)
         if isinstance(sweep := source.content.get("sweep"), dict):
             source.content["sweep"] = {k: values for k, values in sweep.items() if k != key}
     return source
 
 
-def _plain(value: Any, depth: int = 0) -> Any:
+def _as_in_file(value: Any, depth: int = 0) -> Any:
     """Python callers' tuples, paths and arrays, as a file would hold them."""
     limits.check(
         depth, limits.MAX_CONFIG_DEPTH, "The config has {} levels of nesting", error=ConfigError
     )
     if isinstance(value, Mapping):
-        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+        return {str(key): _as_in_file(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item, depth + 1) for item in value]
+        return [_as_in_file(item, depth + 1) for item in value]
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, os.PathLike) or hasattr(value, "isoformat"):

@@ -31,7 +31,7 @@ def future_arguments(
                 f"{name} is given for each time of the data, so it has no values for a forecast. "
                 "Put them in columns of the file, and name those under `time_varying`."
             )
-        shape = model._master.shapes[name]
+        shape = model._parameterisation.shapes[name]
         found.setdefault("matrices", {})[name] = varying.from_columns(name, literal, shape, columns)
     return found
 

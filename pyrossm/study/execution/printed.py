@@ -7,7 +7,7 @@ from pyrossm.analysis.text import tabulate
 from pyrossm.api.result import Fit
 from pyrossm.study.execution.sweep_summary import tally
 from pyrossm.study.report import panel
-from pyrossm.study.storage.formats import plain
+from pyrossm.study.storage.formats import jsonable
 
 _MOST_ROWS, _MOST_COLUMNS, _DIGITS = 60, 10, 5
 
@@ -18,7 +18,7 @@ def table(title: str, columns: Mapping[str, Any], file: str) -> str:
     whole = rows <= _MOST_ROWS and len(columns) <= _MOST_COLUMNS
     shown = {name: columns[name][: rows if whole else 10] for name in list(columns)[:_MOST_COLUMNS]}
     rest = "" if whole else f"... {file} has all {rows:,} rows of {len(columns):,} columns."
-    return "\n".join(filter(None, [title, tabulate(plain(shown), digits=_DIGITS), rest]))
+    return "\n".join(filter(None, [title, tabulate(jsonable(shown), digits=_DIGITS), rest]))
 
 
 def estimates(result: Mapping[str, Any], fit: Fit, summary: Any, columns: Mapping[str, Any]) -> str:
@@ -27,8 +27,12 @@ def estimates(result: Mapping[str, Any], fit: Fit, summary: Any, columns: Mappin
     if fit.batch_shape:
         heading = f"Fit by {fit.method} to each group: {tally(fit.status.tolist())}"
         heading += "" if summary is None else f"\n{summary.method}"
-        spread = panel.spread(fit)
-        body = table("Estimates across the groups", spread, "estimates.csv") if spread else ""
+        estimate_quantiles = panel.estimate_quantiles(fit)
+        body = (
+            table("Estimates across the groups", estimate_quantiles, "estimates.csv")
+            if estimate_quantiles
+            else ""
+        )
         warnings = [*panel.troubles(result), *warnings]
     elif summary is not None and fit.n_params <= _MOST_ROWS:
         return str(summary)

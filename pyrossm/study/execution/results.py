@@ -25,7 +25,7 @@ from pyrossm.study.execution.sweep_summary import FAILURES
 from pyrossm.study.report import panel, run_page
 from pyrossm.study.storage import stored_fits
 from pyrossm.study.storage.folder import FIT, RESULT
-from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
+from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, jsonable, versions
 from pyrossm.study.tables.writer import records
 
 _FIELDS = (
@@ -117,7 +117,7 @@ class Results:
         notes = "\n".join(self.result["notes"])
         text = "\n\n".join(part for part in (notes, *self.text) if part)
         self.files["summary.txt"] = f"{text}\n".encode(errors="replace")
-        result = plain(self.result | {"files": list(self.files)})
+        result = jsonable(self.result | {"files": list(self.files)})
         return self.files | {RESULT: json_bytes(result)}
 
     def _try(self, step: Callable[[], None]) -> None:
@@ -160,9 +160,12 @@ class Results:
             )
             table, self.result["warnings"] = summary.columns, list(summary.warnings)
         else:
-            layout, values = fit.model._master, fit.model._values().detach()
+            parameterisation, values = fit.model._parameterisation, fit.model._values().detach()
             table = parameter_columns(
-                fit.batch_shape, layout.names, layout.reading_order, estimate=values
+                fit.batch_shape,
+                parameterisation.names,
+                parameterisation.reading_order,
+                estimate=values,
             )
         if fit.batch_shape:
             table = table | {"estimate": self._known(table["estimate"])}
@@ -191,8 +194,8 @@ class Results:
         fit = self.fit
         names = ("status", "iterations", "log_likelihood", "n_obs")
         table = {name: getattr(fit, name) for name in names} | self.result.get("criteria", {})
-        table = {"series": np.arange(fit.batch_shape.numel())} | plain(table)
-        table |= plain({k: x for k, x in self.result.items() if k.startswith("log_evidence")})
+        table = {"series": np.arange(fit.batch_shape.numel())} | jsonable(table)
+        table |= jsonable({k: x for k, x in self.result.items() if k.startswith("log_evidence")})
         problems = np.where(fit.status == "converged", "", fit.message)
         self._table("groups", table | {"message": problems})
 
@@ -279,5 +282,5 @@ class Results:
         self.files["fit.png"] = png(draw)
 
     def report(self) -> None:
-        page = run_page(plain(self.result), self.fit, self.files.get("fit.png"), self.ahead)
+        page = run_page(jsonable(self.result), self.fit, self.files.get("fit.png"), self.ahead)
         self.files["report.html"] = page.encode(errors="replace")

@@ -30,7 +30,7 @@ def check_analysis(job: Job, model: StateSpaceModel, data: Observations) -> None
     if analysis.backtest:
         origins_of(data, analysis.backtest.start, analysis.backtest.horizon, 1)
     for name in analysis.profile:
-        if name not in (names := model._master.names):
+        if name not in (names := model._parameterisation.names):
             raise ConfigError(f"`analysis.profile` names `{name}`. {suggest(name, names)}")
     if analysis.profile and job.table.groups and not config.fit.pool:
         raise ConfigError("`analysis.profile` needs one fit: a single data set, or `fit.pool`.")

@@ -6,7 +6,7 @@ from typing import Any
 from pyrossm.analysis.text import tabulate
 from pyrossm.study.config.plan import Plan, Run, as_text
 from pyrossm.study.storage.folder import STUDY
-from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, plain, versions
+from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, jsonable, versions
 from pyrossm.study.tables.writer import joined, records
 
 FAILED = "failed"
@@ -60,7 +60,7 @@ def conclude(plan: Plan, rows: list[dict[str, Any]]) -> tuple[dict[str, Any], di
     tables, warnings = rankings(cards, by)
     ranks = {entry["name"]: entry["rank"] for table in tables for entry in table["table"]}
     rows = [row | {"rank": ranks.get(row["run"])} for row in rows]
-    study = plain(
+    study = jsonable(
         {
             "format_version": VERSIONS["study"],
             "config": plan.source.content,

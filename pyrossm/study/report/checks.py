@@ -31,7 +31,7 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
     """The findings, and the blocks of the section."""
     n, N = fit.model.states, fit.model.observed
     rows = math.prod(batch_of(fit)) * fit.data.steps
-    block = 1 if fit.model._master.declared["R"].diagonal_only else N
+    block = 1 if fit.model._parameterisation.declared["R"].diagonal_only else N
     if rows * (40 * n * n + 12 * N * (n + block)) > MOST_WORK:
         raise DataError(
             "That would take long for data of this size. To test them, call "
@@ -101,7 +101,7 @@ def _flags(flags: Any) -> Table | None:
 
 
 def _innovations(fit: Fit, residuals: Residuals, level: float, group: int) -> Charts | None:
-    labels = residuals._ensemble.labels
+    labels = residuals._over_draws.labels
     member, names = Member(labels, group), labels.names
     z, limit = member(residuals._tensor("innovations")), NormalDist().inv_cdf(0.5 + level / 2)
     charts = []

@@ -7,7 +7,7 @@ import torch
 
 from pyrossm.analysis.plots.panels import Member
 from pyrossm.analysis.prediction.bands import Band
-from pyrossm.analysis.prediction.over_draws import Ensemble
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.api.result import Fit
 from pyrossm.inference.options import BY_NUTS
@@ -37,7 +37,7 @@ def _grid(count: int) -> int:
 
 def states(fit: Fit, level: float, group: int) -> Charts | None:
     """None if the states are the signal, which has a picture already."""
-    path = smoothed_path(Ensemble(fit, None, only=group), level)
+    path = smoothed_path(OverDraws(fit, None, only=group), level)
     band = path.states
     if not fit.transform.names and torch.equal(band._tensor("mean"), path.signal._tensor("mean")):
         return None
@@ -55,11 +55,11 @@ def states(fit: Fit, level: float, group: int) -> Charts | None:
 
 def forecast(fit: Fit, band: Any, group: int) -> Charts:
     """`band` is a result of `Fit.forecast`."""
-    ensemble, names, horizon = band._ensemble, band._labels.names, band._labels.rows
-    end = int(band._origins[group]) + ensemble.dropped
-    past = Member(ensemble.labels, group, slice(max(end - max(4 * horizon, 50), 0), end))
-    future, y = Member(band._labels, group), past(ensemble.shown.y)
-    if ensemble.labels.index is None or past.words is not None:
+    over_draws, names, horizon = band._over_draws, band._labels.names, band._labels.rows
+    end = int(band._origins[group]) + over_draws.dropped
+    past = Member(over_draws.labels, group, slice(max(end - max(4 * horizon, 50), 0), end))
+    future, y = Member(band._labels, group), past(over_draws.shown.y)
+    if over_draws.labels.index is None or past.words is not None:
         future.x = np.arange(end, end + horizon)
     charts = [
         chart(name, [Mark("dots", past.x, y[:, k]), *_band(band, future, k, "median")], past.title)
@@ -84,9 +84,9 @@ def convergence(fit: Fit) -> Charts | None:
 def _trace(name: str, values: np.ndarray) -> Chart:
     """The chains with the lowest and the highest mean are always among those drawn."""
     chains, count = values.shape
-    spread = np.linspace(0, chains - 1, min(chains, _MOST_CHAINS)).round().astype(int)
+    evenly = np.linspace(0, chains - 1, min(chains, _MOST_CHAINS)).round().astype(int)
     at = np.arange(0, count, -(-count // _TRACE_POINTS))
-    drawn = values[values.mean(1).argsort()[spread]]
+    drawn = values[values.mean(1).argsort()[evenly]]
     lines = [Mark(f"line chain{c}", at + 1, own[at]) for c, own in enumerate(drawn)]
     which = f"{len(drawn)} of {chains} chains" if len(drawn) < chains else "each chain"
     return chart(f"{name} in {which}", lines, "draw")
@@ -94,14 +94,14 @@ def _trace(name: str, values: np.ndarray) -> Chart:
 
 def draws(fit: Any, level: float) -> Charts | None:
     """A histogram for each parameter, and beside it the chains of NUTS."""
-    posterior, layout = fit.posterior, fit.model._master
-    chains, order = fit.method in BY_NUTS, layout.reading_order
+    posterior, parameterisation = fit.posterior, fit.model._parameterisation
+    chains, order = fit.method in BY_NUTS, parameterisation.reading_order
     worst_first = chains and len(order) > MOST_CHARTS
     if worst_first:
         order = posterior.r_hat.nan_to_num(np.inf).argsort(descending=True, stable=True).tolist()
     charts = []
     for k in order[:MOST_CHARTS]:
-        values, name = posterior.values[..., k].numpy(), layout.names[k]
+        values, name = posterior.values[..., k].numpy(), parameterisation.names[k]
         limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2]).tolist()
         charts.append(histogram(name, values.ravel(), limits))
         if chains:

@@ -48,7 +48,7 @@ class Matrices(NamedTuple):
 
 def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
     """At the estimates of one member of the batch. A term that is always zero is left out."""
-    model, layout = fit.model, fit.model._master
+    model, parameterisation = fit.model, fit.model._parameterisation
     labels = Labels.of(fit.data, ())
     effects = model._options["calendar"] if isinstance(model, Dated) else ()
     sides = {
@@ -59,14 +59,14 @@ def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
         "": [""],
     }
     values = model._values()[member] if fit.batch_shape else model._values()
-    most = _WHOLE if max(map(max, layout.shapes.values())) <= _WHOLE else _CUT
+    most = _WHOLE if max(map(max, parameterisation.shapes.values())) <= _WHOLE else _CUT
     shown = [
-        _matrix(found, layout.declared[found.name], sides)
-        for found in display.tables(layout, values, most)
+        _matrix(found, parameterisation.declared[found.name], sides)
+        for found in display.tables(parameterisation, values, most)
         if found.name not in ("B", "drift", "D", "offset")
-        or layout.declared[found.name].support().any()
+        or parameterisation.declared[found.name].support().any()
     ]
-    return Matrices(shown, layout.initial_time)
+    return Matrices(shown, parameterisation.initial_time)
 
 
 def _matrix(found: display.Table, declared: Declared, sides: Mapping[str, Sequence[str]]) -> Matrix:

@@ -12,7 +12,7 @@ from pyrossm.study.report.charts import Charts, histogram
 from pyrossm.study.report.figures import MOST_CHARTS, first_of
 from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, quoted, table
 from pyrossm.study.report.words import NO_MAXIMUM, status_cell
-from pyrossm.study.storage.formats import plain
+from pyrossm.study.storage.formats import jsonable
 from pyrossm.study.tables import writer
 
 _MOST_GROUPS = 200
@@ -41,23 +41,25 @@ def first_usable(fit: Fit) -> int:
     return int(np.argmax(~np.isin(fit.status, NO_MAXIMUM)))
 
 
-def spread(fit: Fit) -> dict[str, list[Any]]:
+def estimate_quantiles(fit: Fit) -> dict[str, list[Any]]:
     """The quantiles of each parameter's estimates; nothing if there are none."""
-    layout, (_, values) = fit.model._master, _usable(fit)
+    parameterisation, (_, values) = fit.model._parameterisation, _usable(fit)
     if not values.size:
         return {}
-    order = layout.reading_order
+    order = parameterisation.reading_order
     found = np.quantile(values[:, order], list(_SHARES.values()), 0).tolist()
-    return {"parameter": [layout.names[k] for k in order]} | dict(zip(_SHARES, found, strict=True))
+    return {"parameter": [parameterisation.names[k] for k in order]} | dict(
+        zip(_SHARES, found, strict=True)
+    )
 
 
 def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
-    layout, (usable, values) = fit.model._master, _usable(fit)
+    parameterisation, (usable, values) = fit.model._parameterisation, _usable(fit)
     if not values.size:
         return Section("Estimates", [])
-    order, records = layout.reading_order, writer.records(spread(fit))
+    order, records = parameterisation.reading_order, writer.records(estimate_quantiles(fit))
     left_out = f"Groups without an estimate are left out: {(~usable).sum():,}." * (not usable.all())
-    charts = [histogram(layout.names[k], values[:, k]) for k in order[:MOST_CHARTS]]
+    charts = [histogram(parameterisation.names[k], values[:, k]) for k in order[:MOST_CHARTS]]
     caption = "How the estimates vary across the groups; of very many, the central 99%."
     caption += first_of(len(charts), len(order), "parameters")
     return Section(
@@ -86,7 +88,7 @@ def _each_estimate(result: Mapping[str, Any], fit: Fit) -> Table | str | None:
         return f"Each group's own estimates are in `estimates.csv`. {note}".strip()
     columns = dict(summary.columns)
     named = {"group": np.array(groups, object)[columns.pop("series")]} | columns
-    return table(writer.records(plain(named)), "In each group", note, "estimates.csv")
+    return table(writer.records(jsonable(named)), "In each group", note, "estimates.csv")
 
 
 def groups(result: Mapping[str, Any]) -> Section:

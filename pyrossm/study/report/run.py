@@ -183,9 +183,11 @@ class _Run:
 
     def posterior(self) -> Section:
         priors: dict[str, list[str]] = {}
-        layout, given = self.fit.model._master, self.result.get("priors", {})
-        for k in layout.reading_order if given else ():
-            priors.setdefault(given[layout.names[k]], []).append(layout.names[k])
+        parameterisation, given = self.fit.model._parameterisation, self.result.get("priors", {})
+        for k in parameterisation.reading_order if given else ():
+            priors.setdefault(given[parameterisation.names[k]], []).append(
+                parameterisation.names[k]
+            )
         records = [
             {"parameters": Cell(listed(names, 4), "wrap"), "prior": Cell(clip(text, 300), "wrap")}
             for text, names in priors.items()

@@ -15,6 +15,9 @@ _LEAST_SECONDS = 2.0
 _WORK_PER_SAVE = 20
 """Saving takes at most a twentieth of the time."""
 
+_STORED_AS = {"objective_value": "height", "unbounded_columns": "collapsed"}
+"""The keys whose names in the format differ from those in the code."""
+
 
 class Checkpoints:
     """The states of one run. `keep` hands a new one to the process that owns the folder."""
@@ -28,6 +31,7 @@ class Checkpoints:
 
     def save(self, key: str, state: dict[str, Tensor]) -> None:
         began = time.monotonic()
+        state = {_STORED_AS.get(name, name): x for name, x in state.items()}
         self._states[key] = pack("checkpoint", {"pyrossm": __version__, "state": state})
         self._keep(key, self._states[key])
         now = time.monotonic()
@@ -44,4 +48,7 @@ class Checkpoints:
         except StorageError as error:
             logging.getLogger("pyrossm").warning("%s That part of the fit starts again.", error)
             return None
-        return content["state"] if content["pyrossm"] == __version__ else None
+        if content["pyrossm"] != __version__:
+            return None
+        names = {stored: name for name, stored in _STORED_AS.items()}
+        return {names.get(stored, stored): x for stored, x in content["state"].items()}

@@ -18,7 +18,7 @@ from safetensors import SafetensorError, safe_open
 from pyrossm.atomic import PARTIAL, FileInUse, discard, replace_files, reporting, write_atomically
 from pyrossm.errors import StorageError
 from pyrossm.study.config.plan import RUN_NAME, Plan, Run
-from pyrossm.study.storage.formats import NewerFormat, plain, read_json
+from pyrossm.study.storage.formats import NewerFormat, jsonable, read_json
 
 RESULT, STUDY, FIT, ERROR = "result.json", "study.json", "fit.safetensors", "error.txt"
 _TABLES = "estimates states fitted imputed groups forecast bootstrap backtest profile summary"
@@ -229,7 +229,7 @@ def _changes(result: dict[str, Any], run: Run) -> str:
         sections = {name: keys for name, keys in config.items() if isinstance(keys, dict)}
         return {f"{name}.{k}": v for name, keys in sections.items() for k, v in keys.items()}
 
-    old, new = flat(result["config"]), flat(plain(run.config.resolved()) if run.config else {})
+    old, new = flat(result["config"]), flat(jsonable(run.config.resolved()) if run.config else {})
     ignored = ("data.path", "fit.device", "fit.memory_gb")
     keys = [f"`{k}`" for k in old | new if old.get(k) != new.get(k) and k not in ignored]
     if keys:

@@ -33,12 +33,12 @@ def check_version(kind: str, found: Any, name: object) -> None:
         )
 
 
-def plain(value: Any) -> Any:
+def jsonable(value: Any) -> Any:
     """Tensors and arrays as lists, with None for each number that is not finite."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [jsonable(item) for item in value]
     if hasattr(value, "detach"):
         value = value.detach().cpu().numpy()
     if isinstance(value, np.ndarray | np.generic):
@@ -46,12 +46,12 @@ def plain(value: Any) -> Any:
             cells = np.array(value, object)
             cells[~np.isfinite(value)] = None
             return cells.tolist()
-        return plain(value.tolist()) if value.dtype.kind == "O" else value.tolist()
+        return jsonable(value.tolist()) if value.dtype.kind == "O" else value.tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def json_bytes(content: Mapping[str, Any]) -> bytes:
-    """Strict JSON for `plain` values, with a line for each key of the first two levels."""
+    """Strict JSON for `jsonable` values, with a line for each key of the first two levels."""
 
     def text(value: Any, depth: int) -> str:
         records = isinstance(value, list) and all(isinstance(item, dict) for item in value)

@@ -61,7 +61,7 @@ def load(path: str | os.PathLike[str], *, device: Any = "cpu") -> Fit:
 
 
 def dumps(fit: Fit, origin: Origin | None) -> bytes:
-    model, names = fit.model, fit.model._master.names
+    model, names = fit.model, fit.model._parameterisation.names
     content = {name: getattr(fit, name) for name in _AS_THEY_ARE} | {
         "pyrossm": __version__,
         "resources": fit._resources._asdict(),
@@ -143,7 +143,7 @@ def _file(path: Path) -> Path:
 def _declaration(model: StateSpaceModel) -> dict[str, Any]:
     """Known arrays that grow with the data are kept as tensors."""
     declaration = model._declaration()
-    for name, declared in model._master.declared.items():
+    for name, declared in model._parameterisation.declared.items():
         if isinstance(declared.options.structure, TimeVarying | PerSeries):
             declaration[name] = {key: np.asarray(x, float) for key, x in declaration[name].items()}
     return declaration
@@ -169,7 +169,7 @@ def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
     model = model.to(device, values.dtype)
     # Parameters are matched by name, so that their order inside the model is free to change.
     position = {name: at for at, name in enumerate(content["parameters"])}
-    order = [position[name] for name in model._master.names]
+    order = [position[name] for name in model._parameterisation.names]
     model, data = model._with_values(values[..., order]), _read_observations(content["data"])
     model._names, posterior = data.names, None
     resources = Resources(**content["resources"])

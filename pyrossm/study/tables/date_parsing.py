@@ -65,7 +65,7 @@ class Ambiguous(Unreadable):
 
 
 @dataclass(frozen=True)
-class Stamps:
+class ParsedTimes:
     """Times as ticks of a `Timeline` unit.
 
     Instants are on the local clock, which is `offsets` ahead of UTC where the file says so.
@@ -77,7 +77,7 @@ class Stamps:
     offsets: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
-    def take(self, rows: np.ndarray) -> "Stamps":
+    def take(self, rows: np.ndarray) -> "ParsedTimes":
         offsets = None if self.offsets is None else self.offsets[rows]
         return replace(self, ticks=self.ticks[rows], offsets=offsets)
 
@@ -97,7 +97,7 @@ def week_of(days: np.ndarray) -> np.ndarray:
     return (days + 10) // 7
 
 
-def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> Stamps:
+def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> ParsedTimes:
     """The times that distinct texts spell, given the config's `date_order` and the column name."""
     if all(map(_NUMBER.fullmatch, texts)):
         numbers = [text.replace(",", ".") for text in texts]
@@ -106,16 +106,16 @@ def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> 
         odd = next(at for at, text in enumerate(texts) if not _NUMBER.fullmatch(text))
         raise Unreadable(odd, f"is not a time like the first one, `{texts[0]}`. {_NO_DATA}")
     days, clocks = zip(*((*_CLOCK.split(text, 1), "")[:2] for text in texts), strict=True)
-    stamps = _each_distinct(days, lambda distinct: _calendar(distinct, order))
+    parsed_times = _each_distinct(days, lambda distinct: _calendar(distinct, order))
     if not any(clocks):
-        return stamps
-    if stamps.unit != "instant":
+        return parsed_times
+    if parsed_times.unit != "instant":
         raise Unreadable(list(map(bool, clocks)).index(True), "has a time of day but no day.")
     clock = _each_distinct(clocks, _clocks)
-    return replace(stamps, ticks=stamps.ticks + clock.ticks, offsets=clock.offsets)
+    return replace(parsed_times, ticks=parsed_times.ticks + clock.ticks, offsets=clock.offsets)
 
 
-def _each_distinct(texts: Sequence[str], read: Callable[[list[str]], Stamps]) -> Stamps:
+def _each_distinct(texts: Sequence[str], read: Callable[[list[str]], ParsedTimes]) -> ParsedTimes:
     codes, distinct = pd.factorize(np.array(texts, object))
     try:
         return read(list(distinct)).take(codes)
@@ -123,7 +123,7 @@ def _each_distinct(texts: Sequence[str], read: Callable[[list[str]], Stamps]) ->
         raise Unreadable(int(np.argmax(codes == fault.position)), fault.problem) from None
 
 
-def _clocks(texts: list[str]) -> Stamps:
+def _clocks(texts: list[str]) -> ParsedTimes:
     ticks, offsets = [], []
     for at, text in enumerate(texts):
         match = _CLOCK_PARTS.fullmatch(text.lower() or "0")
@@ -138,13 +138,13 @@ def _clocks(texts: list[str]) -> Stamps:
         if (offsets[-1] is None) != (offsets[0] is None):
             raise Unreadable(at, "and the first time differ in whether they give a UTC offset.")
     aware = offsets[0] is not None
-    return Stamps("instant", np.array(ticks), offsets=np.array(offsets) if aware else None)
+    return ParsedTimes("instant", np.array(ticks), offsets=np.array(offsets) if aware else None)
 
 
-def _numbers(texts: list[str]) -> Stamps:
+def _numbers(texts: list[str]) -> ParsedTimes:
     if all(re.fullmatch(r"(1\.[6-9]|2\.0)[0-9]{2}", text) for text in texts):
         years = np.array([int(text.replace(".", "")) for text in texts])
-        return Stamps("number", years, notes=("The times are years with a thousands mark.",))
+        return ParsedTimes("number", years, notes=("The times are years with a thousands mark.",))
     if all(re.fullmatch(r"(1[6-9]|20)[0-9]{2}\.(0[1-9]|1[0-2]?)", text) for text in texts) and any(
         text[5] == "0" for text in texts
     ):
@@ -162,26 +162,28 @@ def _numbers(texts: list[str]) -> Stamps:
     ticks = [int(value.scaleb(decimals)) for value in exact]
     if max(map(abs, ticks)) >= 10**18:
         raise Unreadable(int(np.abs(values).argmax()), "has too many digits for a time.")
-    return Stamps("number", np.array(ticks), decimals) if decimals else _integers(np.array(ticks))
+    return (
+        ParsedTimes("number", np.array(ticks), decimals) if decimals else _integers(np.array(ticks))
+    )
 
 
-def _fractional_years(values: np.ndarray) -> Stamps | None:
+def _fractional_years(values: np.ndarray) -> ParsedTimes | None:
     """1960.25 and 1965.083, as R writes quarters and months; or 1960.1 to 1960.4."""
     if values.min() < 1000 or values.max() >= 2200:
         return None
     tenths = values % 1 * 10
     if np.ptp(values) > 0.5 and np.isin(np.round(tenths, 6), (1, 2, 3, 4)).all():
         ticks = 4 * (values // 1 - 1970) + np.round(tenths) - 1
-        return Stamps("quarter", ticks.astype(np.int64), notes=("The times are quarters.",))
+        return ParsedTimes("quarter", ticks.astype(np.int64), notes=("The times are quarters.",))
     for unit, count, shift in (("quarter", 4, 0.0), ("month", 12, 0.0), ("month", 12, 0.5)):
         ticks = (values - 1970) * count - shift
         if np.abs(ticks - np.round(ticks)).max() < 0.07:
             note = f"The times are fractions of years, read as {unit}s."
-            return Stamps(unit, np.round(ticks).astype(np.int64), notes=(note,))
+            return ParsedTimes(unit, np.round(ticks).astype(np.int64), notes=(note,))
     return None
 
 
-def _integers(values: np.ndarray) -> Stamps:
+def _integers(values: np.ndarray) -> ParsedTimes:
     """Counts, unless they are all codes such as 19650131, 196501 or 19601."""
     low, high = values.min(), values.max()
     for scale, pattern in ((10**4, "{}-{:02}-{:02}"), (100, "{0}-{2:02}"), (10, "{0}Q{2}")):
@@ -189,16 +191,16 @@ def _integers(values: np.ndarray) -> Stamps:
         if low >= 1600 * scale and high < 2200 * scale and (scale > 10 or np.ptp(years)):
             parts = zip(years.tolist(), (rest // 100).tolist(), (rest % 100).tolist(), strict=True)
             try:
-                stamps = _calendar([pattern.format(*part) for part in parts], None)
+                parsed_times = _calendar([pattern.format(*part) for part in parts], None)
             except Unreadable as fault:
                 if scale == 10**4 and np.mean((rest // 100 <= 12) & (rest % 100 <= 31)) > 0.9:
                     raise Unreadable(fault.position, fault.problem) from None
                 continue
-            return replace(stamps, notes=(f"Times such as {values[0]} are calendar codes.",))
-    return Stamps("number", values)
+            return replace(parsed_times, notes=(f"Times such as {values[0]} are calendar codes.",))
+    return ParsedTimes("number", values)
 
 
-def _spreadsheet_dates(texts: list[str], heading: str) -> Stamps | None:
+def _spreadsheet_dates(texts: list[str], heading: str) -> ParsedTimes | None:
     """Days since 1900, if the column is called a date or they all begin or end a month."""
     values = np.array(list(map(float, texts)))
     if values.min() < 3000 or values.max() > 80_000:
@@ -207,11 +209,11 @@ def _spreadsheet_dates(texts: list[str], heading: str) -> Stamps | None:
     monthly = any((month_start(month_of(at)) == at).all() for at in (instants, instants + DAY))
     if (monthly and len(values) > 3) or re.search(r"(?i)(?<![a-z])(date|datum)", heading):
         note = f"Times such as {texts[0]} are a spreadsheet's numbers for dates."
-        return Stamps("instant", instants, notes=(note,))
+        return ParsedTimes("instant", instants, notes=(note,))
     return None
 
 
-def _calendar(texts: list[str], order: str | None) -> Stamps:
+def _calendar(texts: list[str], order: str | None) -> ParsedTimes:
     readings = [_readings(text) for text in texts]
     unit = readings[0][0]
     for at, (other, options) in enumerate(readings):
@@ -237,7 +239,7 @@ def _calendar(texts: list[str], order: str | None) -> Stamps:
             ticks.append(_tick(unit, year, *rest))
         except ValueError:
             raise Unreadable(at, "is not in the calendar.") from None
-    return Stamps(unit, np.array(ticks), notes=notes)
+    return ParsedTimes(unit, np.array(ticks), notes=notes)
 
 
 def _tick(unit: str, year: int, part: int, day: int = 1) -> int:

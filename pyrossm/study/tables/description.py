@@ -12,7 +12,7 @@ from pyrossm.study import limits
 from pyrossm.study.tables import decoding
 from pyrossm.study.tables.date_parsing import Ambiguous, Unreadable
 from pyrossm.study.tables.formats import read_sheet
-from pyrossm.study.tables.layout import read_stamps, without_footer
+from pyrossm.study.tables.layout import read_times, without_footer
 from pyrossm.study.tables.numbers import NumberReader
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Request, Sheet, name_key
@@ -79,12 +79,16 @@ def _is_time(sheet: Sheet, column: int) -> bool:
     name = sheet.header.names[column]
     named = bool(_TIME_WORDS.fullmatch(name_key(name)))
     try:
-        stamps = read_stamps(sheet, column, None)
+        parsed_times = read_times(sheet, column, None)
     except Unreadable as fault:
         return named or isinstance(fault, Ambiguous)
-    if stamps.unit != "number" or named:
+    if parsed_times.unit != "number" or named:
         return True
-    counts = len(stamps.ticks) > 2 and not stamps.decimals and (np.diff(stamps.ticks) == 1).all()
+    counts = (
+        len(parsed_times.ticks) > 2
+        and not parsed_times.decimals
+        and (np.diff(parsed_times.ticks) == 1).all()
+    )
     return bool(name and column == 0 and counts)
 
 

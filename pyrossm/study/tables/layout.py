@@ -9,7 +9,7 @@ import pandas as pd
 from pyrossm.errors import DataError
 from pyrossm.study import limits
 from pyrossm.study.tables import spacing
-from pyrossm.study.tables.date_parsing import Ambiguous, Stamps, Unreadable, parse
+from pyrossm.study.tables.date_parsing import Ambiguous, ParsedTimes, Unreadable, parse
 from pyrossm.study.tables.numbers import is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import Sheet, shown
@@ -45,18 +45,20 @@ def arrange(sheet: Sheet, section: DataSection) -> Layout:
     column = sheet.header.find(section.time)
     sheet = _timed_rows(sheet, column)
     try:
-        stamps = read_stamps(sheet, column, section.date_order)
-        sheet.notes.extend(stamps.notes)
+        parsed_times = read_times(sheet, column, section.date_order)
+        sheet.notes.extend(parsed_times.notes)
         if section.timezone:
-            stamps = spacing.in_zone(stamps, section.timezone, _Labels(sheet, section).lines)
-        keep = _window(stamps, section, sheet)
-        sheet, stamps = sheet.take(keep), stamps.take(keep)
-        return _by_time(sheet, stamps, column, section)
+            parsed_times = spacing.in_zone(
+                parsed_times, section.timezone, _Labels(sheet, section).lines
+            )
+        keep = _window(parsed_times, section, sheet)
+        sheet, parsed_times = sheet.take(keep), parsed_times.take(keep)
+        return _by_time(sheet, parsed_times, column, section)
     except Unreadable as fault:
         raise sheet.error(fault.position, column, fault.problem) from None
 
 
-def read_stamps(sheet: Sheet, column: int, order: str | None) -> Stamps:
+def read_times(sheet: Sheet, column: int, order: str | None) -> ParsedTimes:
     """The time of each row."""
     codes, texts = sheet.texts(column)
     try:
@@ -152,7 +154,7 @@ def _in_order(sheet: Sheet, section: DataSection) -> Layout:
     if empty := int((sheet.filled == 0).sum()):
         sheet.notes.append(f"Without `time`, each empty row ({empty:,}) is a missing step.")
     groups = _Labels(sheet, section).groups
-    counts = Stamps("number", pd.Series(groups).groupby(groups).cumcount().to_numpy() + 1)
+    counts = ParsedTimes("number", pd.Series(groups).groupby(groups).cumcount().to_numpy() + 1)
     keep = _window(counts, section, sheet)
     sheet = sheet.take(keep)
     labels = _Labels(sheet, section)
@@ -160,13 +162,13 @@ def _in_order(sheet: Sheet, section: DataSection) -> Layout:
     return labels.layout(sheet, timeline, steps, np.zeros_like(steps))
 
 
-def _window(stamps: Stamps, section: DataSection, sheet: Sheet) -> np.ndarray:
-    keep = np.ones(len(stamps.ticks), bool)
+def _window(parsed_times: ParsedTimes, section: DataSection, sheet: Sheet) -> np.ndarray:
+    keep = np.ones(len(parsed_times.ticks), bool)
     for key, bound in (("start", section.start), ("end", section.end)):
         if bound is None:
             continue
         try:
-            times, first, after = _span(stamps, tidy(str(bound)), section.date_order)
+            times, first, after = _span(parsed_times, tidy(str(bound)), section.date_order)
         except Unreadable as fault:
             raise DataError(f"`{key}`: {shown(bound)} {fault.problem}") from None
         keep &= times >= first if key == "start" else times < after
@@ -175,29 +177,35 @@ def _window(stamps: Stamps, section: DataSection, sheet: Sheet) -> np.ndarray:
     return keep
 
 
-def _span(stamps: Stamps, bound: str, order: str | None) -> tuple[np.ndarray, float, float]:
+def _span(
+    parsed_times: ParsedTimes, bound: str, order: str | None
+) -> tuple[np.ndarray, float, float]:
     """The rows' times, and on the same scale where a bound begins and where what follows does."""
-    if stamps.unit == "number":
+    if parsed_times.unit == "number":
         try:
             value = float(bound)
         except ValueError:
             raise Unreadable(0, "is not a number, as the times are.") from None
-        return stamps.ticks / 10**stamps.decimals, value, np.nextafter(value, np.inf)
+        return parsed_times.ticks / 10**parsed_times.decimals, value, np.nextafter(value, np.inf)
     edge = parse([bound], order)
     if edge.unit == "number" and (edge.decimals or not 0 < edge.ticks[0] < 10_000):
         raise Unreadable(0, "is not a year, quarter, month or date, as the times are.")
     length = DAY if edge.unit == "instant" and not re.search(":|[ap]m", bound.lower()) else 1
     first, after = replace(edge, ticks=edge.ticks + np.array([0, length])).instants()
-    if edge.offsets is not None and stamps.offsets is not None:
-        return stamps.ticks - stamps.offsets, first - edge.offsets[0], after - edge.offsets[0]
-    return stamps.instants(), first, after
+    if edge.offsets is not None and parsed_times.offsets is not None:
+        return (
+            parsed_times.ticks - parsed_times.offsets,
+            first - edge.offsets[0],
+            after - edge.offsets[0],
+        )
+    return parsed_times.instants(), first, after
 
 
-def _by_time(sheet: Sheet, stamps: Stamps, column: int, section: DataSection) -> Layout:
+def _by_time(sheet: Sheet, parsed_times: ParsedTimes, column: int, section: DataSection) -> Layout:
     labels, frequency = _Labels(sheet, section), section.frequency
     hours, again = np.zeros_like(labels.groups), np.zeros(len(sheet.rows), bool)
     if section.fold:
-        stamps, hours, again = spacing.fold(stamps, labels.lines)
+        parsed_times, hours, again = spacing.fold(parsed_times, labels.lines)
         if again.any():
             sheet.notes.append(
                 "Where the clock went back, the two values of the repeated hour were averaged "
@@ -205,7 +213,7 @@ def _by_time(sheet: Sheet, stamps: Stamps, column: int, section: DataSection) ->
             )
     name = sheet.header.names[column] or "time"
     timeline, steps = spacing.lay_out(
-        name, stamps, labels.groups, frequency, section.timezone, sheet.notes
+        name, parsed_times, labels.groups, frequency, section.timezone, sheet.notes
     )
     layout = labels.layout(sheet, timeline, steps, hours)
     _refuse_repeats(layout, labels.lines, again, section)

@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from pyrossm.study.tables.date_parsing import Stamps, Unreadable, week_of
+from pyrossm.study.tables.date_parsing import ParsedTimes, Unreadable, week_of
 from pyrossm.study.tables.section import parse_frequency
 from pyrossm.study.tables.timeline import DAY, FIRST_WEEKDAY, Timeline, month_of, month_start
 
@@ -31,27 +31,29 @@ class _Axis:
 
 def lay_out(
     name: str,
-    stamps: Stamps,
+    parsed_times: ParsedTimes,
     groups: np.ndarray,
     frequency: str | float | None,
     timezone: str | None,
     notes: list[str],
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline, and each row's step within its group. `groups` numbers them from 0."""
-    order = np.lexsort((stamps.ticks, groups))
+    order = np.lexsort((parsed_times.ticks, groups))
     same_group = np.diff(groups[order]) == 0
 
     def gaps(ticks: np.ndarray) -> np.ndarray:
-        found = np.abs(np.diff(ticks[order]))[same_group & (np.diff(stamps.ticks[order]) != 0)]
+        found = np.abs(np.diff(ticks[order]))[
+            same_group & (np.diff(parsed_times.ticks[order]) != 0)
+        ]
         return found if len(found) else np.zeros(1, np.int64)
 
     if frequency is not None:
-        axis = _stated(stamps, *parse_frequency(frequency), timezone)
-    elif stamps.unit == "instant":
-        axis = _detected(stamps, gaps, timezone)
+        axis = _stated(parsed_times, *parse_frequency(frequency), timezone)
+    elif parsed_times.unit == "instant":
+        axis = _detected(parsed_times, gaps, timezone)
     else:
-        base = None if stamps.decimals else 1
-        axis = _Axis(stamps.unit, stamps.ticks, base, decimals=stamps.decimals)
+        base = None if parsed_times.decimals else 1
+        axis = _Axis(parsed_times.unit, parsed_times.ticks, base, decimals=parsed_times.decimals)
     step = axis.step or _step(axis, gaps(axis.ticks))
     ends = pd.Series(axis.ticks).groupby(groups).agg(["min", "max"])
     starts = ends["min"].to_numpy()
@@ -101,17 +103,17 @@ def _spacing(axis: _Axis, step: int) -> str:
 
 
 def _detected(
-    stamps: Stamps, gaps: Callable[[np.ndarray], np.ndarray], timezone: str | None
+    parsed_times: ParsedTimes, gaps: Callable[[np.ndarray], np.ndarray], timezone: str | None
 ) -> _Axis:
-    days, clock = np.divmod(stamps.ticks, DAY)
+    days, clock = np.divmod(parsed_times.ticks, DAY)
     # Times of day are set aside only where they vary without pattern, on separate days.
     if np.ptp(clock):
-        lapses = gaps(stamps.ticks)
+        lapses = gaps(parsed_times.ticks)
         if gaps(days).min() == 0 or not np.gcd.reduce(lapses) < 20 * HOUR <= np.median(lapses):
-            return _instants(stamps, timezone)
-    apart, months = gaps(days), gaps(month_of(stamps.ticks))
+            return _instants(parsed_times, timezone)
+    apart, months = gaps(days), gaps(month_of(parsed_times.ticks))
     if months.min() > 0:
-        axis = _months(stamps.ticks)
+        axis = _months(parsed_times.ticks)
         fixed = len(apart) > 1 and np.gcd.reduce(apart) >= 7
         if axis.unit == "month day" or (apart.min() >= 15 and not fixed):
             base = next(count for count in _MONTHS_IN.values() if not (months % count).any())
@@ -137,31 +139,37 @@ def _months(instants: np.ndarray) -> _Axis:
     return _Axis("month day", months, day=day) if shared else _Axis("month", months)
 
 
-def _stated(stamps: Stamps, count: float, unit: str, timezone: str | None) -> _Axis:
-    if stamps.unit == "number" and (not unit or (unit == "year" and not stamps.decimals)):
+def _stated(parsed_times: ParsedTimes, count: float, unit: str, timezone: str | None) -> _Axis:
+    if parsed_times.unit == "number" and (
+        not unit or (unit == "year" and not parsed_times.decimals)
+    ):
         exact = Decimal(str(count)).normalize()
-        decimals = max(stamps.decimals, -int(exact.as_tuple().exponent))
-        scale = 10 ** (decimals - stamps.decimals)
+        decimals = max(parsed_times.decimals, -int(exact.as_tuple().exponent))
+        scale = 10 ** (decimals - parsed_times.decimals)
         step = int(exact.scaleb(decimals))
-        if max(int(np.abs(stamps.ticks).max()), 1) * scale < 10**18 > step:
-            return _Axis("number", stamps.ticks * scale, step=step, decimals=decimals)
+        if max(int(np.abs(parsed_times.ticks).max()), 1) * scale < 10**18 > step:
+            return _Axis("number", parsed_times.ticks * scale, step=step, decimals=decimals)
     count = int(count)
-    if stamps.unit == "instant" and unit:
-        return _stated_for_dates(stamps, count, unit, timezone)
-    if unit == stamps.unit:
-        return _Axis(unit, stamps.ticks, step=count)
-    if _MONTHS_IN.get(unit, 0) > _MONTHS_IN.get(stamps.unit, 12):
-        ratio = _MONTHS_IN[unit] // _MONTHS_IN[stamps.unit]
-        return _Axis(unit, stamps.ticks // ratio, step=count)
-    kind = {"number": "a number", "instant": "a date"}.get(stamps.unit, f"a {stamps.unit}")
-    need = "a number" if stamps.unit == "number" else "a unit that is no shorter"
+    if parsed_times.unit == "instant" and unit:
+        return _stated_for_dates(parsed_times, count, unit, timezone)
+    if unit == parsed_times.unit:
+        return _Axis(unit, parsed_times.ticks, step=count)
+    if _MONTHS_IN.get(unit, 0) > _MONTHS_IN.get(parsed_times.unit, 12):
+        ratio = _MONTHS_IN[unit] // _MONTHS_IN[parsed_times.unit]
+        return _Axis(unit, parsed_times.ticks // ratio, step=count)
+    kind = {"number": "a number", "instant": "a date"}.get(
+        parsed_times.unit, f"a {parsed_times.unit}"
+    )
+    need = "a number" if parsed_times.unit == "number" else "a unit that is no shorter"
     raise Unreadable(0, f"is {kind}, which `frequency` does not suit. Give it {need}.")
 
 
-def _stated_for_dates(stamps: Stamps, count: int, unit: str, timezone: str | None) -> _Axis:
-    days = stamps.ticks // DAY
+def _stated_for_dates(
+    parsed_times: ParsedTimes, count: int, unit: str, timezone: str | None
+) -> _Axis:
+    days = parsed_times.ticks // DAY
     if unit in _MONTHS_IN:
-        axis = _months(stamps.ticks)
+        axis = _months(parsed_times.ticks)
         if axis.unit == "month day":
             return replace(axis, step=count * _MONTHS_IN[unit])
         return _Axis(unit, axis.ticks // _MONTHS_IN[unit], step=count)
@@ -172,62 +180,72 @@ def _stated_for_dates(stamps: Stamps, count: int, unit: str, timezone: str | Non
         if not (open_ := np.is_busday(dates)).all():
             raise Unreadable(int(open_.argmin()), "is at a weekend, so it is no business day.")
         return _Axis(unit, np.busday_count(FIRST_WEEKDAY, dates), step=count)
-    axis = _Axis("instant", days * DAY) if unit in ("day", "week") else _instants(stamps, timezone)
+    axis = (
+        _Axis("instant", days * DAY)
+        if unit in ("day", "week")
+        else _instants(parsed_times, timezone)
+    )
     return replace(axis, step=count * _LENGTHS[unit])
 
 
-def _instants(stamps: Stamps, timezone: str | None) -> _Axis:
-    if stamps.offsets is None:
-        return _Axis("instant", stamps.ticks, base=None)
-    return _Axis("instant", stamps.ticks - stamps.offsets, base=None, timezone=timezone or "UTC")
+def _instants(parsed_times: ParsedTimes, timezone: str | None) -> _Axis:
+    if parsed_times.offsets is None:
+        return _Axis("instant", parsed_times.ticks, base=None)
+    return _Axis(
+        "instant", parsed_times.ticks - parsed_times.offsets, base=None, timezone=timezone or "UTC"
+    )
 
 
-def in_zone(stamps: Stamps, timezone: str, series: np.ndarray) -> Stamps:
+def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> ParsedTimes:
     """The times on the clock of a zone. `series` tells apart rows that may share a time.
 
     Where the clock goes back and a time without an offset occurs twice, the upper row is earlier.
     """
-    if stamps.unit != "instant":
+    if parsed_times.unit != "instant":
         raise Unreadable(0, "is not a date, so `timezone` does not apply.")
-    if stamps.offsets is None and not (stamps.ticks % DAY).any():
-        return stamps
-    years = month_of(stamps.ticks) // 12 + 1970
+    if parsed_times.offsets is None and not (parsed_times.ticks % DAY).any():
+        return parsed_times
+    years = month_of(parsed_times.ticks) // 12 + 1970
     if (outside := (years < 1700) | (years > 2200)).any():
         raise Unreadable(int(outside.argmax()), "is outside the years that time zones cover.")
-    if stamps.offsets is None:
-        first = ~pd.DataFrame({"time": stamps.ticks, "series": series}).duplicated().to_numpy()
-        times = pd.DatetimeIndex(stamps.ticks.astype("datetime64[us]"))
+    if parsed_times.offsets is None:
+        first = (
+            ~pd.DataFrame({"time": parsed_times.ticks, "series": series}).duplicated().to_numpy()
+        )
+        times = pd.DatetimeIndex(parsed_times.ticks.astype("datetime64[us]"))
         times = times.tz_localize(timezone, ambiguous=first, nonexistent="NaT")
         if times.hasnans:
             raise Unreadable(int(times.isna().argmax()), f"is skipped by the clock in {timezone}.")
     else:
-        utc = (stamps.ticks - stamps.offsets).astype("datetime64[us]")
+        utc = (parsed_times.ticks - parsed_times.offsets).astype("datetime64[us]")
         times = pd.DatetimeIndex(utc, tz="UTC").tz_convert(timezone)
     local, utc = (
         shown.to_numpy("datetime64[us]").astype(np.int64)
         for shown in (times.tz_localize(None), times.tz_convert(None))
     )
-    return replace(stamps, ticks=local, offsets=local - utc)
+    return replace(parsed_times, ticks=local, offsets=local - utc)
 
 
-def fold(stamps: Stamps, series: np.ndarray) -> tuple[Stamps, np.ndarray, np.ndarray]:
+def fold(
+    parsed_times: ParsedTimes, series: np.ndarray
+) -> tuple[ParsedTimes, np.ndarray, np.ndarray]:
     """Hourly times as days and hours of the local clock, and the rows that repeat an hour.
 
     Without UTC offsets, a repeat passes for a clock change if it is its month's only one, at
     night and at a weekend, in a month when some country's clocks go back.
     """
-    if stamps.unit != "instant" or not (stamps.ticks % DAY).any():
+    if parsed_times.unit != "instant" or not (parsed_times.ticks % DAY).any():
         raise Unreadable(0, "has no hour, so the rows cannot be folded into days.")
-    if (off := stamps.ticks % HOUR != 0).any():
+    if (off := parsed_times.ticks % HOUR != 0).any():
         raise Unreadable(int(off.argmax()), "is not on the hour, as `fold` needs.")
-    days, hours = np.divmod(stamps.ticks // HOUR, 24)
-    rows = pd.DataFrame({"series": series, "time": stamps.ticks})
+    days, hours = np.divmod(parsed_times.ticks // HOUR, 24)
+    rows = pd.DataFrame({"series": series, "time": parsed_times.ticks})
     again = rows.duplicated().to_numpy().copy()
-    if stamps.offsets is not None:
-        again &= ~rows.assign(offset=stamps.offsets).duplicated().to_numpy()
+    if parsed_times.offsets is not None:
+        again &= ~rows.assign(offset=parsed_times.offsets).duplicated().to_numpy()
     else:
-        months = month_of(stamps.ticks)
+        months = month_of(parsed_times.ticks)
         again[again] = ~rows.assign(time=months)[again].duplicated(keep=False).to_numpy()
         again &= np.isin(months % 12 + 1, (2, 3, 4, 9, 10, 11)) & np.isin(hours, (23, 0, 1, 2, 3))
         again &= ~np.is_busday(days.astype("datetime64[D]"))
-    return Stamps("instant", days * DAY), hours, again
+    return ParsedTimes("instant", days * DAY), hours, again

@@ -35,10 +35,10 @@ def test_replicates_carry_the_uncertainty_of_the_parameters():
     cov = autoregression(y, 0.7, 1)[0] + 0.5 * np.eye(20)
     weights = np.linalg.inv(cov).sum(0)
     variance = 1 / (weights.sum() + 0.01)
-    law = stats.norm(variance * weights @ y[:, 0], (variance + cov.mean()) ** 0.5)
+    scalar_prior = stats.norm(variance * weights @ y[:, 0], (variance + cov.mean()) ** 0.5)
     [row] = predictive_check(fit, {"mean": np.mean}, draws=4000).table.itertuples()
-    assert [row.lower, row.upper] == pytest.approx(law.interval(0.95), abs=0.15)
-    assert row.p_value == pytest.approx(law.sf(y.mean()), abs=0.03)
+    assert [row.lower, row.upper] == pytest.approx(scalar_prior.interval(0.95), abs=0.15)
+    assert row.p_value == pytest.approx(scalar_prior.sf(y.mean()), abs=0.03)
 
 
 def test_a_diffuse_level_starts_where_each_series_does():

@@ -46,7 +46,7 @@ def factor_data(steps=150):
 
 def log_likelihood(fit, **matrices):
     """Through a torch engine, with some matrices replaced."""
-    system = fit.model._layout.system(fit.model._values().detach())
+    system = fit.model._local_parameterisation.system(fit.model._values().detach())
     changed = {name: x.reshape(getattr(system, name).shape) for name, x in matrices.items()}
     return pyrossm.kalman.log_likelihood(system._replace(**changed), fit.data.flat(()), "scan")[0]
 

@@ -40,9 +40,9 @@ def test_errors_equal_autograd_with_gaps_inputs_and_a_stationary_start():
     cov = autograd_covariance(
         lambda x: log_likelihood(fit, **dict(zip(names, x, strict=True)), P0=tied(x)), at
     )
-    errors, slope = standard_errors(fit), torch.func.grad(tied)(at)
+    errors, gradient = standard_errors(fit), torch.func.grad(tied)(at)
     close(torch.cat([errors[name].flatten() for name in names]), cov.diag().sqrt(), 1e-8)
-    close(errors["P0"], (slope @ cov @ slope).sqrt(), 1e-7)
+    close(errors["P0"], (gradient @ cov @ gradient).sqrt(), 1e-7)
 
 
 def test_errors_equal_statsmodels_with_a_diffuse_start():

@@ -22,14 +22,16 @@ def autoregression(u, empty):
 def posterior(y, u, rho):
     """Of A on the grid, from the dense Gaussian without the first mean and u's effect."""
     rows, seen = np.arange(STEPS), ~np.isnan(y)
-    lags, heights = rows[:, None] - rows, []
+    lags, objective_values = rows[:, None] - rows, []
     for a in GRID:
         carry = np.tril(a ** np.maximum(lags, 0))[seen]
         root = np.linalg.cholesky(Q * carry @ carry.T + R * np.eye(seen.sum()))
         columns = np.c_[carry[:, seen.argmax()], carry @ u, y[seen]]
         sizes = np.abs(np.linalg.qr(np.linalg.solve(root, columns), "r").diagonal())
-        heights.append(-np.log(root.diagonal()).sum() - np.log(sizes[:2]).sum() - sizes[2] ** 2 / 2)
-    weights = np.exp(heights) / np.sqrt(1 - 2 * rho * GRID + GRID**2 + (2 / STEPS) ** 2)
+        objective_values.append(
+            -np.log(root.diagonal()).sum() - np.log(sizes[:2]).sum() - sizes[2] ** 2 / 2
+        )
+    weights = np.exp(objective_values) / np.sqrt(1 - 2 * rho * GRID + GRID**2 + (2 / STEPS) ** 2)
     return weights / weights.sum()
 
 

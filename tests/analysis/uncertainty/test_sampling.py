@@ -91,9 +91,9 @@ def test_a_noisy_autoregression_agrees_with_quadrature():
     total = np.log(variance / (variance + R)) / 2
     for cell in y:
         if not np.isnan(cell):
-            spread, miss = variance + R, cell - mean
-            total = total - (np.log(spread) + miss**2 / spread) / 2
-            mean, variance = mean + variance / spread * miss, variance * R / spread
+            covariance_of, miss = variance + R, cell - mean
+            total = total - (np.log(covariance_of) + miss**2 / covariance_of) / 2
+            mean, variance = mean + variance / covariance_of * miss, variance * R / covariance_of
         mean, variance = a * mean, a * a * variance + q
     weights = np.exp(total) / np.exp(total).sum()
     fit = pyrossm.fit(StateSpaceModel(1, 1, A="free", R=R, P0="stationary"), y)
@@ -227,9 +227,9 @@ def test_a_level_beyond_the_draws_says_so():
     fit = walk_fit()[0]
     assert not fit.summary(level=0.995).warnings
     assert "about 99.8% and not 99.99%" in fit.summary(level=0.9999).warnings[-1]
-    for ask in (partial(fit.interval, "drift[0]"), partial(families.extinction_risk, fit)):
+    for map in (partial(fit.interval, "drift[0]"), partial(families.extinction_risk, fit)):
         with pytest.warns(UserWarning, match="span all 1,000 draws"):
-            ask(level=0.9999)
+            map(level=0.9999)
 
 
 def test_white_noise_leaves_an_autoregression_open():

@@ -109,11 +109,11 @@ def test_factors_are_turned_to_face_one_way_without_changing_the_likelihood(A):
     target = Target(model, model._observe(y))
     mode = target.values(torch.linspace(-1, 1.3, target.size, dtype=torch.float64).sin()[None])
     angle = 0.7 if A == "scalar" else np.pi / 2
-    turn = torch.tensor([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]])
+    rotation = torch.tensor([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]])
     other = model._with_values(mode[0])
     with torch.no_grad():
-        dynamics = (turn @ other.A @ turn.T).diag().diag()
-        other.A, other.C, other.drift = dynamics, other.C @ turn.T, turn @ other.drift
+        dynamics = (rotation @ other.A @ rotation.T).diag().diag()
+        other.A, other.C, other.drift = dynamics, other.C @ rotation.T, rotation @ other.drift
     aligned = target.symmetry().align(other._values().detach()[None, None], mode, target.problems)
     torch.testing.assert_close(aligned[0], mode)
 
@@ -135,10 +135,12 @@ def test_components_with_equal_loadings_are_told_apart_by_their_dynamics(C):
         if Q == "diagonal":
             model.Q = np.diag(np.array([1e-12, 3e-12])[order])
         points.append(model._values().detach()[None])
-    aligned = Symmetry(model._master).align(torch.stack(points), points[0], torch.arange(1))
+    aligned = Symmetry(model._parameterisation).align(
+        torch.stack(points), points[0], torch.arange(1)
+    )
     torch.testing.assert_close(aligned, torch.stack([points[0]] * 2), rtol=1e-12, atol=0)
 
 
 def test_tiny_known_variances_tell_components_apart():
     model = StateSpaceModel(3, 1, A="diagonal", Q=["q", 1e-12, 2e-12], C=[1, 1, 1], P0=0)
-    assert not Symmetry(model._master).turns
+    assert not Symmetry(model._parameterisation).rotations

@@ -26,7 +26,9 @@ CASES = [
 
 def problem(model, y, u, v):
     with torch.no_grad():
-        return model._layout.system(model._values()), model._observe(y, u, v).flat(())
+        return model._local_parameterisation.system(model._values()), model._observe(y, u, v).flat(
+            ()
+        )
 
 
 @pytest.mark.parametrize("changes", [*(WITH_MAXIMUM[name] for name in CASES), SINGULAR])
@@ -89,8 +91,8 @@ def assert_same_iterations(model, data, pool=False, steps=3):
     fit = pyrossm.fit(model, *data, accelerate=False, max_iter=steps, pool=pool, tol=0)
     # A new guide for the last step shows that nothing rests on what a guide remembers.
     guides = [pyrossm.EMGuide(model)] * (steps - 1) + [pyrossm.EMGuide(model)]
-    heights = [guide.step(*data) for guide in guides]
-    torch.testing.assert_close(fit.history[..., :-1], torch.stack(heights[1:], -1))
+    objective_values = [guide.step(*data) for guide in guides]
+    torch.testing.assert_close(fit.history[..., :-1], torch.stack(objective_values[1:], -1))
     torch.testing.assert_close(fit.params, model.matrices(), rtol=1e-6, atol=1e-8)
     return fit
 
@@ -131,8 +133,8 @@ def test_steps_reach_the_maximum_of_the_default_model_whose_first_state_has_no_v
 
     best = optimize.minimize(loss, [50, 0, 0])
     guide = pyrossm.EMGuide(model := pyrossm.StateSpaceModel(1, 1))
-    heights = [guide.step(y) for _ in range(100)]
-    assert heights[-1] == pytest.approx(-best.fun, abs=1e-3)
+    objective_values = [guide.step(y) for _ in range(100)]
+    assert objective_values[-1] == pytest.approx(-best.fun, abs=1e-3)
     assert model.m0.item() == pytest.approx(best.x[0], abs=0.02)
 
 

@@ -10,7 +10,10 @@ from tests.structures import CLOSED_FORM, NUMERICAL, WITH_MAXIMUM, declared, sam
 
 
 def numbers(model, values):
-    return {name: x.numpy() for name, x in model._layout.matrices(torch.tensor(values)).items()}
+    return {
+        name: x.numpy()
+        for name, x in model._local_parameterisation.matrices(torch.tensor(values)).items()
+    }
 
 
 def loadings(p, t):
@@ -40,7 +43,7 @@ def second_moments(p, first, y, u, v):
     return np.array([row @ moment @ row.T for row in rows]), start @ moment @ start.T
 
 
-def expectation(p, first, moments, u, v):
+def q_function(p, first, moments, u, v):
     def term(maps, moments, cov):
         squares = np.einsum("tij,tjk,tlk->il", maps, moments, maps)
         eigenvalues = np.linalg.eigvalsh(cov)
@@ -87,7 +90,7 @@ def test_m_step_is_the_constrained_maximum(name):
     after = model._values().detach().numpy()
 
     def loss(values):
-        return -expectation(numbers(model, values), first, moments, u, v) / len(y)
+        return -q_function(numbers(model, values), first, moments, u, v) / len(y)
 
     kind, condition = SIDE_CONDITIONS.get(name, ("ineq", lambda p: 1.0))
     best = minimize(
@@ -95,7 +98,13 @@ def test_m_step_is_the_constrained_maximum(name):
         (before + after) / 2,
         method="SLSQP",
         jac="3-point",
-        bounds=list(zip(model._layout.lower, model._layout.upper, strict=True)),
+        bounds=list(
+            zip(
+                model._local_parameterisation.lower,
+                model._local_parameterisation.upper,
+                strict=True,
+            )
+        ),
         constraints={"type": kind, "fun": lambda values: condition(numbers(model, values))},
         options={"ftol": 1e-14, "maxiter": 200},
     )
@@ -108,9 +117,9 @@ def test_m_step_is_the_constrained_maximum(name):
 def test_em_never_descends(name):
     model, data = declared(**WITH_MAXIMUM[name]), sample()
     guide = pyrossm.EMGuide(model)
-    heights = [float(guide.step(*data)) for _ in range(8)]
-    assert heights[-1] > heights[0]
-    assert np.diff(heights).min() > -1e-10
+    objective_values = [float(guide.step(*data)) for _ in range(8)]
+    assert objective_values[-1] > objective_values[0]
+    assert np.diff(objective_values).min() > -1e-10
 
 
 def test_bounds_are_not_met_by_clipping():
@@ -158,6 +167,6 @@ def test_a_variance_far_above_the_data_is_not_rounded_to_zero(seed):
     y = 1e-9 * np.random.default_rng(seed).normal(size=50).cumsum()
     model = pyrossm.StateSpaceModel(1, 1, R="zero", m0="zero")
     guide = pyrossm.EMGuide(model)
-    heights = [float(guide.step(y)) for _ in range(3)]
-    assert heights == sorted(heights)
+    objective_values = [float(guide.step(y)) for _ in range(3)]
+    assert objective_values == sorted(objective_values)
     np.testing.assert_allclose(model.Q.detach(), np.square(np.diff(y, prepend=0)).mean(), rtol=1e-9)

@@ -16,10 +16,13 @@ COLUMNS = 12
 def starting_noise(states, **matrices):
     """R's diagonal (starts, columns) for 32 starts, as the declaration lets it be."""
     model = StateSpaceModel(states, COLUMNS, **matrices)
-    layout, y = model._master, np.random.default_rng(0).normal(size=(200, COLUMNS))
-    summary = summarise(Likelihood(layout, model._observe(y)), torch.tensor([0]))
-    values = guess_values(layout, summary, model._values().detach()[None], 32, 0)
-    return layout.matrix("R", values[0])[:, 0]
+    parameterisation, y = (
+        model._parameterisation,
+        np.random.default_rng(0).normal(size=(200, COLUMNS)),
+    )
+    summary = summarise(Likelihood(parameterisation, model._observe(y)), torch.tensor([0]))
+    values = guess_values(parameterisation, summary, model._values().detach()[None], 32, 0)
+    return parameterisation.matrix("R", values[0])[:, 0]
 
 
 def test_a_variance_shared_by_many_columns_is_spread_widely():
@@ -47,11 +50,11 @@ def test_a_large_batch_finds_the_maxima_without_process_noise():
 
 def starting(model, name, scale=1):
     """The matrix (starts, rows, columns) at 32 starts."""
-    layout = model._master
+    parameterisation = model._parameterisation
     y = scale * np.random.default_rng(0).normal(size=(200, model.observed))
-    summary = summarise(Likelihood(layout, model._observe(y)), torch.tensor([0]))
-    values = guess_values(layout, summary, model._values().detach()[None], 32, 0)
-    return layout.matrix(name, values[0])[:, 0].numpy()
+    summary = summarise(Likelihood(parameterisation, model._observe(y)), torch.tensor([0]))
+    values = guess_values(parameterisation, summary, model._values().detach()[None], 32, 0)
+    return parameterisation.matrix(name, values[0])[:, 0].numpy()
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def test_bounds_may_ask_for_the_image_that_is_not_invertible():
 def test_the_invertible_image_reflects_only_the_zeros_outside():
     """(1 - 2z)(1 + z/2) with unit shocks has the autocovariances of (1 - z/2)(1 + z/2) with 4."""
     model = hamilton(0, 2, C={"structure": [1, "free", "free"], "init": [1, -1.5, -1]})
-    (block,) = moving_averages(model._master)
+    (block,) = moving_averages(model._parameterisation)
     image = block.inverted(model._values().detach()[None])
     np.testing.assert_allclose(image[0], [0, -0.25, 4], atol=1e-12)
 
@@ -72,7 +72,7 @@ def test_the_invertible_image_of_a_varma_has_the_same_likelihood_in_any_units():
     A = np.array([[0.5, 0.1, 1.8, 0.4], [0, 0.3, -0.7, 0.2], [0] * 4, [0] * 4])
     model.A = A * units[:, None] / units
     model.Q = np.tile([[1, 0.3], [0.3, 2]], (2, 2)) * units[:, None] * units
-    (block,) = moving_averages(model._master)
+    (block,) = moving_averages(model._parameterisation)
     image = model._with_values(block.inverted(model._values().detach()[None])[0])
     y = model.simulate(30, seed=0).y
     assert torch.linalg.eigvals(image.A[:2, 2:]).abs().max() < 1

@@ -107,8 +107,11 @@ def test_single_precision_is_usable_on_a_long_series(engine, T):
     for cov in (moments.cov, moments.filtered_cov[:, 10:]):
         assert cov.dtype == torch.float32
         assert torch.equal(cov, cov.mT)
-        spread = cov.double().diagonal(dim1=-2, dim2=-1).sqrt()
-        assert torch.linalg.eigvalsh(cov / spread[..., None] / spread[..., None, :]).min() > -1e-5
+        broadcast = cov.double().diagonal(dim1=-2, dim2=-1).sqrt()
+        assert (
+            torch.linalg.eigvalsh(cov / broadcast[..., None] / broadcast[..., None, :]).min()
+            > -1e-5
+        )
 
     # A gradient that is off by this share of its own standard deviation moves an estimate by
     # about that share of a standard error.
@@ -119,5 +122,5 @@ def test_single_precision_is_usable_on_a_long_series(engine, T):
             errors, precision = (x.diagonal(dim1=1, dim2=2) for x in (errors, precision))
         assert (errors.abs() < 0.1 * precision * (2 / T) ** 0.5).all()
     a, b = found.observation, expected.observation
-    spread = (b.precision[..., None] * b.gram.diagonal(dim1=1, dim2=2)[:, None] / T).sqrt()
-    assert ((a.score - b.score).abs() < 0.1 * spread).all()
+    broadcast = (b.precision[..., None] * b.gram.diagonal(dim1=1, dim2=2)[:, None] / T).sqrt()
+    assert ((a.score - b.score).abs() < 0.1 * broadcast).all()

@@ -66,7 +66,9 @@ def test_the_fit_s_gradient_passes_through_the_mean():
     model.drift = DRIFT
     data, values = model._observe(NILE[:12] / 100), model._values().detach()
     values = values + 0.02 * torch.arange(len(values))
-    score = Likelihood(model._master, data).statistics(values[None], torch.tensor([0]))[1][0]
+    score = Likelihood(model._parameterisation, data).statistics(values[None], torch.tensor([0]))[
+        1
+    ][0]
     steps = 1e-6 * torch.eye(len(values))
     up, down = (model._with_values(values + s).log_likelihood(data) for s in (steps, -steps))
     np.testing.assert_allclose(score, (up - down).detach() / 2e-6, rtol=1e-5, atol=1e-6)

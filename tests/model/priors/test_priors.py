@@ -67,15 +67,18 @@ def site(model):
 @pytest.mark.parametrize("text", LAWS)
 @pytest.mark.parametrize("bounds", [None, (0.2, 0.9)])
 def test_a_prior_is_truncated_to_its_bounds_and_renormalised(text, bounds):
-    prior, law = site(StateSpaceModel(1, 1, drift={"prior": text, "bounds": bounds})), LAWS[text]
-    low, high = (0, 1) if bounds is None else law.cdf(bounds)
+    prior, scalar_prior = (
+        site(StateSpaceModel(1, 1, drift={"prior": text, "bounds": bounds})),
+        LAWS[text],
+    )
+    low, high = (0, 1) if bounds is None else scalar_prior.cdf(bounds)
     x = torch.tensor([[0.3], [0.8]], dtype=torch.float64, requires_grad=True)
-    expected = law.logpdf([0.3, 0.8]) - np.log(high - low)
+    expected = scalar_prior.logpdf([0.3, 0.8]) - np.log(high - low)
     np.testing.assert_allclose(prior.log_prob(x).detach(), expected, atol=1e-12)
     (slope,) = torch.autograd.grad(prior.log_prob(x).sum(), x)
     torch.testing.assert_close(prior.priors.scalars(prior.at).kernel(x)[1], slope)
     draws = prior.sample((1000,), torch.Generator().manual_seed(0))[:, 0]
-    assert stats.kstest((law.cdf(draws) - low) / (high - low), "uniform").pvalue > 0.01
+    assert stats.kstest((scalar_prior.cdf(draws) - low) / (high - low), "uniform").pvalue > 0.01
 
 
 def test_a_far_tail_keeps_its_mass():
@@ -239,4 +242,4 @@ def test_any_prior_is_refused_by_name_or_survives_its_own_text(prior, name):
 def test_the_walls_of_a_layout_on_a_device_can_be_read():
     model = StateSpaceModel(2, 1, A="free", C=[1, 0], P0="stationary")
     with Accelerator():
-        assert len(Region(model._master.to(torch.float64, FAR)).walled) == 4
+        assert len(Region(model._parameterisation.to(torch.float64, FAR)).constrained) == 4

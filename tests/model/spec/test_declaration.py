@@ -43,11 +43,11 @@ a, b, c, d = 0.5, 0.25, 0.125, 0.75
     ],
 )
 def test_a_literal_gives_its_matrix(name, literal, values, expected):
-    layout = declared(**{name: literal})._layout
-    assert layout.size == len(values)
-    ordered = torch.zeros(layout.size).double()
-    ordered[layout.reading_order] = torch.tensor(values).double()
-    assert layout.matrices(ordered)[name].tolist() == expected
+    parameterisation = declared(**{name: literal})._local_parameterisation
+    assert parameterisation.size == len(values)
+    ordered = torch.zeros(parameterisation.size).double()
+    ordered[parameterisation.reading_order] = torch.tensor(values).double()
+    assert parameterisation.matrices(ordered)[name].tolist() == expected
 
 
 def test_a_name_is_shared_wherever_it_appears():
@@ -61,7 +61,7 @@ def test_diffuse_and_stationary_mix_by_block():
         3, 1, A=np.diag([1, 0.5, 1]), Q=3, C=[1, 1, 1], P0=["diffuse", "stationary", 2]
     )
     assert model.P0.tolist() == np.diag([0, 4, 2]).tolist()
-    assert model._layout.diffuse == (0,)
+    assert model._local_parameterisation.diffuse == (0,)
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,6 @@ def test_missing_values_are_empty_cells(tmp_path):
 
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     formulas = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t=1"]
-    plain = ["-3", 'a,"b"\nc', "x;=1"]
-    rows = written(tmp_path, {"=B2": formulas + plain})
-    assert [cell for (cell,) in rows] == ["'=B2", *(f"'{text}" for text in formulas), *plain]
+    jsonable = ["-3", 'a,"b"\nc', "x;=1"]
+    rows = written(tmp_path, {"=B2": formulas + jsonable})
+    assert [cell for (cell,) in rows] == ["'=B2", *(f"'{text}" for text in formulas), *jsonable]

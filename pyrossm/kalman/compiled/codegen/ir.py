@@ -141,7 +141,7 @@ def _kind(x: Any) -> str:
     return x.kind if isinstance(x, Value) else {bool: BOOL, int: INT, float: REAL}[type(x)]
 
 
-def spread(x: Any, width: int = 1, kind: str | None = None) -> Value:
+def broadcast(x: Any, width: int = 1, kind: str | None = None) -> Value:
     """A constant or a value, as a value of this width."""
     if not isinstance(x, Value):
         kind = kind or _kind(x)
@@ -159,7 +159,7 @@ def _alike(a: Any, b: Any, width: int = 1) -> tuple[Value, Value]:
     values = [x for x in (a, b) if isinstance(x, Value)]
     kind = _kind(values[0] if values else a)
     width = max([width, *(x.width for x in values)])
-    return spread(a, width, kind), spread(b, width, kind)
+    return broadcast(a, width, kind), broadcast(b, width, kind)
 
 
 def ramp(width: int) -> Value:
@@ -176,7 +176,7 @@ def select(condition: Value | bool, a: Any, b: Any) -> Any:
 
 
 def equal(a: Size, b: Size) -> Value | bool:
-    return a == b if isinstance(a, int) and isinstance(b, int) else spread(a).equals(b)
+    return a == b if isinstance(a, int) and isinstance(b, int) else broadcast(a).equals(b)
 
 
 def maximum(a: Any, b: Any) -> Any:
@@ -261,14 +261,14 @@ def function(name: str, *kinds: str, exported: bool = False) -> Iterator[list[Va
 
 
 def leave(result: Size) -> None:
-    emit(f"ret {spread(result)}\n{_name()}:")
+    emit(f"ret {broadcast(result)}\n{_name()}:")
 
 
 @contextmanager
 def when(condition: Value | bool) -> Iterator[None]:
     """Run the block if the condition holds in any lane."""
     then, after = _name(), _name()
-    emit(f"br {across('or', spread(condition))}, label %{then}, label %{after}\n{then}:")
+    emit(f"br {across('or', broadcast(condition))}, label %{then}, label %{after}\n{then}:")
     yield
     emit(f"br label %{after}\n{after}:")
 
@@ -313,4 +313,4 @@ class Variable:
 
     @value.setter
     def value(self, new: Any) -> None:
-        emit(f"store {spread(new, self.width, self.kind)}, {self.address}")
+        emit(f"store {broadcast(new, self.width, self.kind)}, {self.address}")

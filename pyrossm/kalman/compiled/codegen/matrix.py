@@ -18,10 +18,10 @@ from pyrossm.kalman.compiled.codegen.ir import (
     Size,
     Value,
     Variable,
+    broadcast,
     module,
     select,
     span,
-    spread,
 )
 from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, round_up, store
 
@@ -74,7 +74,7 @@ class Matrix:
         return load(self._at(i, j), REAL, chunk * module().lanes)
 
     def write(self, i: Size, j: Size, x: Number, chunk: int = 1) -> None:
-        store(self._at(i, j), spread(x, chunk * module().lanes, REAL))
+        store(self._at(i, j), broadcast(x, chunk * module().lanes, REAL))
 
     def __getitem__(self, index: Index) -> Value:
         return self.read(*index) if isinstance(index, tuple) else self.read(0, index)
@@ -243,7 +243,7 @@ class Product:
         left, base = self.left, self.base or out
         addresses = (x.address for x in (out, base, left, self.right))
         sizes = (out.rows, out.columns, left.columns, left.row_stride, left.column_stride)
-        ir.call(name, INT, 1, *addresses, *map(spread, (*sizes, self.sign)))
+        ir.call(name, INT, 1, *addresses, *map(broadcast, (*sizes, self.sign)))
 
 
 def _define_multiply(name: str, add: bool) -> None:

@@ -9,6 +9,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
     REAL,
     Size,
     Value,
+    broadcast,
     call,
     emit,
     instruction,
@@ -16,7 +17,6 @@ from pyrossm.kalman.compiled.codegen.ir import (
     on_stack,
     prologue,
     shuffle,
-    spread,
     suffix,
     type_of,
     when,
@@ -29,7 +29,7 @@ _FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of x86's MXCSR register
 
 def advance(address: Value, words: Size) -> Value:
     """A vector of offsets gives a vector of addresses."""
-    offset = spread(words)
+    offset = broadcast(words)
     width = max(address.width, offset.width)
     return instruction(f"getelementptr double, {address}, {offset}", POINTER, width)
 
@@ -40,7 +40,9 @@ def load(address: Value, kind: str = REAL, width: int = 1) -> Value:
         return instruction(f"load {type_of(kind, width)}, {address}, align 8", kind, width)
     width = address.width
     name = f"llvm.masked.gather.{suffix(kind, width)}.{suffix(POINTER, width)}"
-    return call(name, kind, width, address, _ALIGNMENT, spread(True, width), spread(0, width, kind))
+    return call(
+        name, kind, width, address, _ALIGNMENT, broadcast(True, width), broadcast(0, width, kind)
+    )
 
 
 def store(address: Value, x: Value, mask: Value | None = None) -> None:
@@ -50,7 +52,9 @@ def store(address: Value, x: Value, mask: Value | None = None) -> None:
         return
     operation = "store" if address.width == 1 else "scatter"
     name = f"llvm.masked.{operation}.{suffix(x.kind, x.width)}.{suffix(POINTER, address.width)}"
-    call(name, "void", 1, x, address, _ALIGNMENT, spread(True, x.width) if mask is None else mask)
+    call(
+        name, "void", 1, x, address, _ALIGNMENT, broadcast(True, x.width) if mask is None else mask
+    )
 
 
 def store_pairs(address: Value, offsets: Value, first: Value, second: Value) -> None:
@@ -84,7 +88,7 @@ def reserve(words: Size) -> Value:
         address = advance(target.workspace, target.reserved)
         # An empty assembly statement hides the growing sum from LLVM's analysis of loops, which
         # would otherwise take most of the compile time.
-        total = spread(target.reserved + round_up(words))
+        total = broadcast(target.reserved + round_up(words))
         target.reserved = instruction(f'call i64 asm "", "=r,0"({total})', INT)
     return address
 
