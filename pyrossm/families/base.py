@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.linear import LinearParameterisation
-from pyrossm.model.spec.literals import MATRICES, as_matrix
+from pyrossm.model.spec.literals import as_matrix
 
 if TYPE_CHECKING:
     from pandas import DataFrame

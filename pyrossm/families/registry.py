@@ -13,8 +13,8 @@ from pyrossm.families.population_growth import PopulationGrowth
 from pyrossm.families.structural import Structural
 from pyrossm.families.tables import require_fit
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.spec.literals import MATRICES
 
 if TYPE_CHECKING:
     from pandas import DataFrame

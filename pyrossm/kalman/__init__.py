@@ -1,8 +1,9 @@
 """Plain matrices and data in; moments, sufficient statistics, likelihood and draws out."""
 
 from pyrossm.kalman.engines import ENGINES, log_likelihood, smooth, statistics
+from pyrossm.kalman.filter_state import FilterState
 from pyrossm.kalman.linalg import ldl, lyapunov, root
-from pyrossm.kalman.simulation import draw_states, simulate
+from pyrossm.kalman.simulation import draw_states, simulate, with_diffuse_start
 from pyrossm.kalman.torch.residuals import Disturbances, Innovations, disturbances, innovations
 from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
 
@@ -10,6 +11,7 @@ __all__ = [
     "ENGINES",
     "Data",
     "Disturbances",
+    "FilterState",
     "Innovations",
     "Moments",
     "Statistics",
@@ -25,4 +27,5 @@ __all__ = [
     "simulate",
     "smooth",
     "statistics",
+    "with_diffuse_start",
 ]

@@ -83,10 +83,7 @@ def rank(system: System, data: Data, engine: str) -> Tensor:
     system, data = _centred(system, data)
     rows = 4 * len(system.diffuse) + 8
     if 4 * rows < data.y.shape[1]:  # the first few rows nearly always do
-        head = System._make((*(x[:, :rows] for x in system[:8]), *system[8:]))
-        found = _rank(
-            head, Data._make((*(x[:, :rows] for x in data[:3]), None, data.index)), engine
-        )
+        found = _rank(system.head(rows), data.head(rows), engine)
         if (found == len(system.diffuse)).all():
             return found
     return _rank(system, data, engine)

@@ -12,10 +12,11 @@ from torch import Tensor
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.torch.engine import by_shape
-from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
+from pyrossm.kalman.types import MATRICES, STEPWISE, Data, Moments, Statistics, System
 
-# The autograd functions take the module, then the fields of System, then those of Data.
-MATRICES, FIELDS = 10, len(System._fields)
+# Autograd sees only flat arguments, so its functions take the module and then these fields.
+_FIELDS = (*System._fields, *Data._fields)
+_TENSORS = (*MATRICES, *Data._fields)
 
 
 @cpu_by_default
@@ -50,28 +51,27 @@ class WithGradients:
 
 def _recorded(system: System, data: Data) -> bool:
     """Whether autograd or the tracer is watching. A trace would freeze a bare call's result."""
-    if torch.is_grad_enabled() and any(x.requires_grad for x in system[:10] + data[:3]):
+    tensors = (*system.matrices().values(), data.y, data.u, data.v)
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
         return True
     return torch.jit.is_tracing()
 
 
 def _problem(fields: Sequence[Any]) -> tuple[System, Data]:
-    return System._make(fields[:FIELDS]), Data._make(fields[FIELDS:])
+    count = len(System._fields)
+    return System._make(fields[:count]), Data._make(fields[count:])
 
 
 def _save(ctx: Any, fields: Sequence[Any]) -> None:
-    ctx.save_for_backward(*fields[:MATRICES], *fields[FIELDS:])
-    ctx.settings = fields[MATRICES:FIELDS]
+    ctx.settings = dict(zip(_FIELDS, fields, strict=True))
+    ctx.save_for_backward(*(ctx.settings.pop(name) for name in _TENSORS))
 
 
 def _recompute(ctx: Any, method: str, gradients: Sequence[Tensor | None]) -> tuple[Any, ...]:
     """The backward pass of a torch engine, on the saved problem."""
-    saved, needed, higher_order = (
-        ctx.saved_tensors,
-        ctx.needs_input_grad[1:],
-        torch.is_grad_enabled(),
-    )
-    fields = [*saved[:MATRICES], *ctx.settings, *saved[MATRICES:]]
+    needed, higher_order = ctx.needs_input_grad[1:], torch.is_grad_enabled()
+    saved = ctx.settings | dict(zip(_TENSORS, ctx.saved_tensors, strict=True))
+    fields = [saved[name] for name in _FIELDS]
     with torch.enable_grad():
         # Fresh views make the derivatives partial, even if one matrix was computed from another.
         fields = [x.view_as(x) if need else x for x, need in zip(fields, needed, strict=True)]
@@ -106,16 +106,23 @@ class _Smooth(torch.autograd.Function):
         return _recompute(ctx, "smooth", gradients)
 
 
-def _gradient(statistics: Statistics, system: System, field: int) -> Tensor:
-    """The gradient in a field of the system that is constant in time, for each member."""
-    if field >= 8:
+def _gradient(statistics: Statistics, system: System, name: str) -> Tensor:
+    """The gradient in a matrix that is constant in time, for each member; see `Sums`."""
+    if name in ("m0", "P0"):
         sums = statistics.initial
-        return sums.score[..., 0] if field == 8 else (sums.outer - sums.precision) / 2
-    equation: Sums = statistics.state if field < 4 else statistics.observation
-    if field % 4 == 3:
-        return (equation.outer - equation.precision).unsqueeze(1) / 2
+        return sums.score[..., 0] if name == "m0" else (sums.outer - sums.precision) / 2
+    sums = statistics.state if name in ("A", "B", "drift", "Q") else statistics.observation
+    if name in ("Q", "R"):
+        return (sums.outer - sums.precision).unsqueeze(1) / 2
+    if name in ("drift", "offset"):
+        return sums.score[:, None, :, -1]
     n = system.m0.shape[1]
-    return equation.score[:, None, :, (slice(n), slice(n, -1), -1)[field % 4]]
+    return sums.score[:, None, :, slice(n) if name in ("A", "C") else slice(n, -1)]
+
+
+def _in_sums(name: str, system: System) -> bool:
+    """Whether the sums hold the gradient in this field: it is a matrix that is constant in time."""
+    return getattr(system, name).shape[1] == 1 if name in STEPWISE else name in MATRICES
 
 
 class _LogLikelihood(torch.autograd.Function):
@@ -125,27 +132,26 @@ class _LogLikelihood(torch.autograd.Function):
     def forward(ctx: Any, module: Any, *fields: Any) -> Tensor:
         _save(ctx, fields)
         system, data = _problem(fields)
-        wanted = [field for field, need in enumerate(ctx.needs_input_grad[1:]) if need]
+        needed = zip(_FIELDS, ctx.needs_input_grad[1:], strict=True)
+        wanted = [name for name, need in needed if need]
         ctx.gradients = None
-        if not wanted or any(i >= MATRICES or (i < 8 and fields[i].shape[1] > 1) for i in wanted):
+        if not wanted or not all(_in_sums(name, system) for name in wanted):
             return module.log_likelihood(system, data)
         statistics = module.statistics(system, data)
         value = statistics.log_likelihood
-        ctx.gradients = {field: _gradient(statistics, system, field) for field in wanted}
+        ctx.gradients = {name: _gradient(statistics, system, name) for name in wanted}
         if value.numel() and value.min().item() == -math.inf:
-            for field, own_gradient in ctx.gradients.items():
-                ctx.gradients[field] = own_gradient.index_put(
-                    (value == -math.inf,), own_gradient.new_zeros(())
-                )
+            for name, own in ctx.gradients.items():
+                ctx.gradients[name] = own.index_put((value == -math.inf,), own.new_zeros(()))
         return value
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
         if ctx.gradients is None or torch.is_grad_enabled():
             return _recompute(ctx, "log_likelihood", (gradient,))
-        found: list[Tensor | None] = [None] * (1 + FIELDS + len(Data._fields))
-        alone = gradient.shape[0] == 1
-        for field, own_gradient in ctx.gradients.items():
-            weight = gradient if alone else gradient.reshape(-1, *[1] * (own_gradient.dim() - 1))
-            found[1 + field] = own_gradient * weight
-        return tuple(found)
+        found, alone = {}, gradient.shape[0] == 1
+        for name, own in ctx.gradients.items():
+            found[name] = own * (
+                gradient if alone else gradient.reshape(-1, *[1] * (own.dim() - 1))
+            )
+        return None, *map(found.get, _FIELDS)

@@ -44,7 +44,7 @@ def simulate(
     u is (b, T, state inputs) and v is (b, T, observation inputs). Diffuse states start at m0.
     """
     if batch is None:
-        batch = max(x.shape[0] for x in (*system[:10], u, v))
+        batch = max(x.shape[0] for x in (*system.matrices().values(), u, v))
     error, w, e = _noises(system, batch, u.shape[1], generator)
     initial = system.m0[:, None] + error
     states = _states(system, initial, ahead(system.A), w + intercept(system.B, u, system.drift))
@@ -87,3 +87,24 @@ def draw_states(
         system = system._replace(drift=system.drift + steer(times(C, states) + e))
     moments = smooth(system, data._replace(y=data.y - times(C, states) - e), engine)
     return initial[:, 0] + moments.initial_mean, states + moments.mean
+
+
+def with_diffuse_start(
+    system: System,
+    data: Data,
+    engine: str,
+    generator: Generator | None,
+    first: Tensor | None = None,
+) -> System:
+    """The system from which to simulate new series like `data`.
+
+    A diffuse state has no distribution of its own, so it starts where the data put it: at `first`
+    (batch, n) if that is given, and otherwise at a draw from its posterior. Without any observed
+    cell it stays at m0.
+    """
+    if not system.diffuse or (first is None and data.y.isnan().all()):
+        return system
+    if first is None:
+        first = draw_states(system, data, engine, generator)[0]
+    diffuse = [k in system.diffuse for k in range(first.shape[1])]
+    return system._replace(m0=first.where(torch.tensor(diffuse, device=first.device), system.m0))

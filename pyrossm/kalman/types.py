@@ -11,12 +11,18 @@ An engine never raises for a bad member of the batch, and that member spoils no 
 log-likelihood is -inf (never NaN) and its other results mean nothing.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 AGREEMENT = 1e-5
 """A cell without variance equals its prediction to within this share of its signal's usual sd."""
+
+STEPWISE = ("A", "B", "drift", "Q", "C", "D", "offset", "R")
+"""The matrices that have a dimension for time."""
+
+MATRICES = (*STEPWISE, "m0", "P0")
 
 
 class Block(NamedTuple):
@@ -44,6 +50,25 @@ class System(NamedTuple):
     diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
     restart: tuple[Block, ...] = ()  # see `restart.py`
 
+    def matrices(self) -> dict[str, Tensor]:
+        """The ten matrices by name, in the order of `MATRICES`."""
+        return {name: getattr(self, name) for name in MATRICES}
+
+    def map(
+        self, function: Callable[[Tensor], Tensor], names: tuple[str, ...] = MATRICES
+    ) -> "System":
+        """This system with `function` applied to each of the named matrices."""
+        changed: dict[str, Any] = {name: function(getattr(self, name)) for name in names}
+        return self._replace(**changed)
+
+    def head(self, rows: int) -> "System":
+        """The system of the first `rows` rows."""
+        return self.map(lambda x: x[:, :rows], STEPWISE)
+
+    def row(self, t: int) -> "System":
+        """The system of row t alone, counted from 0."""
+        return self.map(lambda x: x if x.shape[1] == 1 else x[:, t : t + 1], STEPWISE)
+
 
 class Data(NamedTuple):
     """The series. Without `index`, `s` is `batch` or 1, for each tensor separately."""
@@ -54,6 +79,14 @@ class Data(NamedTuple):
     lengths: Tensor | None = None  # (s,) int64; later rows are padding: y is NaN, u and v are 0
     # (batch,) int64: the series that each member of the batch reads
     index: Tensor | None = None  # type: ignore[assignment]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Data":
+        """These data with `function` applied to y, u and v."""
+        return self._replace(y=function(self.y), u=function(self.u), v=function(self.v))
+
+    def head(self, rows: int) -> "Data":
+        """The first `rows` rows, with any padding as rows that are missing."""
+        return self.map(lambda x: x[:, :rows])._replace(lengths=None)
 
 
 class Moments(NamedTuple):

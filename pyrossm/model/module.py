@@ -12,6 +12,7 @@ from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
 from pyrossm.kalman.devices import cpu_by_default, readable
 from pyrossm.kalman.diffuse import smooth_with_infinities
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model import memory
 from pyrossm.model.data.observations import (
     Observations,
@@ -32,7 +33,7 @@ from pyrossm.model.priors import Priors, describe_priors, read_priors, with_text
 from pyrossm.model.program import handlers, provenance, sites
 from pyrossm.model.program.distributions import Marginal
 from pyrossm.model.program.replacement import Replaced, replaced_system
-from pyrossm.model.spec.literals import MATRICES, to_literal
+from pyrossm.model.spec.literals import to_literal
 
 
 class Simulation(NamedTuple):

@@ -28,8 +28,8 @@ def _cause(system: System, flat: Data, data: Observations, engine: str) -> str:
     opening = "These data have no density under this model"
     failed = kalman.log_likelihood(system, flat, engine).isinf()
     member, flat = int(failed.byte().argmax()), gathered(flat)
-    system = System._make((*(_row(x, member) for x in system[:10]), *system[10:]))
-    y, u, v = (_row(x, member) for x in flat[:3])
+    system = system.map(lambda x: _row(x, member))
+    y, u, v = (_row(x, member) for x in (flat.y, flat.u, flat.v))
     if not failed.any() and (cells := int((~y.isnan()).sum())) < len(system.diffuse):
         return (
             f"The model has {len(system.diffuse)} diffuse states, so {cells} observed "
@@ -43,9 +43,8 @@ def _cause(system: System, flat: Data, data: Observations, engine: str) -> str:
 
     def fails(last: int, system: System = system) -> bool:
         rows = last // y.shape[2] + 1
-        head = System._make((*(x[:, :rows] for x in system[:8]), *system[8:]))
-        cells = (x[:, :rows] for x in (y.masked_fill(order > last, math.nan), u, v))
-        return bool(kalman.log_likelihood(head, Data(*cells), engine).isinf())
+        cells = Data(y.masked_fill(order > last, math.nan), u, v).head(rows)
+        return bool(kalman.log_likelihood(system.head(rows), cells, engine).isinf())
 
     cell = min(bisect.bisect_left(range(y.numel()), True, key=fails), y.numel() - 1)
     row, column = divmod(cell, y.shape[2])

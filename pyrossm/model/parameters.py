@@ -15,6 +15,7 @@ from torch.distributions import transform_to
 
 from pyrossm.errors import ModelError
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.data.arrays import is_pandas
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import Names
@@ -29,7 +30,6 @@ from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.program.plates import plates_around
 from pyrossm.model.program.provenance import untracked
 from pyrossm.model.program.store import Registration
-from pyrossm.model.spec.literals import MATRICES
 from pyrossm.warning import warn
 
 

@@ -101,12 +101,7 @@ def _replicated(fit: "Fit", draws: int | None, seed: int | None) -> tuple[Tensor
 
     def compute(system: System, data: Data, series: Tensor) -> list[Tensor]:
         failed = over_draws.failures(system, data)
-        if diffuse := list(system.diffuse):
-            # A diffuse state has no prior to draw from: it is a parameter, drawn given the data.
-            initial = kalman.draw_states(system, data, over_draws.engine, generator)[0]
-            m0 = system.m0.expand_as(initial).clone()
-            m0[:, diffuse] = initial[:, diffuse]
-            system = system._replace(m0=m0)
+        system = kalman.with_diffuse_start(system, data, over_draws.engine, generator)
         y = kalman.simulate(system, data.u, data.v, generator, len(series))[2]
         return [y.masked_fill(data.y.isnan() | failed[:, None, None], math.nan)]
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -23,9 +24,9 @@ from pyrossm.analysis.prediction.undetermined import (
 )
 from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, ModelError
-from pyrossm.kalman import Data, System
+from pyrossm.kalman import Data, FilterState, System
 from pyrossm.kalman.diffuse import Flat, flat_direction
-from pyrossm.kalman.torch.filtering import intercept
+from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import each_index
@@ -65,11 +66,12 @@ class Forecast(Band):
         each = math.ceil(count / len(self._means))
         generator = seeded(seed, self._means.device)
 
+        def repeated(x: Tensor) -> Tensor:
+            return x if len(x) == 1 else x.repeat_interleave(each, 0)
+
         def compute(system: System, data: Data, series: Tensor) -> tuple[Tensor]:
             future = futures(self._over_draws, system, data, series, self._origins[series], horizon)
-            parts = (*future.system[:10], future.u, future.v)
-            *matrices, u, v = (x if len(x) == 1 else x.repeat_interleave(each, 0) for x in parts)
-            system = System(*matrices)  # type: ignore[arg-type]
+            system, u, v = future.system.map(repeated), repeated(future.u), repeated(future.v)
             y = kalman.simulate(system, u, v, generator, len(series) * each)[2]
             y = y.unflatten(0, (-1, each))
             if (flat := _flat_ahead(future)) is not None:
@@ -181,8 +183,7 @@ def futures(
     member = torch.arange(len(origins), device=origins.device).repeat_interleave(origins.shape[1])
     first = origins.flatten() + over_draws.dropped * over_draws.integrates
     rows, seen = first[:, None] + torch.arange(horizon, device=first.device), int(first.max())
-    past = Data._make((*(x[:, :seen] for x in data[:3]), None, None))
-    so_far = System._make((*(x[:, :seen] for x in system[:8]), *system[8:]))
+    past, so_far = data.head(seen)._replace(index=None), system.head(seen)
     moments = over_draws.smoothed(so_far, past)
 
     def window(x: Tensor) -> Tensor:
@@ -193,7 +194,7 @@ def futures(
     m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
     flat = _reopen(so_far, past, member, first, m0, P0, over_draws.engine)
     u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
-    future = Future(System._make((*map(window, system[:8]), m0, P0, 0, (), ())), u, v, flat)
+    future = Future(FilterState(m0, P0).starting(system.map(window, STEPWISE)), u, v, flat)
     if over_draws.integrates or not over_draws.dropped:
         return future
     recent = first[:, None] + torch.arange(over_draws.dropped, device=first.device)
@@ -213,8 +214,8 @@ def _reopen(
     flat = Flat(*m0.new_zeros(2, len(m0), 1, m0.shape[1]))
     rows = torch.arange(data.y.shape[1], device=m0.device)
     for at in pending.split(len(data.y)):
-        own = System._make((*(x[member[at] % len(x)] for x in system[:10]), *system[10:]))
-        y, u, v = (x[member[at] % len(x)] for x in data[:3])
+        pick = partial(_members, member[at])
+        own, y, u, v = system.map(pick), pick(data.y), pick(data.u), pick(data.v)
         past = Data(y.masked_fill((rows >= first[at, None])[..., None], math.nan), u, v)
         moments, last = (
             kalman.smooth(own, past, engine),
@@ -224,6 +225,10 @@ def _reopen(
         if (found := flat_direction(own, past, moments, engine)) is not None:
             flat.direction[at, 0], flat.rounding[at] = found.direction[last], found.rounding
     return flat
+
+
+def _members(members: Tensor, x: Tensor) -> Tensor:
+    return x[members % len(x)]
 
 
 def _flat_ahead(future: Future) -> Flat | None:
@@ -255,13 +260,10 @@ def _from_levels(future: Future, recent: Tensor) -> Future:
 def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The means and variances (b, horizon, ...) of the states, then those of y."""
     system, horizon = future.system, future.u.shape[1]
-    parts = system.A, intercept(system.B, future.u, system.drift)[..., None], system.Q
-    steps = (x.expand(-1, horizon, -1, -1).unbind(1) for x in parts)
-    means, covs = [system.m0[..., None]], [system.P0]
-    for A, push, Q in zip(*steps, strict=True):
-        means.append(A @ means[-1] + push)
-        covs.append(A @ covs[-1] @ A.mT + Q)
-    mean, cov = torch.stack(means[1:], 1)[..., 0], torch.stack(covs[1:], 1)
+    states = [FilterState(system.m0, system.P0)]
+    for t in range(horizon):
+        states.append(states[-1].predict(system.row(t), future.u[:, t]))
+    mean, cov = (torch.stack(moment, 1) for moment in zip(*states[1:], strict=True))
     started = system.P0.isfinite().flatten(1).all(1)
     if not (cov[started].isfinite().all() and mean[started].isfinite().all()):
         raise ModelError("The forecast overflows, because A is explosive. Shorten `horizon`.")

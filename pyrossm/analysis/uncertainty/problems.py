@@ -176,9 +176,8 @@ class Problems:
         part = self.cut(members, steps)
         system, data = self.system(part, self.values[members])
         if self.parameterisation.diffuse:
-            at, m0 = list(self.parameterisation.diffuse), system.m0.expand(len(data.y), -1).clone()
-            m0[:, at] = self._first_states[members].flatten(0, 1)[:, at]
-            system = system._replace(m0=m0)
+            first = self._first_states[members].flatten(0, 1)
+            system = kalman.with_diffuse_start(system, data, self.engine, generator, first)
         y = kalman.simulate(system, data.u, data.v, generator, len(data.y))[2]
         part.data = data._replace(y=y.masked_fill(data.y.isnan(), math.nan).contiguous())
         return part

@@ -85,5 +85,4 @@ def _isolated(
         for x in views:
             x.register_hook(clear)
 
-    system = System._make((*map(view, system[:10]), *system[10:]))
-    return system, Data._make((*map(view, data[:3]), *data[3:])), report
+    return system.map(view), data.map(view), report

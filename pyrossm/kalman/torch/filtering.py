@@ -21,14 +21,15 @@ LOG_2PI = math.log(2 * math.pi)
 def batch_size(system: System, data: Data) -> int:
     if data.index is not None:
         return data.index.shape[0]
-    return max(x.shape[0] for x in (*system[:10], *data[:4]) if x is not None)
+    tensors = (*system.matrices().values(), data.y, data.u, data.v, data.lengths)
+    return max(x.shape[0] for x in tensors if x is not None)
 
 
 def gathered(data: Data) -> Data:
     """The same data without `index`."""
     if data.index is None:
         return data
-    y, u, v = (x if x.shape[0] == 1 else x[data.index] for x in data[:3])
+    y, u, v = (x if x.shape[0] == 1 else x[data.index] for x in (data.y, data.u, data.v))
     lengths = data.lengths
     if lengths is not None and lengths.shape[0] > 1:
         lengths = lengths[data.index]

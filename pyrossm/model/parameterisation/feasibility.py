@@ -9,11 +9,12 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import ldl
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.parameterisation.domains import is_semi_definite
 from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.declaration import fit_shape
 from pyrossm.model.spec.expressions import as_number, format_linear
-from pyrossm.model.spec.literals import COVARIANCES, MATRICES, as_array
+from pyrossm.model.spec.literals import COVARIANCES, as_array
 from pyrossm.model.spec.structures import entry_name
 
 _MARGIN = 0.02

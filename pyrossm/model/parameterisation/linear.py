@@ -12,12 +12,11 @@ from torch import Tensor
 from pyrossm.errors import ModelError
 from pyrossm.kalman import System, lyapunov
 from pyrossm.kalman.linalg import under_torch_func
-from pyrossm.kalman.types import Block
+from pyrossm.kalman.types import MATRICES, Block
 from pyrossm.model.options import require_float64
 from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.grouping import components, group_parameters
 from pyrossm.model.spec.declaration import Declared, declare
-from pyrossm.model.spec.literals import MATRICES
 
 
 class Terms(NamedTuple):

@@ -25,7 +25,7 @@ Sources = dict[str, frozenset[str]]
 
 def through(function: Callable[..., Any], system: System, data: Data, *options: Any) -> Any:
     """Call an engine's `function`, whose results then have the provenance of all its inputs."""
-    if not any(isinstance(x, ProvenanceTensor) for x in (*system, *data)):
+    if not any(isinstance(x, ProvenanceTensor) for x in (*system.matrices().values(), *data)):
         return function(system, data, *options)
     problem: Any
     problem, provenance = extract_provenance((system, data))

@@ -16,11 +16,11 @@ from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import System
 from pyrossm.kalman.devices import readable, unwrapped
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
-from pyrossm.kalman.types import Block
+from pyrossm.kalman.types import MATRICES, Block
 from pyrossm.model.parameterisation.grouping import components
 from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.program import provenance
-from pyrossm.model.spec.literals import COVARIANCES, MATRICES, TimeVarying, as_array
+from pyrossm.model.spec.literals import COVARIANCES, TimeVarying, as_array
 
 INITIAL = ("m0", "P0")
 

@@ -12,13 +12,14 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyrossm.errors import ModelError
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.data.observations import Observations, broadcast
 from pyrossm.model.priors.correlations import blockwise
 from pyrossm.model.priors.site import PriorSite
 from pyrossm.model.program import handlers, plates, provenance
 from pyrossm.model.program.distributions import Emission, Marginal, PathPrior
 from pyrossm.model.program.replacement import INITIAL, Replaced
-from pyrossm.model.spec.literals import MATRICES, TimeVarying
+from pyrossm.model.spec.literals import TimeVarying
 
 if TYPE_CHECKING:
     from pyrossm.model.module import StateSpaceModel

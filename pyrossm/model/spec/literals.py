@@ -14,7 +14,6 @@ from pyrossm.errors import ModelError, suggest
 from pyrossm.model.data.arrays import unmasked
 from pyrossm.model.spec.expressions import as_number
 
-MATRICES = ("A", "B", "drift", "Q", "C", "D", "offset", "R", "m0", "P0")
 COVARIANCES = ("Q", "R", "P0")
 
 

@@ -5,7 +5,8 @@ from dataclasses import fields
 from typing import Any
 
 from pyrossm.families import registry
-from pyrossm.model.spec.literals import MATRICES, Matrix
+from pyrossm.kalman.types import MATRICES
+from pyrossm.model.spec.literals import Matrix
 from pyrossm.model.spec.structures import STRUCTURES
 from pyrossm.study.config.sections import Config
 

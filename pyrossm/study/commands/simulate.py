@@ -162,16 +162,13 @@ def _draw(
         data.flat(batch),
     )
     generator = seeded(seed, values.device)
-    if parameterisation.diffuse and not data.y.isnan().all():
-        # A diffuse state has no distribution of its own, so it starts where the data put it.
-        initial = kalman.draw_states(system, flat, engine, generator)[0]
-        diffuse = torch.tensor([k in parameterisation.diffuse for k in range(model.states)])
-        system = system._replace(m0=initial.where(diffuse.to(values.device), system.m0))
+    system = kalman.with_diffuse_start(system, flat, engine, generator)
+
+    def repeated(x: Tensor) -> Tensor:
+        return x if len(x) == 1 else x.repeat(draws, *[1] * (x.ndim - 1))
+
     u, v = (x if steps == data.steps else x.new_zeros(1, steps, 0) for x in (flat.u, flat.v))
-    *matrices, u, v = (
-        x if len(x) == 1 else x.repeat(draws, *[1] * (x.ndim - 1)) for x in (*system[:10], u, v)
-    )
-    system = kalman.System._make((*matrices, *system[10:]))
+    system, u, v = system.map(repeated), repeated(u), repeated(v)
     _, states, y = kalman.simulate(system, u, v, generator, draws * math.prod(batch))
     return states.unflatten(0, (draws, *batch)), y.unflatten(0, (draws, *batch))
 

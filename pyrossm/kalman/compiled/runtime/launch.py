@@ -145,7 +145,7 @@ def run(
     batch, dtype, (_, T, N) = checked_batch(system, data), data.y.dtype, data.y.shape
     n = system.A.shape[2]
     outputs = [buffers.output((batch, *shape)) for shape in [(), *shapes]]
-    reals = [*system[:10], _diffuse_flags(n, system.diffuse), *data[:3]]
+    reals = [*system.matrices().values(), _diffuse_flags(n, system.diffuse), data.y, data.u, data.v]
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
     described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]

@@ -5,15 +5,15 @@ from functools import lru_cache
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError
-from pyrossm.kalman.types import Data, System
+from pyrossm.kalman.types import MATRICES, Data, System
 
 Shape = tuple[int, ...]
-NAMES = (*System._fields[:10], *Data._fields)
+NAMES = (*MATRICES, *Data._fields)
 
 
 def checked_batch(system: System, data: Data) -> int:
     """The size of the batch, if the tensors are on the CPU and have the shapes that they must."""
-    tensors = (*system[:10], *data)
+    tensors = (*system.matrices().values(), *data)
     for name, x in zip(NAMES, tensors, strict=True):
         if x is not None and not x.is_cpu:
             raise ModelError(f"{name} is on `{x.device}`, but the `compiled` engine needs the CPU.")
