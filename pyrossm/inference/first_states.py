@@ -22,10 +22,8 @@ def _each_series(
 ) -> Tensor:
     """A number (problems, series) from every series, at its problem's row of `values`."""
     series, copies = likelihood.series.flatten(), likelihood.series.shape[1]
-    most = max(1, int(likelihood.budget / likelihood.pass_bytes))
-    parts = zip(values.repeat_interleave(copies, 0).split(most), series.split(most), strict=True)
     found = []
-    for part in parts:
+    for part in likelihood.chunks(values.repeat_interleave(copies, 0), series):
         system, data = likelihood.members(*part)
         found.append(function(system, cast(data, torch.float64)))
     return torch.cat(found).view(-1, copies)

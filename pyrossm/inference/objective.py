@@ -153,8 +153,7 @@ class Likelihood(Objective):
     def log_likelihood(self, values: Tensor, problem: Tensor) -> Tensor:
         """The value (batch,) alone, from the filter, for float64 data. It leaves out `penalty`."""
         copies, found = self.series.shape[1], []
-        most = max(1, int(self.budget / self.pass_bytes / copies))
-        for own, series in zip(values.split(most), problem.split(most), strict=True):
+        for own, series in self.chunks(values, problem, copies):
             if copies > 1:
                 own, series = own.repeat_interleave(copies, 0), self.series[series].flatten()
             found.append(kalman.log_likelihood(*self.members(own, series), self.engine))
@@ -164,11 +163,15 @@ class Likelihood(Objective):
         series, copies = problem, self.series.shape[1]
         if copies > 1:
             values, series = values.repeat_interleave(copies, 0), self.series[problem].flatten()
-        most = max(1, int(self.budget / self.pass_bytes))
+        parts = [self._pass(*chunk) for chunk in self.chunks(values, series)]
+        return parts[0] if len(parts) == 1 else each(lambda *xs: torch.cat(xs), *parts)
+
+    def chunks(self, values: Tensor, rows: Tensor, passes: int = 1) -> list[tuple[Tensor, Tensor]]:
+        """`values` and `rows` cut alike to the budget, if each row takes so many `passes`."""
+        most = memory.at_once(passes * self.pass_bytes, self.budget)
         if len(values) <= most:
-            return self._pass(values, series)
-        chunks = map(self._pass, values.split(most), series.split(most))
-        return each(lambda *parts: torch.cat(parts), *chunks)
+            return [(values, rows)]
+        return list(zip(values.split(most), rows.split(most), strict=True))
 
     def members(self, values: Tensor, series: Tensor) -> tuple[System, Data]:
         """For an engine: each of `series` at its row of `values`. The system is in float64."""

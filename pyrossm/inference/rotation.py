@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.model import memory
 from pyrossm.model.parameterisation.grouping import components
 from pyrossm.model.parameterisation.linear import LinearParameterisation
 
 _MOST_SWAPPED = 8
-_MOST_NUMBERS = 1 << 21
 
 
 def _rotated_matrix(
@@ -135,12 +135,8 @@ class Symmetry:
             return values
         parameterisation, flat = self.parameterisation, values.reshape(-1, values.shape[-1]).clone()
         sample = flat.view(-1, *mode.shape)[:: 1 + len(flat) // len(mode) // 50].clone()
-        most = max(
-            1,
-            _MOST_NUMBERS
-            // (parameterisation.states * (parameterisation.states + parameterisation.observed)),
-        )
-        parts = torch.arange(len(flat)).split(most)
+        each = 8 * parameterisation.states * (parameterisation.states + parameterisation.observed)
+        parts = memory.chunks(torch.arange(len(flat)), each, 2 * memory.SCRATCH)
         if self.rotates:
             # Weighing each column by the mean square of its loadings frees the distance of units.
             sizes = parameterisation.matrix("C", sample).square().mean((0, 2, 4))[..., None]

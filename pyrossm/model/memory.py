@@ -14,6 +14,10 @@ from pyrossm.errors import ResourceError
 BUDGET = 1 << 30
 """The bytes of working memory to which a batch is cut, unless the caller says otherwise."""
 
+SCRATCH = 1 << 23
+"""The bytes of a chunk of work that gains nothing from being larger. No option changes it, so
+neither do the random numbers that are drawn chunk by chunk."""
+
 _ALWAYS_FITS = 1 << 28
 
 
@@ -30,7 +34,17 @@ class Resources(NamedTuple):
 
     def pieces(self, rows: Tensor, numbers: float) -> tuple[Tensor, ...]:
         """`rows` in pieces that take a quarter of the budget, if each needs so many `numbers`."""
-        return rows.split(max(1, int(self.budget / 32 / max(numbers, 1)))) if len(rows) else ()
+        return chunks(rows, 8 * max(numbers, 1), self.budget / 4) if len(rows) else ()
+
+
+def at_once(each: float, budget: float) -> int:
+    """How many items of `each` bytes fit in `budget` bytes. It is at least one."""
+    return max(1, int(budget / each))
+
+
+def chunks(rows: Tensor, each: float, budget: float, dim: int = 0) -> tuple[Tensor, ...]:
+    """`rows` cut along `dim` into consecutive views that fit in `budget`, at `each` bytes a row."""
+    return rows.split(at_once(each, budget), dim)
 
 
 @cache

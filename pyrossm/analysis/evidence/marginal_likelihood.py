@@ -18,6 +18,7 @@ from pyrossm.inference.bayes.modes import target_of
 from pyrossm.inference.bayes.sampling import nuts
 from pyrossm.inference.options import BY_NUTS, Options
 from pyrossm.inference.result import Estimate
+from pyrossm.model import memory
 from pyrossm.model.options import seeded
 
 METHODS = ("bridge", "importance", "laplace")
@@ -26,7 +27,6 @@ _FEWEST_EFFECTIVE, _FEWEST_DRAWS = 100, 20
 _ROUGH = 0.03  # an error of importance sampling that is itself unreliable
 _SHORT_RUN: dict[str, Any] = {"chains": 16, "warmup": 100, "draws": 250}
 _MIXED_ENOUGH = 1.15  # R-hat, which short chains inflate
-_NUMBERS_AT_ONCE = 1 << 18
 
 
 class Evidence(NamedTuple):
@@ -97,7 +97,7 @@ def _estimate(
     if not len(live):
         raise target.no_density(target.values(ends[0]), fit.data)
     used, split = set(), False
-    for problems in live.split(max(1, _NUMBERS_AT_ONCE // (BLOCK * target.size))):
+    for problems in memory.chunks(live, 32 * BLOCK * target.size, memory.SCRATCH):
         modes = Modes(label_switching, ends[0, problems], problems)
         others = modes.elsewhere(ends[:, problems])
         others[0] = several = others.any(0)

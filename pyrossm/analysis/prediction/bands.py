@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
+from pyrossm.model import memory
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import check_level
 
 FIELDS = ("mean", "sd", "median", "lower", "upper")
-_CELLS_AT_ONCE = 1 << 20
 
 
 @dataclass(eq=False, repr=False)
@@ -101,7 +101,7 @@ class Band:
 
     def _quantile(self, p: float) -> Tensor:
         means, sds = self._means.flatten(1), self._required_variances().sqrt().flatten(1)
-        width = max(1, _CELLS_AT_ONCE // len(means))
+        width = memory.at_once(8 * len(means), memory.SCRATCH)
         parts = zip(means.split(width, 1), sds.split(width, 1), strict=True)
         found = torch.cat([_mixture_quantile(m, s, p) for m, s in parts])
         return self._settled(self._unlogged(found.view(self._means.shape[1:])))

@@ -15,11 +15,10 @@ from torch import Tensor
 
 from pyrossm.analysis.proposals import Proposal, standard_points
 from pyrossm.analysis.uncertainty.reference import Reference
+from pyrossm.model import memory
 
 _points = lru_cache(32)(standard_points)
 
-_AT_ONCE = 1 << 16
-"""So many points stay in the processor's cache."""
 
 _MOST_ROUNDS, _STREAMS = 12, 32
 _WIDER = 1.15
@@ -58,7 +57,7 @@ def importance_sample(
     def one_round(pending: Tensor, count: int, number: int, goal: float) -> None:
         """Resample where the weights are worth `goal` draws, and elsewhere adapt the proposal."""
         white, log_proposal = _points(count, size, (_STREAMS * seed + number) % 2**63)
-        for at in pending.split(max(1, _AT_ONCE // count)):
+        for at in memory.chunks(pending, 128 * count, memory.SCRATCH):
             points = (white @ root[at].mT).add_(centre[at, None]).to(device)
             ratios = target.log_density(points, rows[at]).cpu() - log_proposal
             weights = ratios.softmax(1).nan_to_num_(0)

@@ -105,7 +105,7 @@ class _Program:
         most = (
             count
             if parameterisation.batch_shape
-            else min(count, max(1, int(self.budget / self.each)))
+            else min(count, memory.at_once(self.each, self.budget))
         )
         memory.require(most * self.each, like.device, "Verifying", "Cross-check less of the data.")
         if most == count:

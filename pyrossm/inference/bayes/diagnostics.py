@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-_MOST_NUMBERS = 1 << 22
+from pyrossm.model import memory
 
 
 def _by_columns(function: Callable[[np.ndarray], np.ndarray], draws: Any) -> np.ndarray:
@@ -21,7 +21,8 @@ def _by_columns(function: Callable[[np.ndarray], np.ndarray], draws: Any) -> np.
     if draws.shape[1] < 4 or not draws.size:
         return np.full(draws.shape[2:], np.nan)
     flat = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
-    pieces = np.array_split(flat, min(len(flat), -(-flat.size // _MOST_NUMBERS)))
+    most = memory.at_once(flat[0].nbytes, memory.SCRATCH)
+    pieces = np.split(flat, range(most, len(flat), most))
     with np.errstate(all="ignore"):
         return np.concatenate([function(piece) for piece in pieces]).reshape(draws.shape[2:])
 

@@ -32,7 +32,7 @@ def search_all(
         return _nothing_to_fit(likelihood, preset[0])
     each = _bytes_per_problem(likelihood, settings)
     memory.require(each, device, "This fit", "Use fewer `starts`, or estimate fewer entries.")
-    chunks = math.ceil(count / max(1, int(settings.budget / 2 / each)))
+    chunks = math.ceil(count / memory.at_once(each, settings.budget / 2))
     outcomes, done = [], 0
     for problems in torch.arange(count, device=device).tensor_split(chunks):
         key = f"chunk{done}to{done + len(problems)}"
