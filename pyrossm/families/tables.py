@@ -64,7 +64,7 @@ def is_finite(fit: Estimate) -> bool:
 
 def has_random_walks(fit: Estimate) -> bool:
     """Whether A is the identity by declaration."""
-    A = fit.model._parameterisation.fixed["A"]
+    A = fit.model._parameterisation.like
     return "A" not in fit.model._parameterisation.estimated and bool(
         A.eq(torch.eye(A.shape[-1])).all()
     )

@@ -15,7 +15,7 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
 from pyrossm.inference.starts.moving_averages import with_estimated_start
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 LONG_RUN = 100
 """No estimate runs off to infinity in fewer iterations."""
@@ -30,7 +30,7 @@ def listed(words: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def parameter_names(parameterisation: LinearParameterisation, mask: Tensor) -> str:
+def parameter_names(parameterisation: Parameterisation, mask: Tensor) -> str:
     chosen = mask.tolist()
     return listed(
         f"`{parameterisation.names[k]}`" for k in parameterisation.reading_order if chosen[k]
@@ -112,18 +112,20 @@ def _is_exact(target: np.ndarray, regressors: np.ndarray, tolerance: float) -> b
 
 
 def _few_rows(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     y: np.ndarray,
     columns: list[int],
     name: Callable[[int], str],
 ) -> str | None:
     """Each coefficient or diffuse state can match one cell, and each further column one row."""
-    shared = torch.cat([parameterisation.terms[key].parameter for key in ("A", "B", "drift", "m0")])
+    shared = torch.cat(
+        [parameterisation.dependence[key].parameter for key in ("A", "B", "drift", "m0")]
+    )
     shared_each = (
         len(shared.unique()) + len(parameterisation.diffuse) * len(y)
     ) / parameterisation.observed
     for k in columns:
-        terms = [parameterisation.terms[key] for key in ("C", "D", "offset")]
+        terms = [parameterisation.dependence[key] for key in ("C", "D", "offset")]
         own = len(torch.cat([t.parameter[t.row == k] for t in terms]).unique())
         if (rows := int((~np.isnan(y[..., k])).sum())) < own + shared_each + len(columns):
             return (
@@ -134,7 +136,7 @@ def _few_rows(
     return None
 
 
-def _not_invertible(parameterisation: LinearParameterisation, columns: list[int]) -> str | None:
+def _not_invertible(parameterisation: Parameterisation, columns: list[int]) -> str | None:
     """A moving average without noise whose shock reaches the first row, which m0 cannot match."""
     noisy = parameterisation.declared["R"].support().reshape(parameterisation.observed, -1)
     shocked = parameterisation.declared["P0"].support().diagonal() | (
@@ -152,12 +154,12 @@ def _not_invertible(parameterisation: LinearParameterisation, columns: list[int]
     return None
 
 
-def _first_state(parameterisation: LinearParameterisation) -> str | None:
+def _first_state(parameterisation: Parameterisation) -> str | None:
     """A first state whose variance is zero, or may shrink to it."""
     P0 = parameterisation.declared["P0"]
     exact = (P0.fixed.detach().cpu().diagonal(0, -2, -1) == 0).flatten(0, -2).any(0).numpy()
     exact[[*parameterisation.stationary, *parameterisation.diffuse]] = False
-    if exact[parameterisation.declared["m0"].pattern.row].any():
+    if exact[parameterisation.dependence["m0"].row.tolist()].any():
         return (
             "The cause is the estimated first state, m0, which can match the first cells. "
             "Declare P0 as `diffuse` with m0 left out, or fix P0 above zero."
@@ -189,13 +191,13 @@ def magnitudes(likelihood: Likelihood, problems: Tensor, values: Tensor) -> Tens
     }
     sizes = torch.zeros_like(values)
     for key, (rows, columns) in squares.items():
-        terms = parameterisation.terms[key]
-        each = (rows[:, terms.row] * columns[:, terms.column]).sqrt() / terms.weight.abs()
-        sizes.index_add_(1, terms.parameter, each)
+        terms = parameterisation.dependence[key]
+        each = (rows[:, terms.row] * columns[:, terms.column]).sqrt()
+        sizes.index_add_(1, terms.parameter, parameterisation.parameter_scales(key, each))
     return values.abs() / sizes.masked_fill(sizes == 0, math.inf)
 
 
-def running_off(parameterisation: LinearParameterisation, values: Tensor, multiples: Tensor) -> str:
+def running_off(parameterisation: Parameterisation, values: Tensor, multiples: Tensor) -> str:
     """The words for the largest of one problem's `magnitudes`."""
     k = int(multiples.argmax())
     return (

@@ -89,7 +89,7 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
     parameterisation = likelihood.parameterisation
     found = torch.zeros_like(likelihood.series, dtype=torch.bool)
     states = parameterisation.mask(parameterisation.diffuse, values).bool()
-    A, C = parameterisation.terms["A"], parameterisation.terms["C"]
+    A, C = parameterisation.dependence["A"], parameterisation.dependence["C"]
     at = torch.cat([A.parameter[states[A.column]], C.parameter[states[C.column]]]).unique()
     if not len(at):
         return found
@@ -122,7 +122,7 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
         return torch.zeros_like(likelihood.series, dtype=torch.bool)
 
     B, inside = (
-        parameterisation.terms["B"],
+        parameterisation.dependence["B"],
         parameterisation.mask(parameterisation.stationary, values),
     )
     inputs = B.column[inside[B.row] > 0].unique()

@@ -23,7 +23,7 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.labels.times import is_uneven
 from pyrossm.model.parameterisation.constraints import ACTIVE
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _FAR = 1000
 """A converged estimate of this many times the size that the data suggest has run off."""
@@ -49,12 +49,12 @@ def empty_columns(
     return hopeless, warnings
 
 
-def _own_parameters(parameterisation: LinearParameterisation, column: int) -> list[str]:
+def _own_parameters(parameterisation: Parameterisation, column: int) -> list[str]:
     """The parameters that act on one column of y and on nothing else."""
     elsewhere = torch.zeros(
-        parameterisation.size, dtype=torch.bool, device=parameterisation.fixed["A"].device
+        parameterisation.size, dtype=torch.bool, device=parameterisation.like.device
     )
-    for name, terms in parameterisation.terms.items():
+    for name, terms in parameterisation.dependence.items():
         here = (terms.row == column) & (name in ("C", "D", "offset", "R"))
         here |= (terms.column == column) & (name == "R")
         elsewhere[terms.parameter[~here]] = True
@@ -93,7 +93,7 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
     parameterisation = likelihood.parameterisation
     if not (parameterisation.stationary and outcome.boundary.any()):
         return []
-    values, terms = parameterisation.natural(outcome.coordinates), parameterisation.terms["A"]
+    values, terms = parameterisation.natural(outcome.coordinates), parameterisation.dependence["A"]
     held = parameterisation.constraints.with_circle.circle_normals(values).any(1).to(values)
     alone = isolated_states(parameterisation.declared["A"]) & np.isin(
         range(parameterisation.states), parameterisation.stationary

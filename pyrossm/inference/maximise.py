@@ -122,7 +122,7 @@ def _preset(
         ).to(values)
         for name, x in ({} if given.all() else model._guess(data)).items()
     }
-    guessed, told = parameterisation.project(guesses, values)
+    guessed, told = parameterisation.nearest(guesses, values)
     if told.any():
         flat = make_feasible(
             parameterisation, *(x.reshape(-1, parameterisation.size) for x in (guessed, told))

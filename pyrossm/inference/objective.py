@@ -7,6 +7,7 @@ in float64 whatever the data's dtype; only the smoother's pass runs in that dtyp
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,15 +16,15 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.errors import DataError
 from pyrossm.inference.pytree import each
-from pyrossm.kalman import Data, Statistics, System
+from pyrossm.kalman import Data, Statistics, Sums, System
 from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.precision import cast
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations, broadcast
 from pyrossm.model.memory import BUDGET
 from pyrossm.model.no_density import no_density
-from pyrossm.model.parameterisation.linear import LinearParameterisation
-from pyrossm.model.parameterisation.regressions import regressions
+from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.regressions import Regressions, regressions
 
 Penalty = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From values (batch, size) and problems (batch,) to a log prior density and its gradient."""
@@ -58,17 +59,42 @@ class Measure(NamedTuple):
 
 
 class Objective:
-    """A function of a layout's parameters that is known through `Statistics`."""
+    """A function to maximise, with its gradient, at a batch of points.
 
+    A subclass gives `value_and_gradient`, which is all that L-BFGS needs. One that has EM's sums
+    gives `measure` instead and sets `has_sums`. That brings EM and the preconditioner's curvature.
+    """
+
+    has_sums = False
     penalty: Penalty | None = None
 
-    def __init__(self, parameterisation: LinearParameterisation, device: torch.device) -> None:
+    def __init__(self, parameterisation: Parameterisation, device: torch.device) -> None:
         self.parameterisation = parameterisation.to(torch.float64, device)
-        self.regressions = regressions(self.parameterisation)
         self.eps = torch.finfo(torch.float64).eps
 
+    @cached_property
+    def regressions(self) -> Regressions:
+        """How the sums bear on the parameters."""
+        return regressions(self.parameterisation)
+
+    def value_and_gradient(self, values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
+        """The value (batch,) and the gradient (batch, size), without `penalty`.
+
+        Args:
+            values: (batch, size), on the natural scale.
+            problem: (batch,), which problem each member belongs to.
+        """
+        if not self.has_sums:
+            raise NotImplementedError
+        statistics, score, _ = self.measure(values, problem)
+        return statistics.log_likelihood, score
+
     def measure(self, values: Tensor, problem: Tensor) -> Measure:
-        raise NotImplementedError
+        """The same with the sums, which are empty unless the objective `has_sums`."""
+        value, gradient = self.value_and_gradient(values, problem)
+        zero, nothing = torch.zeros_like(value), gradient[:, :0]
+        sums = Sums(nothing, nothing, nothing, nothing, zero)
+        return Measure(Statistics(value, zero, sums, sums, sums), gradient, nothing)
 
     def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
         """The sums at these values, and the gradient that they imply."""
@@ -109,9 +135,11 @@ class Objective:
 class Likelihood(Objective):
     """The log-likelihood of `data`, plus a log prior density if there is a `penalty`."""
 
+    has_sums = True
+
     def __init__(
         self,
-        parameterisation: LinearParameterisation,
+        parameterisation: Parameterisation,
         data: Observations,
         pool: bool = False,
         engine: str = "auto",
@@ -197,7 +225,7 @@ class Likelihood(Objective):
         return Measure(statistics, *self.regressions.gradients(statistics, system))
 
 
-def _pass_bytes(parameterisation: LinearParameterisation, data: Observations, engine: str) -> float:
+def _pass_bytes(parameterisation: Parameterisation, data: Observations, engine: str) -> float:
     """What a pass needs for each member. The torch engines keep every step."""
     n, N, noise = (
         parameterisation.states,
@@ -217,7 +245,7 @@ def _pass_bytes(parameterisation: LinearParameterisation, data: Observations, en
 
 
 def _require_memory(
-    parameterisation: LinearParameterisation, data: Observations, series: int, pass_bytes: float
+    parameterisation: Parameterisation, data: Observations, series: int, pass_bytes: float
 ) -> None:
     n, N, noise = (
         parameterisation.states,

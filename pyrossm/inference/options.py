@@ -12,7 +12,7 @@ from pyrossm.inference.starts.points import default_starts
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.memory import Resources
 from pyrossm.model.options import whole_number
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 MAX_ITER = 2000
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4}
@@ -65,9 +65,7 @@ def _number(name: str, value: object, positive: bool) -> float:
     return number
 
 
-def resolve(
-    options: Options, parameterisation: LinearParameterisation, data: Observations
-) -> Settings:
+def resolve(options: Options, parameterisation: Parameterisation, data: Observations) -> Settings:
     for name in ("accelerate", "pool"):
         if getattr(options, name) not in (True, False):
             raise ConfigError(f"`{name}` is {getattr(options, name)!r:.40}: give True or False.")

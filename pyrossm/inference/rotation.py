@@ -13,13 +13,13 @@ from torch import Tensor
 
 from pyrossm.model import memory
 from pyrossm.model.parameterisation.grouping import components
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _MOST_SWAPPED = 8
 
 
 def _rotated_matrix(
-    parameterisation: LinearParameterisation, name: str, values: Tensor, rotation: Tensor
+    parameterisation: Parameterisation, name: str, values: Tensor, rotation: Tensor
 ) -> Tensor:
     """A matrix (batch, t, *shape) after turns (batch or 1, n, n)."""
     U, matrix = rotation[:, None], parameterisation.matrix(name, values)
@@ -29,17 +29,17 @@ def _rotated_matrix(
     return matrix @ U.mT if name in ("A", "C", "Q", "P0") else matrix
 
 
-def rotated(parameterisation: LinearParameterisation, values: Tensor, rotation: Tensor) -> Tensor:
+def rotated(parameterisation: Parameterisation, values: Tensor, rotation: Tensor) -> Tensor:
     """Values (batch, size) after one turn (n, n), or after a turn for each."""
     rotation = rotation.reshape(-1, *rotation.shape[-2:])
     names = [name for name in parameterisation.estimated if name not in ("D", "offset", "R")]
     matrices = {
         name: _rotated_matrix(parameterisation, name, values, rotation)[:, 0] for name in names
     }
-    return parameterisation.project(matrices, values)[0]
+    return parameterisation.nearest(matrices, values)[0]
 
 
-def _keeps_declaration(parameterisation: LinearParameterisation, rotation: Tensor) -> bool:
+def _keeps_declaration(parameterisation: Parameterisation, rotation: Tensor) -> bool:
     """Tried at one arbitrary point, since the declaration is linear."""
     values = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, parameterisation.size)))
     moved = rotated(parameterisation, values, rotation)
@@ -64,7 +64,7 @@ def _keeps_declaration(parameterisation: LinearParameterisation, rotation: Tenso
     )
 
 
-def _alike(parameterisation: LinearParameterisation) -> list[int]:
+def _alike(parameterisation: Parameterisation) -> list[int]:
     """The states whose known loadings are zero, or are those of another state but for signs."""
     columns = parameterisation.fixed["C"].detach().abs().flatten(0, -3).sum(0).T
     _, kind, counts = columns.unique(dim=0, return_inverse=True, return_counts=True)
@@ -72,7 +72,7 @@ def _alike(parameterisation: LinearParameterisation) -> list[int]:
 
 
 def _signed_permutations(
-    parameterisation: LinearParameterisation, movable: list[int]
+    parameterisation: Parameterisation, movable: list[int]
 ) -> Iterator[Tensor]:
     """Flips of each factor, with the lags that known entries tie to it; and swaps of two."""
     n = parameterisation.states
@@ -101,14 +101,12 @@ class Symmetry:
     Values are float64 on the CPU.
     """
 
-    def __init__(
-        self, parameterisation: LinearParameterisation, allowed: Allowed | None = None
-    ) -> None:
+    def __init__(self, parameterisation: Parameterisation, allowed: Allowed | None = None) -> None:
         self.parameterisation = parameterisation = parameterisation.to(
             torch.float64, torch.device("cpu")
         )
         self.allowed = allowed
-        self.loose = parameterisation.terms["C"].column.unique().tolist()
+        self.loose = parameterisation.dependence["C"].column.unique().tolist()
         movable = [*self.loose, *_alike(parameterisation)] if parameterisation.size else []
         candidates = _signed_permutations(parameterisation, movable) if movable else ()
         self.rotations = [

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.expressions import CONSTANT, format_linear
 
 _MOST = 8
@@ -18,9 +18,7 @@ class Table(NamedTuple):
     cells: list[list[str]]
 
 
-def tables(
-    parameterisation: LinearParameterisation, values: Tensor, most: int = _MOST
-) -> list[Table]:
+def tables(parameterisation: Parameterisation, values: Tensor, most: int = _MOST) -> list[Table]:
     """The matrices at the first member of `values`, cut to `most` rows and columns."""
     first = (
         values.detach().cpu().double().reshape(values.shape[:-1].numel(), parameterisation.size)[0]
@@ -38,7 +36,7 @@ def tables(
     ]
 
 
-def _note(parameterisation: LinearParameterisation, name: str) -> str:
+def _note(parameterisation: Parameterisation, name: str) -> str:
     declared = parameterisation.declared[name]
     options = declared.options
     notes = [options.structure] if isinstance(options.structure, str) else []
@@ -61,7 +59,7 @@ def _note(parameterisation: LinearParameterisation, name: str) -> str:
 
 
 def _cells(
-    parameterisation: LinearParameterisation, name: str, matrix: Tensor, most: int
+    parameterisation: Parameterisation, name: str, matrix: Tensor, most: int
 ) -> list[list[str]]:
     declared = parameterisation.declared[name]
     stored = matrix.detach().reshape(-1, *declared.stored_shape)[0]
@@ -87,7 +85,7 @@ def _cells(
     return [["..." if i is None or j is None else cell(i, j) for j in columns] for i in rows]
 
 
-def describe(title: str, parameterisation: LinearParameterisation, values: Tensor) -> str:
+def describe(title: str, parameterisation: Parameterisation, values: Tensor) -> str:
     """The text of `print(model)`."""
     counts = {
         "state": parameterisation.states,

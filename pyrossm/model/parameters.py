@@ -26,7 +26,7 @@ from pyrossm.model.parameterisation.feasibility import (
     read_matrix,
 )
 from pyrossm.model.parameterisation.grouping import Group
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program.plates import plates_around
 from pyrossm.model.program.provenance import untracked
 from pyrossm.model.program.store import Registration
@@ -37,7 +37,7 @@ class Parameters(PyroModule):
     """The state of a model. Each matrix reads as an attribute, and assigning to one is checked."""
 
     name: str
-    _parameterisation: LinearParameterisation  # in float64 on the CPU
+    _parameterisation: Parameterisation  # in float64 on the CPU
     _placed_batch: tuple[int, ...] = ()
     _names = Names()  # of the data that it was fitted to
     _assigned: Mapping[str, Any] = {}  # the matrices that came as pandas objects, for their labels
@@ -91,7 +91,7 @@ class Parameters(PyroModule):
         return next((group for group in self._parameterisation.groups if _key(group) == key), None)
 
     @property
-    def _local_parameterisation(self) -> LinearParameterisation:
+    def _local_parameterisation(self) -> Parameterisation:
         """The layout, in this model's dtype and on its device."""
         like = self._like
         return self._parameterisation.to(like.dtype, like.device)

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyrossm.errors import ModelError
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.rotation import Symmetry, rotated
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _MOST_IMAGES = 512
 _ADVICE = "Fix the factors' orientation, for example with C='lower'."
@@ -27,7 +27,7 @@ class Folded(NamedTuple):
     even: Tensor  # (batch,): whether the prior is the same at all the images that it allows
 
 
-def _group(parameterisation: LinearParameterisation, rotations: list[Tensor]) -> list[Tensor]:
+def _group(parameterisation: Parameterisation, rotations: list[Tensor]) -> list[Tensor]:
     """The products of these signed permutations: one for each way to move the parameters."""
     point = torch.arange(1.0, parameterisation.size + 1, dtype=torch.float64).add(0.5).log()[None]
 

@@ -20,7 +20,7 @@ from pyrossm.model.labels.names import Names
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.transforms import Locate, Transform
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def _for_series(model: StateSpaceModel, y: Any) -> StateSpaceModel:
     return with_names(model, model._names.of_columns())
 
 
-def for_users(model: StateSpaceModel, first: bool) -> LinearParameterisation:
+def for_users(model: StateSpaceModel, first: bool) -> Parameterisation:
     """The layout for any number of rows, with the inputs that users supply.
 
     `first` says whether the rows open the series.

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from pyrossm.kalman import Data
 from pyrossm.kalman.diffuse import Flat
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 def state_variances(cov: Tensor, flat: Flat | None) -> Tensor:
@@ -41,7 +41,7 @@ def unforecast(y: Tensor, state_variances: Tensor) -> list[str]:
 
 
 def untried_inputs(
-    parameterisation: LinearParameterisation, data: Data, origins: Tensor, pool: bool
+    parameterisation: Parameterisation, data: Data, origins: Tensor, pool: bool
 ) -> list[str]:
     """The warning for future inputs outside the span of the past ones, whose effect no estimate of
     B or D can give. `data` runs on to the horizon from the `origins` (series, 1)."""
@@ -54,7 +54,7 @@ def untried_inputs(
     for name, matrix, past in (("u", "B", ~future), ("v", "D", ~data.y.isnan().all(2))):
         if matrix not in parameterisation.estimated:
             continue
-        x = getattr(data, name)[..., parameterisation.terms[matrix].column.unique()].double()
+        x = getattr(data, name)[..., parameterisation.dependence[matrix].column.unique()].double()
         x = pad(x, (0, 1), value=intercept)
         before, whole = (
             torch.einsum("st,stk,stl->skl", rows.double(), x, x)

@@ -11,7 +11,7 @@ from pyrossm.analysis.uncertainty.identification import spectrum, unit_rows
 from pyrossm.model.parameterisation.constraints import multiplier_map
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _NEAR, _ACTIVE = 1e-3, 1e-7
 
@@ -75,7 +75,7 @@ class ActiveSet:
 
     def __init__(
         self,
-        parameterisation: LinearParameterisation,
+        parameterisation: Parameterisation,
         bounds: Tensor,
         values: Tensor,
         score: Tensor,
@@ -145,7 +145,7 @@ class ActiveSet:
         for name, rows in self.parameterisation.patterned:
             # A block with two zero eigenvalues, or a zero variance, is a corner, not a smooth face.
             terms, nullity = (
-                self.parameterisation.terms[name],
+                self.parameterisation.dependence[name],
                 active[:, first : first + len(rows)].sum(1),
             )
             own = terms.parameter[torch.isin(terms.row, torch.as_tensor(rows).to(terms.row))]
@@ -168,7 +168,10 @@ class ActiveSet:
         """
         out, circle = torch.zeros_like(self.held), self.constraints.circle
         if circle:
-            for terms in (self.parameterisation.terms["A"], self.parameterisation.terms["Q"]):
+            for terms in (
+                self.parameterisation.dependence["A"],
+                self.parameterisation.dependence["Q"],
+            ):
                 out[:, terms.parameter[torch.isin(terms.row, terms.row.new_tensor(circle))]] = True
             out &= (self.constraints.largest_root(self.values) > 1 - _NEAR)[:, None]
         return out

@@ -20,7 +20,7 @@ from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 from pyrossm.model.options import check_level
 from pyrossm.model.parameterisation.grouping import isolated_states
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 from pyrossm.warning import warn
 
@@ -70,13 +70,14 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
     return out
 
 
-def _entry_errors(parameterisation: LinearParameterisation, name: str, found: Covariance) -> Tensor:
-    """(problems, *shape), for entries that are linear in the parameters."""
-    terms, declared = parameterisation.terms[name], parameterisation.declared[name]
+def _entry_errors(parameterisation: Parameterisation, name: str, found: Covariance) -> Tensor:
+    """The standard errors (problems, *shape) of a matrix's entries, by the delta method."""
+    terms, declared = parameterisation.dependence[name], parameterisation.declared[name]
     entries, slot = terms.entry.unique(return_inverse=True)
+    derivatives = parameterisation.jacobian(name, found.values)
 
     def moves(directions: Tensor) -> Tensor:
-        each = directions[:, terms.parameter] * terms.weight[:, None]
+        each = directions[:, terms.parameter] * derivatives[..., None]
         return each.new_zeros(len(each), len(entries), each.shape[2]).index_add_(1, slot, each)
 
     error = moves(found.factor).norm(dim=2)
@@ -142,28 +143,27 @@ def within(estimate: Tensor, arm: Tensor, low: Tensor, high: Tensor) -> tuple[Te
     return (estimate - reach(below)).maximum(low), (estimate + reach(above)).minimum(high)
 
 
-def limits(parameterisation: LinearParameterisation) -> tuple[Tensor, Tensor]:
+def limits(parameterisation: Parameterisation) -> tuple[Tensor, Tensor]:
     """The parameters' bounds (size,), with those implied by stationarity or by fixed variances."""
     lower, upper = parameterisation.lower.numpy().copy(), parameterisation.upper.numpy().copy()
     for name in {"A", *COVARIANCES} & set(parameterisation.estimated):
         declared = parameterisation.declared[name]
-        terms, entry = declared.pattern, declared.entry
-        fixed = declared.fixed.detach().cpu().reshape(-1).numpy()
+        row, column, parameter = parameterisation.dependence[name].arrays()
         if name == "A":
-            own = (
-                np.isin(terms.row, parameterisation.stationary)
-                & isolated_states(declared)[terms.row]
-            )
-            reach = np.where(own & (terms.row == terms.column), 1.0, np.inf)
+            own = np.isin(row, parameterisation.stationary) & isolated_states(declared)[row]
+            reach = np.where(own & (row == column), 1.0, np.inf)
         elif declared.diagonal_only:
             continue
         else:
+            fixed = parameterisation.fixed[name].detach().cpu().numpy()
             variances = fixed.reshape(declared.shape).diagonal().copy()
-            variances[terms.row[terms.row == terms.column]] = np.nan
-            reach = np.sqrt(variances[terms.row] * variances[terms.column])
+            variances[row[row == column]] = np.nan
+            reach = np.sqrt(variances[row] * variances[column])
+        entry = parameterisation.dependence[name].entry.cpu().numpy()
         alone = (np.bincount(entry)[entry] == 1) & np.isfinite(reach)
-        ends = ((np.stack([-reach, reach]) - fixed[entry]) / terms.weight)[:, alone]
-        parameter = parameterisation.terms[name].parameter.cpu().numpy()[alone]
+        targets = torch.from_numpy(np.stack([-reach, reach])).to(parameterisation.fixed[name])
+        ends = parameterisation.solve_entries(name, targets).detach().cpu().numpy()[:, alone]
+        parameter = parameter[alone]
         np.maximum.at(lower, parameter, ends.min(0))
         np.minimum.at(upper, parameter, ends.max(0))
     return torch.from_numpy(lower), torch.from_numpy(upper)
@@ -283,7 +283,7 @@ def posterior_draws(fit: Estimate, information: str) -> Tensor | None:
     return None if posterior is None else posterior.values.flatten(0, 1).to(fit.data.y.device)
 
 
-def _bounds(parameterisation: LinearParameterisation, function: Function, bounds: Any) -> Tensor:
+def _bounds(parameterisation: Parameterisation, function: Function, bounds: Any) -> Tensor:
     if bounds is None:
         if isinstance(function, str):
             return torch.stack(limits(parameterisation))[:, position(parameterisation, function)]

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.problems import Problems
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class Means:
@@ -31,7 +31,7 @@ class Means:
 
     def __init__(self, problems: Problems) -> None:
         self.parameterisation = parameterisation = problems.parameterisation
-        states, terms = set(range(parameterisation.states)), parameterisation.terms["A"]
+        states, terms = set(range(parameterisation.states)), parameterisation.dependence["A"]
         self.persistent = set(terms.row[terms.row == terms.column].tolist())
         self.first = _constants(parameterisation, "m0", states)
         self.stationary = _constants(parameterisation, "drift", parameterisation.stationary_mean)
@@ -119,24 +119,24 @@ class Means:
 
 
 def _constants(
-    parameterisation: LinearParameterisation, name: str, among: Iterable[int]
+    parameterisation: Parameterisation, name: str, among: Iterable[int]
 ) -> dict[int, int]:
     """The parameter in each of these entries of a vector that has one, if A is estimated and each
     is unbounded and is used in that one entry."""
-    terms = parameterisation.terms[name]
+    terms = parameterisation.dependence[name]
     own = torch.isin(terms.row, terms.row.new_tensor(list(among)))
     at, entries = terms.parameter[own].tolist(), terms.row[own].tolist()
     if not at or "A" not in parameterisation.estimated:
         return {}
     uses = torch.cat(
-        [parameterisation.terms[other].parameter for other in parameterisation.estimated]
+        [parameterisation.dependence[other].parameter for other in parameterisation.estimated]
     ).bincount()
     bounded = parameterisation.lower[at].isfinite() | parameterisation.upper[at].isfinite()
     shared = (uses[at] > 1).any() or len(set(entries)) < len(entries)
     return {} if shared or bounded.any() else dict(zip(entries, at, strict=True))
 
 
-def _reading(parameterisation: LinearParameterisation) -> Tensor:
+def _reading(parameterisation: Parameterisation) -> Tensor:
     """(N, n): each state from the first column that shows it alone, through a known loading."""
     known, loadings = (
         (parameterisation.declared[name] for name in ("C", "D", "offset")),

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pyrossm.analysis.uncertainty.information import Covariance
 from pyrossm.analysis.uncertainty.sampling import Sample
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 NOTES = {
     "no estimate": "The fit found no maximum, so there is no standard error for {}.",
@@ -25,7 +25,7 @@ _MOST_NAMES = 80
 
 
 def annotate(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     masks: dict[str, Tensor],
     batched: bool,
     texts: dict[str, str] = NOTES,
@@ -61,7 +61,7 @@ def _listed(names: list[str]) -> str:
 
 
 def explain(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     found: Covariance,
     near: Tensor,
     sample: Sample,

@@ -25,7 +25,7 @@ from pyrossm.inference.pytree import each
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, Statistics, System
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 NOT_FITTED = ("no_density", "empty_column")
 """The statuses of a batch's member that still holds its starting values."""
@@ -107,7 +107,7 @@ class Problems:
             fit._resources.budget / 4,
             self.shape,
         )
-        self.parameterisation: LinearParameterisation = self.likelihood.parameterisation
+        self.parameterisation: Parameterisation = self.likelihood.parameterisation
         self.steps, self.copies = data.steps, self.likelihood.series.shape[1]
         self.all = torch.arange(len(self.values), device=self.values.device)
         self.failed = unfitted(fit, NO_ESTIMATE).reshape(-1)
@@ -119,23 +119,7 @@ class Problems:
 
     def units(self, statistics: Statistics) -> Tensor:
         """About the standard error of each parameter if all the others were known."""
-        regressions = self.likelihood.regressions
-        information = statistics.log_likelihood.new_zeros(
-            len(statistics.log_likelihood), self.parameterisation.size
-        )
-        for regression in regressions.all:
-            sums = regression.sums(statistics)
-            precision = sums.precision
-            precision = precision if precision.ndim == 2 else precision.diagonal(dim1=1, dim2=2)
-            sides = (
-                (regression.coefficients, sums.gram.diagonal(dim1=1, dim2=2)),
-                (self.parameterisation.terms[regression.noise], precision / 2),
-            )
-            for terms, right in sides:
-                products = precision[:, terms.row] * right[:, terms.column] * terms.weight.square()
-                information.index_add_(
-                    1, terms.parameter, products / sums.count.clamp(min=1)[:, None]
-                )
+        information = self.likelihood.regressions.information(statistics)
         return torch.where((information > 0) & information.isfinite(), information.rsqrt(), 1)
 
     def cut(self, members: Tensor, steps: int | None = None) -> Likelihood:
@@ -150,13 +134,7 @@ class Problems:
         other.series = torch.arange(len(series)).to(series).view(len(members), -1)
         other.shape = torch.Size([len(members)])
         if steps is not None and self.parameterisation.steps is not None:
-            other.parameterisation = copy.copy(self.parameterisation)
-            other.parameterisation.fixed = {
-                name: self.parameterisation.fixed[name].narrow(-1 - len(d.stored_shape), 0, steps)
-                if d.time_varying
-                else self.parameterisation.fixed[name]
-                for name, d in self.parameterisation.declared.items()
-            }
+            other.parameterisation = self.parameterisation.head(steps)
         return other
 
     def system(self, part: Likelihood, values: Tensor) -> tuple[System, Data]:
@@ -194,7 +172,7 @@ class Problems:
     def inside(self, values: Tensor, units: Tensor) -> Tensor:
         """A start near `values`, off any zero variance, where a root's gradient would vanish."""
         for group in self.parameterisation.groups:
-            if group.at.start >= self.likelihood.regressions.unfactored:
+            if group.at.start >= self.parameterisation.unfactored:
                 own = values[:, group.at]
                 variance = group.domain.lower.to(values) == 0
                 room = (group.domain.upper.to(values) - own) / 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyrossm.errors import ConfigError, suggest
 from pyrossm.inference.result import Estimate
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 Function = Callable[[dict[str, Tensor]], Any] | str
 """From matrices laid out like one fit's `params` to numbers; or the name of a parameter."""
@@ -18,29 +18,21 @@ Quantity = Callable[[Tensor], Tensor]
 """From values (points, *batch, size) to results (points, *batch, ...)."""
 
 
-def position(parameterisation: LinearParameterisation, name: Any) -> int:
+def position(parameterisation: Parameterisation, name: Any) -> int:
     """Where a parameter is among the values. An entry that is just one parameter names it too."""
     if not parameterisation.size:
         raise ConfigError("This model has no estimated parameter.")
     if isinstance(name, str):
         if name in parameterisation.names:
             return parameterisation.names.index(name)
-        if (
-            name in parameterisation.estimated
-            and len(own := parameterisation.parameters_of(name)) == 1
-        ):
-            terms = parameterisation.terms[name]
-            if (terms.weight == 1).all() and not parameterisation.fixed[name].flatten()[
-                terms.entry
-            ].any():
-                return int(own)
+        own = parameterisation.sole_parameter(name) if name in parameterisation.estimated else None
+        if own is not None:
+            return own
     names = [parameterisation.names[k] for k in parameterisation.reading_order]
     raise ConfigError(f"This model has no parameter `{name}`. {suggest(name, names)}")
 
 
-def quantity(
-    parameterisation: LinearParameterisation, function: Function, fit: Estimate
-) -> Quantity:
+def quantity(parameterisation: Parameterisation, function: Function, fit: Estimate) -> Quantity:
     if isinstance(function, str):
         k = position(parameterisation, function)
         return lambda values: values[..., k]
@@ -65,9 +57,7 @@ def quantity(
     return evaluate
 
 
-def matrices(
-    parameterisation: LinearParameterisation, values: Tensor, pool: bool
-) -> dict[str, Tensor]:
+def matrices(parameterisation: Parameterisation, values: Tensor, pool: bool) -> dict[str, Tensor]:
     """Like `params` for each of `values`: pooled series' known matrices keep their dimensions."""
     room = (1,) * len(parameterisation.batch_shape) if pool else ()
     return parameterisation.matrices(

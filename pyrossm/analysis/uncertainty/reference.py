@@ -26,7 +26,7 @@ from torch import Tensor
 from pyrossm.analysis.uncertainty.means import Means, by_problem
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.model.parameterisation.domains import Box, SemiDefinite
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors.region import Region
 
 _UNIT_ROOT = 1 - 1e-5
@@ -122,7 +122,7 @@ class Reference:
         return matrix[..., 0, :, :].diagonal(dim1=-2, dim2=-1)
 
 
-def _roots(parameterisation: LinearParameterisation) -> list[int]:
+def _roots(parameterisation: Parameterisation) -> list[int]:
     """The coordinates whose sign means nothing: standard deviations, and a factor's diagonal."""
     found = []
     for group in parameterisation.groups:
@@ -133,7 +133,7 @@ def _roots(parameterisation: LinearParameterisation) -> list[int]:
     return found
 
 
-def _scaled_variances(parameterisation: LinearParameterisation) -> list[int]:
+def _scaled_variances(parameterisation: Parameterisation) -> list[int]:
     """The variances of Q and R, if the two have no known part and so can grow together."""
     plain = [
         k
@@ -147,21 +147,22 @@ def _scaled_variances(parameterisation: LinearParameterisation) -> list[int]:
     return sorted(k for k in own if parameterisation.lower[k] >= 0)
 
 
-def _autoregressions(parameterisation: LinearParameterisation) -> list[int]:
+def _autoregressions(parameterisation: Parameterisation) -> list[int]:
     """The parameters that stand on the diagonal of A and are bounded within [-1, 1]."""
-    terms = parameterisation.terms["A"]
-    own = terms.parameter[(terms.row == terms.column) & (terms.weight == 1)].unique().tolist()
+    terms = parameterisation.dependence["A"]
+    derivatives = parameterisation.jacobian(
+        "A", parameterisation.like.new_ones(parameterisation.size)
+    )
+    own = terms.parameter[(terms.row == terms.column) & (derivatives == 1)].unique().tolist()
     return [k for k in own if parameterisation.lower[k] >= -1 and parameterisation.upper[k] <= 1]
 
 
-def _undriven_states(
-    parameterisation: LinearParameterisation, autoregressions: list[int]
-) -> list[int]:
+def _undriven_states(parameterisation: Parameterisation, autoregressions: list[int]) -> list[int]:
     """The states that have such a parameter, an estimated variance, known loadings and no input."""
     declared, A, Q = (
         parameterisation.declared,
-        parameterisation.terms["A"],
-        parameterisation.terms["Q"],
+        parameterisation.dependence["A"],
+        parameterisation.dependence["Q"],
     )
     if any(declared[name].time_varying or declared[name].batch_shape for name in "ABCQR"):
         return []
@@ -175,7 +176,7 @@ def _undriven_states(
         and state in Q.row
         and not inputs[state].any()
         and loadings[:, state].any()
-        and state not in parameterisation.terms["C"].column
+        and state not in parameterisation.dependence["C"].column
     ]
 
 
@@ -185,7 +186,7 @@ def _regressors(problems: Problems, means: Means) -> tuple[list[int], Tensor]:
     parameterisation, u, B = (
         problems.parameterisation,
         problems.likelihood.data.u,
-        problems.parameterisation.terms["B"],
+        problems.parameterisation.dependence["B"],
     )
     lagged, squares = (
         by_problem(problems, x.sum(1)).sum(1) for x in (u[:, 1:] * u[:, :-1], u.square())
@@ -193,7 +194,7 @@ def _regressors(problems: Problems, means: Means) -> tuple[list[int], Tensor]:
     inputs = (lagged / squares).nan_to_num(0)[:, B.column]
     rho = inputs.new_full((len(inputs), parameterisation.states), -1)
     rho.scatter_reduce_(1, B.row.expand_as(inputs), inputs, "amax")
-    constant = [*parameterisation.terms["drift"].row.tolist(), *means.offsets]
+    constant = [*parameterisation.dependence["drift"].row.tolist(), *means.offsets]
     rho[:, constant] = 1
     # Being flat in a stationary mean gives that weight already.
     states = means.persistent & {*B.row.tolist(), *constant} - set(means.stationary)

@@ -28,7 +28,7 @@ from pyrossm.analysis.uncertainty.notes import explain, method_of
 from pyrossm.analysis.uncertainty.problems import Problems, groups_of, unfitted
 from pyrossm.analysis.uncertainty.sampling import check_intervals, sample_for
 from pyrossm.inference.result import Estimate
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 
 _MOST_ROWS = 300
@@ -115,15 +115,14 @@ def parameter_columns(
 class Correlations:
     """One for each distinct estimated covariance between two noises."""
 
-    def __init__(self, parameterisation: LinearParameterisation) -> None:
+    def __init__(self, parameterisation: Parameterisation) -> None:
         self.parameterisation = parameterisation
         self.entries: dict[str, list[tuple[int, int]]] = {}
         for name in COVARIANCES:
             declared = parameterisation.declared[name]
             distinct: dict[tuple[str, ...], tuple[int, int]] = {}
-            cells = zip(
-                declared.pattern.row.tolist(), declared.pattern.column.tolist(), strict=True
-            )
+            rows, columns, _ = parameterisation.dependence[name].arrays()
+            cells = zip(rows.tolist(), columns.tolist(), strict=True)
             for i, j in sorted({(i, j) for i, j in cells if i > j}):
                 forms = [str(declared.linear(*at)) for at in ((i, j), (i, i), (j, j))]
                 distinct.setdefault(tuple(forms), (i, j))
@@ -203,7 +202,7 @@ def summary(
 
 
 def _of_posterior(
-    fit: Any, parameterisation: LinearParameterisation, draws: Tensor, level: float
+    fit: Any, parameterisation: Parameterisation, draws: Tensor, level: float
 ) -> Summary:
     def describe(x: Tensor) -> dict[str, Tensor]:
         mean, sd, lower, upper = percentile(x.mean(0), x, level)

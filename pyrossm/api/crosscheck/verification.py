@@ -140,21 +140,15 @@ class _Program:
 def _scales(likelihood: Likelihood, statistics: Statistics, values: Tensor) -> tuple[Tensor, float]:
     """Roughly how much each gradient varies from one sample to the next, (size,), and the most by
     which a noise that is not zero falls short of the variance of the predictions."""
-    parameterisation, variances, ratio = likelihood.parameterisation, torch.zeros_like(values), 1.0
+    parameterisation, ratio = likelihood.parameterisation, 1.0
     system = parameterisation.system(values)
     for regression in likelihood.regressions.all:
         sums, noise = regression.sums(statistics), getattr(system, regression.noise)
         diagonal, count = sums.precision.ndim == 2, sums.count.clamp(min=1)
         rows = (sums.precision[0] if diagonal else sums.precision[0].diagonal()).abs()
-        for terms, columns in (
-            (regression.coefficients, sums.gram[0].diagonal().abs()),
-            (parameterisation.terms[regression.noise], rows / 2),
-        ):
-            each = terms.weight.square() * rows[terms.row] * columns[terms.column]
-            variances.index_add_(0, terms.parameter, each / count)
         shares = (noise if diagonal else ldl(noise)[1]) * rows / count
         ratio = max(ratio, 1 / float(shares.where(shares > 0, 1).min()))
-    return variances.sqrt(), ratio
+    return likelihood.regressions.information(statistics)[0].abs().sqrt(), ratio
 
 
 class _Comparison:

@@ -71,17 +71,17 @@ Entries = dict[str, tuple[Tensor | None, Tensor]]
 def _of_parameters(likelihood: Likelihood, entries: Entries) -> tuple[Tensor, Tensor, Tensor]:
     """A shared parameter takes the mean of its centres and the widest of its scales."""
     parameterisation = likelihood.parameterisation
-    total = parameterisation.fixed["A"].new_zeros(len(likelihood.series), parameterisation.size)
+    total = parameterisation.like.new_zeros(len(likelihood.series), parameterisation.size)
     scale, count = torch.zeros_like(total), torch.zeros_like(total[0])
     variance = torch.zeros_like(count, dtype=torch.bool)
     for name in parameterisation.estimated:
-        (centre, width), terms = entries[name], parameterisation.terms[name]
-        each = width.flatten(1)[:, terms.entry] / terms.weight.abs()
+        (centre, width), terms = entries[name], parameterisation.dependence[name]
+        each = parameterisation.parameter_scales(name, width.flatten(1)[:, terms.entry])
         scale.scatter_reduce_(1, terms.parameter.expand_as(each), each, "amax")
         if centre is not None:
-            gap = (centre - parameterisation.fixed[name].flatten())[:, terms.entry]
-            total.index_add_(1, terms.parameter, gap / terms.weight)
-            count.index_add_(0, terms.parameter, torch.ones_like(terms.weight))
+            each = parameterisation.solve_entries(name, centre[:, terms.entry])
+            total.index_add_(1, terms.parameter, each)
+            count.index_add_(0, terms.parameter, count.new_ones(len(terms.parameter)))
         if name in COVARIANCES:
             variance[terms.parameter[terms.row == terms.column]] = True
     return (total / count.clamp(min=1)).cpu(), scale.cpu(), variance.cpu()
@@ -133,10 +133,10 @@ def _known(likelihood: Likelihood, name: str) -> Tensor:
 
 def _estimated(likelihood: Likelihood, name: str) -> Tensor:
     parameterisation = likelihood.parameterisation
-    out = parameterisation.fixed["A"].new_zeros(
+    out = parameterisation.like.new_zeros(
         parameterisation.declared[name].stored_shape, dtype=torch.bool
     )
-    out.view(-1)[parameterisation.terms[name].entry] = True
+    out.view(-1)[parameterisation.dependence[name].entry] = True
     return out
 
 

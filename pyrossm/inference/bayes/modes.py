@@ -16,7 +16,7 @@ from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.domains import Box, Variances
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors import Priors
 
 _CUSHION = 0.02
@@ -115,7 +115,7 @@ def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:
     model._restart(flat.view(values.shape), given.view(values.shape))
 
 
-def _narrowed(parameterisation: LinearParameterisation, priors: Priors) -> LinearParameterisation:
+def _narrowed(parameterisation: Parameterisation, priors: Priors) -> Parameterisation:
     """The layout with its boxes cut to where the priors have mass."""
     other, groups = copy.copy(parameterisation), []
     for group in parameterisation.groups:

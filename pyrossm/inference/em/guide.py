@@ -16,7 +16,7 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program.distributions import PathPosterior
 from pyrossm.model.program.sites import batch_rank, given_system, hold_parameters, sample_states
 from pyrossm.warning import warn
@@ -97,7 +97,7 @@ class EMGuide:
 class _EStep(NamedTuple):
     """A step ends with a pass at the new values, which serves as the next one's E-step."""
 
-    parameterisation: LinearParameterisation
+    parameterisation: Parameterisation
     values: Tensor
     data: Observations  # a copy, since the caller's may change in place
     likelihood: Likelihood

@@ -100,7 +100,7 @@ def _least_squares(
         return step, step[:, 0]
     gradient, silent, sides = torch.zeros_like(values), torch.zeros_like(values), []
     for regression in regressions.with_coefficients:
-        terms, sums = regression.coefficients, residuals[regression.field]
+        terms, sums = regression.dependence(), residuals[regression.field]
         cross, weights = sums.cross, covariances[regression.field]
         if regressions.weights_matter:
             noise = analyse(weights)
@@ -109,7 +109,7 @@ def _least_squares(
         else:
             ones = torch.ones_like(cross[..., 0])
             weights = ones if weights.ndim == 2 else torch.diag_embed(ones)
-        regressions.collect(terms, cross, gradient)
+        regressions.add_gradient(regression, cross, gradient)
         sides.append((weights, sums.gram))
     unfactored, parameterisation = slice(regressions.unfactored), regressions.parameterisation
     lower, upper = (
@@ -132,9 +132,7 @@ def _covariances(
     parameterisation, total = regressions.parameterisation, torch.zeros_like(values)
     for regression in regressions.with_noise:
         squares = residuals[regression.field].squares
-        regressions.collect(
-            parameterisation.terms[regression.noise], squares, total, regression.dual
-        )
+        regressions.add_squares(regression, squares, total)
     counts = torch.stack([residuals[r.field].steps for r in regressions.all], 1)
     freedom = counts @ regressions.multiplicity
     values = torch.where(freedom > 0, total / freedom, values)

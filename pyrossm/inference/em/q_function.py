@@ -112,6 +112,8 @@ class QFunction(Objective):
     and `residuals` have `parts` consecutive rows for each problem; see `Objective.by_series`.
     """
 
+    has_sums = True
+
     def __init__(self, likelihood: Objective, point: Point) -> None:
         super().__init__(likelihood.parameterisation, point.values.device)
         statistics, self.series = likelihood.by_series(point)
@@ -132,7 +134,7 @@ class QFunction(Objective):
         """The parameters (batch, size) that EM cannot move, as they act in a row without noise."""
         parameterisation, out = self.parameterisation, torch.zeros_like(self.origin)
         for regression in self.regressions.all:
-            acting = (regression.coefficients, parameterisation.terms[regression.noise])
+            acting = (regression.dependence(), parameterisation.dependence[regression.noise])
             if any(len(terms.row) for terms in acting):
                 silent = analyse(self.covariances[regression.field]).silent
                 silent = silent.unflatten(0, (-1, self.parts)).any(1).to(out)

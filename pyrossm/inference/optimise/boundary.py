@@ -8,7 +8,7 @@ from pyrossm.inference.optimise.preconditioner import Preconditioner, SearchSpac
 from pyrossm.inference.optimise.trace import Trace
 from pyrossm.inference.pytree import put, take, where_true
 from pyrossm.model.parameterisation.constraints import ACTIVE
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 def settle(space: SearchSpace, trace: Trace, members: Tensor, point: Point) -> tuple[Point, Tensor]:
@@ -38,7 +38,7 @@ def settle(space: SearchSpace, trace: Trace, members: Tensor, point: Point) -> t
     return point, changed
 
 
-def on_boundary(parameterisation: LinearParameterisation, coordinates: Tensor) -> Tensor:
+def on_boundary(parameterisation: Parameterisation, coordinates: Tensor) -> Tensor:
     """The parameters (batch, size) at a bound, in a singular block, or stopped by a wall."""
     values = parameterisation.natural(coordinates)
     out = torch.cat(

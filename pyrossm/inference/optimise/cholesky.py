@@ -18,7 +18,7 @@ from pyrossm.model.parameterisation.domains import (
     SemiDefinite,
     Variances,
 )
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _NEGLIGIBLE = 1e-3
 """A variance is tried at zero when it times its summed precision is below this."""
@@ -105,7 +105,7 @@ class CholeskyFactor:
         return torch.where(wanted[:, 0], grown, self.domain.pack(self.root))
 
 
-def factor_groups(parameterisation: LinearParameterisation) -> list[tuple[slice, Domain]]:
+def factor_groups(parameterisation: Parameterisation) -> list[tuple[slice, Domain]]:
     """The groups that have roots, with all lone variances merged into one."""
     lone = [group.at for group in parameterisation.groups if type(group.domain) is Variances]
     blocks = [

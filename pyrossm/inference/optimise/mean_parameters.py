@@ -7,16 +7,16 @@ from pyrossm.inference.objective import Likelihood, Objective, Point
 from pyrossm.inference.optimise.preconditioner import Preconditioner, SearchSpace
 from pyrossm.inference.pytree import choose
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _MEANS = ("m0", "drift", "offset", "B", "D")
 MOST_MEANS = 48
 
 
-def _mean_parameters(parameterisation: LinearParameterisation) -> Tensor:
+def _mean_parameters(parameterisation: Parameterisation) -> Tensor:
     """Parameters in which the log-likelihood is exactly quadratic, the levels first."""
     others = torch.cat(
-        [t.parameter for name, t in parameterisation.terms.items() if name not in _MEANS]
+        [t.parameter for name, t in parameterisation.dependence.items() if name not in _MEANS]
     )
     chosen = others[:0]
     for name in _MEANS:
@@ -45,11 +45,13 @@ def solve_means(likelihood: Likelihood, point: Point, kept: Tensor | None = None
     reach = 1 + (point.score[:, at] * unit).nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
     probes = point.values[:, None].repeat(1, len(at), 1)
     probes[:, torch.arange(len(at)), at] += reach * unit
-    _, scores = likelihood.statistics(
+    _, scores = likelihood.value_and_gradient(
         probes.flatten(0, 1), point.problem.repeat_interleave(len(at))
     )
     base = (
-        likelihood.statistics(point.values, point.problem)[1] if likelihood.penalty else point.score
+        likelihood.value_and_gradient(point.values, point.problem)[1]
+        if likelihood.penalty
+        else point.score
     )
     fall = (base[:, None, at] - scores[:, at].view(-1, len(at), len(at))) * (unit / reach)[:, None]
     fall = ((fall + fall.mT) / 2).nan_to_num(0, 0, 0)
@@ -72,6 +74,8 @@ class Concentrated(Objective):
     This is variable projection (Golub and Pereyra 1973). It costs a pass for each such parameter,
     and straightens a valley along which they change steeply with the rest.
     """
+
+    has_sums = True
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.parameterisation, likelihood.series.device)

@@ -32,9 +32,9 @@ class SearchSpace:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.parameterisation = objective, objective.parameterisation
-        self.unfactored = objective.regressions.unfactored
+        self.unfactored = self.parameterisation.unfactored
         self.factors = factor_groups(self.parameterisation)
-        like = self.parameterisation.fixed["A"]
+        like = self.parameterisation.like
         self.low = torch.cat([group.domain.low for group in self.parameterisation.groups]).to(like)
         self.high = torch.cat([group.domain.high for group in self.parameterisation.groups]).to(
             like
@@ -88,6 +88,8 @@ class Preconditioner:
     @cached_property
     def curvature(self) -> Curvature | None:
         """In the plain parameters."""
+        if not self.space.objective.has_sums:
+            return None
         regressions, statistics = self.space.objective.regressions, self.point.statistics
         sides = []
         for regression in regressions.with_coefficients:
@@ -142,6 +144,8 @@ class Preconditioner:
         )
 
     def _solve(self, gradient: Tensor) -> Tensor:
+        if not self.space.objective.has_sums:
+            return self.tangent(gradient[:, None])[:, 0]
         unfactored, parts = self.space.unfactored, []
         if self.curvature is not None:
             frozen = None if self.frozen is None else self.frozen[:, :unfactored]
@@ -154,7 +158,9 @@ class Preconditioner:
         """Find the walls that the gradient presses on: touched, with a positive multiplier."""
         unfactored = self.space.unfactored
         self.inverse_metric = torch.zeros_like(gradient)
-        if self.curvature is not None:
+        if not self.space.objective.has_sums:
+            self.inverse_metric[:, :unfactored] = 1
+        elif self.curvature is not None:
             diagonal = self.curvature.diagonal()
             self.inverse_metric[:, :unfactored] = torch.where(
                 diagonal > 0, 1 / diagonal, 0

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from pyrossm.inference.starts.moving_averages import MovingAverage, moving_averages, white_states
 from pyrossm.inference.starts.sampler import StartSampler
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class Polynomials:
@@ -51,9 +51,7 @@ def _from_partials(partials: Tensor) -> Tensor:
     return out
 
 
-def lag_chains(
-    parameterisation: LinearParameterisation, transposed: bool = False
-) -> list[list[int]]:
+def lag_chains(parameterisation: Parameterisation, transposed: bool = False) -> list[list[int]]:
     """Each state that is no copy, followed by its successive lags.
 
     A lag's row of A is one fixed entry. In the transposed companion form, its column is.
@@ -61,7 +59,8 @@ def lag_chains(
     A = parameterisation.declared["A"]
     support = A.support().T if transposed else A.support()
     copies = (support.sum(1) == 1) & ~support.diagonal()
-    copies[A.pattern.column if transposed else A.pattern.row] = False
+    row, column, _ = parameterisation.dependence["A"].arrays()
+    copies[column if transposed else row] = False
     if not transposed:
         copies &= ~parameterisation.declared["Q"].support().diagonal()
     following = {int(support[k].argmax()): int(k) for k in np.flatnonzero(copies)}
@@ -73,7 +72,7 @@ def lag_chains(
 
 
 def vary_transition(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     A: Tensor,
     size: Tensor,
     polynomials: Polynomials,
@@ -83,14 +82,14 @@ def vary_transition(
 
     `size` (problems, starts, n) is the variance of a typical step of each state.
     """
-    declared, n = parameterisation.declared["A"], parameterisation.states
-    terms, estimated = declared.pattern, np.zeros((n, n), bool)
-    estimated[terms.row, terms.column] = True
+    n, (row, column, parameter) = parameterisation.states, parameterisation.dependence["A"].arrays()
+    estimated = np.zeros((n, n), bool)
+    estimated[row, column] = True
     across = estimated & ~np.eye(n, dtype=bool)
     units = (size[..., None] / size[..., None, :]).sqrt()
-    upper, lower = terms.row < terms.column, terms.row > terms.column
-    signed = (terms.term + 1) * np.sign(terms.weight)
-    cycle = np.isin(signed[upper], -signed[lower]).any()
+    derivatives = parameterisation.jacobian("A", A.new_ones(parameterisation.size))
+    signed = (parameter + 1) * derivatives.sign().cpu().numpy()
+    cycle = np.isin(signed[row < column], -signed[row > column]).any()
     # With a column for each state, EM's first step finds complex roots by itself.
     if (turning := across & across.T).any() and (cycle or parameterisation.observed < n):
         chosen = sampler.every(2, 1) | sampler.every(4, 2) if cycle else sampler.every(4, 5)
@@ -124,7 +123,7 @@ def _rotations(turning: np.ndarray, chosen: Tensor, sampler: StartSampler) -> Te
 
 
 def vary_zeros(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     values: Tensor,
     polynomials: Polynomials,
     sampler: StartSampler,
@@ -148,10 +147,8 @@ def _numerators(
     if len(lags):
         out[..., lags] = polynomials.draw(len(lags), zeros=True)[:, 1:]
     # Smoothing has its zeros just inside its roots, the more closely the smaller its weights.
-    terms = block.parameterisation.declared["A"].pattern
-    cyclic = ~white_states(block.parameterisation)[terms.column] & np.isin(
-        terms.column, block.states
-    )
+    _, column, _ = block.parameterisation.dependence["A"].arrays()
+    cyclic = ~white_states(block.parameterisation)[column] & np.isin(column, block.states)
     level = (block.parameterisation.fixed["A"][0, 0].diagonal()[block.states] == 1).any()
     if not cyclic.any() or (
         level and not set(block.states) & set(block.parameterisation.stationary)

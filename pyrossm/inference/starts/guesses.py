@@ -17,7 +17,7 @@ from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.inference.starts.sampler import StartSampler
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 
 _POWER_ROUNDS = 8
@@ -32,7 +32,7 @@ class Factors(NamedTuple):
 
 
 def guess_values(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     summary: Summary,
     values: Tensor,
     starts: int,
@@ -44,48 +44,44 @@ def guess_values(
     polynomials = Polynomials(StartSampler(starts, seed + 1, summary.mean))
     if "A" in parameterisation.estimated:
         targets["A"] = vary_transition(parameterisation, targets["A"], size, polynomials, sampler)
-    values = parameterisation.project(targets, values[:, None])[0].expand(-1, starts, -1)
+    values = parameterisation.nearest(targets, values[:, None])[0].expand(-1, starts, -1)
     if _shared_persistence(parameterisation):
         # Averaged with the guesses of its other entries, a damping factor would never be near 1.
         own = torch.eye(parameterisation.states, dtype=torch.bool, device=values.device)
-        values = parameterisation.project({"A": targets["A"].where(own, math.nan)}, values)[0]
+        values = parameterisation.nearest({"A": targets["A"].where(own, math.nan)}, values)[0]
     values = vary_zeros(
         parameterisation, _correlated(parameterisation, values, sampler), polynomials, sampler
     )
     return _within_bounds(parameterisation, values, sampler)
 
 
-def _shared_persistence(parameterisation: LinearParameterisation) -> set[int]:
+def _shared_persistence(parameterisation: Parameterisation) -> set[int]:
     """The parameters on the diagonal of A that are also off it, or in C."""
-    A, C = parameterisation.terms["A"], parameterisation.terms["C"]
+    A, C = parameterisation.dependence["A"], parameterisation.dependence["C"]
     others = torch.cat([A.parameter[A.row != A.column], C.parameter])
     return set(A.parameter[A.row == A.column].tolist()) & set(others.tolist())
 
 
 def _matrices(
-    parameterisation: LinearParameterisation, summary: Summary, sampler: StartSampler
+    parameterisation: Parameterisation, summary: Summary, sampler: StartSampler
 ) -> tuple[dict[str, Tensor], Tensor]:
-    """Targets for `LinearParameterisation.project`, each (problems, starts, *stored shape), and `state_scales`."""
+    """Targets for `nearest`, each (problems, starts, *stored shape), and `state_scales`."""
     n, N, starts = parameterisation.states, parameterisation.observed, sampler.starts
     size = state_scales(parameterisation, summary)[:, None].expand(-1, starts, -1).clone()
     rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
     persistence = (
         rough[:, None, None] * (1 - 0.4 * torch.arange(n).to(size) / n) * torch.ones_like(size)
     )
-    noise = summary.noise[:, None] * 10 ** sampler.diagonal(
-        -0.5, -2.5, 0, parameterisation.declared["R"]
-    )
-    persistence[:, 1:] = sampler.diagonal(0, -2.5 / n**2, 3, parameterisation.declared["A"])[
-        1:
-    ].tanh()
-    shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation.declared["Q"])
+    noise = summary.noise[:, None] * 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation, "R")
+    persistence[:, 1:] = sampler.diagonal(0, -2.5 / n**2, 3, parameterisation, "A")[1:].tanh()
+    shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation, "Q")
     if "A" in parameterisation.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
     for block in moving_averages(parameterisation):
         # Its shocks are all of a column's surprises, but for R's share.
         shock[:, block.states] = shock[:, block.states].clamp(min=0.3)
     targets = {"offset": summary.mean[:, None]}
-    damping, terms = _shared_persistence(parameterisation), parameterisation.terms["C"]
+    damping, terms = _shared_persistence(parameterisation), parameterisation.dependence["C"]
     entries = zip(terms.column.tolist(), terms.parameter.tolist(), strict=True)
     loaded = {state for state, parameter in entries if parameter not in damping}
     lags = {
@@ -103,7 +99,7 @@ def _matrices(
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2
             )
-            noise = noise * 10 ** sampler.diagonal(0, -1, 0.3, parameterisation.declared["R"])
+            noise = noise * 10 ** sampler.diagonal(0, -1, 0.3, parameterisation, "R")
     if lagged := sorted(loaded & set(lags)):
         # A lag is no factor of its own: its loadings are the weights of a moving average.
         size[..., list(lags)] = size[..., list(lags.values())]
@@ -130,12 +126,12 @@ def _matrices(
 
 
 def _correlated(
-    parameterisation: LinearParameterisation, values: Tensor, sampler: StartSampler
+    parameterisation: Parameterisation, values: Tensor, sampler: StartSampler
 ) -> Tensor:
     """Every other start has the correlations of one common factor, all positive in half of them."""
     for name in COVARIANCES:
-        terms = parameterisation.declared[name].pattern
-        own = ~np.isin(terms.term, terms.term[terms.row == terms.column])
+        rows, columns, parameter = parameterisation.dependence[name].arrays()
+        own = ~np.isin(parameter, parameter[rows == columns])
         if not own.any():
             continue
         loading = (
@@ -148,14 +144,14 @@ def _correlated(
             * parameterisation.matrix(name, values)[..., 0, :, :].diagonal(0, 2, 3).abs().sqrt()
         )
         target = loading.new_full((*values.shape[:2], *parameterisation.shapes[name]), math.nan)
-        row, column = terms.row[own].tolist(), terms.column[own].tolist()
+        row, column = rows[own].tolist(), columns[own].tolist()
         target[..., row, column] = loading[..., row] * loading[..., column]
-        values = parameterisation.project({name: target}, values)[0]
+        values = parameterisation.nearest({name: target}, values)[0]
     return values
 
 
 def _within_bounds(
-    parameterisation: LinearParameterisation, values: Tensor, sampler: StartSampler
+    parameterisation: Parameterisation, values: Tensor, sampler: StartSampler
 ) -> Tensor:
     """Later guesses beyond a bound are spread over the range, so as not to pile up at its end.
 
@@ -164,7 +160,7 @@ def _within_bounds(
     lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
     if not (closed := (upper - lower).isfinite()).any():
         return values
-    shaping = torch.cat([parameterisation.terms[name].parameter for name in "AC"])
+    shaping = torch.cat([parameterisation.dependence[name].parameter for name in "AC"])
     narrow = upper - lower < 10 * values.abs().amax(1, keepdim=True)
     redrawn = narrow & torch.zeros_like(closed).index_fill(0, shaping, True)
     redrawn = (redrawn & sampler.every(4, 6)[:, None]) | (values <= lower) | (values >= upper)
@@ -172,12 +168,12 @@ def _within_bounds(
     return torch.where(redrawn & closed & sampler.every(1, 1)[:, None], drawn, values)
 
 
-def _magnitude(parameterisation: LinearParameterisation, name: str) -> Tensor:
+def _magnitude(parameterisation: Parameterisation, name: str) -> Tensor:
     """The mean square of a matrix's known part, over time and series."""
     return parameterisation.fixed[name].detach().square().flatten(0, -3).mean(0)
 
 
-def state_scales(parameterisation: LinearParameterisation, summary: Summary) -> Tensor:
+def state_scales(parameterisation: Parameterisation, summary: Summary) -> Tensor:
     """The variance (problems, n) of a typical step of each state.
 
     It comes from the columns that a state has a fixed loading on; failing that from the states
@@ -185,12 +181,11 @@ def state_scales(parameterisation: LinearParameterisation, summary: Summary) -> 
     other states.
     """
     C, A = _magnitude(parameterisation, "C"), _magnitude(parameterisation, "A")
-    shocks = parameterisation.terms["Q"]
+    shocks = parameterisation.dependence["Q"]
     variance = shocks.row == shocks.column
     if (common := ~variance & torch.isin(shocks.parameter, shocks.parameter[variance])).any():
-        multiple = torch.ones_like(A[0]).index_put(
-            (shocks.row[variance],), shocks.weight[variance].to(A)
-        )
+        scales = parameterisation.parameter_scales("Q", A.new_ones(len(shocks.row)))
+        multiple = torch.ones_like(A[0]).index_put((shocks.row[variance],), 1 / scales[variance])
         row, column = shocks.row[common], shocks.column[common]
         A[row, column] = A[row, column].where(
             A[row, column] > 0, (multiple[row] / multiple[column]).abs()
@@ -210,7 +205,7 @@ def state_scales(parameterisation: LinearParameterisation, summary: Summary) -> 
 
 
 def _factors(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     summary: Summary,
     loose: list[int],
     sampler: StartSampler,
@@ -260,7 +255,7 @@ def _factors(
 
 
 def _anchored(
-    parameterisation: LinearParameterisation, loadings: Tensor, loose: list[int]
+    parameterisation: Parameterisation, loadings: Tensor, loose: list[int]
 ) -> tuple[Tensor, Tensor]:
     """Loadings and innovation variances rescaled to agree with the fixed entries of C or Q."""
     anchors = parameterisation.fixed["C"].detach()[0, 0][:, loose]

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import components, reachable
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 INVERTIBLE = 1 + 1e-8
 """The largest modulus of a zero that is left where it is."""
@@ -33,7 +33,7 @@ _ON_CIRCLE = 1e-4
 class MovingAverage:
     """One block. Values are (batch, size), and a polynomial's coefficients run along axis 1."""
 
-    parameterisation: LinearParameterisation
+    parameterisation: Parameterisation
     states: list[int]
     columns: list[int]
     weights: list[int]  # the parameters that change only the numerator
@@ -96,7 +96,7 @@ class MovingAverage:
         at = torch.tensor(self.states, device=values.device)
         Q = values.new_full((len(values), *self.parameterisation.shapes["Q"]), torch.nan)
         Q[:, at[:, None], at] = gain @ innovations @ gain.mT
-        moved = self.parameterisation.project({"Q": Q}, values)[0]
+        moved = self.parameterisation.nearest({"Q": Q}, values)[0]
         # Where Q is fixed, the numerator takes the change of scale.
         wanted, held = (
             torch.linalg.cholesky_ex(x).L for x in (innovations, self._system(moved)[3])
@@ -153,14 +153,14 @@ def _finite(x: Tensor) -> Tensor:
     return x.nan_to_num(0, 0, 0)
 
 
-def white_states(parameterisation: LinearParameterisation) -> np.ndarray:
+def white_states(parameterisation: Parameterisation) -> np.ndarray:
     """The states that no cycle or loop of A feeds: white noise, and finite sums of its lags."""
     reach = reachable(parameterisation.declared["A"].support())
     return ~(reach & reach.diagonal()).any(1)
 
 
 @lru_cache(maxsize=8)
-def moving_averages(parameterisation: LinearParameterisation) -> list[MovingAverage]:
+def moving_averages(parameterisation: Parameterisation) -> list[MovingAverage]:
     """The blocks that have weights to estimate."""
     A, C, Q = declared = [parameterisation.declared[name] for name in "ACQ"]
     if not {"A", "C"} & set(parameterisation.estimated) or any(
@@ -177,23 +177,23 @@ def moving_averages(parameterisation: LinearParameterisation) -> list[MovingAver
             continue
         weights = _only_in(parameterisation, {"A": inside & white, "C": inside})
         block = MovingAverage(parameterisation, states.tolist(), columns.tolist(), weights)
-        values = generic.to(parameterisation.fixed["A"])
+        values = generic.to(parameterisation.like)
         sources = (block._matrix("Q", values), block._system(values)[3])
         if weights and all(_rank(S[0]) == len(columns) for S in sources):
             found.append(block)
     return found
 
 
-def with_estimated_start(parameterisation: LinearParameterisation) -> list[MovingAverage]:
+def with_estimated_start(parameterisation: Parameterisation) -> list[MovingAverage]:
     """The blocks in which some state has an estimated m0."""
-    estimated = set(parameterisation.declared["m0"].pattern.row)
+    estimated = set(parameterisation.dependence["m0"].row.tolist())
     return [block for block in moving_averages(parameterisation) if estimated & set(block.states)]
 
 
-def _only_in(parameterisation: LinearParameterisation, columns: dict[str, np.ndarray]) -> list[int]:
+def _only_in(parameterisation: Parameterisation, columns: dict[str, np.ndarray]) -> list[int]:
     """The parameters that appear nowhere but in the masked columns of these matrices."""
     elsewhere = np.zeros(parameterisation.size, bool)
-    for name, terms in parameterisation.terms.items():
+    for name, terms in parameterisation.dependence.items():
         column, parameter = terms.column.cpu().numpy(), terms.parameter.cpu().numpy()
         elsewhere[parameter[~columns[name][column]] if name in columns else parameter] = True
     return np.flatnonzero(~elsewhere).tolist()

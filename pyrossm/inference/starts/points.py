@@ -8,12 +8,12 @@ from pyrossm.inference.optimise.mean_parameters import solve_means
 from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.guesses import guess_values
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _LARGE_BATCH = 100
 
 
-def default_starts(parameterisation: LinearParameterisation, steps: int, problems: int = 1) -> int:
+def default_starts(parameterisation: Parameterisation, steps: int, problems: int = 1) -> int:
     """Fewer starts where a pass is dear, and a quarter as many for a large batch."""
     n, N = parameterisation.states, parameterisation.observed
     noise = 0 if parameterisation.declared["R"].diagonal_only else N * N

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.model.spec.declaration import Declared
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class StartSampler:
@@ -20,15 +20,18 @@ class StartSampler:
         evenly = low + (high - low) * strata / max(later, 1)
         return torch.from_numpy(np.concatenate([np.full((1, *shape), first), evenly])).to(self.like)
 
-    def diagonal(self, first: float, low: float, high: float, declared: Declared) -> Tensor:
+    def diagonal(
+        self, first: float, low: float, high: float, parameterisation: Parameterisation, name: str
+    ) -> Tensor:
         """`stratified` for the diagonal of a matrix.
 
         Entries with one parameter share a draw, since a mean of many would be the same in every
         start. In every fourth start all entries do, to reach the corners where all are small.
         """
-        terms, rows = declared.pattern, np.arange(declared.shape[0])
-        row, term = (x[terms.row == terms.column] for x in (terms.row, terms.term))
-        _, leader, group = np.unique(term, return_index=True, return_inverse=True)
+        row, column, parameter = parameterisation.dependence[name].arrays()
+        row, parameter = row[row == column], parameter[row == column]
+        rows = np.arange(parameterisation.shapes[name][0])
+        _, leader, group = np.unique(parameter, return_index=True, return_inverse=True)
         rows[row] = row[leader[group]]
         draws = self.stratified(first, low, high, len(rows))[:, rows.tolist()]
         draws[3::4] = draws[3::4, :1].clone()

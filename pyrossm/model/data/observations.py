@@ -18,7 +18,7 @@ from pyrossm.model.labels.matching import Matched, match
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import Names, check_series, column_order
 from pyrossm.model.labels.times import check_rows, each_index
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _THREADED = 1 << 15  # the numbers from which torch shares a sum among its threads
 
@@ -105,16 +105,16 @@ def _flatten(x: Tensor, rank: int, batch: tuple[int, ...]) -> Tensor:
 
 
 def flat_system(
-    parameterisation: LinearParameterisation, system: System, batch: tuple[int, ...]
+    parameterisation: Parameterisation, system: System, batch: tuple[int, ...]
 ) -> System:
-    """A system from `LinearParameterisation.system` for an engine, broadcast to `batch`."""
+    """A system from `Parameterisation.system` for an engine, broadcast to `batch`."""
     ranks = {**_RANKS, "R": 1 + len(parameterisation.declared["R"].stored_shape)}
     flat: dict[str, Any] = {k: _flatten(getattr(system, k), n, batch) for k, n in ranks.items()}
     return system._replace(**flat)
 
 
 def observe(
-    parameterisation: LinearParameterisation, like: Tensor, y: Any, u: Any, v: Any, known: Names
+    parameterisation: Parameterisation, like: Tensor, y: Any, u: Any, v: Any, known: Names
 ) -> Observations:
     """Check data against a model, and convert them to the dtype and device of `like`.
 
@@ -134,9 +134,7 @@ def observe(
     return _checked(parameterisation, _in_order(data, known) if any(known) else data)
 
 
-def assemble(
-    parameterisation: LinearParameterisation, like: Tensor, matched: Matched
-) -> Observations:
+def assemble(parameterisation: Parameterisation, like: Tensor, matched: Matched) -> Observations:
     """Data whose labels have been matched, as checked tensors."""
     y, u, v = matched.values.values()
     values, lengths = _read("y", y, parameterisation.observed, like)
@@ -149,7 +147,7 @@ def assemble(
 
 
 def unobserved(
-    parameterisation: LinearParameterisation, like: Tensor, steps: int, u: Any, v: Any, known: Names
+    parameterisation: Parameterisation, like: Tensor, steps: int, u: Any, v: Any, known: Names
 ) -> Observations:
     """Data with inputs and no observed cell. They take their times from the inputs."""
     matched = match({"y": None, "u": u, "v": v}, widths(parameterisation), known)
@@ -160,9 +158,7 @@ def unobserved(
     return data.named(matched.names._replace(y=known.y))
 
 
-def observe_beside(
-    parameterisation: LinearParameterisation, y: Any, data: Observations
-) -> Observations:
+def observe_beside(parameterisation: Parameterisation, y: Any, data: Observations) -> Observations:
     """y with the inputs of `data`, matched with its columns and checked against its times."""
     u, v = (x if x.shape[-1] else None for x in (data.u, data.v))
     found = observe(parameterisation, data.y, y, u, v, data.names.of_columns())
@@ -185,7 +181,7 @@ def _in_order(data: Observations, known: Names) -> Observations:
     return data
 
 
-def _checked(parameterisation: LinearParameterisation, data: Observations) -> Observations:
+def _checked(parameterisation: Parameterisation, data: Observations) -> Observations:
     if data.steps == 0 or 0 in data.batch_shape:
         raise DataError(f"y has shape {tuple(data.y.shape)}, so there is nothing in it.")
     if parameterisation.steps not in (None, data.steps):
@@ -207,7 +203,7 @@ def _checked(parameterisation: LinearParameterisation, data: Observations) -> Ob
     return data
 
 
-def widths(parameterisation: LinearParameterisation) -> dict[str, int]:
+def widths(parameterisation: Parameterisation) -> dict[str, int]:
     return {
         "y": parameterisation.observed,
         "u": parameterisation.state_inputs,
@@ -216,7 +212,7 @@ def widths(parameterisation: LinearParameterisation) -> dict[str, int]:
 
 
 def read_inputs(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     like: Tensor,
     steps: int,
     u: Any,

@@ -11,15 +11,12 @@ come near it, so only `Constraints.with_circle` has it.
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, coupled_states, isolated_states
-
-if TYPE_CHECKING:
-    from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.parameter_map import ParameterMap
 
 ACTIVE = 1e-9
 """A wall this close counts as reached."""
@@ -31,12 +28,14 @@ _ROUNDS = 20
 class Constraints:
     """The walls of one layout. Values have shape (batch, parameters) throughout."""
 
-    def __init__(self, parameterisation: "LinearParameterisation") -> None:
+    def __init__(self, parameterisation: ParameterMap) -> None:
         self.parameterisation = parameterisation
         A = parameterisation.declared["A"]
         radius = A.options.spectral_radius or {}
         self.exact = "exactly" in radius
-        self.radius = next(iter(radius.values()), None) if A.pattern.names else None
+        self.radius = (
+            next(iter(radius.values()), None) if "A" in parameterisation.estimated else None
+        )
         # The eigenvalue of an isolated state is its own entry, which is boxed already.
         self.cyclic = [] if self.radius is None else (~isolated_states(A)).nonzero()[0].tolist()
         self.circle: list[int] = []  # the stationary states whose roots these walls hold
@@ -129,19 +128,17 @@ class Constraints:
             eigenvalues, vectors = torch.linalg.eigh(block * size[..., None] * size[:, None])
             directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
             directions[..., at] = (vectors * size[..., None]).mT
-            gradients = self._bilinear(name, directions, directions)
+            gradients = self._bilinear(name, directions, directions, values)
             # A direction that has no variance whatever the values is no wall.
             null = (gradients.abs() <= 1e-12 * gradients.abs().amax(1, keepdim=True)).all(2)
             yield -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -gradients
         for name, entry, lower, upper in parameterisation.limits:
-            terms = parameterisation.terms[name]
-            gradient = values.new_zeros(parameterisation.size).index_add(
-                0, terms.parameter, terms.weight.to(values) * (terms.entry == entry)
-            )
+            own = (parameterisation.dependence[name].entry == entry).to(values)
+            gradient = parameterisation.pullback(name, own.expand(len(values), 1, -1), values)[:, 0]
             found = parameterisation.matrix(name, values).flatten(1)[:, entry : entry + 1]
             for sign, bound in ((-1, lower), (1, upper)):
                 if abs(bound) < torch.inf:
-                    size = (values.abs() @ gradient.abs())[:, None] + abs(bound)
+                    size = (values * gradient).abs().sum(1, keepdim=True) + abs(bound)
                     size = torch.where(size > 0, size, 1)
                     yield sign * (found - bound) / size, (sign * gradient / size)[:, None]
         if self.circle:
@@ -162,7 +159,9 @@ class Constraints:
             left[:, at[:, None], at] = torch.linalg.inv_ex(vectors).inverse.nan_to_num(0, 0, 0)
         order = eigenvalues.abs().argsort(dim=1, descending=True, stable=True)
         roots = eigenvalues.take_along_dim(order, 1) / radius
-        moves = self._bilinear("A", left, right).take_along_dim(order[..., None], 1) / radius
+        moves = (
+            self._bilinear("A", left, right, values).take_along_dim(order[..., None], 1) / radius
+        )
         violation = roots.abs() - 1
         gradients = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
         if len(states) > 1:
@@ -174,13 +173,10 @@ class Constraints:
             )
         return violation.to(values), gradients.to(values)
 
-    def _bilinear(self, name: str, left: Tensor, right: Tensor) -> Tensor:
+    def _bilinear(self, name: str, left: Tensor, right: Tensor, values: Tensor) -> Tensor:
         """The gradient in the parameters of left' M right, for each row of `left` and `right`."""
-        terms = self.parameterisation.terms[name]
-        each = left[..., terms.row] * right[..., terms.column] * terms.weight.to(left)
-        return each.new_zeros(*each.shape[:2], self.parameterisation.size).index_add(
-            2, terms.parameter, each
-        )
+        row, column, _, _ = self.parameterisation.dependence[name]
+        return self.parameterisation.pullback(name, left[..., row] * right[..., column], values)
 
 
 def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:

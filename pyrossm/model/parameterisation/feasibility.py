@@ -11,7 +11,7 @@ from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import ldl
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.parameterisation.domains import is_semi_definite
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.declaration import fit_shape
 from pyrossm.model.spec.expressions import as_number, format_linear
 from pyrossm.model.spec.literals import COVARIANCES, as_array
@@ -23,7 +23,7 @@ _INSIDE = 1e-12  # a root must be this far inside the unit circle
 _ROUNDS, _DRAWS = 60, 256
 
 
-def check_declaration(parameterisation: LinearParameterisation) -> None:
+def check_declaration(parameterisation: Parameterisation) -> None:
     """Refuse what no choice of the parameters could mend."""
     A, Q = parameterisation.declared["A"], parameterisation.declared["Q"]
     for state in parameterisation.diffuse:
@@ -55,7 +55,7 @@ def check_declaration(parameterisation: LinearParameterisation) -> None:
         raise ModelError(f"P0 cannot be `stationary`: A's spectral radius is exactly {exactly:g}.")
 
 
-def initial_values(parameterisation: LinearParameterisation) -> tuple[Tensor, Tensor]:
+def initial_values(parameterisation: Parameterisation) -> tuple[Tensor, Tensor]:
     """Values for a model that has seen no data, and the mask of those that `init` gave."""
     neutral = neutral_values(parameterisation)
     inits = {name: d.options.init for name, d in parameterisation.declared.items()}
@@ -72,7 +72,7 @@ def initial_values(parameterisation: LinearParameterisation) -> tuple[Tensor, Te
 
 
 def _check_stationary_start(
-    parameterisation: LinearParameterisation, values: Tensor, given: Tensor
+    parameterisation: Parameterisation, values: Tensor, given: Tensor
 ) -> None:
     if not _unstable(parameterisation, values[None]).any():
         return
@@ -92,7 +92,7 @@ def _check_stationary_start(
     )
 
 
-def neutral_values(parameterisation: LinearParameterisation) -> Tensor:
+def neutral_values(parameterisation: Parameterisation) -> Tensor:
     """Unit variances, half the identity for A, distinct loadings, and zero for the rest."""
     targets = {}
     for name in parameterisation.estimated:
@@ -104,12 +104,12 @@ def neutral_values(parameterisation: LinearParameterisation) -> Tensor:
             targets[name] = 1 / (1 + (rows - columns).abs().double())
         else:
             targets[name] = torch.full(shape, float(name == "R"), dtype=torch.float64)
-    like = parameterisation.fixed["A"]
+    like = parameterisation.like
     targets = {name: target.to(like) for name, target in targets.items()}
-    return parameterisation.project(targets, like.new_zeros(parameterisation.size))[0]
+    return parameterisation.nearest(targets, like.new_zeros(parameterisation.size))[0]
 
 
-def _init(parameterisation: LinearParameterisation, name: str, init: Any) -> Tensor:
+def _init(parameterisation: Parameterisation, name: str, init: Any) -> Tensor:
     declared = parameterisation.declared[name]
     number = as_number(init)
     if number is None:
@@ -127,9 +127,7 @@ def _init(parameterisation: LinearParameterisation, name: str, init: Any) -> Ten
     return torch.from_numpy(target)
 
 
-def read_matrix(
-    parameterisation: LinearParameterisation, name: str, given: Any, what: str
-) -> Tensor:
+def read_matrix(parameterisation: Parameterisation, name: str, given: Any, what: str) -> Tensor:
     """Numbers given for a matrix, as a target of shape (..., *stored shape)."""
     if name not in MATRICES:
         raise ModelError(f"There is no matrix `{name}`. {suggest(name, MATRICES)}")
@@ -148,13 +146,13 @@ def read_matrix(
 
 
 def match(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     targets: Mapping[str, Tensor],
     values: Tensor,
     source: str,
 ) -> tuple[Tensor, Tensor]:
     """The values that give exactly these matrices, or an error naming the entry that cannot be."""
-    values, moved = parameterisation.project(targets, values)
+    values, moved = parameterisation.nearest(targets, values)
     for name, target in targets.items():
         declared = parameterisation.declared[name]
         computed = (name == "P0" and parameterisation.stationary) or (
@@ -174,9 +172,7 @@ def match(
     return values, moved
 
 
-def make_feasible(
-    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
-) -> Tensor:
+def make_feasible(parameterisation: Parameterisation, values: Tensor, movable: Tensor) -> Tensor:
     """Bring guessed values (batch, size) inside every constraint, as far as `movable` allows.
 
     They end a little inside their bounds, since a start on an edge may never leave it.
@@ -196,14 +192,12 @@ def make_feasible(
     return values
 
 
-def _made_definite(
-    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
-) -> Tensor:
+def _made_definite(parameterisation: Parameterisation, values: Tensor, movable: Tensor) -> Tensor:
     """Shrink a pattern's covariances and grow its variances until it is semi-definite."""
     lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
     factor, terms = (
         torch.ones_like(lower),
-        [parameterisation.terms[name] for name in dict(parameterisation.patterned)],
+        [parameterisation.dependence[name] for name in dict(parameterisation.patterned)],
     )
     for on_diagonal, multiple in ((False, 0.7), (True, 1.3)):
         for own in terms:
@@ -216,13 +210,11 @@ def _made_definite(
     return values
 
 
-def _made_stationary(
-    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
-) -> Tensor:
+def _made_stationary(parameterisation: Parameterisation, values: Tensor, movable: Tensor) -> Tensor:
     """Shrink A until it is stable: towards zero, or failing that towards its most stable value."""
     if not (unstable := _unstable(parameterisation, values)).any():
         return values
-    in_A = torch.zeros_like(movable).index_fill(1, parameterisation.terms["A"].parameter, True)
+    in_A = torch.zeros_like(movable).index_fill(1, parameterisation.dependence["A"].parameter, True)
     movable = movable & in_A
     centre = torch.zeros_like(values).clamp(
         parameterisation.lower.to(values), parameterisation.upper.to(values)
@@ -242,9 +234,7 @@ def _made_stationary(
     return torch.where(movable & unstable[:, None], centre, values)
 
 
-def _most_stable(
-    parameterisation: LinearParameterisation, values: Tensor, movable: Tensor
-) -> Tensor:
+def _most_stable(parameterisation: Parameterisation, values: Tensor, movable: Tensor) -> Tensor:
     """Values (size,) with a spectral radius well below 1, or the least that was found.
 
     The radius is neither smooth nor convex, so this is a seeded random search: the cross-entropy
@@ -271,20 +261,20 @@ def _most_stable(
     return values
 
 
-def _stationary_radius(parameterisation: LinearParameterisation, values: Tensor) -> Tensor:
+def _stationary_radius(parameterisation: Parameterisation, values: Tensor) -> Tensor:
     at = list(parameterisation.stationary)
     return (
         torch.linalg.eigvals(parameterisation.matrix("A", values)[:, 0, at][:, :, at]).abs().amax(1)
     )
 
 
-def _unstable(parameterisation: LinearParameterisation, values: Tensor) -> Tensor:
+def _unstable(parameterisation: Parameterisation, values: Tensor) -> Tensor:
     if not parameterisation.stationary or "A" not in parameterisation.estimated:
         return values.new_zeros(len(values), dtype=torch.bool)
     return _stationary_radius(parameterisation, values.double().nan_to_num(0, 0, 0)) > 1 - _INSIDE
 
 
-def _singular(parameterisation: LinearParameterisation, values: Tensor) -> Tensor:
+def _singular(parameterisation: Parameterisation, values: Tensor) -> Tensor:
     out = values.new_zeros(len(values), dtype=torch.bool)
     for name, rows in parameterisation.patterned:
         if len(rows) > 1:
@@ -293,7 +283,7 @@ def _singular(parameterisation: LinearParameterisation, values: Tensor) -> Tenso
     return out
 
 
-def check_values(parameterisation: LinearParameterisation, values: Tensor) -> None:
+def check_values(parameterisation: Parameterisation, values: Tensor) -> None:
     """Raise a ModelError that names the first constraint which `values` (..., size) break."""
     values = values.detach().reshape(values.shape[:-1].numel(), parameterisation.size)
     outside = ~(
@@ -315,7 +305,7 @@ def check_values(parameterisation: LinearParameterisation, values: Tensor) -> No
         raise ModelError(f"No values were found that keep the entries of {names} within bounds.")
 
 
-def _check_covariance(parameterisation: LinearParameterisation, name: str, values: Tensor) -> None:
+def _check_covariance(parameterisation: Parameterisation, name: str, values: Tensor) -> None:
     declared, matrix = (
         parameterisation.declared[name],
         parameterisation.matrix(name, values).detach(),
@@ -333,7 +323,7 @@ def _check_covariance(parameterisation: LinearParameterisation, name: str, value
         )
 
 
-def _check_eigenvalues(parameterisation: LinearParameterisation, A: Tensor) -> None:
+def _check_eigenvalues(parameterisation: Parameterisation, A: Tensor) -> None:
     radius = torch.linalg.eigvals(A).abs().amax(-1)
     for kind, size in (parameterisation.declared["A"].options.spectral_radius or {}).items():
         gap = (radius - size).abs() if kind == "exactly" else radius - size

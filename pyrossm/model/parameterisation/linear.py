@@ -1,6 +1,10 @@
-"""The whole declaration as one linear map from a vector of parameters to the matrices."""
+"""The linear parameterisation: every matrix is a known part plus a sparse design times the values.
 
-import copy
+This is the form vec(M) = f + D m of Holmes (2013, Derivation of an EM algorithm for constrained and
+unconstrained multivariate autoregressive state-space models), with one vector for all matrices so
+that they can share names. The design is held as `Terms`, and is read only within `model`.
+"""
+
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,12 +14,12 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
-from pyrossm.kalman import System, lyapunov
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.types import MATRICES, Block
-from pyrossm.model.options import require_float64
 from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.grouping import components, group_parameters
+from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.parameter_map import Dependence
 from pyrossm.model.spec.declaration import Declared, declare
 
 
@@ -28,26 +32,20 @@ class Terms(NamedTuple):
     parameter: Tensor
     weight: Tensor
 
+    def dependence(self) -> Dependence:
+        return Dependence(self.row, self.column, self.entry, self.parameter)
+
 
 def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[str, tuple[int, ...]]:
     shapes = [(n, n), (n, state_inputs), (n,), (n, n), (N, n), (N, obs_inputs), (N,), (N, N)]
     return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
 
 
-class LinearParameterisation:
+class LinearParameterisation(Parameterisation):
     """Every matrix as `fixed + design @ values`. It never changes, so models share it.
 
-    `values` always has shape (..., size), with parameters on their natural scale in the order of
-    `names`. The literal of m0 may be None, for the stationary mean where P0 is stationary and
-    zero elsewhere.
-
-    Attributes:
-        diffuse, stationary: the states whose P0 is declared so.
-        stationary_mean: those of the stationary states whose m0 is (I - A)^-1 drift.
-        drifting_start: whether that mean can be other than zero.
-        restart: the blocks of diffuse states whose A is estimated or has a root off the unit
-            circle; see `kalman.restart`.
-        derived: which of m0 and P0 follow from estimated entries of other matrices.
+    The literal of m0 may be None, for the stationary mean where P0 is stationary and zero
+    elsewhere. Attributes are described in `ParameterMap` and `Parameterisation`.
     """
 
     def __init__(
@@ -88,16 +86,14 @@ class LinearParameterisation:
         position = np.argsort(grouping.order)
         self.reading_order: list[int] = position.tolist()  # matrix by matrix, row by row
         self.terms = {name: _terms(d, position[ids[name]]) for name, d in self.declared.items()}
+        self.dependence = {name: terms.dependence() for name, terms in self.terms.items()}
         self.fixed = {name: declared.fixed for name, declared in self.declared.items()}
         nothing = torch.zeros(0, dtype=torch.float64)
         self.lower = torch.cat([nothing, *(group.domain.lower for group in self.groups)])
         self.upper = torch.cat([nothing, *(group.domain.upper for group in self.groups)])
         self._runs = {name: run for name in self.estimated if (run := self._run(name))}
         self.constraints = Constraints(self)
-        self._converted: dict[tuple[torch.dtype, torch.device], LinearParameterisation] = {}
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "LinearParameterisation":
-        return self
+        self._converted = {}
 
     def _stationary_mean(self) -> tuple[int, ...]:
         m0 = self.declared["m0"]
@@ -154,37 +150,21 @@ class LinearParameterisation:
             raise ModelError(f"The per-series matrices differ in their batch shapes: {shapes}.")
         return next(iter(found.values()), ())
 
-    def to(self, dtype: torch.dtype, device: torch.device) -> "LinearParameterisation":
-        """This layout with its tensors converted, always from the float64 originals."""
-        if (dtype, device) not in self._converted:
-            self._converted[dtype, device] = self._convert(dtype, device)
-        return self._converted[dtype, device]
-
-    @torch.inference_mode(False)  # the result is kept, and may later meet autograd
-    def _convert(self, dtype: torch.dtype, device: torch.device) -> "LinearParameterisation":
-        require_float64(device)
-        other = copy.copy(self)
-        other.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
-        other.terms = {
+    def _tensors_to(self, dtype: torch.dtype, device: torch.device) -> None:
+        self.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
+        self.terms = {
             name: Terms._make(part.to(device) for part in terms)._replace(
                 weight=torch.from_numpy(self.declared[name].pattern.weight).to(device, dtype)
             )
             for name, terms in self.terms.items()
         }
-        other.constraints = Constraints(other)
-        return other
+        self.dependence = {name: terms.dependence() for name, terms in self.terms.items()}
 
-    def natural(self, coordinates: Tensor) -> Tensor:
-        """The values at the given coordinates; see `domains`."""
-        parts = [group.domain.natural(coordinates[..., group.at]) for group in self.groups]
-        return torch.cat(parts, -1) if parts else coordinates
-
-    def coordinates(self, values: Tensor) -> Tensor:
-        parts = [group.domain.coordinates(values[..., group.at]) for group in self.groups]
-        return torch.cat(parts, -1) if parts else values
+    def redeclared(self, literals: Mapping[str, Any]) -> "LinearParameterisation":
+        current = {name: declared.options for name, declared in self.declared.items()}
+        return LinearParameterisation(self.shapes, {**current, **literals}, self.initial_time)
 
     def matrix(self, name: str, values: Tensor) -> Tensor:
-        """One matrix as stored, (*batch, t, *shape), without any stationary block."""
         fixed = self.fixed[name]
         if name not in self.estimated:
             return fixed
@@ -199,82 +179,23 @@ class LinearParameterisation:
         flat = fixed.reshape(-1).expand(*batch, -1).index_add(-1, terms.entry, each)
         return flat.reshape(*batch, *fixed.shape[1:])
 
-    def system(self, values: Tensor, series: Tensor | None = None) -> System:
-        """The matrices at `values`, each with its batch dimensions or a single one of size 1.
+    def jacobian(self, name: str, values: Tensor) -> Tensor:
+        return self.terms[name].weight
 
-        `series` is for a flat batch of values: which series' known matrices each member uses.
-        """
-        parts = {name: self.matrix(name, values) for name in MATRICES}
-        if series is not None and self.batch_shape:
-            for name, declared in self.declared.items():
-                if declared.batch_shape:
-                    parts[name] = parts[name].flatten(0, len(self.batch_shape) - 1)[series]
-        m0, P0 = parts.pop("m0")[..., 0, :], parts.pop("P0")[..., 0, :, :]
-        if self.drifting_start:
-            m0 = m0 + self.initial_mean(parts["A"][..., 0, :, :], parts["drift"][..., 0, :])
-        if self.stationary:
-            P0 = P0 + self.on_stationary_block(parts["A"][..., 0, :, :], parts["Q"][..., 0, :, :])
-        start = {
-            "initial_time": self.initial_time,
-            "diffuse": self.diffuse,
-            "restart": self.restart,
-        }
-        return System(**parts, m0=m0, P0=P0, **start)  # type: ignore[arg-type]
+    def parameter_scales(self, name: str, sizes: Tensor) -> Tensor:
+        return sizes / self.terms[name].weight.abs()
 
-    def initial_mean(self, A: Tensor, drift: Tensor) -> Tensor:
-        """The part (..., n) of m0 that is declared `stationary`, and zero elsewhere."""
-        return self.equilibrium(A, drift) * self.mask(self.stationary_mean, A)
+    def solve_entries(self, name: str, targets: Tensor) -> Tensor:
+        terms = self.terms[name]
+        return (targets - self.fixed[name].flatten()[terms.entry]) / terms.weight
 
-    def equilibrium(self, A: Tensor, push: Tensor) -> Tensor:
-        """The solution of x = A x + push on the stationary states, and zero elsewhere."""
-        inside = self.mask(self.stationary, A)
-        matrix = torch.diag(torch.ones_like(inside)) - A * inside * inside[:, None]
-        # An inverse, since `solve` misreads some batches of vectors. A unit root gives inf or NaN.
-        return (torch.linalg.inv_ex(matrix).inverse @ (push * inside)[..., None])[..., 0]
+    def sole_parameter(self, name: str) -> int | None:
+        terms, own = self.terms[name], self.parameters_of(name)
+        if len(own) != 1 or (terms.weight != 1).any():
+            return None
+        return None if self.fixed[name].flatten()[terms.entry].any() else int(own)
 
-    def mask(self, states: tuple[int, ...], like: Tensor) -> Tensor:
-        """A vector (n,) that is 1 at these states and 0 at the others."""
-        return like.new_tensor([k in states for k in range(self.states)])
-
-    def on_stationary_block(self, A: Tensor, Q: Tensor) -> Tensor:
-        """The solution of P = A P A' + Q on the stationary states, and zero elsewhere."""
-        if len(self.stationary) < self.states:
-            inside = self.mask(self.stationary, A)
-            A, Q = A * inside * inside[:, None], Q * inside * inside[:, None]
-        return lyapunov(*torch.broadcast_tensors(A, Q))
-
-    def matrices(self, values: Tensor) -> dict[str, Tensor]:
-        """The matrices as users see them: (*batch, *shape), or (*batch, T, *shape) if timed.
-
-        B and D are left out when there are no inputs. A diffuse state's row of P0 is zero.
-        """
-        system = self.system(values)
-        batch = torch.broadcast_shapes(values.shape[:-1], self.batch_shape)
-        out = {}
-        for name, declared in self.declared.items():
-            if 0 in declared.shape:
-                continue
-            value = getattr(system, name)
-            value = torch.diag_embed(value) if declared.diagonal_only else value
-            rank = len(declared.shape) + declared.time_varying
-            if not declared.time_varying and name not in ("m0", "P0"):
-                value = value.squeeze(-rank - 1)
-            shape = value.shape[-rank:]
-            value = value.expand(*batch, *shape) if batch else value.reshape(shape)
-            shared = name not in self.estimated and not declared.diagonal_only
-            out[name] = value.clone() if shared else value
-        return out
-
-    def parameters_of(self, name: str) -> Tensor:
-        """The positions in `values` of the parameters that the matrix `name` uses."""
-        return self.terms[name].parameter.unique()
-
-    def project(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
-        """The values whose matrices are nearest to `targets` by least squares, bounds aside.
-
-        A target has shape (..., *stored shape), with NaN for an entry that is left open. Returns
-        the values, which stay as given where no target speaks, and the mask of those that moved.
-        """
+    def nearest(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
         targets = {name: target for name, target in targets.items() if name in self.estimated}
         ranks = {name: len(self.declared[name].stored_shape) for name in targets}
         batch = torch.broadcast_shapes(

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from pyrossm.kalman import Statistics, Sums, System
-from pyrossm.model.parameterisation.domains import Box, SemiDefinite, Variances
+from pyrossm.kalman.linalg import diagonal
+from pyrossm.model.parameterisation.domains import SemiDefinite, Variances
 from pyrossm.model.parameterisation.grouping import block_labels
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.linear import LinearParameterisation, Terms
 from pyrossm.model.parameterisation.normal_equations import Form, NormalEquations
+from pyrossm.model.parameterisation.parameter_map import Dependence
 
 
 class Regression(NamedTuple):
@@ -25,6 +28,10 @@ class Regression(NamedTuple):
 
     def sums(self, statistics: Statistics) -> Sums:
         return getattr(statistics, self.field)
+
+    def dependence(self) -> Dependence:
+        """Which entries of M depend on which parameters."""
+        return self.coefficients.dependence()
 
 
 _PARTS = (
@@ -42,10 +49,8 @@ class Regressions:
         self.all = [_regression(parameterisation, *parts) for parts in _PARTS]
         self.with_coefficients = [r for r in self.all if len(r.coefficients.row)]
         self.with_noise = [r for r in self.all if r.noise in parameterisation.estimated]
-        self.unfactored = max(
-            (g.at.stop for g in parameterisation.groups if type(g.domain) is Box), default=0
-        )
-        like = parameterisation.fixed["A"]
+        self.unfactored = parameterisation.unfactored
+        like = parameterisation.like
         self.in_noise = like.new_zeros(parameterisation.size, dtype=torch.bool)
         self.multiplicity = like.new_zeros(len(self.all), parameterisation.size)
         for row, regression in zip(self.multiplicity, self.all, strict=True):
@@ -95,7 +100,7 @@ class Regressions:
             block = np.zeros_like(block)
         return Form(row, column, parameter, weight, block[row], size, columns or size)
 
-    def collect(
+    def _collect(
         self, terms: Terms, matrix: Tensor, out: Tensor, weight: Tensor | None = None
     ) -> Tensor:
         """Add design' vec(matrix) to `out` (batch, size)."""
@@ -103,6 +108,30 @@ class Regressions:
         return out.index_add_(
             1, terms.parameter, each * (terms.weight if weight is None else weight)
         )
+
+    def add_gradient(self, regression: Regression, gradient: Tensor, out: Tensor) -> None:
+        """Add a gradient (batch, rows, columns) in M to `out` (batch, size)."""
+        self._collect(regression.coefficients, gradient, out)
+
+    def add_squares(self, regression: Regression, squares: Tensor, out: Tensor) -> None:
+        """Add to `out` (batch, size) each covariance parameter's share of the summed residual
+        products, of which the M-step takes the mean."""
+        self._collect(self.parameterisation.terms[regression.noise], squares, out, regression.dual)
+
+    def information(self, statistics: Statistics) -> Tensor:
+        """About the diagonal (batch, size) of the Fisher information."""
+        value = statistics.log_likelihood
+        out = value.new_zeros(len(value), self.parameterisation.size)
+        for regression in self.all:
+            sums = regression.sums(statistics)
+            left = sums.precision if sums.precision.ndim == 2 else diagonal(sums.precision)
+            for terms, right in (
+                (regression.coefficients, diagonal(sums.gram)),
+                (self.parameterisation.terms[regression.noise], left / 2),
+            ):
+                products = left[:, terms.row] * right[:, terms.column] * terms.weight.square()
+                out.index_add_(1, terms.parameter, products / sums.count.clamp(min=1)[:, None])
+        return out
 
     def coefficient_change(self, regression: Regression, step: Tensor) -> Tensor:
         """The change in M (batch, rows, columns) that a step in the parameters makes."""
@@ -118,10 +147,10 @@ class Regressions:
             len(statistics.log_likelihood), parameterisation.size
         )
         for regression in self.with_coefficients:
-            self.collect(regression.coefficients, regression.sums(statistics).score, out)
+            self._collect(regression.coefficients, regression.sums(statistics).score, out)
         for regression in self.with_noise:
             sums = regression.sums(statistics)
-            self.collect(
+            self._collect(
                 parameterisation.terms[regression.noise], (sums.outer - sums.precision) / 2, out
             )
         if not parameterisation.stationary:
@@ -140,8 +169,8 @@ class Regressions:
             A.mT, gradient * parameterisation.mask(parameterisation.stationary_mean, A)
         )
         mean = parameterisation.equilibrium(A, system.drift[:, 0])
-        self.collect(parameterisation.terms["drift"], adjoint, out)
-        self.collect(parameterisation.terms["A"], adjoint[:, :, None] * mean[:, None], out)
+        self._collect(parameterisation.terms["drift"], adjoint, out)
+        self._collect(parameterisation.terms["A"], adjoint[:, :, None] * mean[:, None], out)
 
     def _through_stationary(self, gradients: Tensor, A: Tensor, P0: Tensor) -> Tensor:
         """Gradients (k, batch, n, n) in a stationary P0, as ones in the parameters of A and Q.
@@ -151,8 +180,8 @@ class Regressions:
         terms, lead = self.parameterisation.terms, gradients.shape[:2]
         out = gradients.new_zeros(lead.numel(), self.parameterisation.size)
         adjoint = self.parameterisation.on_stationary_block(A.mT, gradients)
-        self.collect(terms["Q"], adjoint.flatten(0, 1), out)
-        self.collect(terms["A"], (adjoint @ (2 * A @ P0)).flatten(0, 1), out)
+        self._collect(terms["Q"], adjoint.flatten(0, 1), out)
+        self._collect(terms["A"], (adjoint @ (2 * A @ P0)).flatten(0, 1), out)
         return out.unflatten(0, lead)
 
     def precision(self, statistics: Statistics) -> Tensor:
@@ -162,7 +191,7 @@ class Regressions:
         )
         for regression in self.with_noise:
             terms = self.parameterisation.terms[regression.noise]
-            self.collect(terms, regression.sums(statistics).precision, out)
+            self._collect(terms, regression.sums(statistics).precision, out)
         return out
 
     def freedom(self, statistics: Statistics) -> Tensor:
@@ -171,7 +200,9 @@ class Regressions:
 
 
 @lru_cache(maxsize=8)
-def regressions(parameterisation: LinearParameterisation) -> Regressions:
+def regressions(parameterisation: Parameterisation) -> Regressions:
+    """They exist only where the matrices are linear in the parameters."""
+    assert isinstance(parameterisation, LinearParameterisation)
     return Regressions(parameterisation)
 
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors.region import Region
 
 _KNEE = 0.7  # points with a smaller gauge stay where they are
@@ -98,7 +98,7 @@ def _radius(region: Region, values: Tensor) -> Tensor:
     return torch.cat(gauges, 1).amax(1)
 
 
-def _correlation(parameterisation: LinearParameterisation, name: str, values: Tensor) -> Tensor:
+def _correlation(parameterisation: Parameterisation, name: str, values: Tensor) -> Tensor:
     rows = np.concatenate([rows for own, rows in parameterisation.patterned if own == name])
     S = parameterisation.matrix(name, values)[:, 0, rows][:, :, rows]
     size = S.diagonal(dim1=1, dim2=2).rsqrt()
@@ -111,7 +111,10 @@ def _powers_of_A(region: Region) -> Tensor | None:
     """c A, made similar by diag(c^h), has entry (i, j) times c^(1 + h_i - h_j). The known entries
     must keep their value, and the entries of one parameter must share a power."""
     parameterisation, n = region.parameterisation, region.parameterisation.states
-    terms, fixed = parameterisation.terms["A"], parameterisation.fixed["A"][0, 0].detach().numpy()
+    terms, fixed = (
+        parameterisation.dependence["A"],
+        parameterisation.fixed["A"][0, 0].detach().numpy(),
+    )
     inside = np.zeros((n, n), bool)
     for states, _ in region.radii:
         inside[np.ix_(states, states)] = True
@@ -131,10 +134,13 @@ def _powers_of_A(region: Region) -> Tensor | None:
     return powers
 
 
-def _powers_of_covariance(parameterisation: LinearParameterisation, name: str) -> Tensor | None:
+def _powers_of_covariance(parameterisation: Parameterisation, name: str) -> Tensor | None:
     """The off-diagonal entries must be wholly estimated, and by parameters of their own."""
     rows = np.concatenate([rows for own, rows in parameterisation.patterned if own == name])
-    terms, fixed = parameterisation.terms[name], parameterisation.fixed[name][0, 0, rows][:, rows]
+    terms, fixed = (
+        parameterisation.dependence[name],
+        parameterisation.fixed[name][0, 0, rows][:, rows],
+    )
     here = torch.from_numpy(np.isin(terms.row, rows))
     powers = torch.zeros(parameterisation.size, dtype=torch.float64)
     powers[terms.parameter[here & (terms.row != terms.column)]] = 1

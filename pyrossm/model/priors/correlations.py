@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm.kalman.linalg import identity
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class Full:
@@ -86,7 +86,7 @@ class Equal:
 Block = Full | Equal
 
 
-def correlated_blocks(parameterisation: LinearParameterisation) -> list[Block]:
+def correlated_blocks(parameterisation: Parameterisation) -> list[Block]:
     return [
         Full(at, domain) if isinstance(domain, SemiDefinite) else Equal(at, domain)
         for _, _, at, domain in parameterisation.groups

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors.bijectors import Bijector, bijectors
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.region import Region
@@ -33,7 +33,7 @@ class Priors:
     """The laws of some or all parameters, by position. It never changes, so models share it."""
 
     def __init__(
-        self, parameterisation: LinearParameterisation, scalar_priors: Mapping[int, ScalarPrior]
+        self, parameterisation: Parameterisation, scalar_priors: Mapping[int, ScalarPrior]
     ) -> None:
         self.parameterisation, self.given, self.region = (
             parameterisation,

@@ -12,13 +12,13 @@ import numpy as np
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.scalar_priors import ScalarPrior, checked, from_distribution, parse
 from pyrossm.model.spec.literals import COVARIANCES, Matrix
 
 
-def read_priors(parameterisation: LinearParameterisation) -> dict[int, ScalarPrior]:
+def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
     """The declared laws by position in `parameterisation.names`, or a ModelError that says what is wrong."""
     scalar_priors: dict[int, ScalarPrior] = {}
     for name in parameterisation.estimated:
@@ -34,7 +34,7 @@ def read_priors(parameterisation: LinearParameterisation) -> dict[int, ScalarPri
 
 
 def with_text_priors(
-    parameterisation: LinearParameterisation, scalar_priors: Mapping[int, ScalarPrior], name: str
+    parameterisation: Parameterisation, scalar_priors: Mapping[int, ScalarPrior], name: str
 ) -> Matrix:
     """A matrix's declaration with these laws, and with text in place of any distribution."""
     options = parameterisation.declared[name].options
@@ -52,7 +52,7 @@ def _freed(entries: Any) -> Any:
 
 
 def _texts(
-    parameterisation: LinearParameterisation, scalar_priors: Mapping[int, ScalarPrior], name: str
+    parameterisation: Parameterisation, scalar_priors: Mapping[int, ScalarPrior], name: str
 ) -> Any:
     """The `prior` option, as text, that gives a matrix these laws again. None if it has none."""
     mine = parameterisation.parameters_of(name).tolist() if scalar_priors else []
@@ -69,11 +69,11 @@ def _texts(
 
 
 class _Reader:
-    def __init__(self, parameterisation: LinearParameterisation, name: str) -> None:
+    def __init__(self, parameterisation: Parameterisation, name: str) -> None:
         self.parameterisation, self.name, self.terms = (
             parameterisation,
             name,
-            parameterisation.terms[name],
+            parameterisation.dependence[name],
         )
         mine = parameterisation.parameters_of(name).tolist()
         self.positions = {parameterisation.names[k]: k for k in mine}
@@ -145,7 +145,7 @@ class _Reader:
     def _entry_by_entry(self, scalar_prior: ScalarPrior) -> Iterator[tuple[int, ScalarPrior]]:
         """A batch of distributions has the matrix's shape, or that of its diagonal."""
         shape, found = self.parameterisation.shapes[self.name], scalar_prior.arguments[0].shape
-        row, column, parameter = (self.terms[k].numpy() for k in (0, 1, 3))
+        row, column, parameter = self.terms.arrays()
         diagonal = self.name in COVARIANCES or shape[1:] == (1,) or (row == column).all()
         by_row = found == shape[:1] and (diagonal or len(shape) == 1)
         try:

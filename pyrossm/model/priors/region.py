@@ -8,13 +8,13 @@ from torch import Tensor
 
 from pyrossm.model.parameterisation.domains import is_semi_definite
 from pyrossm.model.parameterisation.grouping import isolated_states
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class Region:
     """`constrained` lists the parameters that something other than their bounds restricts."""
 
-    def __init__(self, parameterisation: LinearParameterisation) -> None:
+    def __init__(self, parameterisation: Parameterisation) -> None:
         self.parameterisation = parameterisation
         self.radii: list[tuple[list[int], float]] = []
         self.reasons: list[str] = []
@@ -33,21 +33,21 @@ class Region:
         for name, rows in parameterisation.patterned:
             self._constrain(
                 name,
-                np.isin(parameterisation.terms[name].row.cpu(), rows),
+                np.isin(parameterisation.dependence[name].row.cpu(), rows),
                 f"a semi-definite {name}",
             )
         for name, entry, _, _ in parameterisation.limits:
             self._constrain(
-                name, parameterisation.terms[name].entry == entry, f"the bounds of {name}"
+                name, parameterisation.dependence[name].entry == entry, f"the bounds of {name}"
             )
 
     def _constrain(self, name: str, terms: np.ndarray | Tensor, reason: str) -> None:
-        if mine := self.parameterisation.terms[name].parameter[terms].tolist():
+        if mine := self.parameterisation.dependence[name].parameter[terms].tolist():
             self.constrained = sorted({*self.constrained, *mine})
             self.reasons = list(dict.fromkeys([*self.reasons, reason]))
 
     def _radius(self, states: list[int], radius: float, reason: str) -> None:
-        terms = self.parameterisation.terms["A"]
+        terms = self.parameterisation.dependence["A"]
         if (among := np.isin(terms.row.cpu(), states) & np.isin(terms.column.cpu(), states)).any():
             self.radii.append((states, radius))
             self._constrain("A", among, reason)

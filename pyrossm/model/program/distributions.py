@@ -21,7 +21,7 @@ from pyrossm.kalman.devices import readable
 from pyrossm.kalman.linalg import identity, safe_sqrt
 from pyrossm.kalman.restart import restarted
 from pyrossm.model.data.observations import Observations, broadcast, flat_system, observe_beside
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program import provenance
 from pyrossm.model.program.replacement import Replaced, replaced_system
 
@@ -52,7 +52,7 @@ class _OnModel(TorchDistribution):
 
     def __init__(
         self,
-        parameterisation: LinearParameterisation,
+        parameterisation: Parameterisation,
         values: Tensor,
         data: Observations,
         engine: str = "auto",
@@ -208,7 +208,7 @@ class Emission(Marginal):
 
     def __init__(
         self,
-        parameterisation: LinearParameterisation,
+        parameterisation: Parameterisation,
         values: Tensor,
         data: Observations,
         path: Tensor,

@@ -16,7 +16,7 @@ from pyro.ops.provenance import (
 from torch import Tensor
 
 from pyrossm.kalman import Data, System
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import Matrix, PerSeries, TimeVarying
 
 Sources = dict[str, frozenset[str]]
@@ -33,7 +33,7 @@ def through(function: Callable[..., Any], system: System, data: Data, *options: 
 
 
 def of_matrices(
-    parameterisation: LinearParameterisation, pieces: Iterable[tuple[Any, Tensor]]
+    parameterisation: Parameterisation, pieces: Iterable[tuple[Any, Tensor]]
 ) -> Sources:
     """The sources of values made of (positions, piece), where later pieces overwrite earlier."""
     pieces = list(pieces)
@@ -51,7 +51,7 @@ def of_matrices(
     }
 
 
-def of_values(parameterisation: LinearParameterisation, values: Tensor) -> Sources:
+def of_values(parameterisation: Parameterisation, values: Tensor) -> Sources:
     return of_matrices(parameterisation, [(slice(None), values)])
 
 
@@ -69,7 +69,7 @@ def _extracted(literal: Any) -> tuple[Any, frozenset[str]]:
 
 
 def tracked(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     system: System,
     sources: Sources,
     given: Mapping[str, Any],

@@ -18,7 +18,7 @@ from pyrossm.kalman.devices import readable, unwrapped
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
 from pyrossm.kalman.types import MATRICES, Block
 from pyrossm.model.parameterisation.grouping import components
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program import provenance
 from pyrossm.model.spec.literals import COVARIANCES, TimeVarying, as_array
 
@@ -35,7 +35,7 @@ class Replaced(NamedTuple):
 
 
 def replaced_system(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     values: Tensor,
     steps: int,
     matrices: Mapping[str, Any],
@@ -82,7 +82,7 @@ def replaced_system(
     return found._replace(system=provenance.tracked(parameterisation, system, sources, given))
 
 
-def _diffuse_blocks(parameterisation: LinearParameterisation, A: Tensor) -> tuple[Block, ...]:
+def _diffuse_blocks(parameterisation: Parameterisation, A: Tensor) -> tuple[Block, ...]:
     """The diffuse states that A links, in blocks that restart as an estimated A's do."""
     n, nonzero = parameterisation.states, (A != 0).flatten(0, -3).any(0)
     # Only the pattern is read, so this may look beneath `vmap` and its like.
@@ -94,7 +94,7 @@ def _diffuse_blocks(parameterisation: LinearParameterisation, A: Tensor) -> tupl
 
 
 def _stored(
-    parameterisation: LinearParameterisation, name: str, matrix: Any, steps: int
+    parameterisation: Parameterisation, name: str, matrix: Any, steps: int
 ) -> tuple[Tensor, torch.Size]:
     """A user's matrix with the batch and time dimensions of a `System`, and its batch shape."""
     timed, initial = isinstance(matrix, TimeVarying), name in INITIAL
@@ -115,7 +115,7 @@ def _stored(
 
 
 def _checked(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     name: str,
     array: Tensor,
     like: Tensor,
@@ -175,7 +175,7 @@ def _is_covariance(S: Tensor, tolerance: float) -> Tensor:
 
 
 def _with_stationary_start(
-    parameterisation: LinearParameterisation,
+    parameterisation: Parameterisation,
     system: System,
     values: Tensor,
     given: Mapping[str, Tensor],

@@ -326,7 +326,10 @@ class _Call:
             mine = set(parameterisation.parameters_of(name).tolist())
             for other in (other for other in parameterisation.estimated if other not in given):
                 for k in mine.intersection(parameterisation.parameters_of(other).tolist()):
-                    terms, declared = parameterisation.terms[name], parameterisation.declared[name]
+                    terms, declared = (
+                        parameterisation.dependence[name],
+                        parameterisation.declared[name],
+                    )
                     entries, dims = terms.entry[terms.parameter == k], len(declared.stored_shape)
                     found, own = (
                         getattr(system, name).flatten(-dims)[..., entries]

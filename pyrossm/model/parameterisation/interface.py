@@ -1,0 +1,195 @@
+"""`Parameterisation`: all that the other layers may know of how parameters make a system.
+
+An implementation gives the attributes and the abstract methods, here and in `ParameterMap`. The
+coordinates, the stationary start and the conversions then follow from those. A stationary P0
+solves the Lyapunov equation P = A P A' + Q (Durbin and Koopman 2012, section 5.6.2).
+
+`linear.py` is the one implementation. What only it can offer, the closed-form M-step and its
+curvature, is in `regressions.py`.
+"""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyrossm.kalman import System, lyapunov
+from pyrossm.kalman.types import MATRICES, Block
+from pyrossm.model.options import require_float64
+from pyrossm.model.parameterisation.constraints import Constraints
+from pyrossm.model.parameterisation.domains import Box, Variances
+from pyrossm.model.parameterisation.grouping import Group
+from pyrossm.model.parameterisation.parameter_map import ParameterMap
+
+
+class Parameterisation(ParameterMap):
+    """It never changes, so models share it. Methods that vary it return another.
+
+    Attributes:
+        steps: the number of rows that the time-varying matrices cover, or None.
+        batch_shape: that of the matrices which are known for each series.
+        groups: runs of parameters with one domain each: boxes, then variances, then whole blocks.
+        constraints: the limits that those domains do not express.
+        reading_order: the parameters, matrix by matrix and row by row.
+        stationary_mean: those of the stationary states whose m0 is (I - A)^-1 drift.
+        drifting_start: whether that mean can be other than zero.
+        restart: the blocks of diffuse states whose A is estimated or has a root off the unit
+            circle; see `kalman.restart`.
+        derived: which of m0 and P0 follow from estimated entries of other matrices.
+    """
+
+    state_inputs: int
+    obs_inputs: int
+    initial_time: int
+    steps: int | None
+    batch_shape: tuple[int, ...]
+    groups: list[Group]
+    constraints: Constraints
+    reading_order: list[int]
+    stationary_mean: tuple[int, ...]
+    drifting_start: bool
+    restart: tuple[Block, ...]
+    derived: list[str]
+    _converted: dict[tuple[torch.dtype, torch.device], Self]
+
+    @abstractmethod
+    def redeclared(self, literals: Mapping[str, Any]) -> "Parameterisation":
+        """The same declaration with other literals for some known matrices."""
+
+    @abstractmethod
+    def _tensors_to(self, dtype: torch.dtype, device: torch.device) -> None:
+        """Convert the tensors of a fresh copy in place, always from the float64 originals."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    @property
+    def unfactored(self) -> int:
+        """How many of the first parameters are their own coordinates. The rest are covariances,
+        whose coordinates are Cholesky factors."""
+        return max((g.at.stop for g in self.groups if type(g.domain) is Box), default=0)
+
+    # ---- values and matrices
+
+    def natural(self, coordinates: Tensor) -> Tensor:
+        """The values at the given coordinates; see `domains`."""
+        parts = [group.domain.natural(coordinates[..., group.at]) for group in self.groups]
+        return torch.cat(parts, -1) if parts else coordinates
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        parts = [group.domain.coordinates(values[..., group.at]) for group in self.groups]
+        return torch.cat(parts, -1) if parts else values
+
+    def system(self, values: Tensor, series: Tensor | None = None) -> System:
+        """The matrices at `values`, each with its batch dimensions or a single one of size 1.
+
+        `series` is for a flat batch of values: which series' known matrices each member uses.
+        """
+        parts = {name: self.matrix(name, values) for name in MATRICES}
+        if series is not None and self.batch_shape:
+            for name, declared in self.declared.items():
+                if declared.batch_shape:
+                    parts[name] = parts[name].flatten(0, len(self.batch_shape) - 1)[series]
+        m0, P0 = parts.pop("m0")[..., 0, :], parts.pop("P0")[..., 0, :, :]
+        if self.drifting_start:
+            m0 = m0 + self.initial_mean(parts["A"][..., 0, :, :], parts["drift"][..., 0, :])
+        if self.stationary:
+            P0 = P0 + self.on_stationary_block(parts["A"][..., 0, :, :], parts["Q"][..., 0, :, :])
+        start = {
+            "initial_time": self.initial_time,
+            "diffuse": self.diffuse,
+            "restart": self.restart,
+        }
+        return System(**parts, m0=m0, P0=P0, **start)  # type: ignore[arg-type]
+
+    def initial_mean(self, A: Tensor, drift: Tensor) -> Tensor:
+        """The part (..., n) of m0 that is declared `stationary`, and zero elsewhere."""
+        return self.equilibrium(A, drift) * self.mask(self.stationary_mean, A)
+
+    def equilibrium(self, A: Tensor, push: Tensor) -> Tensor:
+        """The solution of x = A x + push on the stationary states, and zero elsewhere."""
+        inside = self.mask(self.stationary, A)
+        matrix = torch.diag(torch.ones_like(inside)) - A * inside * inside[:, None]
+        # An inverse, since `solve` misreads some batches of vectors. A unit root gives inf or NaN.
+        return (torch.linalg.inv_ex(matrix).inverse @ (push * inside)[..., None])[..., 0]
+
+    def mask(self, states: tuple[int, ...], like: Tensor) -> Tensor:
+        """A vector (n,) that is 1 at these states and 0 at the others."""
+        return like.new_tensor([k in states for k in range(self.states)])
+
+    def on_stationary_block(self, A: Tensor, Q: Tensor) -> Tensor:
+        """The solution of P = A P A' + Q on the stationary states, and zero elsewhere."""
+        if len(self.stationary) < self.states:
+            inside = self.mask(self.stationary, A)
+            A, Q = A * inside * inside[:, None], Q * inside * inside[:, None]
+        return lyapunov(*torch.broadcast_tensors(A, Q))
+
+    def matrices(self, values: Tensor) -> dict[str, Tensor]:
+        """The matrices as users see them: (*batch, *shape), or (*batch, T, *shape) if timed.
+
+        B and D are left out when there are no inputs. A diffuse state's row of P0 is zero.
+        """
+        system = self.system(values)
+        batch = torch.broadcast_shapes(values.shape[:-1], self.batch_shape)
+        out = {}
+        for name, declared in self.declared.items():
+            if 0 in declared.shape:
+                continue
+            value = getattr(system, name)
+            value = torch.diag_embed(value) if declared.diagonal_only else value
+            rank = len(declared.shape) + declared.time_varying
+            if not declared.time_varying and name not in ("m0", "P0"):
+                value = value.squeeze(-rank - 1)
+            shape = value.shape[-rank:]
+            value = value.expand(*batch, *shape) if batch else value.reshape(shape)
+            shared = name not in self.estimated and not declared.diagonal_only
+            out[name] = value.clone() if shared else value
+        return out
+
+    # ---- variations
+
+    def to(self, dtype: torch.dtype, device: torch.device) -> Self:
+        """This parameterisation with its tensors converted. The result is kept."""
+        if (dtype, device) not in self._converted:
+            require_float64(device)
+            other = copy.copy(self)
+            with torch.inference_mode(False):  # it may later meet autograd
+                other._tensors_to(dtype, device)
+                other.constraints = Constraints(other)
+            self._converted[dtype, device] = other
+        return self._converted[dtype, device]
+
+    def narrowed(self, lower: Tensor, upper: Tensor) -> Self:
+        """The same with these bounds (size,) on the boxed parameters and the lone variances."""
+        other, groups = copy.copy(self), []
+        for group in self.groups:
+            if isinstance(group.domain, Box | Variances):
+                group = group._replace(domain=type(group.domain)(lower[group.at], upper[group.at]))
+            groups.append(group)
+        if groups:
+            other.lower = torch.cat([group.domain.lower for group in groups])
+            other.upper = torch.cat([group.domain.upper for group in groups])
+        other.groups, other._converted = groups, {}
+        other.constraints = Constraints(other)
+        return other
+
+    def head(self, steps: int) -> Self:
+        """The same with each time-varying matrix cut to its first `steps` rows. It is for `system`
+        alone, since a conversion goes back to the declaration."""
+        other = copy.copy(self)
+        other.fixed = self.fixed | {
+            name: self.fixed[name].narrow(-1 - len(declared.stored_shape), 0, steps)
+            for name, declared in self.declared.items()
+            if declared.time_varying
+        }
+        return other
+
+    def for_reading(self, **sizes: int | None) -> Self:
+        """The same, only to check data against, as if it had another number of `steps` or
+        `obs_inputs`, or another `initial_time`."""
+        other = copy.copy(self)
+        vars(other).update(sizes, _converted={})
+        return other

@@ -1,0 +1,105 @@
+"""The map from a vector of parameters to each matrix, with its sparse Jacobian.
+
+It is the part of `Parameterisation` that the constraints are computed from. Nothing here assumes
+that the map is linear. `values` always has shape (..., size), with the parameters on their natural
+scale in the order of `names`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pyrossm.model.parameterisation.grouping import Limit
+from pyrossm.model.spec.declaration import Declared
+
+
+class Dependence(NamedTuple):
+    """The sparsity of one matrix's Jacobian: k pairs of an entry and a parameter that moves it."""
+
+    row: Tensor  # (k,)
+    column: Tensor  # (k,), zero in a vector
+    entry: Tensor  # (k,): the position in the flattened stored matrix
+    parameter: Tensor  # (k,)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, the columns and the parameters, on the host."""
+        return self.row.cpu().numpy(), self.column.cpu().numpy(), self.parameter.cpu().numpy()
+
+
+class ParameterMap(ABC):
+    """Attributes:
+
+    shapes, declared: of each matrix, by name.
+    fixed: the numbers declared in each, (*batch, t, *stored shape): zero where it has none.
+    estimated: the matrices that depend on a parameter.
+    dependence: which of their entries depend on which.
+    lower, upper: (size,), the parameters' bounds.
+    limits: the bounds on entries that depend on several parameters.
+    patterned: the covariance blocks, as (matrix, rows), that no coordinates keep semi-definite.
+    diffuse, stationary: the states whose P0 is declared so.
+    """
+
+    states: int
+    observed: int
+    shapes: dict[str, tuple[int, ...]]
+    declared: dict[str, Declared]
+    fixed: dict[str, Tensor]
+    estimated: list[str]
+    dependence: dict[str, Dependence]
+    names: list[str]
+    size: int
+    lower: Tensor
+    upper: Tensor
+    limits: list[Limit]
+    patterned: list[tuple[str, np.ndarray]]
+    diffuse: tuple[int, ...]
+    stationary: tuple[int, ...]
+
+    @abstractmethod
+    def matrix(self, name: str, values: Tensor) -> Tensor:
+        """One matrix as stored, (*batch, t, *stored shape), without any stationary block."""
+
+    @abstractmethod
+    def jacobian(self, name: str, values: Tensor) -> Tensor:
+        """The derivative for each pair of `dependence[name]`, which broadcasts to (..., k)."""
+
+    @abstractmethod
+    def nearest(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
+        """The values whose matrices are nearest to `targets` by least squares, bounds aside.
+
+        A target has shape (..., *stored shape), with NaN for an entry that is left open. Returns
+        the values, which stay as given where no target speaks, and the mask of those that moved.
+        """
+
+    @abstractmethod
+    def solve_entries(self, name: str, targets: Tensor) -> Tensor:
+        """For each pair of `dependence[name]`, the value (..., k) at which the parameter gives the
+        entry its target (..., k), with the other parameters at zero."""
+
+    @abstractmethod
+    def parameter_scales(self, name: str, sizes: Tensor) -> Tensor:
+        """For each pair of `dependence[name]`, about how far (..., k) the parameter must move to
+        change the entry by its size (..., k)."""
+
+    @abstractmethod
+    def sole_parameter(self, name: str) -> int | None:
+        """The parameter that every estimated entry of this matrix is equal to, if there is one."""
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the dtype and the device of the matrices."""
+        return self.fixed["A"]
+
+    def parameters_of(self, name: str) -> Tensor:
+        """The positions in `values` of the parameters that the matrix `name` uses."""
+        return self.dependence[name].parameter.unique()
+
+    def pullback(self, name: str, gradient: Tensor, values: Tensor) -> Tensor:
+        """Gradients (batch, m, k) in the entries of `dependence[name]` as gradients
+        (batch, m, size) in the parameters, at `values` (batch, size)."""
+        each = gradient * self.jacobian(name, values).to(gradient)[..., None, :]
+        out = each.new_zeros(*each.shape[:-1], self.size)
+        return out.index_add(-1, self.dependence[name].parameter, each)
