@@ -14,6 +14,7 @@ from pyrossm.inference.maximise import maximise
 from pyrossm.inference.options import BY_NUTS, BY_SVI, Options
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
+from pyrossm.model.interface import parameterisation_of, tensor_like
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device, as_dtype
 
@@ -107,12 +108,12 @@ def fit_with(
         raise ModelError(f"`fit` needs a StateSpaceModel first, not a {type(model).__name__}.")
     check_method(options)
     if device is not None or dtype is not None:
-        device = model._like.device if device is None else as_device(device)
+        device = tensor_like(model).device if device is None else as_device(device)
         model = copy.deepcopy(model).to(
-            device, model._like.dtype if dtype is None else as_dtype(dtype)
+            device, tensor_like(model).dtype if dtype is None else as_dtype(dtype)
         )
     model, data, fields = transformed(model, y, u, v, transform)
-    with serial(8 * data.batch_shape.numel() * model._parameterisation.size, options.engine):
+    with serial(8 * data.batch_shape.numel() * parameterisation_of(model).size, options.engine):
         return Fit(**vars(METHODS[options.method](model, data, options)), **fields)
 
 

@@ -20,6 +20,7 @@ from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse import log_volume
+from pyrossm.model.interface import parameterisation_of
 
 if TYPE_CHECKING:
     from pyrossm.api.result import Fit
@@ -70,7 +71,7 @@ def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
     first cells as there are diffuse states, or None unless those cells determine them.
     `fades` is whether their effect on y may die away or explode.
     """
-    count = len(fit.model._parameterisation.diffuse)
+    count = len(parameterisation_of(fit.model).diffuse)
     if not count or np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
         return count, None
     over_draws = OverDraws(fit)
@@ -86,7 +87,7 @@ def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
 
     whole, found, first, early = over_draws.map(compute, "Comparing fits")
     volumes = {"all": _finite(_total(whole)), "first": _finite(_total(first))}
-    volumes["fades"] = bool(fit.model._parameterisation.restart)
+    volumes["fades"] = bool(parameterisation_of(fit.model).restart)
     return int(found.max()), volumes | ({} if (early == count).all() else {"first": None})
 
 

@@ -1,6 +1,5 @@
 """What every family shares: overriding its matrices, and a declaration that follows the data."""
 
-import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +10,8 @@ from torch.distributions import Distribution
 from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import read_data, redeclared, unobserved_data
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.literals import as_matrix
 
 if TYPE_CHECKING:
@@ -84,18 +83,18 @@ class Family(StateSpaceModel):
     # ---- the hooks of the core
 
     def _prepare(self, y: Any, u: Any, v: Any) -> tuple[Self, Observations]:
-        return self._following(self._reader()._observe(y, u, v), anew=True)
+        return self._following(read_data(self._reader(), y, u, v), anew=True)
 
     def _extend(self, data: Observations) -> tuple[Self, Observations]:
-        return self._following(self._reader()._observe(data), anew=False)
+        return self._following(read_data(self._reader(), data), anew=False)
 
     def _bind(
         self, y: Any, u: Any = None, v: Any = None, steps: int | None = None
     ) -> tuple[Self, Observations]:
         if y is None:
-            return self._following(self._reader()._unobserved(steps, u, v), anew=False)
+            return self._following(unobserved_data(self._reader(), steps, u, v), anew=False)
         # The package's own layers pass Observations, and mean the series that was fitted.
-        return self._following(self._reader()._observe(y, u, v), not isinstance(y, Observations))
+        return self._following(read_data(self._reader(), y, u, v), not isinstance(y, Observations))
 
     def _declares_series(self) -> bool:
         # The family's own matrices are made again for each set of series.
@@ -103,27 +102,7 @@ class Family(StateSpaceModel):
 
     def _following(self, data: Observations, anew: bool) -> tuple[Self, Observations]:
         own = self._from_series(data) if anew else {}
-        return self._declaring(self._from_inputs(data) | own), data
-
-    def _loosened(self, **changes: Any) -> Self:
-        """A copy that reads data as if it had another number of `steps` or `obs_inputs`."""
-        other = copy.copy(self)
-        other._parameterisation = copy.copy(self._parameterisation)
-        vars(other._parameterisation).update(changes, _converted={})
-        return other
-
-    def _declaring(self, literals: Mapping[str, Any]) -> Self:
-        """This model with other known matrices. It shares its parameters with the original."""
-        if not literals:
-            return self
-        current = {
-            name: declared.options for name, declared in self._parameterisation.declared.items()
-        }
-        other = copy.copy(self)
-        other._parameterisation = LinearParameterisation(
-            self._parameterisation.shapes, {**current, **literals}, self.initial_time
-        )
-        return other
+        return redeclared(self, self._from_inputs(data) | own), data
 
 
 def _qualifies(literal: Any) -> bool:

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.transformed import with_names
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.families.base import Family
 from pyrossm.model.data.arrays import is_pandas
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import for_reading, with_names
 from pyrossm.model.labels.names import names_of
 from pyrossm.model.labels.times import as_times
 from pyrossm.model.module import StateSpaceModel
@@ -92,7 +92,7 @@ class Dated(Family):
             return super()._observe(y, u, v)
         if _width(given) == self.obs_inputs:
             return self._without_own_names(StateSpaceModel._observe(self._for_all_of(v), y, u, v))
-        reader = self._loosened(obs_inputs=self.obs_inputs - self._own_inputs)
+        reader = for_reading(self, obs_inputs=self.obs_inputs - self._own_inputs)
         data = StateSpaceModel._observe(reader, y, u, v)
         dummies = self._dummies(data.index, data)
         batch = torch.broadcast_shapes(data.v.shape[:-2], dummies.shape[:-2])

@@ -28,6 +28,7 @@ from pyrossm.families.tables import are_constant, has_random_walks, require_fit,
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.options import check_level, seeded, whole_number
 from pyrossm.warning import warn
@@ -104,7 +105,7 @@ def extinction_risk(
     loss = -math.log1p(-_between("decline", 0.9 if decline is None else decline, 0, 1))
 
     one_of("kind of interval", intervals, ("posterior", "bootstrap"))
-    estimate = fit.model._values().detach().cpu().double()
+    estimate = values_of(fit.model).detach().cpu().double()
     count = whole_number("replicates", replicates, 2)
     draws = _draws(fit, intervals, count, seed, level).to(estimate)
     usable = draws.isfinite().all(-1)
@@ -115,7 +116,7 @@ def extinction_risk(
         shared = [1] * (len(fit.data.batch_shape) + 2 - values.ndim)
         values = values.view(len(values), *shared, *values.shape[1:])
         distance = _present_size(fit, values, seed) - math.log(threshold)
-    drift, Q = (fit.model._parameterisation.matrix(name, values) for name in ("drift", "Q"))
+    drift, Q = (parameterisation_of(fit.model).matrix(name, values) for name in ("drift", "Q"))
     distance = distance.expand(torch.broadcast_shapes(distance.shape, (*values.shape[:-1], 1)))
     risk = first_passage(distance, drift[..., 0, :], Q[..., 0, :, :].diagonal(0, -2, -1), steps)
     usable = usable.reshape(*usable.shape, *[1] * (risk.ndim - usable.ndim))

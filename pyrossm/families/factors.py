@@ -17,6 +17,7 @@ from pyrossm.families.tables import are_constant, column_names, require_fit, tab
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import root
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.interface import read_data
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -115,7 +116,7 @@ def choose_factors(
     counts = list(states) if isinstance(states, Iterable) else []
     if not counts:
         raise ConfigError(f"`states` is {states!r:.40}: list the numbers of factors to try.")
-    if model._observe(y, u, v).batch_shape and not options.get("pool"):
+    if read_data(model, y, u, v).batch_shape and not options.get("pool"):
         raise DataError("`choose_factors` takes one series, or several with `pool=True`.")
     family: Any = type(model)
     arguments = model._options | model._overrides

@@ -18,6 +18,7 @@ from pyrossm.kalman.diffuse import flat_direction
 from pyrossm.kalman.torch.filtering import times
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import for_reading
 from pyrossm.model.options import whole_number
 from pyrossm.model.spec.literals import TimeVarying
 
@@ -97,7 +98,7 @@ class Structural(Family):
 
     def _reader(self) -> "Structural":
         timed = [name for name, d in self._parameterisation.declared.items() if d.time_varying]
-        return self._loosened(steps=None) if self._drifting and timed == ["C"] else self
+        return for_reading(self, steps=None) if self._drifting and timed == ["C"] else self
 
     def _from_inputs(self, data: Observations) -> dict[str, Any]:
         if not self._drifting:

@@ -12,6 +12,7 @@ from pyrossm.analysis.uncertainty.intervals import Interval
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ModelError
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.labels.results import Labels
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def require_fit(fit: Any, what: str, family: type | None = None) -> None:
 
 
 def are_constant(fit: Estimate, *names: str) -> bool:
-    return not any(fit.model._parameterisation.declared[name].time_varying for name in names)
+    return not any(parameterisation_of(fit.model).declared[name].time_varying for name in names)
 
 
 def is_finite(fit: Estimate) -> bool:
@@ -64,7 +65,7 @@ def is_finite(fit: Estimate) -> bool:
 
 def has_random_walks(fit: Estimate) -> bool:
     """Whether A is the identity by declaration."""
-    A = fit.model._parameterisation.like
-    return "A" not in fit.model._parameterisation.estimated and bool(
+    A = parameterisation_of(fit.model).like
+    return "A" not in parameterisation_of(fit.model).estimated and bool(
         A.eq(torch.eye(A.shape[-1])).all()
     )

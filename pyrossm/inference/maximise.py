@@ -22,6 +22,14 @@ from pyrossm.inference.optimise.trace import STEPS, Status
 from pyrossm.inference.options import Options, resolve
 from pyrossm.inference.result import Estimate
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import (
+    given_start,
+    guessed_matrices,
+    parameter_batch,
+    parameterisation_of,
+    values_of,
+    with_values,
+)
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.feasibility import make_feasible
 
@@ -38,11 +46,11 @@ def maximise(
 
     A maximum that is not `final` only starts a sampler, so no warning says where it lies.
     """
-    settings = resolve(options, model._parameterisation, data)
-    own = () if options.pool else model._own_batch
+    settings = resolve(options, parameterisation_of(model), data)
+    own = () if options.pool else parameter_batch(model)
     budget = settings.budget / 2
     likelihood = Likelihood(
-        model._parameterisation, data, options.pool, options.engine, budget, own
+        parameterisation_of(model), data, options.pool, options.engine, budget, own
     )
     likelihood.penalty = penalty
     cells = _observed_cells(likelihood)
@@ -84,7 +92,7 @@ def maximise(
     names = np.array([member.name.lower() for member in Status])[shaped(status).cpu().numpy()]
     found = int(outcome.maxima.isfinite().sum(1).max())
     return Estimate(
-        model=model._with_values(shaped(values)),
+        model=with_values(model, shaped(values)),
         data=data,
         method=options.method,
         pool=options.pool,
@@ -115,12 +123,12 @@ def _preset(
 ) -> tuple[Tensor, Tensor]:
     """The values (problems, size) that the model or its family gives, and the mask of those."""
     parameterisation = likelihood.parameterisation
-    values, given = model._values().double(), model._given()
+    values, given = values_of(model).double(), given_start(model)
     guesses = {
         name: (
             x.diagonal(dim1=-2, dim2=-1) if parameterisation.declared[name].diagonal_only else x
         ).to(values)
-        for name, x in ({} if given.all() else model._guess(data)).items()
+        for name, x in ({} if given.all() else guessed_matrices(model, data)).items()
     }
     guessed, told = parameterisation.nearest(guesses, values)
     if told.any():

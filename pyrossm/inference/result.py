@@ -21,6 +21,7 @@ from pyrossm.inference.causes import (
 from pyrossm.inference.objective import Likelihood
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.priors import describe_priors
@@ -103,7 +104,7 @@ class Estimate:
     @property
     def n_params(self) -> int:
         """The number of parameters in the declaration."""
-        return self.model._parameterisation.size
+        return parameterisation_of(self.model).size
 
     @property
     def converged(self) -> Any:
@@ -113,7 +114,7 @@ class Estimate:
     @property
     def boundary(self) -> Any:
         """The names of the parameters whose estimate lies on the edge of what is allowed."""
-        parameterisation = self.model._parameterisation
+        parameterisation = parameterisation_of(self.model)
         return self._each(
             lambda at: [
                 parameterisation.names[k]
@@ -151,13 +152,13 @@ class Estimate:
             own = () if self.pool else self.batch_shape
             engine, budget = self._resources.engine, self._resources.budget / 2
             return Likelihood(
-                self.model._parameterisation, self.data, self.pool, engine, budget, own
+                parameterisation_of(self.model), self.data, self.pool, engine, budget, own
             )
 
         return self._each(words)
 
     def _values_at(self, at: tuple[int, ...]) -> Tensor:
-        return self.model._values().detach().double().expand(*self.batch_shape, -1)[at]
+        return values_of(self.model).detach().double().expand(*self.batch_shape, -1)[at]
 
     def _unfinished(
         self, status: str, at: tuple[int, ...], likelihood: Likelihood, problem: int

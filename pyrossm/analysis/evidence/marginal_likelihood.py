@@ -19,6 +19,7 @@ from pyrossm.inference.bayes.sampling import nuts
 from pyrossm.inference.options import BY_NUTS, Options
 from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
+from pyrossm.model.interface import priors_of
 from pyrossm.model.options import seeded
 
 METHODS = ("bridge", "importance", "laplace")
@@ -71,7 +72,7 @@ def log_evidence(fit: Estimate, method: str | None = None, *, seed: int | None =
         value = torch.as_tensor(fit.log_likelihood, dtype=torch.float64).cpu()
         exact = (as_field(x, fit.batch_shape) for x in (value, torch.zeros_like(value)))
         return Evidence(*exact, "exact", [])  # type: ignore[call-arg]
-    fit.model._priors.require_density()
+    priors_of(fit.model).require_density()
     options = Options(pool=fit.pool, seed=seed, tol=1e-4, **fit._resources._asdict())
     found, single = _estimate(fit, chosen, options, generator)
     affordable = not fit.batch_shape and fit.n_params <= SMALL
@@ -141,7 +142,7 @@ def _warnings(fit: Estimate, found: Integral, used: set[str], split: bool) -> li
         out.append("The posterior has several modes. The evidence adds up those that were found.")
     if failed := int(found.value.isnan().sum()):
         out.append(f"The evidence could not be estimated for {failed:,} of the series.")
-    if len(fit.model._priors.given) < fit.n_params:
+    if len(priors_of(fit.model).given) < fit.n_params:
         out.append(
             "The evidence depends on the width of the priors, and some here are defaults scaled "
             "to the data."

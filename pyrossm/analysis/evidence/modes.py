@@ -18,6 +18,7 @@ from pyrossm.inference.bayes.modes import centre
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.options import Options
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import values_of, with_values
 
 SMALL = 12  # parameters
 _SEARCHES = 8
@@ -41,11 +42,11 @@ def find_modes(
         parts = torch.stack([scalars.quantile(shares, k) for k in range(scalars.problems)], 1)
         for values in target.values(scalars.interval.inverse(parts)):
             values = values.expand(len(target.problems), -1).view(*target.shape, -1)
-            model = fit.model._with_values(values)
+            model = with_values(fit.model, values)
             # A point of the prior's box may lie beyond a wall, where no climb can start.
             with suppress(DataError):
                 found.append(centre(model, fit.data, replace(options, starts=1), target))
-    values = torch.stack([x.model._values().double().cpu().view(-1, target.size) for x in found])
+    values = torch.stack([values_of(x.model).double().cpu().view(-1, target.size) for x in found])
     return target.coordinates(values)
 
 

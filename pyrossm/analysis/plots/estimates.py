@@ -11,6 +11,7 @@ from pyrossm.analysis.plots.panels import ALERT, AS_TYPED, INK, Grid, line, shor
 from pyrossm.analysis.plots.paths import expect
 from pyrossm.errors import ModelError
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import check_level
 
@@ -48,7 +49,7 @@ def loadings(fit: Any, ax: Any = None, *, names: Any = None, series: int | str =
     if hasattr(fit, "iloc") and fit.ndim == 2:
         C, rows, states = fit.to_numpy(float), list(map(str, fit.index)), _named(*map(str, fit))
     else:
-        if expect(fit, "data", "a fit").model._parameterisation.declared["C"].time_varying:
+        if parameterisation_of(expect(fit, "data", "a fit").model).declared["C"].time_varying:
             raise ModelError("C varies with time, so it has no single set of loadings to draw.")
         each = fit.params["C"].cpu().numpy()
         labels = Labels.of(fit.data, each.shape[:-2])

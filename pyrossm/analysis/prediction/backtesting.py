@@ -23,6 +23,7 @@ from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import as_declared, extend, parameterisation_of
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import as_times
 from pyrossm.model.options import check_level, whole_number
@@ -246,15 +247,15 @@ def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> tuple["Fit", 
         known = _before(original.y, lengths + transform.dropped, math.nan).cpu()
         transform = Transform.fit(transform.names, known, locator(original))[0]
         data = replace(data, y=torch.from_numpy(transform.apply(original.y.cpu())).to(data.y))
-    steps = model._parameterisation.steps or int(lengths.max())
+    steps = parameterisation_of(model).steps or int(lengths.max())
     y, u, v = (
         _before(x, lengths, fill)[..., :steps, :]
         for x, fill in ((data.y, math.nan), (data.u, 0), (data.v, 0))
     )
     past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
     options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
-    found = fitting.fit(model._with_values(model._untouched), past, **options)
-    model, data = found.model._extend(data)
+    found = fitting.fit(as_declared(model), past, **options)
+    model, data = extend(found.model, data)
     return replace(found, model=model, data=data, transform=transform, original=original), found
 
 

@@ -6,6 +6,7 @@ import torch
 
 from pyrossm.analysis.uncertainty.plausible import plausible_warnings
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import parameterisation_of
 
 _MATTERS = 0.15
 """A 95% interval covers 93% if the true variance is greater by this share."""
@@ -33,7 +34,7 @@ def _added_variance(fit: Estimate, horizon: int) -> float:
     to the mean square error, take as much from the estimated variances, and fatten the tails. The
     error in a random walk's drift adds horizon / rows, and any lasting dynamics are taken to.
     """
-    parameterisation, cells = fit.model._parameterisation, torch.as_tensor(fit.n_obs).flatten()
+    parameterisation, cells = parameterisation_of(fit.model), torch.as_tensor(fit.n_obs).flatten()
     fewest = min(cells[cells > 0].tolist(), default=1)
     lasting = len(parameterisation.stationary) < parameterisation.states
     dynamics = lasting and bool({"A", "B", "drift", "Q"} & set(parameterisation.estimated))

@@ -28,6 +28,7 @@ from pyrossm.kalman import Data, FilterState, System
 from pyrossm.kalman.diffuse import Flat, flat_direction
 from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
+from pyrossm.model.interface import local_parameterisation
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.options import check_level, seeded, whole_number
@@ -137,7 +138,7 @@ def forecast(
     warnings = forecast_warnings(fit, draws, horizon) + unforecast(y, x_variance)
     if fit.method in ("em", "mle"):
         warnings += untried_inputs(
-            fit.model._local_parameterisation, over_draws.data, origins, fit.pool
+            local_parameterisation(fit.model), over_draws.data, origins, fit.pool
         )
     return Forecast(
         y,

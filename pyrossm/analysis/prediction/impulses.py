@@ -15,6 +15,7 @@ from pyrossm.errors import ConfigError, ModelError
 from pyrossm.model import memory
 from pyrossm.model.data.arrays import is_pandas, unmasked
 from pyrossm.model.data.observations import broadcast
+from pyrossm.model.interface import local_parameterisation, tensor_like
 from pyrossm.model.labels.names import column_order, names_of
 from pyrossm.model.labels.results import Labels, numbered
 from pyrossm.model.options import check_level, whole_number
@@ -49,7 +50,7 @@ def impulse_response(
         draws: as in `forecast`. The responses have intervals only if there are draws.
     """
     horizon, level = whole_number("horizon", horizon, 0), check_level(level)
-    parameterisation, start = fit.model._local_parameterisation, whole_number("start", start, 0)
+    parameterisation, start = local_parameterisation(fit.model), whole_number("start", start, 0)
     used = fit.data.first_row
     start = max(start - used, 0)
     if parameterisation.steps is not None and start + horizon >= parameterisation.steps:
@@ -107,7 +108,7 @@ def _impulse(
     width = {"shock": model.states, "u": model.state_inputs, "v": model.obs_inputs}[source]
     if not width:
         raise ModelError(f"The model has no input `{source}` to respond to.")
-    vector = model._like.new_zeros(width, 1)
+    vector = tensor_like(model).new_zeros(width, 1)
     known = labels.for_states(model).names if source == "shock" else getattr(fit.data.names, source)
     names = (*(known or ()), *numbered(source, width)[len(known or ()) :])
     if isinstance(value, str) or not hasattr(value, "__len__"):

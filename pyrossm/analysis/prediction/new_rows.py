@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyrossm.analysis.prediction.over_draws import batch_of
-from pyrossm.analysis.prediction.transformed import for_users
 from pyrossm.errors import DataError
 from pyrossm.model.data.arrays import is_pandas, unmasked
 from pyrossm.model.data.observations import Observations, assemble, broadcast, widths
+from pyrossm.model.interface import for_users, tensor_like
 from pyrossm.model.labels import times
 from pyrossm.model.labels.given import as_pandas
 from pyrossm.model.labels.matching import match
@@ -39,7 +39,7 @@ def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observati
         elif flat and (rows := _as_rows(value, columns, width[key], math.prod(batch))) is not value:
             given[key] = rows
     matched = match(given, width, data.names, continues=True)
-    new = assemble(parameterisation, fit.model._like, matched)
+    new = assemble(parameterisation, tensor_like(fit.model), matched)
     if broadcast(batch, new.batch_shape) != batch:
         raise DataError(
             f"The new rows are a batch of shape {tuple(new.batch_shape)}, but the fit's series "

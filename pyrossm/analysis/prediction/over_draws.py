@@ -19,6 +19,7 @@ from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.torch.filtering import gathered, intercept, times
 from pyrossm.model import memory
 from pyrossm.model.data.observations import broadcast
+from pyrossm.model.interface import local_parameterisation, parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import whole_number
@@ -36,7 +37,7 @@ Computation = Callable[[System, Data, Tensor], Sequence[Tensor]]
 def batch_of(fit: "Fit") -> tuple[int, ...]:
     """The shape of the batch of series, pooled or not."""
     return tuple(
-        broadcast(fit.batch_shape, fit.model._parameterisation.batch_shape, fit.data.batch_shape)
+        broadcast(fit.batch_shape, parameterisation_of(fit.model).batch_shape, fit.data.batch_shape)
     )
 
 
@@ -49,7 +50,7 @@ def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
 
 def _draws(fit: "Fit", draws: Any) -> Tensor:
     model, posterior = fit.model, fit.posterior
-    estimates = model._values().detach()
+    estimates = values_of(model).detach()
     work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
     affordable = min(max(_DEFAULT_WORK // work, _FEWEST_DRAWS), _MOST_DRAWS)
     if isinstance(draws, Bootstrap):
@@ -167,7 +168,7 @@ class OverDraws:
         return x.expand((*self.batch, *rest)).reshape(math.prod(self.batch), *rest)[series]
 
     def _problems(self, members: Tensor) -> tuple[System, Data, Tensor]:
-        parameterisation, count = self.model._local_parameterisation, math.prod(self.batch)
+        parameterisation, count = local_parameterisation(self.model), math.prod(self.batch)
         series = members % count
         values = self.values.expand(-1, *self.batch, -1).flatten(0, -2)[members]
         known = torch.arange(math.prod(parameterisation.batch_shape), device=members.device)

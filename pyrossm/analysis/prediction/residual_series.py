@@ -11,6 +11,7 @@ from pyrossm import kalman
 from pyrossm.analysis.prediction.over_draws import OverDraws, variances
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import times
+from pyrossm.model.interface import parameterisation_of
 
 if TYPE_CHECKING:
     from pyrossm.api.result import Fit
@@ -98,7 +99,7 @@ class Residuals:
             return [torch.where(failed[:, None, None], math.nan, x) for x in function(system, data)]
 
         n, N = over_draws.model.states, over_draws.model.observed
-        block = 1 if over_draws.model._parameterisation.declared["R"].diagonal_only else N
+        block = 1 if parameterisation_of(over_draws.model).declared["R"].diagonal_only else N
         extra = over_draws.labels.rows * (40 * n * n + 12 * N * (n + block))
         answers = over_draws.map(compute, "Computing residuals", extra)
         return {key: x[0] for key, x in zip(keys, answers, strict=True)}

@@ -11,6 +11,7 @@ from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse import flat_direction
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: A
         mean, variance = hidden(mean, variance, flat, system.C)
         return data.y.where(seen, mean), variance.masked_fill(seen, 0)
 
-    full = not fit.model._parameterisation.declared["R"].diagonal_only
+    full = not parameterisation_of(fit.model).declared["R"].diagonal_only
     extra = 6 * full * fit.data.steps * fit.model.observed**2
     mean, variance = over_draws.map(compute, "Imputing", extra)
     return Band(

@@ -1,6 +1,5 @@
 """Fitting transformed data, and the model that a fit implies for the data before the transform."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,12 +14,20 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import intercept, times
 from pyrossm.model.data.observations import Observations, observe, widths
-from pyrossm.model.labels.matching import kept_names, series_of
-from pyrossm.model.labels.names import Names
+from pyrossm.model.interface import (
+    fitted_names,
+    for_series,
+    for_users,
+    parameterisation_of,
+    prepare,
+    required_names,
+    tensor_like,
+    with_names,
+)
+from pyrossm.model.labels.matching import kept_names
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.transforms import Locate, Transform
 
 if TYPE_CHECKING:
@@ -34,59 +41,29 @@ def transformed(
     names = [names] if isinstance(names, str) else [] if names is None else names
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ConfigError(f"`transform` is {names!r:.60}: give a name such as `log`, or a list.")
-    model = _for_series(model, y)
+    model = for_series(model, y)
     # Earlier estimates are only a start, so they may come from other columns.
     model = with_names(
-        model, kept_names(model._names, {"y": y, "u": u, "v": v}, widths(model._parameterisation))
+        model,
+        kept_names(
+            fitted_names(model), {"y": y, "u": u, "v": v}, widths(parameterisation_of(model))
+        ),
     )
     if not names:
-        model, data = model._prepare(y, u, v)
+        model, data = prepare(model, y, u, v)
         return with_names(model, data.names), data, {}
-    original = observe(for_users(model, first=True), model._like, y, u, v, model._known_names())
+    original = observe(
+        for_users(model, first=True), tensor_like(model), y, u, v, required_names(model)
+    )
     transform, values = Transform.fit(names, original.y.detach().cpu(), locator(original))
     data = shortened(original, values)
-    if model._parameterisation.steps == original.steps != data.steps:
+    if parameterisation_of(model).steps == original.steps != data.steps:
         raise DataError(
             f"The time-varying matrices have {original.steps} steps, but `difference` leaves "
             f"{data.steps} rows. Leave out their first {transform.dropped}."
         )
-    model, data = with_names(model, data.names)._prepare(data, None, None)
+    model, data = prepare(with_names(model, data.names), data, None, None)
     return model, data, {"transform": transform, "original": original}
-
-
-def with_names(model: StateSpaceModel, names: Names) -> StateSpaceModel:
-    """The model, or a copy that shares its parameters, knowing the names of its data."""
-    if names == model._names:
-        return model
-    other = copy.copy(model)
-    other._names = names
-    return other
-
-
-def _for_series(model: StateSpaceModel, y: Any) -> StateSpaceModel:
-    """A batch of fitted models, with each start moved to the series of y that has its name."""
-    fitted = model._names.series
-    if model._declares_series():
-        return model
-    found = fitted and (y.groups if isinstance(y, Observations) else series_of(y, model.observed))
-    if found and fitted and model._own_batch == (len(fitted),) and set(found) <= set(fitted):
-        position = {name: k for k, name in enumerate(fitted)}
-        model = model._with_values(model._values()[[position[name] for name in found]])
-    return with_names(model, model._names.of_columns())
-
-
-def for_users(model: StateSpaceModel, first: bool) -> Parameterisation:
-    """The layout for any number of rows, with the inputs that users supply.
-
-    `first` says whether the rows open the series.
-    """
-    parameterisation = copy.copy(model._local_parameterisation)
-    parameterisation.steps, parameterisation.initial_time = (
-        None,
-        parameterisation.initial_time if first else 0,
-    )
-    parameterisation.obs_inputs -= model._own_inputs
-    return parameterisation
 
 
 def locator(data: Observations) -> Locate:

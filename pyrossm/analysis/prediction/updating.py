@@ -15,13 +15,13 @@ from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.fit_warnings import skipped_times
 from pyrossm.model.data.observations import Observations, broadcast
+from pyrossm.model.interface import extend, own_inputs, parameterisation_of, redeclared, values_of
 from pyrossm.model.labels.matching import series_of
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import listing
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.feasibility import check_values
-from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.spec.declaration import Declared, declare
 from pyrossm.model.spec.literals import TimeVarying
 
@@ -46,7 +46,9 @@ def update(
         raise DataError("The index has no even spacing to continue: give the new rows theirs.")
     longer = extended(fit, new, matrices)
     batched = [
-        name for name in matrices or () if longer.model._parameterisation.declared[name].batch_shape
+        name
+        for name in matrices or ()
+        if parameterisation_of(longer.model).declared[name].batch_shape
     ]
     if (
         batched
@@ -74,7 +76,7 @@ def update(
 def extended(fit: "Fit", new: Observations, matrices: Mapping[str, Any] | None) -> "Fit":
     """The fit with `new` rows, whose y is on the original scale, after each series' own end."""
     model = fit.model
-    users = fit.data.v[..., : model.obs_inputs - model._own_inputs]
+    users = fit.data.v[..., : model.obs_inputs - own_inputs(model)]
     data, original = _joined(replace(fit.data, v=users), new), None
     if fit.transform.steps:
         past = untransformed(fit)
@@ -86,8 +88,8 @@ def extended(fit: "Fit", new: Observations, matrices: Mapping[str, Any] | None) 
         data = replace(data, y=torch.from_numpy(values).to(data.y))
     if matrices is not None:
         model = _with_future_matrices(model, matrices, fit.data, new, data.steps)
-    model, data = model._extend(data)
-    if model._parameterisation.steps not in (None, data.steps):
+    model, data = extend(model, data)
+    if parameterisation_of(model).steps not in (None, data.steps):
         raise _needs_matrices(_varying(model), new.steps)
     return replace(fit, model=model, data=data, original=original)
 
@@ -124,7 +126,9 @@ def _after(
 
 def _varying(model: StateSpaceModel) -> list[str]:
     return [
-        name for name, declared in model._parameterisation.declared.items() if declared.time_varying
+        name
+        for name, declared in parameterisation_of(model).declared.items()
+        if declared.time_varying
     ]
 
 
@@ -143,7 +147,7 @@ def _with_future_matrices(
     rows: Observations,
     steps: int,
 ) -> StateSpaceModel:
-    parameterisation, varying, new = model._parameterisation, _varying(model), rows.steps
+    parameterisation, varying, new = parameterisation_of(model), _varying(model), rows.steps
     if not isinstance(matrices, Mapping):
         raise ConfigError(
             "`matrices` must map the name of a matrix to its values for the new rows."
@@ -153,7 +157,7 @@ def _with_future_matrices(
             raise ConfigError(f"`matrices` has `{name}`, which is not time-varying in this model.")
     if absent := [name for name in varying if name not in matrices]:
         raise _needs_matrices(absent, new)
-    literals: dict[str, Any] = {name: d.options for name, d in parameterisation.declared.items()}
+    literals = {}
     for name in varying:
         shape = parameterisation.shapes[name]
         future = declare(name, TimeVarying(matrices[name]), shape)
@@ -163,11 +167,8 @@ def _with_future_matrices(
         check_matrix(name, future.options.structure, rows.names, rows.index, rows.first_row)
         values = _after(before, after.to(before), past.lengths, steps, None)
         literals[name] = TimeVarying(values.unflatten(-1, shape))
-    other = copy.deepcopy(model)
-    other._parameterisation = LinearParameterisation(
-        parameterisation.shapes, literals, parameterisation.initial_time
-    )
-    check_values(other._parameterisation, model._values().detach().cpu().double())
+    other = redeclared(copy.deepcopy(model), literals)
+    check_values(parameterisation_of(other), values_of(model).detach().cpu().double())
     return other
 
 

@@ -32,6 +32,7 @@ from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.diffuse import smooth_with_infinities
 from pyrossm.model import memory
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level, seeded, whole_number
 
 KINDS = ("parametric", "innovations")
@@ -198,7 +199,7 @@ def bootstrap_of(fit: Estimate, given: Any, option: str) -> Bootstrap:
     if not isinstance(given, Bootstrap):
         raise ConfigError(f"`{option}` is {given!r:.40}: give the result of `fit.bootstrap()`.")
     own, theirs = estimates(fit), given._problems
-    if theirs.parameterisation.names != fit.model._parameterisation.names or not own.equal(
+    if theirs.parameterisation.names != parameterisation_of(fit.model).names or not own.equal(
         theirs.values.to(own)
     ):
         raise ConfigError(f"`{option}` is not a bootstrap of this fit.")
@@ -259,7 +260,7 @@ def refit_replicates(
             status[at], done = outcome.status.view(len(numbers), -1), done + share
     # A failed replicate holds the estimates, so that any function can be evaluated there.
     values = values.where((status == Status.CONVERGED)[..., None], problems.values)
-    values = Symmetry(fit.model._parameterisation).align(
+    values = Symmetry(parameterisation_of(fit.model)).align(
         values.cpu(), problems.values.cpu(), problems.all.cpu()
     )
     return Bootstrap(fit, problems, kind, values.to(device), status)

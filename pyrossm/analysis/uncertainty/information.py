@@ -20,6 +20,7 @@ from pyrossm.inference.em.q_function import QFunction
 from pyrossm.inference.objective import Objective
 from pyrossm.inference.pytree import take
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.parameterisation.domains import Box, Variances
 
@@ -77,7 +78,7 @@ def covariance_of(fit: Estimate, information: str) -> Covariance:
 
 @once_per_fit
 def _covariance(fit: Estimate, information: str) -> Covariance:
-    problems, parameterisation = Problems(fit), fit.model._parameterisation
+    problems, parameterisation = Problems(fit), parameterisation_of(fit.model)
     bounds = torch.stack([parameterisation.lower, parameterisation.upper])
     if fit.method == "map" and parameterisation.size:
         from pyrossm.inference.bayes.target import Target

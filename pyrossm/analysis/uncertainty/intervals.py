@@ -18,6 +18,7 @@ from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sampl
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level
 from pyrossm.model.parameterisation.grouping import isolated_states
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -50,7 +51,7 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
             For a fit by `map`, the log prior density is added to either.
     """
     found, out = covariance_of(fit, information), {}
-    parameterisation = fit.model._parameterisation.to(torch.float64, found.values.device)
+    parameterisation = parameterisation_of(fit.model).to(torch.float64, found.values.device)
     for name, value in fit.params.items():
         errors = _entry_errors(parameterisation, name, found).view(
             *fit.batch_shape, *parameterisation.shapes[name]
@@ -194,7 +195,7 @@ def percentile(estimate: Tensor, draws: Tensor, level: float) -> Interval:
 def at_draws(fit: Estimate, function: Quantity, sample: Sample) -> Tensor:
     """A quantity (draws, the problems that were sampled, ...) at each of the sample's draws."""
     values, rank = estimates(fit), len(fit.batch_shape)
-    if rank and not fit.model._parameterisation.batch_shape:
+    if rank and not parameterisation_of(fit.model).batch_shape:
         return function(sample.values)
     # Known matrices that differ by series line up with the whole batch only.
     found = []
@@ -245,9 +246,9 @@ def interval(
     """
     check_intervals(fit, intervals, information)
     values, arm = estimates(fit), critical(level)
-    parameterisation = fit.model._parameterisation.to(torch.float64, values.device)
+    parameterisation = parameterisation_of(fit.model).to(torch.float64, values.device)
     evaluate = quantity(parameterisation, function, fit)
-    low, high = _bounds(fit.model._parameterisation, function, bounds).to(values)
+    low, high = _bounds(parameterisation_of(fit.model), function, bounds).to(values)
     with torch.no_grad():
         if (draws := posterior_draws(fit, information)) is not None:
             results = evaluate(draws)

@@ -24,6 +24,7 @@ from pyrossm.inference.options import MAX_ITER, TOLERANCES, Settings
 from pyrossm.inference.pytree import each
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, Statistics, System
+from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.interface import Parameterisation
 
@@ -73,7 +74,7 @@ def groups_of(fit: Estimate) -> tuple[str, ...] | None:
 
 def estimates(fit: Estimate) -> Tensor:
     """The parameters (problems, size). Rounding to single precision moves them off their edges."""
-    parameterisation, own = fit.model._parameterisation, fit.model._values().detach()
+    parameterisation, own = parameterisation_of(fit.model), values_of(fit.model).detach()
     own = own.expand(*fit.batch_shape, parameterisation.size).reshape(
         fit.batch_shape.numel(), parameterisation.size
     )
@@ -100,7 +101,7 @@ class Problems:
         self.resources = fit._resources
         self.engine, self.pieces = fit._resources.engine, fit._resources.pieces
         self.likelihood = Likelihood(
-            fit.model._parameterisation,
+            parameterisation_of(fit.model),
             data,
             fit.pool,
             self.engine,

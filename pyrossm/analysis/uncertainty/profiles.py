@@ -27,6 +27,7 @@ from pyrossm.analysis.uncertainty.quantities import position
 from pyrossm.inference.optimise.trace import Status
 from pyrossm.inference.pytree import each
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import parameterisation_of
 
 _OUTWARD, _INWARD, _POINTS = 8, 6, 4
 _STIFFNESS = 10
@@ -206,7 +207,7 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     error = found.errors[:, k]
     guess = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
     arms = _Arms(
-        problems, k, found.units, guess, torch.stack(limits(fit.model._parameterisation))[:, k]
+        problems, k, found.units, guess, torch.stack(limits(parameterisation_of(fit.model)))[:, k]
     )
     endless = arms.extend(goal)
     arms.refine(goal)

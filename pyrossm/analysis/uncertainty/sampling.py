@@ -19,6 +19,7 @@ from pyrossm.inference.rotation import Symmetry
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.points import starting_point
 from pyrossm.model import memory
+from pyrossm.model.interface import parameterisation_of
 
 INTERVALS = ("auto", "posterior", "wald")
 
@@ -175,7 +176,7 @@ def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
     rows = problems.all[route == Route.SAMPLED]
     values = values[rows].transpose(0, 1)
     if len(rows):
-        rotated = Symmetry(fit.model._parameterisation).align(
+        rotated = Symmetry(parameterisation_of(fit.model)).align(
             values.cpu(), found.values[rows].cpu(), rows.cpu()
         )
         values = rotated.to(values)

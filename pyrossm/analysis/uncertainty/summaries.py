@@ -28,6 +28,7 @@ from pyrossm.analysis.uncertainty.notes import explain, method_of
 from pyrossm.analysis.uncertainty.problems import Problems, groups_of, unfitted
 from pyrossm.analysis.uncertainty.sampling import check_intervals, sample_for
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import COVARIANCES
 
@@ -166,7 +167,7 @@ def summary(
         if (draws := posterior_draws(fit, information)) is not None:
             return _of_posterior(fit, parameterisation, draws, level)
         found, sample = covariance_of(fit, information), sample_for(fit, intervals, information)
-        low, high = (x.to(found.values) for x in limits(fit.model._parameterisation))
+        low, high = (x.to(found.values) for x in limits(parameterisation_of(fit.model)))
         errors = found.errors
         estimate = found.values.masked_fill(unfitted(fit).view(-1, 1), torch.nan)
         wald = Interval(estimate, errors, *within(found.values, arm * errors, low, high))

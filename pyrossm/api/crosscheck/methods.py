@@ -23,6 +23,7 @@ from pyrossm.inference.options import BY_NUTS, BY_SVI, Options
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import broadcast
+from pyrossm.model.interface import parameter_batch, parameterisation_of, with_values
 from pyrossm.model.module import StateSpaceModel
 
 if TYPE_CHECKING:
@@ -109,10 +110,10 @@ def _require_one_fit(model: Any, y: Any, u: Any, v: Any, options: dict[str, Any]
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"`crosscheck` needs a StateSpaceModel, not a {type(model).__name__}.")
     model, data, _ = transformed(model, y, u, v, options.get("transform"))
-    if not model._parameterisation.size:
+    if not parameterisation_of(model).size:
         raise ModelError("This model has no estimated entry, so there is nothing to cross-check.")
     count = broadcast(
-        data.batch_shape, model._parameterisation.batch_shape, model._own_batch
+        data.batch_shape, parameterisation_of(model).batch_shape, parameter_batch(model)
     ).numel()
     if count > 1 and not options.get("pool"):
         raise DataError(
@@ -148,7 +149,7 @@ class _Panel:
     def __init__(self, fits: dict[str, "Fit"]) -> None:
         trusted = [fits[method] for method in BY_NUTS + BY_SVI if method in fits]
         self.last = last = trusted[0] if trusted else [*fits.values()][-1]
-        parameterisation = last.model._parameterisation
+        parameterisation = parameterisation_of(last.model)
         self.order, self.symmetry = parameterisation.reading_order, Symmetry(parameterisation)
         self.names = [parameterisation.names[k] for k in self.order]
         self.reference = estimates(last).cpu()
@@ -161,7 +162,7 @@ class _Panel:
     def _refit(self, fit: "Fit", values: Tensor, method: str) -> "Fit":
         from pyrossm.api import fitting
 
-        model = fit.model._with_values(values.view(*fit.batch_shape, -1))
+        model = with_values(fit.model, values.view(*fit.batch_shape, -1))
         options = {"pool": fit.pool, "starts": 1, "progress": False, **fit._resources._asdict()}
         return fitting.fit(model, fit.data, method=method, **options)
 

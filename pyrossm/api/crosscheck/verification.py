@@ -28,6 +28,7 @@ from pyrossm.kalman import Statistics, ldl
 from pyrossm.kalman.engines import uses_compiled
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import parameter_batch, parameterisation_of, set_priors, values_of
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.feasibility import make_feasible
 from pyrossm.model.priors import Priors
@@ -62,7 +63,9 @@ class _AtValues(Messenger):
 
     def __init__(self, model: StateSpaceModel, values: Tensor) -> None:
         super().__init__()
-        self.parts = {f"{g.name}_free": values[..., g.at] for g in model._parameterisation.groups}
+        self.parts = {
+            f"{g.name}_free": values[..., g.at] for g in parameterisation_of(model).groups
+        }
 
     def _pyro_param(self, msg: Any) -> None:
         msg["value"] = self.parts[msg["name"].rpartition(".")[2]]
@@ -88,19 +91,20 @@ class _Program:
         self.engine = "sequential" if options.engine == "scan" else "scan"
         self.model, self.data = copy.deepcopy(fit.model).double(), fit.data
         # Converting the model, and not its values, keeps a singular covariance semi-definite.
-        self.estimate = self.model._values().detach().flatten()
-        self.model._priors = Priors(self.model._parameterisation, {})
+        self.estimate = values_of(self.model).detach().flatten()
+        set_priors(self.model, Priors(parameterisation_of(self.model), {}))
         self.models = {torch.float64: self.model}
         if fit.data.y.dtype == torch.float32:
             self.models[torch.float32] = copy.deepcopy(self.model).float()
         self.budget = options.resources.budget
         self.each = (
-            _TAPE * Likelihood(self.model._parameterisation, fit.data, True, self.engine).pass_bytes
+            _TAPE
+            * Likelihood(parameterisation_of(self.model), fit.data, True, self.engine).pass_bytes
         )
 
     def _pieces(self, like: Tensor) -> Iterator[Observations]:
         """Copies of pooled series, a few at a time unless they have known matrices of their own."""
-        data, parameterisation = self.data.to(like), self.model._parameterisation
+        data, parameterisation = self.data.to(like), parameterisation_of(self.model)
         count = torch.broadcast_shapes(data.batch_shape, parameterisation.batch_shape).numel()
         most = (
             count
@@ -121,7 +125,7 @@ class _Program:
         model, total = self.models[values.dtype], values.new_zeros(1 + len(values)).double()
         for data in self._pieces(values):
             leaf = values.clone().requires_grad_()
-            with OnEngine(self.engine), _AtValues(model, leaf.view(*model._own_batch, -1)):
+            with OnEngine(self.engine), _AtValues(model, leaf.view(*parameter_batch(model), -1)):
                 value = density(model, EMGuide(model, engine=self.engine), data)
             total += torch.cat([value.detach()[None], *torch.autograd.grad(value, leaf)])
         return total
@@ -129,7 +133,9 @@ class _Program:
     def gain(self) -> float:
         """What the step of `EMGuide.step` adds to the log-likelihood at the estimate."""
         data = self.data.to(self.estimate)
-        likelihood = Likelihood(self.model._parameterisation, data, True, self.engine, self.budget)
+        likelihood = Likelihood(
+            parameterisation_of(self.model), data, True, self.engine, self.budget
+        )
         point = likelihood.at_values(self.estimate[None], likelihood.series.new_zeros(1))
         if not point.objective_value.isfinite():
             return math.nan
@@ -185,7 +191,7 @@ class _Comparison:
         self, objective_values: list[float], members: Tensor, where: str, engine: str
     ) -> str | None:
         """The methods' engine also gave these log-likelihoods here, and these rows in a batch."""
-        names, trace = self.program.model._parameterisation.names, self.trace
+        names, trace = parameterisation_of(self.program.model).names, self.trace
         rows = [
             torch.cat([trace.new_tensor([objective_value]), self.own[1:]])
             for objective_value in objective_values
@@ -211,7 +217,9 @@ class _Comparison:
         if not (wrong := self.mismatches(elbo, allowed.masked_fill(self.sizes == 0, math.inf))):
             return None
         k = 0 if 0 in wrong else wrong[0]
-        what = f"gradient in {self.program.model._parameterisation.names[k - 1]}" if k else "value"
+        what = (
+            f"gradient in {parameterisation_of(self.program.model).names[k - 1]}" if k else "value"
+        )
         return (
             f"The ELBO of the model with EMGuide must equal the log-likelihood, but its {what} is "
             f"{elbo[k]:.10g} against {self.trace[k]:.10g}. The fault is in the guide or in the "
@@ -245,7 +253,7 @@ def _in_a_batch(likelihood: Likelihood, points: Tensor) -> Tensor:
 def verify(fit: Estimate, options: Options) -> Verification:
     """Check a single or pooled fit that was made with these `engine`, `tol` and `memory_gb`."""
     program, data = _Program(fit, options), fit.data
-    parameterisation, dtype = fit.model._parameterisation, data.y.dtype
+    parameterisation, dtype = parameterisation_of(fit.model), data.y.dtype
     likelihood = Likelihood(parameterisation, data, True, options.engine, program.budget)
     values = program.estimate
     nearby, recorded = _second_point(fit, likelihood, values)

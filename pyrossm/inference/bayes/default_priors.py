@@ -15,6 +15,7 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.interface import parameterisation_of, prepare, priors_of, set_priors
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.priors import Priors, ScalarPrior
 from pyrossm.model.priors.correlations import correlated_blocks
@@ -35,16 +36,18 @@ def with_priors(model: StateSpaceModel, y: Any, u: Any = None, v: Any = None) ->
     """
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"`with_priors` needs a StateSpaceModel, not a {type(model).__name__}.")
-    model, data = model._prepare(y, u, v)
+    model, data = prepare(model, y, u, v)
     other = copy.deepcopy(model)
-    other._priors = complete_priors(model, Likelihood(model._parameterisation, data, pool=True))
+    set_priors(
+        other, complete_priors(model, Likelihood(parameterisation_of(model), data, pool=True))
+    )
     return other
 
 
 @torch.no_grad()
 def complete_priors(model: StateSpaceModel, likelihood: Likelihood) -> Priors:
     """The model's priors, and defaults for the rest with arguments for each problem."""
-    parameterisation, declared = model._parameterisation, model._priors
+    parameterisation, declared = parameterisation_of(model), priors_of(model)
     if len(declared.given) == parameterisation.size:
         return declared
     centre, scale, variance = _of_parameters(likelihood, _of_entries(likelihood, declared))

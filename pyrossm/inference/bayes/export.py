@@ -11,6 +11,7 @@ import xarray as xr
 
 from pyrossm.atomic import replace_or_keep, reporting
 from pyrossm.errors import StorageError
+from pyrossm.model.interface import state_names
 
 if TYPE_CHECKING:
     from pyrossm.inference.bayes.posterior import Posterior
@@ -36,7 +37,7 @@ def _series(count: int) -> list[str]:
 
 def _labels(posterior: "Posterior") -> dict[str, Any]:
     model, data = posterior._model, posterior._data
-    states = model._state_names or range(model.states)
+    states = state_names(model) or range(model.states)
     labels: dict[str, Any] = {"parameter": posterior.names}
     for kind, names in (("state", states), ("observed", data.columns or range(model.observed))):
         if len(set(names)) == len(names):

@@ -1,6 +1,5 @@
 """Posterior modes, found by the maximiser of EM and MLE with the log prior as its penalty."""
 
-import copy
 from dataclasses import replace
 
 import torch
@@ -12,11 +11,17 @@ from pyrossm.inference.objective import Penalty
 from pyrossm.inference.options import Options, resolve
 from pyrossm.inference.result import Estimate
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import (
+    given_start,
+    narrowed,
+    parameterisation_of,
+    set_start,
+    values_of,
+    with_values,
+)
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.domains import Box, Variances
 from pyrossm.model.parameterisation.feasibility import make_feasible
-from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors import Priors
 
 _CUSHION = 0.02
@@ -24,7 +29,7 @@ _ITERATIONS, _CONSTRAINED_ITERATIONS, _CONSTRAINED_STARTS = 500, 40, 4
 
 
 def target_of(model: StateSpaceModel, data: Observations, options: Options) -> Target:
-    resolve(options, model._parameterisation, data)
+    resolve(options, parameterisation_of(model), data)
     return Target(model, data, options.pool, options.resources)
 
 
@@ -95,37 +100,20 @@ def _maximise(
     final: bool = True,
 ) -> Estimate:
     """Climb within the priors' supports."""
-    narrow = copy.deepcopy(model)
-    narrow._parameterisation = _narrowed(model._parameterisation, priors)
+    narrow = narrowed(model, priors.lower, priors.upper)
     if penalty is not None:
         _start_inside(narrow, penalty)
     found = maximise(narrow, data, options, penalty, final)
-    return replace(found, model=model._with_values(found.model._values()))
+    return replace(found, model=with_values(model, values_of(found.model)))
 
 
 def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:
     """Forget starting values without a prior density, such as a variance that EM put at zero."""
-    values, parameterisation = model._values(), model._parameterisation
+    values, parameterisation = values_of(model), parameterisation_of(model)
     flat = values.reshape(-1, parameterisation.size).double().cpu()
     outside = (flat < parameterisation.lower) | (flat > parameterisation.upper)
-    given = model._given().reshape(flat.shape).cpu() & ~outside
+    given = given_start(model).reshape(flat.shape).cpu() & ~outside
     flat = make_feasible(parameterisation, flat, ~given)
     density, gradient = penalty(flat, torch.zeros(len(flat), dtype=torch.long))
     given &= (density + gradient.sum(1)).isfinite()[:, None]
-    model._restart(flat.view(values.shape), given.view(values.shape))
-
-
-def _narrowed(parameterisation: Parameterisation, priors: Priors) -> Parameterisation:
-    """The layout with its boxes cut to where the priors have mass."""
-    other, groups = copy.copy(parameterisation), []
-    for group in parameterisation.groups:
-        if isinstance(group.domain, Box | Variances):
-            box = type(group.domain)(priors.lower[group.at], priors.upper[group.at])
-            group = group._replace(domain=box)
-        groups.append(group)
-    if groups:
-        other.lower = torch.cat([group.domain.lower for group in groups])
-        other.upper = torch.cat([group.domain.upper for group in groups])
-    other.groups, other._converted = groups, {}
-    other.constraints = Constraints(other)
-    return other
+    set_start(model, flat.view(values.shape), given.view(values.shape))

@@ -15,6 +15,7 @@ from pyrossm.inference.bayes.target import Target
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import local_parameterisation, parameterisation_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import seeded, whole_number
@@ -38,7 +39,7 @@ class Posterior:
     @property
     def names(self) -> list[str]:
         """The parameters, in the order of the last dimension of `values`."""
-        return list(self._model._parameterisation.names)
+        return list(parameterisation_of(self._model).names)
 
     @property
     def values(self) -> Tensor:
@@ -140,7 +141,7 @@ class Posterior:
         each = 4 * numbers * (3 * model.states + model.observed)
         generator, engine = seeded(seed, data.y.device), self._resources.engine
         paths = [
-            PathPosterior(model._local_parameterisation, part.to(data.y), data, engine).rsample(
+            PathPosterior(local_parameterisation(model), part.to(data.y), data, engine).rsample(
                 (), generator
             )
             for part in self._resources.pieces(values, each)
@@ -175,7 +176,7 @@ class Posterior:
 
     @property
     def _local_parameterisation(self) -> Any:
-        return self._model._parameterisation.to(torch.float64, torch.device("cpu"))
+        return parameterisation_of(self._model).to(torch.float64, torch.device("cpu"))
 
     @property
     def _varying(self) -> list[str]:

@@ -24,6 +24,7 @@ from pyrossm.inference.bayes.svi import Guides
 from pyrossm.inference.bayes.target import Evaluation, Target
 from pyrossm.inference.optimise.progress import Update
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import set_priors, values_of, with_values
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.program.sites import prior_sites
 
@@ -40,8 +41,9 @@ class Program:
     """
 
     def __init__(self, model: StateSpaceModel, data: Observations, target: Target) -> None:
-        self.model = model._with_values(model._values().flatten())
-        self.model._priors, self.model.view = target.priors, "marginal"
+        self.model = with_values(model, values_of(model).flatten())
+        set_priors(self.model, target.priors)
+        self.model.view = "marginal"
         self.data, self.target, self.calls = data, target, 0
         self.sites = [(name, x.at, biject_to(x.support)) for name, x in prior_sites(self.model)]
 

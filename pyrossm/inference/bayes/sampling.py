@@ -23,6 +23,7 @@ from pyrossm.inference.options import Options, resolve
 from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import parameterisation_of, priors_of, values_of, with_values
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import whole_number
 
@@ -43,11 +44,11 @@ class _Run:
     """What the methods share. `live` are the problems that have a posterior."""
 
     def __init__(self, model: StateSpaceModel, data: Observations, options: Options) -> None:
-        if not model._parameterisation.size:
+        if not parameterisation_of(model).size:
             raise ModelError("This model has no estimated entry, so it has no posterior to draw.")
-        model._priors.require_density()
+        priors_of(model).require_density()
         self.model, self.data, self.options = model, data, options
-        self.settings = resolve(options, model._parameterisation, data)
+        self.settings = resolve(options, parameterisation_of(model), data)
         self.target = target_of(model, data, options)
 
     def require(self, draws: int) -> None:
@@ -69,7 +70,7 @@ class _Run:
         target = self.target
         options = replace(self.options, tol=1e-4 if tol is None else tol)
         self.mode = centre(self.model, self.data, options, target)
-        self.peak = self.mode.model._values().double().cpu().view(-1, target.size)
+        self.peak = values_of(self.mode.model).double().cpu().view(-1, target.size)
         z = target.coordinates(self.peak)
         improper = torch.as_tensor(self.mode.status == "unbounded").flatten()
         if improper.all():
@@ -168,7 +169,7 @@ class _Run:
             return x.to(device) if target.shape else x.item()
 
         passes = target.passes.view(target.shape) + torch.as_tensor(mode.passes).cpu()
-        posterior._model = model = self.model._with_values(values.view(*target.shape, -1))
+        posterior._model = model = with_values(self.model, values.view(*target.shape, -1))
         return replace(
             mode,
             model=model,

@@ -15,6 +15,7 @@ from pyrossm.inference.bayes.default_priors import complete_priors
 from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import parameter_batch, parameterisation_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.priors.correlations import blockwise
@@ -41,9 +42,9 @@ class Target:
         resources: Resources = Resources(),  # noqa: B008 (immutable)
     ) -> None:
         engine, budget = resources.engine, resources.budget / 2
-        own = () if pool else model._own_batch
-        self.likelihood = Likelihood(model._parameterisation, data, pool, engine, budget, own)
-        self.parameterisation, self.device = model._parameterisation, data.y.device
+        own = () if pool else parameter_batch(model)
+        self.likelihood = Likelihood(parameterisation_of(model), data, pool, engine, budget, own)
+        self.parameterisation, self.device = parameterisation_of(model), data.y.device
         self.size, self.shape = self.parameterisation.size, self.likelihood.shape
         self.priors = complete_priors(model, self.likelihood)
         self.scalars = self.priors.scalars(range(self.size))

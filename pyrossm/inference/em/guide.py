@@ -15,6 +15,16 @@ from pyrossm.inference.pytree import choose
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import (
+    bind,
+    local_parameterisation,
+    parameter_batch,
+    parameterisation_of,
+    set_coordinates,
+    sync_with_store,
+    tracked_values,
+    values_of,
+)
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program.distributions import PathPosterior
@@ -48,12 +58,12 @@ class EMGuide:
         The path is the site `states` if the model's view has one. It follows the matrices that
         a `condition` or `do` around this call gives.
         """
-        (model, data), values = self.model._bind(y, u, v), self.model._tracked_values()
+        (model, data), values = bind(self.model, y, u, v), tracked_values(self.model)
         rank = batch_rank(model, data)
         hold_parameters(model, values, rank)
         replaced = given_system(model, values, data)
         posterior = PathPosterior(
-            model._local_parameterisation, values, data, self.engine, replaced
+            local_parameterisation(model), values, data, self.engine, replaced
         )
         if model.view == "marginal":
             return posterior.rsample()
@@ -68,11 +78,12 @@ class EMGuide:
         what those cannot move, such as m0 when P0 is zero. y, u and v are as in `fit`.
         A batch of series shares the parameters, unless the model holds a set for each.
         """
-        self.model._meet_store()
+        sync_with_store(self.model)
         with serial(
-            math.prod(self.model._own_batch) * self.model._parameterisation.size, self.engine
+            math.prod(parameter_batch(self.model)) * parameterisation_of(self.model).size,
+            self.engine,
         ):
-            return self._step(*self.model._bind(y, u, v))
+            return self._step(*bind(self.model, y, u, v))
 
     def _step(self, model: StateSpaceModel, data: Observations) -> Tensor:
         last, self._last = self._last, None
@@ -89,8 +100,8 @@ class EMGuide:
             if not held.all():
                 warn(_DESCENDED, RuntimeWarning)
             moved = choose(held, moved, point)
-            model._place(moved.coordinates.view(*likelihood.shape, -1))
-            self._last = last._replace(values=model._values(), point=moved)
+            set_coordinates(model, moved.coordinates.view(*likelihood.shape, -1))
+            self._last = last._replace(values=values_of(model), point=moved)
         return point.objective_value.view(likelihood.shape).to(data.y)
 
 
@@ -106,8 +117,8 @@ class _EStep(NamedTuple):
 
     def is_at(self, model: StateSpaceModel, data: Observations) -> bool:
         pairs = [(getattr(self.data, name), getattr(data, name)) for name in _FIELDS]
-        pairs.append((self.values, model._values()))
-        return self.parameterisation is model._parameterisation and all(
+        pairs.append((self.values, values_of(model)))
+        return self.parameterisation is parameterisation_of(model) and all(
             _identical(*pair) for pair in pairs
         )
 
@@ -123,11 +134,11 @@ def _identical(one: Tensor | None, other: Tensor | None) -> bool:
 
 def _e_step(model: StateSpaceModel, data: Observations, engine: str) -> _EStep:
     copies: dict[str, Any] = {k: x.clone() for k in _FIELDS if (x := getattr(data, k)) is not None}
-    data, values, batch = replace(data, **copies), model._values(), model._own_batch
-    likelihood = Likelihood(model._parameterisation, data, not batch, engine, batch=batch)
+    data, values, batch = replace(data, **copies), values_of(model), parameter_batch(model)
+    likelihood = Likelihood(parameterisation_of(model), data, not batch, engine, batch=batch)
     rows = values.double().expand(*likelihood.shape, -1).reshape(len(likelihood.series), -1)
     point = likelihood.at_values(rows, torch.arange(len(rows), device=rows.device))
     if not point.objective_value.isfinite().all():
         raise likelihood.no_density(rows, data)
-    space = SearchSpace(likelihood) if model._parameterisation.size else None
-    return _EStep(model._parameterisation, values, data, likelihood, space, point)
+    space = SearchSpace(likelihood) if parameterisation_of(model).size else None
+    return _EStep(parameterisation_of(model), values, data, likelihood, space, point)

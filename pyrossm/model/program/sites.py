@@ -1,7 +1,7 @@
 """The model as a Pyro program: sample sites for its priors, then for the states or for y alone."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyro
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.kalman.types import MATRICES
+from pyrossm.model.base import ModelBase
 from pyrossm.model.data.observations import Observations, broadcast
 from pyrossm.model.priors.correlations import blockwise
 from pyrossm.model.priors.site import PriorSite
@@ -21,15 +22,10 @@ from pyrossm.model.program.distributions import Emission, Marginal, PathPrior
 from pyrossm.model.program.replacement import INITIAL, Replaced
 from pyrossm.model.spec.literals import TimeVarying
 
-if TYPE_CHECKING:
-    from pyrossm.model.module import StateSpaceModel
-
-VIEWS = ("marginal", "states")
-
 _HELD = "pyrossm_held"
 
 
-def prior_sites(model: "StateSpaceModel") -> Iterator[tuple[str, PriorSite]]:
+def prior_sites(model: ModelBase) -> Iterator[tuple[str, PriorSite]]:
     """A site for each group of parameters with priors, and one for all that walls tie together."""
     priors, parameterisation = model._priors, model._parameterisation
     constrained = priors.region.constrained
@@ -59,7 +55,7 @@ def prior_sites(model: "StateSpaceModel") -> Iterator[tuple[str, PriorSite]]:
         yield model._site(name), PriorSite(priors, at, model._like, model._own_batch)
 
 
-def with_parts(model: "StateSpaceModel", values: Tensor, drawn: list[tuple[Any, Tensor]]) -> Tensor:
+def with_parts(model: ModelBase, values: Tensor, drawn: list[tuple[Any, Tensor]]) -> Tensor:
     """`values`, with the parts at some positions replaced by draws."""
     batch = broadcast(values.shape[:-1], *(draw.shape[:-1] for _, draw in drawn))
     parts = values.expand(*batch, -1).clone()
@@ -68,12 +64,12 @@ def with_parts(model: "StateSpaceModel", values: Tensor, drawn: list[tuple[Any, 
     return blockwise(model._priors.blocks, "values", parts)
 
 
-def _own_batch(model: "StateSpaceModel") -> torch.Size:
+def _own_batch(model: ModelBase) -> torch.Size:
     return plates.subsampled(model._site("y"), model._own_batch)
 
 
 def _arranged(
-    model: "StateSpaceModel", data: Observations, observed: bool = False
+    model: ModelBase, data: Observations, observed: bool = False
 ) -> tuple[tuple[int, ...], int]:
     """The batch shape of the series, and how many of its dimensions are part of the events."""
     parameterisation = model._local_parameterisation
@@ -88,17 +84,17 @@ def _arranged(
     return plates.arranged(model._site("y"), batch, inputs, observed)
 
 
-def batch_rank(model: "StateSpaceModel", data: Observations) -> int:
+def batch_rank(model: ModelBase, data: Observations) -> int:
     """How many batch dimensions of the model and the data are part of the events; see `plates`."""
     return _arranged(model, data)[1]
 
 
-def sample_states(model: "StateSpaceModel", data: Observations, fn: Any) -> Tensor:
+def sample_states(model: ModelBase, data: Observations, fn: Any) -> Tensor:
     """For a guide: the site `states`, with the distribution `fn` over paths."""
     return plates.sample(model._site("states"), fn, *_arranged(model, data))
 
 
-def hold_parameters(model: "StateSpaceModel", values: Tensor, rank: int) -> None:
+def hold_parameters(model: ModelBase, values: Tensor, rank: int) -> None:
     """For a guide: point masses at `values`, marked so that the model leaves out its priors."""
     parts = blockwise(model._priors.blocks, "parts", values.detach()).nan_to_num(0)
     for name, site in prior_sites(model):
@@ -106,7 +102,7 @@ def hold_parameters(model: "StateSpaceModel", values: Tensor, rank: int) -> None
         plates.sample(name, point, _own_batch(model), rank, infer={_HELD: True})
 
 
-def given_system(model: "StateSpaceModel", values: Tensor, data: Observations) -> Replaced:
+def given_system(model: ModelBase, values: Tensor, data: Observations) -> Replaced:
     """For a guide: the system at `values`, with the matrices that handlers have values for."""
     given = {}
     for name in MATRICES if handlers.given_sites() else ():
@@ -127,7 +123,7 @@ def _asked_for(site: str) -> bool:
     return any(site in handlers.sites_of(h) for h in handlers.reaching(site, handlers.GIVING))
 
 
-def _wanted(model: "StateSpaceModel", name: str) -> bool:
+def _wanted(model: ModelBase, name: str) -> bool:
     """Whether a handler has a value for this matrix of the model."""
     if 0 in model._local_parameterisation.shapes[name] or not _asked_for(model._site(name)):
         return False
@@ -142,7 +138,7 @@ def _wanted(model: "StateSpaceModel", name: str) -> bool:
 
 
 def _system(
-    model: "StateSpaceModel",
+    model: ModelBase,
     values: Tensor,
     steps: int,
     given: dict[str, Any],
@@ -172,7 +168,7 @@ class _Holding(Messenger):
             getattr(msg["fn"], "base_dist", msg["fn"]).silent = self.held = True
 
 
-def run(model: "StateSpaceModel", data: Observations, observed: bool) -> Tensor:
+def run(model: ModelBase, data: Observations, observed: bool) -> Tensor:
     """Issue the model's sites, and return y: that of the data if `observed`, or else a draw."""
     call = _Call(model, data, observed)
     parameterisation, values, replaced = (
@@ -193,7 +189,7 @@ def run(model: "StateSpaceModel", data: Observations, observed: bool) -> Tensor:
 class _Call:
     """The sites that come before the states and y, in one call of a model."""
 
-    def __init__(self, model: "StateSpaceModel", data: Observations, observed: bool) -> None:
+    def __init__(self, model: ModelBase, data: Observations, observed: bool) -> None:
         self.model, self.parameterisation, self.steps = (
             model,
             model._local_parameterisation,

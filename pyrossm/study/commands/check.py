@@ -7,6 +7,7 @@ import numpy as np
 from pyrossm.analysis.text import tabulate
 from pyrossm.errors import PyroSSMError
 from pyrossm.inference.options import resolve
+from pyrossm.model.interface import parameterisation_of, prepare
 from pyrossm.study.config import models
 from pyrossm.study.config.plan import Plan, Run, describe_settings
 from pyrossm.study.config.source import Source
@@ -30,7 +31,7 @@ def check(source: Source) -> tuple[str, int]:
             problems.append(f"{describe_settings(run)}: {error}")
         else:
             first = first or f"The first run:\n{_described(job, model)}\n"
-            lines.append((describe_settings(run), model._parameterisation.size))
+            lines.append((describe_settings(run), parameterisation_of(model).size))
     table = {"run": [line[0] for line in lines], "parameters": [line[1] for line in lines]}
     heading = f"A sweep of {len(plan.runs):,} runs; {len(problems) or 'none'} cannot work."
     parts = first, heading, tabulate(table, _SHOWN) if lines else "", *problems[:_SHOWN]
@@ -40,8 +41,8 @@ def check(source: Source) -> tuple[str, int]:
 def _checked(plan: Plan, run: Run) -> tuple[Job, Any]:
     job = job_for(plan, run)
     model, data = models.prepare(job)
-    model, data = model._prepare(data, None, None)
-    resolve(models.options(job.config), model._parameterisation, data)
+    model, data = prepare(model, data, None, None)
+    resolve(models.options(job.config), parameterisation_of(model), data)
     check_analysis(job, model, data)
     return job, model
 
@@ -70,6 +71,6 @@ def _described(job: Job, model: Any) -> str:
         *models.notes(job),
         *(f"{role}: {', '.join(names)}" for role, names in roles.items() if names),
         f"\n{tabulate(series, _SHOWN)}\n\n{model!r}\n",
-        f"Parameters to fit by {fit.method}{how}: {model._parameterisation.size}",
+        f"Parameters to fit by {fit.method}{how}: {parameterisation_of(model).size}",
     ]
     return "\n".join(lines)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from pyrossm.analysis import prediction
 from pyrossm.analysis.prediction.forecasting import Forecast
-from pyrossm.analysis.prediction.transformed import for_users
 from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError
 from pyrossm.model.data.observations import widths
+from pyrossm.model.interface import for_users
 from pyrossm.model.labels import times
 from pyrossm.model.options import whole_number
 from pyrossm.study import limits

@@ -15,6 +15,14 @@ from pyrossm import kalman
 from pyrossm.errors import ConfigError
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations, broadcast, flat_system
+from pyrossm.model.interface import (
+    given_start,
+    local_parameterisation,
+    parameterisation_of,
+    prepare,
+    unobserved_data,
+    values_of,
+)
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import seeded, whole_number
@@ -60,7 +68,7 @@ class Scenario:
             fit = models.fit(job, model, data)
             model, data = fit.model, fit.data
         else:
-            model, data = model._prepare(data, None, None)
+            model, data = prepare(model, data, None, None)
         origin = Origin.of(job.config, job.table)
         return cls(model, data, origin, job.table.transform, job.table.original)
 
@@ -81,7 +89,7 @@ class Scenario:
             )
         steps = whole_number("steps", steps, 1)
         timeline = Timeline(section.time or "row", "number", 1, np.array([1]), np.array([steps]))
-        data = replace(model._unobserved(steps, None, None), columns=tuple(section.observed))
+        data = replace(unobserved_data(model, steps, None, None), columns=tuple(section.observed))
         transform = Transform.from_dict({"steps": [{"name": x} for x in section.transform]})
         return cls(model, data, Origin(config, timeline, None), transform, None)
 
@@ -89,7 +97,7 @@ class Scenario:
 def _unset(model: StateSpaceModel) -> list[str]:
     return [
         x
-        for x, given in zip(model._parameterisation.names, model._given(), strict=True)
+        for x, given in zip(parameterisation_of(model).names, given_start(model), strict=True)
         if not given
     ]
 
@@ -113,7 +121,7 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
     if steps is not None:
         steps = whole_number("steps", steps, 1)
         if steps > lengths.min() and (
-            data.u.shape[-1] or data.v.shape[-1] or model._parameterisation.steps
+            data.u.shape[-1] or data.v.shape[-1] or parameterisation_of(model).steps
         ):
             raise ConfigError(
                 f"`steps` is {steps}, but the model's inputs are known for {lengths.min()} rows."
@@ -155,7 +163,7 @@ def _draw(
     model: StateSpaceModel, data: Observations, steps: int, draws: int, seed: int, engine: str
 ) -> tuple[Tensor, Tensor]:
     """The states and y, (draws, *groups, steps, width)."""
-    parameterisation, values = model._local_parameterisation, model._values()
+    parameterisation, values = local_parameterisation(model), values_of(model)
     batch = broadcast(values.shape[:-1], parameterisation.batch_shape, data.batch_shape)
     system, flat = (
         flat_system(parameterisation, parameterisation.system(values), batch),

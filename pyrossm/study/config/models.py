@@ -15,6 +15,7 @@ from pyrossm.families import registry
 from pyrossm.inference.optimise.checkpoint import Checkpoint
 from pyrossm.inference.options import Options
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device, as_dtype
 from pyrossm.model.parameterisation.linear import matrix_shapes
@@ -99,9 +100,9 @@ def _shapes(
 ) -> dict[str, tuple[int, ...]]:
     if "family" not in options:
         return matrix_shapes(options["states"], *sizes)
-    return _declare(
-        {k: v for k, v in options.items() if k not in named}, sizes
-    )._parameterisation.shapes
+    return parameterisation_of(
+        _declare({k: v for k, v in options.items() if k not in named}, sizes)
+    ).shapes
 
 
 def _observations(table: Table, y: Any, u: Any, v: Any, timeline: Timeline) -> Observations:

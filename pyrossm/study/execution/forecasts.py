@@ -8,6 +8,7 @@ import numpy as np
 from pyrossm.analysis import prediction
 from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.study.config import varying
 from pyrossm.study.config.sections import Config
@@ -31,7 +32,7 @@ def future_arguments(
                 f"{name} is given for each time of the data, so it has no values for a forecast. "
                 "Put them in columns of the file, and name those under `time_varying`."
             )
-        shape = model._parameterisation.shapes[name]
+        shape = parameterisation_of(model).shapes[name]
         found.setdefault("matrices", {})[name] = varying.from_columns(name, literal, shape, columns)
     return found
 

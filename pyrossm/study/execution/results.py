@@ -16,6 +16,7 @@ from pyrossm.analysis.uncertainty.summaries import parameter_columns
 from pyrossm.api.result import Fit
 from pyrossm.api.scorecards import scorecard
 from pyrossm.families import registry
+from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.study.config import models
 from pyrossm.study.config.sections import criteria_for
 from pyrossm.study.execution import columns, forecasts, printed
@@ -160,7 +161,7 @@ class Results:
             )
             table, self.result["warnings"] = summary.columns, list(summary.warnings)
         else:
-            parameterisation, values = fit.model._parameterisation, fit.model._values().detach()
+            parameterisation, values = parameterisation_of(fit.model), values_of(fit.model).detach()
             table = parameter_columns(
                 fit.batch_shape,
                 parameterisation.names,

@@ -13,6 +13,7 @@ from pyrossm.analysis.prediction.residual_series import Residuals
 from pyrossm.analysis.prediction.whiteness import autocorrelations
 from pyrossm.api.result import Fit
 from pyrossm.errors import DataError
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, level_line
 from pyrossm.study.report.figures import first_of, of_group
 from pyrossm.study.report.page import Cell, Table, number, table
@@ -31,7 +32,7 @@ def examine(fit: Fit, level: float, group: int) -> tuple[list[str], list[Any]]:
     """The findings, and the blocks of the section."""
     n, N = fit.model.states, fit.model.observed
     rows = math.prod(batch_of(fit)) * fit.data.steps
-    block = 1 if fit.model._parameterisation.declared["R"].diagonal_only else N
+    block = 1 if parameterisation_of(fit.model).declared["R"].diagonal_only else N
     if rows * (40 * n * n + 12 * N * (n + block)) > MOST_WORK:
         raise DataError(
             "That would take long for data of this size. To test them, call "

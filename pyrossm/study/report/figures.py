@@ -11,6 +11,7 @@ from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.api.result import Fit
 from pyrossm.inference.options import BY_NUTS
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, histogram
 from pyrossm.study.report.page import clip
 
@@ -94,7 +95,7 @@ def _trace(name: str, values: np.ndarray) -> Chart:
 
 def draws(fit: Any, level: float) -> Charts | None:
     """A histogram for each parameter, and beside it the chains of NUTS."""
-    posterior, parameterisation = fit.posterior, fit.model._parameterisation
+    posterior, parameterisation = fit.posterior, parameterisation_of(fit.model)
     chains, order = fit.method in BY_NUTS, parameterisation.reading_order
     worst_first = chains and len(order) > MOST_CHARTS
     if worst_first:

@@ -8,6 +8,7 @@ import numpy as np
 from pyrossm.api.result import Fit
 from pyrossm.families.dates import EFFECTS, Dated
 from pyrossm.model import display
+from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.spec.declaration import Declared
 from pyrossm.study.report.page import Cell, clip
@@ -48,7 +49,7 @@ class Matrices(NamedTuple):
 
 def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
     """At the estimates of one member of the batch. A term that is always zero is left out."""
-    model, parameterisation = fit.model, fit.model._parameterisation
+    model, parameterisation = fit.model, parameterisation_of(fit.model)
     labels = Labels.of(fit.data, ())
     effects = model._options["calendar"] if isinstance(model, Dated) else ()
     sides = {
@@ -58,7 +59,7 @@ def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
         "v": [*data["obs_inputs"], *(name for effect in effects for name in EFFECTS[effect][1])],
         "": [""],
     }
-    values = model._values()[member] if fit.batch_shape else model._values()
+    values = values_of(model)[member] if fit.batch_shape else values_of(model)
     most = _WHOLE if max(map(max, parameterisation.shapes.values())) <= _WHOLE else _CUT
     shown = [
         _matrix(found, parameterisation.declared[found.name], sides)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyrossm.analysis import uncertainty
 from pyrossm.api.result import Fit
+from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.study.report.charts import Charts, histogram
 from pyrossm.study.report.figures import MOST_CHARTS, first_of
 from pyrossm.study.report.page import MOST_ROWS, Cell, Section, Table, clip, quoted, table
@@ -33,7 +34,7 @@ def troubles(result: Mapping[str, Any]) -> list[str]:
 def _usable(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Which groups have an estimate, and those estimates."""
     usable = ~np.isin(fit.status, NO_MAXIMUM)
-    return usable, fit.model._values().detach().double().cpu().numpy()[usable]
+    return usable, values_of(fit.model).detach().double().cpu().numpy()[usable]
 
 
 def first_usable(fit: Fit) -> int:
@@ -43,7 +44,7 @@ def first_usable(fit: Fit) -> int:
 
 def estimate_quantiles(fit: Fit) -> dict[str, list[Any]]:
     """The quantiles of each parameter's estimates; nothing if there are none."""
-    parameterisation, (_, values) = fit.model._parameterisation, _usable(fit)
+    parameterisation, (_, values) = parameterisation_of(fit.model), _usable(fit)
     if not values.size:
         return {}
     order = parameterisation.reading_order
@@ -54,7 +55,7 @@ def estimate_quantiles(fit: Fit) -> dict[str, list[Any]]:
 
 
 def estimates(result: Mapping[str, Any], fit: Fit) -> Section:
-    parameterisation, (usable, values) = fit.model._parameterisation, _usable(fit)
+    parameterisation, (usable, values) = parameterisation_of(fit.model), _usable(fit)
     if not values.size:
         return Section("Estimates", [])
     order, records = parameterisation.reading_order, writer.records(estimate_quantiles(fit))

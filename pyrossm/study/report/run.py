@@ -11,6 +11,7 @@ from pyrossm.api.result import Fit
 from pyrossm.errors import PyroSSMError
 from pyrossm.inference.bayes import convergence as limits
 from pyrossm.inference.options import BY_NUTS
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.study.report import checks, figures, panel
 from pyrossm.study.report.matrices import matrices
 from pyrossm.study.report.page import (
@@ -183,7 +184,7 @@ class _Run:
 
     def posterior(self) -> Section:
         priors: dict[str, list[str]] = {}
-        parameterisation, given = self.fit.model._parameterisation, self.result.get("priors", {})
+        parameterisation, given = parameterisation_of(self.fit.model), self.result.get("priors", {})
         for k in parameterisation.reading_order if given else ():
             priors.setdefault(given[parameterisation.names[k]], []).append(
                 parameterisation.names[k]

@@ -17,6 +17,13 @@ from pyrossm.families import registry
 from pyrossm.inference.bayes.posterior import Posterior
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import NAME_FIELDS, Observations
+from pyrossm.model.interface import (
+    declaration_of,
+    parameterisation_of,
+    values_of,
+    with_names,
+    with_values,
+)
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device
@@ -61,7 +68,7 @@ def load(path: str | os.PathLike[str], *, device: Any = "cpu") -> Fit:
 
 
 def dumps(fit: Fit, origin: Origin | None) -> bytes:
-    model, names = fit.model, fit.model._parameterisation.names
+    model, names = fit.model, parameterisation_of(fit.model).names
     content = {name: getattr(fit, name) for name in _AS_THEY_ARE} | {
         "pyrossm": __version__,
         "resources": fit._resources._asdict(),
@@ -69,7 +76,7 @@ def dumps(fit: Fit, origin: Origin | None) -> bytes:
         "family": registry.describe(model),
         "name": model.name,
         "parameters": names,
-        "values": model._values(),
+        "values": values_of(model),
         "status": fit.status,
         "boundary": fit._on_boundary,
         "culprits": fit._culprits,
@@ -142,8 +149,8 @@ def _file(path: Path) -> Path:
 
 def _declaration(model: StateSpaceModel) -> dict[str, Any]:
     """Known arrays that grow with the data are kept as tensors."""
-    declaration = model._declaration()
-    for name, declared in model._parameterisation.declared.items():
+    declaration = declaration_of(model)
+    for name, declared in parameterisation_of(model).declared.items():
         if isinstance(declared.options.structure, TimeVarying | PerSeries):
             declaration[name] = {key: np.asarray(x, float) for key, x in declaration[name].items()}
     return declaration
@@ -169,9 +176,9 @@ def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
     model = model.to(device, values.dtype)
     # Parameters are matched by name, so that their order inside the model is free to change.
     position = {name: at for at, name in enumerate(content["parameters"])}
-    order = [position[name] for name in model._parameterisation.names]
-    model, data = model._with_values(values[..., order]), _read_observations(content["data"])
-    model._names, posterior = data.names, None
+    order = [position[name] for name in parameterisation_of(model).names]
+    model, data = with_values(model, values[..., order]), _read_observations(content["data"])
+    model, posterior = with_names(model, data.names), None
     resources = Resources(**content["resources"])
     if resources.engine == "compiled":  # this may be another machine, or a device
         resources = resources._replace(engine="auto")

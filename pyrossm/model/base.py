@@ -1,0 +1,138 @@
+"""What a model holds beside its parameters, and the hooks that a family overrides.
+
+The Pyro program in `program/sites.py` is written against this class, and `StateSpaceModel` adds
+what users call. Other layers reach these members through `interface.py` only.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyrossm.errors import ModelError, suggest
+from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.observations import (
+    Observations,
+    observe,
+    unobserved,
+)
+from pyrossm.model.labels.matrices import check_matrix
+from pyrossm.model.labels.names import Names
+from pyrossm.model.options import whole_number
+from pyrossm.model.parameters import Parameters
+from pyrossm.model.priors import Priors, with_text_priors
+from pyrossm.model.program import handlers, provenance
+from pyrossm.model.program.replacement import Replaced, replaced_system
+from pyrossm.model.spec.literals import to_literal
+
+VIEWS = ("marginal", "states")
+
+
+class ModelBase(Parameters):
+    states: int
+    observed: int
+    state_inputs: int
+    obs_inputs: int
+    initial_time: int
+    _priors: Priors
+    _view: str | None = None
+    _own_inputs = 0  # how many of the last columns of v a family makes itself
+    _state_names: list[str] | None = None
+    _declared_from: provenance.Sources | None = None  # for a model declared in a running program
+    _drawn_A = False  # whether it was declared there with a tensor for A
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The priors in words, by parameter name."""
+        return self._priors.texts()
+
+    @property
+    def view(self) -> str:
+        """How a call shows the states: as the site `states`, or integrated out (`marginal`).
+
+        Unless it is set, it is `marginal` for a model with priors and `states` otherwise.
+        """
+        return self._view or ("marginal" if self._priors.scalar_priors else "states")
+
+    @view.setter
+    def view(self, value: str) -> None:
+        if not isinstance(value, str) or value not in VIEWS:
+            raise ModelError(f"There is no view `{value}`. {suggest(value, VIEWS)}")
+        self._view = value
+
+    # ---- data and systems
+
+    @cpu_by_default
+    def _observe(self, y: Any, u: Any = None, v: Any = None) -> Observations:
+        data = observe(self._local_parameterisation, self._like, y, u, v, self._known_names())
+        for name, value in self._assigned.items():
+            check_matrix(name, value, data.names)
+        return data
+
+    def _known_names(self) -> Names:
+        """The names that data must agree with. Series that share everything may be any."""
+        tied = self._own_batch or self._declares_series()
+        return self._names if tied else self._names.of_columns()
+
+    def _declares_series(self) -> bool:
+        """Whether the user gave known matrices for each series of a batch."""
+        return bool(self._parameterisation.batch_shape)
+
+    @cpu_by_default
+    def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
+        """Data with inputs and a length, and no observed cell."""
+        inputs = [x for x in (u, v) if x is not None]
+        if steps is None and inputs:
+            shape = torch.as_tensor(getattr(inputs[0], "shape", (len(inputs[0]),)))
+            steps = int(shape[-2] if len(shape) > 1 else shape[0])
+        steps = whole_number("steps", self._parameterisation.steps if steps is None else steps, 1)
+        return self._observe(
+            unobserved(self._local_parameterisation, self._like, steps, u, v, self._known_names())
+        )
+
+    def _system(
+        self,
+        values: Tensor,
+        steps: int,
+        matrices: Mapping[str, Any],
+        sources: provenance.Sources | None = None,
+    ) -> Replaced:
+        """`replaced_system` for this model. The `sources` are by default those of `values`."""
+        parameterisation = self._local_parameterisation
+        sources = (self._declared_from or {}) | (
+            sources or provenance.of_values(parameterisation, values)
+        )
+        unchecked = handlers.overrides_values()
+        return replaced_system(
+            parameterisation, values, steps, matrices, sources, unchecked, self._drawn_A
+        )
+
+    def _declaration(self) -> dict[str, Any]:
+        """Keyword arguments for `StateSpaceModel` that declare this model again."""
+        sizes = ("states", "observed", "state_inputs", "obs_inputs", "initial_time")
+        declared = (d for d in self._parameterisation.declared.values() if 0 not in d.shape)
+        return {key: getattr(self, key) for key in sizes} | {
+            d.name: to_literal(with_text_priors(self._parameterisation, self._priors.given, d.name))
+            for d in declared
+        }
+
+    # ---- what a family overrides
+
+    def _prepare(self, y: Any, u: Any, v: Any) -> tuple[Self, Observations]:
+        """The model and data to fit, for a family whose declaration depends on the data."""
+        return self, self._observe(y, u, v)
+
+    def _bind(
+        self, y: Any, u: Any = None, v: Any = None, steps: int | None = None
+    ) -> tuple[Self, Observations]:
+        """The model for these data, sharing this one's parameters. Without y, none is observed."""
+        return self, self._unobserved(steps, u, v) if y is None else self._observe(y, u, v)
+
+    def _extend(self, data: Observations) -> tuple[Self, Observations]:
+        """The model and data for a longer or shorter span of the series that was fitted."""
+        return self, data
+
+    def _guess(self, data: Observations) -> dict[str, Tensor]:
+        """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""
+        return {}
