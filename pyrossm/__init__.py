@@ -15,6 +15,7 @@ from pyrossm.errors import (
     ResourceError,
     StorageError,
 )
+from pyrossm.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from pyrossm import families
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
     from pyrossm.model import Matrix, PerSeries, StateSpaceModel, TimeVarying
     from pyrossm.study.execution.runner import run
     from pyrossm.study.storage.stored_fits import load, save
-
-__version__ = "0.1.0"
 
 _HOMES = {
     "EMGuide": "inference",

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from pyrossm import __version__
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.study.storage.disk import check_free, write_together
 from pyrossm.study.terminal import expanded, quoted, show
+from pyrossm.version import __version__
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 

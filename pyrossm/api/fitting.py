@@ -1,33 +1,22 @@
 """`fit`: from a model and data to a `Fit`, by any method."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
-from pyrossm.analysis.options import one_of
-from pyrossm.analysis.prediction.transformed import transformed
-from pyrossm.api.result import Fit
-from pyrossm.errors import ConfigError, ModelError
-from pyrossm.inference.bayes.modes import maximise_posterior
-from pyrossm.inference.bayes.sampling import nuts, pyro_nuts, svi
-from pyrossm.inference.maximise import maximise
-from pyrossm.inference.options import BY_NUTS, BY_SVI, Options
-from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.kalman.threads import serial
-from pyrossm.model.interface import parameterisation_of, tensor_like
-from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.options import as_device, as_dtype
+import torch
 
-METHODS = {"em": maximise, "mle": maximise, "map": maximise_posterior, "svi": svi, "nuts": nuts}
-METHODS |= {"pyro_svi": svi, "pyro_nuts": pyro_nuts}
-ONLY_FOR = {"draws": BY_SVI + BY_NUTS, "warmup": BY_NUTS, "chains": BY_NUTS, "guide": BY_SVI}
+from pyrossm.api.estimation import estimate
+from pyrossm.api.result import Fit
+from pyrossm.inference.options import Options
+from pyrossm.model.data.observations import DataLike
+from pyrossm.model.module import StateSpaceModel
 
 
 def fit(
     model: StateSpaceModel,
-    y: Any,
-    u: Any = None,
-    v: Any = None,
+    y: DataLike,
+    u: DataLike | None = None,
+    v: DataLike | None = None,
     *,
     method: str = "em",
     max_iter: int | None = None,
@@ -42,8 +31,8 @@ def fit(
     warmup: int | None = None,
     chains: int | None = None,
     guide: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | str | None = None,
     memory_gb: float | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -72,6 +61,14 @@ def fit(
         device, dtype: where and in what precision to fit; the model's own unless given.
         memory_gb: the working memory to which a large batch is cut.
         progress: whether to show a bar; by default, only on a terminal.
+
+    Returns:
+        The estimates, with every analysis as a method. `status` says whether the fit converged.
+
+    Raises:
+        DataError: if the data do not suit the model, or a single series has no density under it.
+        ConfigError: if an option is not valid, or would be ignored by the method.
+        ResourceError: if the fit cannot be cut to the memory that the device has.
     """
     options = Options(
         method=method,
@@ -92,7 +89,6 @@ def fit(
     return fit_with(model, y, u, v, options, device, dtype, transform)
 
 
-@cpu_by_default
 def fit_with(
     model: StateSpaceModel,
     y: Any,
@@ -104,25 +100,4 @@ def fit_with(
     transform: str | Sequence[str] | None = None,
 ) -> Fit:
     """`fit`, for callers that have their options in one piece, with any checkpoint."""
-    if not isinstance(model, StateSpaceModel):
-        raise ModelError(f"`fit` needs a StateSpaceModel first, not a {type(model).__name__}.")
-    check_method(options)
-    if device is not None or dtype is not None:
-        device = tensor_like(model).device if device is None else as_device(device)
-        model = copy.deepcopy(model).to(
-            device, tensor_like(model).dtype if dtype is None else as_dtype(dtype)
-        )
-    model, data, fields = transformed(model, y, u, v, transform)
-    with serial(8 * data.batch_shape.numel() * parameterisation_of(model).size, options.engine):
-        return Fit(**vars(METHODS[options.method](model, data, options)), **fields)
-
-
-def check_method(options: Options) -> None:
-    """Refuse an unknown method, and an option that the method would ignore."""
-    method = one_of("method", options.method, METHODS)
-    for name, methods in ONLY_FOR.items():
-        if getattr(options, name) is not None and method not in methods:
-            takers = " and ".join(taker for taker in methods if not taker.startswith("pyro_"))
-            raise ConfigError(
-                f"`{name}` is for {takers}, Pyro's too, but the method is `{method}`. Leave it out."
-            )
+    return Fit(**vars(estimate(model, y, u, v, options, device, dtype, transform)))

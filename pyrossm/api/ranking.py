@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyrossm.analysis.evidence.cross_validation import error_of_sum
 from pyrossm.analysis.text import plain_list, tabulate
+from pyrossm.api.result import Fit
 from pyrossm.api.scorecards import (
     HELD_OUT,
     INFORMATION,
@@ -23,9 +24,6 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import whole_number
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 _MOST_ROWS, _MOST_NAMES, _MOST_ROUNDS = 60, 6, 5000
 _CLOSE = 2.0  # in AIC, and in standard errors
@@ -192,7 +190,7 @@ def rank(cards: Mapping[Any, Card], by: str | None = None) -> Comparison:
 
 @cpu_by_default
 def compare(
-    fits: Mapping[Any, "Fit"],
+    fits: Mapping[Any, Fit],
     by: str | None = None,
     *,
     criteria: str | Sequence[str] | None = None,

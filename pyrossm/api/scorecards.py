@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,19 +11,16 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis import uncertainty
-from pyrossm.analysis.evidence.cross_validation import lfo, loo
 from pyrossm.analysis.evidence.marginal_likelihood import log_evidence
 from pyrossm.analysis.options import one_of
 from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of
 from pyrossm.analysis.text import plain_list
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
+from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse import log_volume
 from pyrossm.model.interface import parameterisation_of
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")
 CRITERIA = (*INFORMATION, "evidence", *HELD_OUT)
@@ -40,7 +37,7 @@ def check_criteria(criteria: Any) -> list[str]:
     return list(dict.fromkeys(one_of("criterion", name, CRITERIA) for name in names))
 
 
-def _fingerprint(fit: "Fit") -> str:
+def _fingerprint(fit: Fit) -> str:
     """Of the observed cells and their places. The order of the columns does not matter."""
     y = fit.data.y.detach().cpu().double().expand(*batch_of(fit), -1, -1).numpy()
     digests = []
@@ -52,7 +49,7 @@ def _fingerprint(fit: "Fit") -> str:
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:24]
 
 
-def _exact_cells(fit: "Fit") -> int:
+def _exact_cells(fit: Fit) -> int:
     """How many cells the likelihood leaves out because the model predicts them exactly."""
     if np.isin(np.asarray(fit.status), NO_ESTIMATE).any():
         return 0
@@ -64,7 +61,7 @@ def _exact_cells(fit: "Fit") -> int:
     return int(counts.sum())
 
 
-def _diffuse_start(fit: "Fit") -> tuple[int, dict[str, float | None] | None]:
+def _diffuse_start(fit: Fit) -> tuple[int, dict[str, float | None] | None]:
     """How many diffuse directions the data determine, and how their units enter the likelihood.
 
     `all` is the log volume that they span in the observed cells. `first` is that in as many of the
@@ -110,7 +107,7 @@ def unit_shifts(cards: Sequence[Card]) -> tuple[np.ndarray, str] | None:
     return np.where(known, whole, 0), "the marginal likelihood"
 
 
-def identity(fit: "Fit", criteria: Sequence[str]) -> Card:
+def identity(fit: Fit, criteria: Sequence[str]) -> Card:
     """What decides whether two fits are comparable. Held-out densities are proper under any
     start, so a diffuse one matters only to the criteria that use the likelihood."""
     data, diffuse, exact, volumes = _fingerprint(fit), 0, 0, None
@@ -170,7 +167,7 @@ def _finite(x: float) -> float | None:
     return x if math.isfinite(x) else None
 
 
-def _score(fit: "Fit", criterion: str, seed: int | None) -> tuple[dict[str, Any], list[str]]:
+def _score(fit: Fit, criterion: str, seed: int | None) -> tuple[dict[str, Any], list[str]]:
     if criterion in INFORMATION:
         value, warnings = _total(uncertainty.criteria(fit)[criterion]), []
         if fit.method not in ("em", "mle"):
@@ -184,13 +181,13 @@ def _score(fit: "Fit", criterion: str, seed: int | None) -> tuple[dict[str, Any]
             "value": _finite(_total(value)),
             "error": _finite(_total(error**2) ** 0.5),
         }, warnings
-    found = loo(fit) if criterion == "loo" else lfo(fit, seed=seed)
+    found = fit.loo() if criterion == "loo" else fit.lfo(seed=seed)
     pointwise = plain_list(found.pointwise.flatten())
     score = {"value": found.value, "error": _finite(found.error), "pointwise": pointwise}
     return score, found.warnings
 
 
-def scorecard(fit: "Fit", criteria: Sequence[str] = INFORMATION, seed: int | None = 0) -> Card:
+def scorecard(fit: Fit, criteria: Sequence[str] = INFORMATION, seed: int | None = 0) -> Card:
     """The scores of a fit, summed over the series of a batch, in values that JSON can hold.
 
     `kind` is equal exactly when two fits are comparable. A score that cannot be computed has the

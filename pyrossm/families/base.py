@@ -3,25 +3,32 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import torch
+from pandas import DataFrame
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import read_data, redeclared, unobserved_data
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.spec.literals import as_matrix
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-    from pyrossm.inference.result import Estimate
+from pyrossm.model.spec.literals import Matrices, as_matrix
 
 SIZES = ("observed", "state_inputs", "obs_inputs")
 _SETTINGS = ("initial_time", "dtype", "device", "name")
 _QUALIFIERS = {"bounds", "init", "prior", "spectral_radius"}
+
+
+class Overrides(Matrices, total=False):
+    """What every family takes beside its own options; see `StateSpaceModel`."""
+
+    initial_time: int
+    dtype: torch.dtype | str
+    device: torch.device | str
+    name: str
 
 
 class Family(StateSpaceModel):
@@ -37,7 +44,7 @@ class Family(StateSpaceModel):
     """Where each column has one state, what follows the column's name in that of its state."""
 
     def __init__(
-        self, options: dict[str, Any], declared: dict[str, Any], overrides: dict[str, Any]
+        self, options: dict[str, Any], declared: dict[str, Any], overrides: Mapping[str, Any]
     ) -> None:
         overrides = {key: value for key, value in overrides.items() if value is not None}
         self._check_keys(overrides, (*self._option_names(), *SIZES, *_SETTINGS))
@@ -72,7 +79,7 @@ class Family(StateSpaceModel):
         """Known matrices that are worked out once for a series, and kept when it is continued."""
         return {}
 
-    def _quantities(self, fit: "Estimate", level: float, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         """The tables that a report shows for this family, by title."""
         return {}
 

@@ -3,23 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Unpack
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty import interval
 from pyrossm.analysis.uncertainty.bootstraps import bootstrap_of
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import Family, in_float64, says
+from pyrossm.families.base import Family, Overrides, in_float64, says
 from pyrossm.families.tables import are_constant, interval_table, require_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import Observations
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 Params = dict[str, Tensor]
 Quantity = tuple[Callable[[Params], Tensor], tuple[float, float]]
@@ -41,7 +39,12 @@ class BrandEquity(Family):
     family = "brand_equity"
 
     def __init__(
-        self, *, observed: int = 1, state_inputs: int = 1, obs_inputs: int = 0, **matrices: Any
+        self,
+        *,
+        observed: int = 1,
+        state_inputs: int = 1,
+        obs_inputs: int = 0,
+        **matrices: Unpack[Overrides],
     ) -> None:
         if observed != 1:
             raise ModelError(
@@ -66,7 +69,7 @@ class BrandEquity(Family):
         other_means = self._replaced - {"Q", "R", "P0"} or self.obs_inputs or self.initial_time
         return guess if other_means else guess | _weighted_least_squares(data, guess)
 
-    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         if not _is_constant(fit):
             return {}
         return {"Brand equity": brand_effects(fit, level, intervals=intervals)}
@@ -131,7 +134,7 @@ def brand_effects(
     information: str = "observed",
     bootstrap: Any = None,
     intervals: str = "auto",
-) -> "DataFrame":
+) -> DataFrame:
     """The parameters by the paper's names, the long-run effect and the half-life, with intervals.
 
     The long-run effect gamma / (1 - alpha) is the lasting change in y from one more unit of input

@@ -1,10 +1,13 @@
 """Calendar regressors, and the families that make them from the dates of y."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError, suggest
@@ -16,9 +19,6 @@ from pyrossm.model.labels.names import names_of
 from pyrossm.model.labels.times import as_times
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import whole_number
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _DAYS = ["tue", "wed", "thu", "fri", "sat", "sun"]
 _MONTHS = ["feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -34,15 +34,13 @@ EFFECTS: dict[str, tuple[str, dict[str, list[int]]]] = {
 }
 
 
-def calendar(dates: Any, effects: str | list[str]) -> "DataFrame":
+def calendar(dates: Any, effects: str | list[str]) -> DataFrame:
     """Dummy regressors for a pandas index of dates, relative to Monday, January or midnight.
 
     Args:
         effects: one or more of `weekday`, `workday` (for data without weekends), `weekend`,
             `month`, `quarter` and `hour`.
     """
-    import pandas as pd
-
     times = as_times(dates) if isinstance(dates, pd.Index) else None
     # Text or objects with offsets are read in UTC, whose days and hours are not the local ones.
     local = times is dates or str(getattr(times, "tz", None)) != "UTC"
@@ -56,7 +54,7 @@ def calendar(dates: Any, effects: str | list[str]) -> "DataFrame":
         for effect in _effects(effects)
         for name, marked in EFFECTS[effect][1].items()
     }
-    return pd.DataFrame(columns, dates)
+    return DataFrame(columns, dates)
 
 
 def _effects(given: Any) -> list[str]:
@@ -76,7 +74,7 @@ class Dated(Family):
     """A family with the option `calendar`, whose regressors follow the user's columns of v."""
 
     def __init__(
-        self, options: dict[str, Any], declared: dict[str, Any], overrides: dict[str, Any]
+        self, options: dict[str, Any], declared: dict[str, Any], overrides: Mapping[str, Any]
     ) -> None:
         effects = _effects(options["calendar"])
         own = sum(len(EFFECTS[effect][1]) for effect in effects)

@@ -1,20 +1,19 @@
 """Random-walk factors behind many series (Carpio, Juan and López)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Unpack
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
+from pyrossm.families.base import Overrides
 from pyrossm.families.dates import Dated
 from pyrossm.families.exponential_smoothing import changes, known_start, smoothing_tables
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.inference.result import Estimate
 from pyrossm.model.data.observations import Observations
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class DynamicFactors(Dated):
@@ -42,7 +41,7 @@ class DynamicFactors(Dated):
         state_inputs: int = 0,
         obs_inputs: int = 0,
         calendar: str | list[str] | None = None,
-        **matrices: Any,
+        **matrices: Unpack[Overrides],
     ) -> None:
         options = {"observed": observed, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
         # With fewer factors than series, a first state cannot stand in for the offset.
@@ -69,6 +68,6 @@ class DynamicFactors(Dated):
             "R": torch.diag_embed(noise * sd.square()),
         }
 
-    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         # A posterior mean of C mixes draws of either sign.
         return loading_tables(fit) | (smoothing_tables(fit) if fit.posterior is None else {})

@@ -1,14 +1,16 @@
 """Multivariate exponential smoothing (Carpio, Juan and López)."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import in_float64, says
+from pyrossm.families.base import Overrides, in_float64, says
 from pyrossm.families.dates import Dated
 from pyrossm.families.tables import (
     are_constant,
@@ -21,9 +23,6 @@ from pyrossm.families.tables import (
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import Observations
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class ExponentialSmoothing(Dated):
@@ -48,7 +47,7 @@ class ExponentialSmoothing(Dated):
         state_inputs: int = 0,
         obs_inputs: int = 0,
         calendar: str | list[str] | None = None,
-        **matrices: Any,
+        **matrices: Unpack[Overrides],
     ) -> None:
         options = {"observed": observed, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
         declared = {"states": observed, "Q": "free", "R": "free", **known_start(matrices)}
@@ -73,11 +72,11 @@ class ExponentialSmoothing(Dated):
         basis = sd[..., None] * (axes * sizes) @ turn
         return means | {"Q": basis * (1 - 2 * share) @ basis.mT, "R": basis * share @ basis.mT}
 
-    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         return smoothing_tables(fit)
 
 
-def known_start(overrides: dict[str, Any]) -> dict[str, str]:
+def known_start(overrides: Mapping[str, Any]) -> dict[str, str]:
     """States that start at zero, with the level in `offset` unless the first state holds it."""
     holds_level = says(overrides, "m0", "free") or says(overrides, "P0", "diffuse")
     return {"m0": "zero", "P0": "zero", "offset": "zero" if holds_level else "free"}
@@ -93,7 +92,7 @@ def changes(data: Observations) -> tuple[dict[str, Tensor], Tensor, Tensor]:
 
 
 @cpu_by_default
-def smoothing_matrix(fit: Estimate) -> "DataFrame":
+def smoothing_matrix(fit: Estimate) -> DataFrame:
     """The weights K of exponential smoothing in the steady state, for random-walk states:
 
         level_t = level_{t-1} + K (y_t - D v_t - level_{t-1})
@@ -126,6 +125,6 @@ def _settles(fit: Estimate) -> bool:
     return has_random_walks(fit) and are_constant(fit, "C", "Q", "R")
 
 
-def smoothing_tables(fit: Estimate) -> dict[str, "DataFrame"]:
+def smoothing_tables(fit: Estimate) -> dict[str, DataFrame]:
     defined = _settles(fit) and is_finite(fit)
     return {"Smoothing matrix": smoothing_matrix(fit)} if defined else {}

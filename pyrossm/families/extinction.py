@@ -6,10 +6,12 @@ The formulas are those of a Brownian motion, the "diffusion approximation" of lo
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from pandas import DataFrame
 from torch import Tensor
 from torch.special import log_ndtr
 
@@ -32,9 +34,6 @@ from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.options import check_level, seeded, whole_number
 from pyrossm.warning import warn
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _NEWTON_STEPS = 4
 _MEDIAN_SQUARE = 0.4549
@@ -65,7 +64,7 @@ def extinction_risk(
     replicates: int = 1000,
     seed: int | None = 0,
     intervals: str = "posterior",
-) -> "DataFrame":
+) -> DataFrame:
     """The probability of, and the time to, quasi-extinction, for states that are log abundances.
 
     The rows give the probability of falling to the threshold within each of `horizons` steps and
@@ -83,8 +82,6 @@ def extinction_risk(
             posterior that `summary` uses; where that cannot be sampled, it warns and bootstraps.
             `bootstrap` is the parametric bootstrap, which is too narrow in a short series.
     """
-    import pandas as pd
-
     require_fit(fit, "extinction_risk")
     if not is_diffusion(fit):
         raise ModelError(

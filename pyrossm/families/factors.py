@@ -1,9 +1,10 @@
 """What one asks of a factor model: loadings free of the rotation, and how many factors."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.analysis.options import one_of
@@ -17,10 +18,8 @@ from pyrossm.families.tables import are_constant, column_names, require_fit, tab
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import root
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.observations import DataLike
 from pyrossm.model.interface import read_data
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _ROTATIONS = ("principal", "varimax")
 _CRITERIA = ("aic", "aicc", "bic")
@@ -32,7 +31,7 @@ def factor_names(count: int) -> list[str]:
 
 
 @cpu_by_default
-def loadings(fit: Estimate, rotation: str = "principal") -> "DataFrame":
+def loadings(fit: Estimate, rotation: str = "principal") -> DataFrame:
     """The loadings L of uncorrelated unit shocks, so that L L' = C Q C', which is identified.
 
     Factors are ordered by the variance that they carry, and each column has a positive sum.
@@ -81,7 +80,7 @@ def _varimax(values: Tensor) -> Tensor:
     return values
 
 
-def loading_tables(fit: Estimate) -> dict[str, "DataFrame"]:
+def loading_tables(fit: Estimate) -> dict[str, DataFrame]:
     if not are_constant(fit, "C", "Q"):
         return {}
     rotated = {"Varimax loadings": loadings(fit, "varimax")} if fit.model.states > 1 else {}
@@ -90,15 +89,15 @@ def loading_tables(fit: Estimate) -> dict[str, "DataFrame"]:
 
 class FactorChoice(NamedTuple):
     fit: Fit  # the best
-    table: "DataFrame"  # a row for each number of factors
+    table: DataFrame  # a row for each number of factors
 
 
 @cpu_by_default
 def choose_factors(
     model: Family,
-    y: Any,
-    u: Any = None,
-    v: Any = None,
+    y: DataLike,
+    u: DataLike | None = None,
+    v: DataLike | None = None,
     *,
     states: Iterable[int] = (1, 2, 3, 4),
     criterion: str = "bic",
@@ -108,8 +107,6 @@ def choose_factors(
 
     The criteria count identified parameters only. `options` go to `pyrossm.fit`.
     """
-    import pandas as pd
-
     if not isinstance(model, Family) or "states" not in model._options:
         raise ModelError("`choose_factors` needs a LatentFactors or a DynamicFactors model.")
     one_of("criterion", criterion, _CRITERIA)
@@ -129,4 +126,4 @@ def choose_factors(
     }
     # An unbounded likelihood would win under any criterion.
     best = min(rows, key=lambda k: (rows[k]["status"] == "unbounded", rows[k][criterion]))
-    return FactorChoice(fits[best], pd.DataFrame.from_dict(rows, "index").rename_axis("states"))
+    return FactorChoice(fits[best], DataFrame.from_dict(rows, "index").rename_axis("states"))

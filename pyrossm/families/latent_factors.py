@@ -1,21 +1,19 @@
 """Latent factors with inputs and gaps (Coogan 2017)."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Unpack
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.families import moments
-from pyrossm.families.base import Family, flag, in_float64, says
+from pyrossm.families.base import Family, Overrides, flag, in_float64, says
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.families.tables import are_constant, table
 from pyrossm.inference.result import Estimate
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.spec.literals import as_matrix
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class LatentFactors(Family):
@@ -43,7 +41,7 @@ class LatentFactors(Family):
         state_inputs: int = 0,
         obs_inputs: int = 0,
         unit_root: bool = False,
-        **matrices: Any,
+        **matrices: Unpack[Overrides],
     ) -> None:
         options = {"observed": observed, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
         radius = {"spectral_radius": {"exactly": 1}} if flag("unit_root", unit_root) else {}
@@ -87,7 +85,7 @@ class LatentFactors(Family):
             "P0": identity.expand_as(A),
         }
 
-    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         if not are_constant(fit, "A"):
             return loading_tables(fit)
         roots = torch.linalg.eigvals(fit.params["A"])

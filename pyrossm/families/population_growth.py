@@ -1,14 +1,16 @@
 """Population growth from noisy counts (Holmes)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Unpack
 
+import pandas as pd
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty import interval
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
-from pyrossm.families.base import Family
+from pyrossm.families.base import Family, Overrides
 from pyrossm.families.extinction import extinction_risk, is_diffusion, is_logged
 from pyrossm.families.tables import is_finite, table
 from pyrossm.inference.result import Estimate
@@ -16,9 +18,6 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import whole_number
 from pyrossm.model.spec.literals import PerSeries
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _FLOOR = 1e-4
 _MOST_CELLS = 20_000
@@ -49,7 +48,7 @@ class PopulationGrowth(Family):
         state_inputs: int = 0,
         obs_inputs: int = 0,
         populations: list[str | int] | None = None,
-        **matrices: Any,
+        **matrices: Unpack[Overrides],
     ) -> None:
         sites = _labels(populations, whole_number("observed", observed, 1, ModelError))
         first = {label: sites.index(label) for label in sites}
@@ -84,7 +83,7 @@ class PopulationGrowth(Family):
             if name not in self._replaced
         }
 
-    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, "DataFrame"]:
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         if not (is_diffusion(fit) and is_logged(fit)):
             return {}
         tables = {"Growth, % a step": _growth(fit, level, intervals)}
@@ -96,9 +95,7 @@ class PopulationGrowth(Family):
         return tables
 
 
-def _growth(fit: Estimate, level: float, intervals: str) -> "DataFrame":
-    import pandas as pd
-
+def _growth(fit: Estimate, level: float, intervals: str) -> DataFrame:
     drift = interval(fit, lambda p: p["drift"], level, intervals=intervals)
     labels = Labels.of(fit.data, ())
     labels = labels.for_states(fit.model) if fit.model.observed > 1 else labels

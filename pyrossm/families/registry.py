@@ -1,7 +1,9 @@
 """The families by name: building one from a config, storing it, and its own quantities."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from pandas import DataFrame
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.families.base import SIZES, Family
@@ -15,9 +17,6 @@ from pyrossm.families.tables import require_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.module import StateSpaceModel
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 FAMILIES: dict[str, type[Family]] = {
     family.family: family
@@ -71,9 +70,7 @@ def restore(description: Mapping[str, Any], declaration: Mapping[str, Any]) -> S
     return model
 
 
-def quantities(
-    fit: Estimate, level: float = 0.95, intervals: str = "auto"
-) -> dict[str, "DataFrame"]:
+def quantities(fit: Estimate, level: float = 0.95, intervals: str = "auto") -> dict[str, DataFrame]:
     """The tables of a family's own quantities by title; none for a plain model.
 
     `level` and `intervals` are as for `summary`.

@@ -1,16 +1,18 @@
 """Structural time series: a sum of components with a diffuse start."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances
+from pyrossm.api.result import Fit
 from pyrossm.errors import ModelError
 from pyrossm.families import blocks, moments
-from pyrossm.families.base import Family, flag, in_float64
+from pyrossm.families.base import Family, Overrides, flag, in_float64
 from pyrossm.families.tables import column_names, require_fit
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
@@ -21,11 +23,6 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import for_reading
 from pyrossm.model.options import whole_number
 from pyrossm.model.spec.literals import TimeVarying
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-    from pyrossm.api.result import Fit
 
 
 class Structural(Family):
@@ -56,7 +53,7 @@ class Structural(Family):
         season: Any = None,
         autoregression: int = 0,
         regression: str | list[str] = "fixed",
-        **matrices: Any,
+        **matrices: Unpack[Overrides],
     ) -> None:
         options: dict[str, Any] = {
             "observed": whole_number("observed", observed, 1, ModelError),
@@ -230,7 +227,7 @@ def regression(inputs: int = 1, drifting: bool = True, **options: Any) -> Struct
 
 
 @cpu_by_default
-def components(fit: "Fit") -> "DataFrame":
+def components(fit: Fit) -> DataFrame:
     """Each component of a structural fit given all the data, and beside it its standard deviation.
 
     The trend is the slope, and a drifting regression gives its coefficient.

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import pandas as pd
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.intervals import Interval
@@ -15,14 +17,9 @@ from pyrossm.inference.result import Estimate
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.labels.results import Labels
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
-
-def table(fit: Estimate, values: Tensor, rows: Any, columns: Sequence[Any]) -> "DataFrame":
+def table(fit: Estimate, values: Tensor, rows: Any, columns: Sequence[Any]) -> DataFrame:
     """Values (*batch, rows, columns) as a table. A batch adds an outer index level, `series`."""
-    import pandas as pd
-
     index = rows if isinstance(rows, pd.Index) else pd.Index(list(rows))
     values = values.detach().double()
     values = values.masked_fill(unfitted(fit).to(values.device)[..., None, None], math.nan)
@@ -32,10 +29,8 @@ def table(fit: Estimate, values: Tensor, rows: Any, columns: Sequence[Any]) -> "
     )
 
 
-def interval_table(fit: Estimate, intervals: Mapping[str, Any]) -> "DataFrame":
+def interval_table(fit: Estimate, intervals: Mapping[str, Any]) -> DataFrame:
     """A row for each named `Interval` of a number."""
-    import pandas as pd
-
     rows = [torch.stack(list(interval), -1) for interval in intervals.values()]
     names = pd.Index(list(intervals), name="quantity")
     return table(fit, torch.stack(rows, -2), names, Interval._fields)

@@ -1,7 +1,7 @@
 """The options of a maximisation, checked and with their defaults filled in."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 
 import torch
@@ -43,6 +43,10 @@ class Options:
     @property
     def resources(self) -> Resources:
         return Resources(self.engine, self.memory_gb)
+
+
+FIT_OPTIONS = (*(f.name for f in fields(Options) if f.name != "checkpoint"), "device", "dtype")
+"""The keywords of `fit` that a refit may be given."""
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.priors import describe_priors
+from pyrossm.transforms import Transform
 
 _FAR = 30
 """An unfinished estimate of this many times the size that the data suggest is running off."""
@@ -67,6 +68,8 @@ class Estimate:
         warnings: what else the user should know, in plain words.
         priors: for MAP, SVI and NUTS, the prior of each parameter in words, defaults included.
         posterior: for SVI and NUTS, the draws. `model` and `params` are then at their mean.
+        transform, original: the estimates are for the data after `transform`, and `original` holds
+            the data before it.
 
     For MAP, `history` and `maxima` include the log prior density, less its constant. For SVI and
     NUTS, `history` is the mean log-likelihood of each iteration's draws.
@@ -87,6 +90,8 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
     priors: dict[str, str] | None = None
     posterior: Posterior | None = None
+    transform: Transform = field(default_factory=Transform)
+    original: Observations | None = None
     _on_boundary: Tensor  # (..., parameters)
     _culprits: Tensor  # (..., N): the columns that the status is about
     _resources: Resources = Resources()
@@ -141,7 +146,7 @@ class Estimate:
                 return _POLE
             if status[at] == "unbounded":
                 cause = exact_fit(likelihood(), problem, columns, self.data.column)
-                transformed = getattr(self, "original", None) is not None
+                transformed = self.original is not None
                 return f"{text} {cause}" + " All this is of y after its transform." * transformed
             if status[at] in ("max_iter", "stalled", "descended"):
                 return self._unfinished(str(status[at]), at, likelihood(), problem)

@@ -1,7 +1,7 @@
 """The model: one declaration that is smoothed, simulated, fitted and run as a Pyro program."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Never, Self, Unpack
 
 import torch
 from pyro.poutine.runtime import am_i_wrapped
@@ -15,6 +15,7 @@ from pyrossm.kalman.types import MATRICES
 from pyrossm.model import memory
 from pyrossm.model.base import ModelBase
 from pyrossm.model.data.observations import (
+    DataLike,
     broadcast,
     flat_system,
 )
@@ -27,6 +28,7 @@ from pyrossm.model.parameterisation.linear import LinearParameterisation, matrix
 from pyrossm.model.priors import Priors, describe_priors, read_priors
 from pyrossm.model.program import provenance, sites
 from pyrossm.model.program.distributions import Marginal
+from pyrossm.model.spec.literals import Matrices, MatrixLike
 
 
 class Simulation(NamedTuple):
@@ -56,6 +58,10 @@ class StateSpaceModel(ModelBase):
         initial_time: 0 or 1.
         name: a prefix for the Pyro sites, for a program that holds several models, and for the
             entries in Pyro's parameter store.
+        dtype, device: of the parameters. Data are converted to them.
+
+    Raises:
+        ModelError: if the declaration is not valid, or an argument is unknown.
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -72,11 +78,21 @@ class StateSpaceModel(ModelBase):
         state_inputs: int = 0,
         obs_inputs: int = 0,
         *,
+        A: MatrixLike | None = None,
+        B: MatrixLike | None = None,
+        drift: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        offset: MatrixLike | None = None,
+        R: MatrixLike | None = None,
+        m0: MatrixLike | None = None,
+        P0: MatrixLike | None = None,
         initial_time: int = 0,
-        dtype: Any = torch.float64,
-        device: Any = "cpu",
+        dtype: torch.dtype | str = torch.float64,
+        device: torch.device | str = "cpu",
         name: str = "",
-        **matrices: Any,
+        **unknown: Never,
     ) -> None:
         super().__init__()
         sizes = (
@@ -89,7 +105,8 @@ class StateSpaceModel(ModelBase):
             raise ModelError(f"`initial_time` is {initial_time!r:.40}: it must be 0 or 1.")
         entries = sizes[0] * sum(sizes) + sizes[1] * sizes[3]
         memory.require(400.0 * entries, torch.device("cpu"), "This model", "Check its sizes.")
-        literals = _with_defaults(matrices, *sizes[2:])
+        given = dict(zip(MATRICES, (A, B, drift, Q, C, D, offset, R, m0, P0), strict=True))
+        literals = _with_defaults(given | unknown, *sizes[2:])
         if am_i_wrapped():
             literals, self._declared_from = provenance.of_literals(literals)
             self._drawn_A = isinstance(literals["A"], Tensor)
@@ -104,7 +121,14 @@ class StateSpaceModel(ModelBase):
 
     # ---- what users call
 
-    def smooth(self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto") -> Moments:
+    def smooth(
+        self,
+        y: DataLike,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
+        *,
+        engine: str = "auto",
+    ) -> Moments:
         """The states given the data: smoothed, filtered and lag-one moments, and log-likelihood.
 
         y has shape (..., T, N), with NaN for a missing cell. Every result has the same leading
@@ -126,7 +150,12 @@ class StateSpaceModel(ModelBase):
         return Moments._make(x.squeeze(0) for x in moments)
 
     def log_likelihood(
-        self, y: Any, u: Any = None, v: Any = None, *, engine: str = "auto"
+        self,
+        y: DataLike,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
+        *,
+        engine: str = "auto",
     ) -> Tensor:
         """The log density of the observed cells, with shape (...), differentiable."""
         model, data = self._bind(_required(y), u, v)
@@ -139,8 +168,8 @@ class StateSpaceModel(ModelBase):
     def simulate(
         self,
         steps: int | None = None,
-        u: Any = None,
-        v: Any = None,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
         *,
         draws: int | None = None,
         seed: int | None = None,
@@ -157,7 +186,12 @@ class StateSpaceModel(ModelBase):
         return Simulation(y, path[..., 1 - self.initial_time :, :])
 
     def forward(
-        self, y: Any = None, u: Any = None, v: Any = None, *, steps: int | None = None
+        self,
+        y: DataLike | None = None,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
+        *,
+        steps: int | None = None,
     ) -> Tensor:
         """The Pyro program. The site `y` is observed if y is given, and drawn otherwise.
 
@@ -168,13 +202,13 @@ class StateSpaceModel(ModelBase):
 
     def marginal(
         self,
-        y: Any = None,
-        u: Any = None,
-        v: Any = None,
+        y: DataLike | None = None,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
         *,
         steps: int | None = None,
         engine: str = "auto",
-        **matrices: Any,
+        **matrices: Unpack[Matrices],
     ) -> Marginal:
         """The Pyro distribution of y (T, N), with the states integrated out and NaN as missing.
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,14 +17,12 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.bayes.convergence import MOST_K
 from pyrossm.inference.bayes.diagnostics import pareto_smooth
 from pyrossm.inference.options import BY_NUTS, BY_SVI
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import LOG_2PI
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import whole_number
 from pyrossm.transforms import Transform
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 _DRAWS, _FEWEST_DRAWS, _WORK = 4000, 200, 5 * 10**6
 _MOST_REFITS = 20
@@ -96,7 +94,7 @@ def _ahead(system: System, data: Data) -> Tensor:
     return kalman.innovations(system, data).log_density
 
 
-def _densities(fit: "Fit", of: Callable[[System, Data], Tensor], draws: Any) -> Tensor:
+def _densities(fit: Estimate, of: Callable[[System, Data], Tensor], draws: Any) -> Tensor:
     """(draws, *batch, T) in float64 on the CPU, with NaN for an empty row."""
     n, N = fit.model.states, fit.model.observed
     if draws is not None:
@@ -114,7 +112,7 @@ def _densities(fit: "Fit", of: Callable[[System, Data], Tensor], draws: Any) -> 
     return over_draws.map(compute, "Scoring held-out rows", extra)[0].double().cpu()
 
 
-def _averaged(fit: "Fit", densities: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+def _averaged(fit: Estimate, densities: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
     """The log of the mean density under the posterior times exp(tilt), and Pareto k.
 
     SVI's draws are also weighted from the guide to the posterior.
@@ -129,7 +127,12 @@ def _averaged(fit: "Fit", densities: Tensor, tilt: Tensor) -> tuple[Tensor, Tens
 
 
 def _result(
-    fit: "Fit", criterion: str, pointwise: Tensor, k: Tensor | None, first: int, warnings: list[str]
+    fit: Estimate,
+    criterion: str,
+    pointwise: Tensor,
+    k: Tensor | None,
+    first: int,
+    warnings: list[str],
 ) -> Validation:
     pointwise[..., :first] = math.nan
     wanted = (~fit.data.y.isnan().all(-1)).cpu().expand_as(pointwise)[..., first:]
@@ -151,15 +154,10 @@ def _result(
     return Validation(criterion, pointwise, k, warnings, Labels.of(fit.data, batch_of(fit)))
 
 
-def loo(fit: "Fit", *, draws: int | None = None) -> Validation:
+def loo(fit: Estimate, *, draws: int | None = None) -> Validation:
     """Leave-one-out: the log density of each row given all the other rows, earlier and later.
 
-    Given the parameters it is exact. With a posterior, each row's effect on the parameters is
-    removed by Pareto-smoothed importance sampling.
-
-    Args:
-        draws: how many of the posterior's to use: up to 4000, fewer if the data are large. 0 holds
-            the parameters at their estimates.
+    `Fit.loo` documents the rest.
     """
     densities = _densities(fit, held_out, draws)
     if len(densities) > 1:
@@ -172,7 +170,8 @@ def loo(fit: "Fit", *, draws: int | None = None) -> Validation:
 
 
 def lfo(
-    fit: "Fit",
+    fit: Estimate,
+    fitter: backtesting.Fitter,
     *,
     start: Any = None,
     refit: int | None = None,
@@ -181,15 +180,7 @@ def lfo(
 ) -> Validation:
     """Leave-future-out: the log density of each row from `start` on, given only the rows before.
 
-    The model is fitted afresh to the rows before `start`. A posterior is carried forward by
-    Pareto-smoothed importance sampling, and is refitted when that fails. Point estimates are held
-    until the next refit.
-
-    Args:
-        start: the first row to score, as in `backtest`. By default the last fifth is scored.
-        refit: the most rows between refits. By default point estimates get up to 20 refits.
-        draws: as in `loo`.
-        options: for the refits, as in `pyrossm.fit`.
+    `Fit.lfo` documents the rest.
     """
     first, steps = int(backtesting.origins_of(fit.data, start, 1, 1)[0]), fit.data.steps
     for name in {"transform", "pool", "u", "v"} & set(options):
@@ -199,10 +190,10 @@ def lfo(
     every = usual if refit is None else whole_number("refit", refit, 1)
     statuses = Counter[str]()
 
-    def refitted(cuts: Tensor) -> "Fit":
+    def refitted(cuts: Tensor) -> Estimate:
         # The transform stays as it is, so that every density is on the model's scale.
         plain = replace(fit, transform=Transform(), original=None)
-        held, _ = backtesting.refitted(plain, cuts.to(fit.data.y.device), options)
+        held, _ = backtesting.refitted(plain, fitter, cuts.to(fit.data.y.device), options)
         statuses.update(np.ravel(held.status).tolist())
         return held
 
@@ -221,7 +212,7 @@ def lfo(
     return _result(fit, "lfo", pointwise, k if sampled else None, first, warnings)
 
 
-def _carry(held: "Fit", row: int, every: int, draws: Any, pointwise: Tensor, k: Tensor) -> int:
+def _carry(held: Estimate, row: int, every: int, draws: Any, pointwise: Tensor, k: Tensor) -> int:
     """Fill in the rows that a posterior given those before `row` can reach, and return the next.
 
     This is the forward pass of Bürkner, Gabry and Vehtari (2020).

@@ -58,14 +58,7 @@ def _chosen(fit: Estimate, method: Any) -> str:
 def log_evidence(fit: Estimate, method: str | None = None, *, seed: int | None = 0) -> Evidence:
     """The log marginal likelihood log p(y), with its Monte Carlo error.
 
-    It is taken under the model's priors, with the defaults of `fit` where it declares none,
-    whichever method made the fit. The mirror modes of factors all count. Other modes are searched
-    for, and if there are any, each is integrated by importance sampling in place of the bridge.
-
-    Args:
-        method: `bridge` sampling from the draws, the default for a fit by NUTS; adaptive
-            `importance` sampling, the default otherwise; or the `laplace` approximation. By
-            default a small model on which importance sampling falls short gets a short run of NUTS.
+    `Fit.log_evidence` documents the rest.
     """
     chosen, generator = _chosen(fit, method), seeded(seed, torch.device("cpu"))
     if not fit.n_params:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +15,10 @@ from pyrossm.analysis.plots import histograms
 from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.text import tabulate
 from pyrossm.errors import ConfigError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import seeded, whole_number
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 _SURPRISING, _MOST_ROWS, _MOST_NAMED = 0.02, 48, 8
 _DRAWS, _FEWEST_DRAWS, _MOST_CELLS = 1000, 100, 10**7
@@ -64,7 +62,7 @@ class PredictiveCheck:
     replicates: Tensor
     columns: dict[str, list[Any]]
     messages: list[str]
-    _values: np.ndarray  # (draws, rows of the table)
+    _replicated_statistics: np.ndarray  # (draws, rows of the table)
 
     @property
     def table(self) -> Any:
@@ -91,7 +89,7 @@ def _titles(columns: dict[str, list[Any]]) -> list[str]:
     return [": ".join(filter(None, row)) for row in rows]
 
 
-def _replicated(fit: "Fit", draws: int | None, seed: int | None) -> tuple[Tensor, Labels]:
+def _replicated(fit: Estimate, draws: int | None, seed: int | None) -> tuple[Tensor, Labels]:
     over_draws, generator = OverDraws(fit), seeded(seed, fit.data.y.device)
     cells = math.prod(over_draws.batch) * fit.data.steps * fit.model.observed
     usual = min(max(_MOST_CELLS // cells, _FEWEST_DRAWS), _DRAWS)
@@ -166,7 +164,7 @@ def _messages(columns: dict[str, list[Any]]) -> list[str]:
 
 
 def predictive_check(
-    fit: "Fit",
+    fit: Estimate,
     statistics: Mapping[str, Statistic] | None = None,
     *,
     draws: int | None = None,
@@ -174,13 +172,7 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Set statistics of the data among those of new data simulated from the fit.
 
-    Each replicate has its own draw from the posterior, or the estimates if there is none, and its
-    own path of the states.
-
-    Args:
-        statistics: functions by name, in place of the usual ones. Each takes one array (T, N) with
-            NaN for a gap, and gives a number or one for each column.
-        draws: how many replicates: 1000 unless the data are large.
+    `Fit.predictive_check` documents the rest.
     """
     if statistics is not None and not (
         isinstance(statistics, Mapping) and statistics and all(map(callable, statistics.values()))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,13 +10,11 @@ import torch
 from pyrossm.analysis.plots.panels import ALERT, AS_TYPED, INK, Grid, line, shortened
 from pyrossm.analysis.plots.paths import expect
 from pyrossm.errors import ModelError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import check_level
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 _MOST_TICKS = 40
 
@@ -26,7 +24,7 @@ def _named(*names: str) -> Labels:
 
 
 @cpu_by_default
-def convergence(fit: "Fit", ax: Any = None, *, series: int | str = 0) -> Any:
+def convergence(fit: Estimate, ax: Any = None, *, series: int | str = 0) -> Any:
     """The log-likelihood after each iteration."""
     labels = Labels.of(expect(fit, "history", "a fit").data, fit.batch_shape)
     at = np.unravel_index(labels.member(series), fit.batch_shape)

@@ -1,6 +1,6 @@
 """Standardised residuals over time, by lag, and against normal quantiles."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,8 @@ from pyrossm.analysis.prediction.diagnostic_tests import usual_threshold
 from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.residual_series import Residuals
 from pyrossm.analysis.prediction.whiteness import autocorrelations
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 KINDS = {
     "innovations": "innovation",
@@ -28,7 +26,7 @@ _LAGS = 30
 
 @cpu_by_default
 def residuals(
-    fit: "Fit",
+    fit: Estimate,
     ax: Any = None,
     *,
     kind: str = "innovations",

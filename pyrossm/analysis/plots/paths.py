@@ -1,7 +1,7 @@
 """Bands over time: the states, the signal with the data, and forecasts."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +11,14 @@ from pyrossm.analysis.prediction.forecasting import Forecast
 from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.errors import ConfigError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.options import check_level, whole_number
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 
 @cpu_by_default
 def states(
-    fit: "Fit",
+    fit: Estimate,
     ax: Any = None,
     *,
     names: Any = None,
@@ -41,7 +39,7 @@ def states(
 
 @cpu_by_default
 def fit(
-    fit: "Fit",
+    fit: Estimate,
     ax: Any = None,
     *,
     names: Any = None,

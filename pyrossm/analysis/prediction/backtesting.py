@@ -2,11 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +19,8 @@ from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.inference.options import FIT_OPTIONS
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
@@ -29,10 +30,10 @@ from pyrossm.model.labels.times import as_times
 from pyrossm.model.options import check_level, whole_number
 from pyrossm.transforms import Transform
 
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
-
 REFITS = ("once", "always", "never")
+
+Fitter = Callable[..., Estimate]
+"""Fits a model to `Observations`, with the keyword options of `pyrossm.fit`."""
 
 
 @dataclass(eq=False, repr=False)
@@ -94,7 +95,8 @@ class Backtest:
 
 
 def backtest(
-    fit: "Fit",
+    fit: Estimate,
+    fitter: Fitter,
     horizon: int = 1,
     *,
     start: Any = None,
@@ -107,16 +109,7 @@ def backtest(
 ) -> Backtest:
     """Forecast `horizon` rows from every `step`-th row, using only the rows before it.
 
-    A refit starts afresh and learns the transform again, so nothing leaks from the later rows.
-    Inputs and time-varying matrices are taken as known in advance.
-
-    Args:
-        start: the first row to forecast: a time of the index, a row's number if there is no index,
-            or a negative number that counts from the end. By default the last fifth is forecast.
-        refit: `once`, to the rows before `start`; `always`, at every origin; a number k, at every
-            k-th origin; or `never`, which keeps this fit's estimates whatever rows they have seen.
-        level, scale, draws: as in `forecast`.
-        options: for the refits, as in `pyrossm.fit`.
+    `Fit.backtest` documents the rest.
     """
     horizon, level = whole_number("horizon", horizon, 1), check_level(level)
     batch, data = batch_of(fit), fit.data
@@ -128,7 +121,7 @@ def backtest(
     table = table.view(-1, every)
     parts, statuses, undrawn = [], Counter[str](), list[str]()
     for group in table.split(1 if fit.pool else len(table)):
-        held, past = (fit, fit) if refit == "never" else refitted(fit, group[:, 0], options)
+        held, past = (fit, fit) if refit == "never" else refitted(fit, fitter, group[:, 0], options)
         if held is not fit:
             statuses.update(np.ravel(held.status).tolist())
         over_draws = OverDraws(held, draws, scale, fitted=past if isinstance(draws, str) else None)
@@ -209,8 +202,6 @@ def _row_of(index: Any, time: Any) -> int:
 
 
 def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any) -> int:
-    from pyrossm.api import fitting
-
     if not isinstance(refit, str):
         if isinstance(refit, bool):
             raise ConfigError(f"`refit` is {refit}. Give a number, or one of: {', '.join(REFITS)}.")
@@ -223,7 +214,7 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
     for name in options:
         if name in ("transform", "pool", "model", "y", "u", "v"):
             raise ConfigError(f"A backtest takes `{name}` from the fit: leave it out.")
-        known = [*signature(fitting.fit).parameters, *signature(backtest).parameters]
+        known = [*FIT_OPTIONS, "horizon", "start", "step", "refit", "level", "scale", "draws"]
         if name not in known:
             raise ConfigError(f"A backtest has no option `{name}`. {suggest(name, known)}")
     if isinstance(refit, str):
@@ -231,10 +222,10 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
     return min(whole_number("refit", refit, 1), count)
 
 
-def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> tuple["Fit", "Fit"]:
+def refitted(
+    fit: Estimate, fitter: Fitter, cuts: Tensor, options: dict[str, Any]
+) -> tuple[Estimate, Estimate]:
     """Fits to the rows before each cut: once holding all the data, and once only those rows."""
-    from pyrossm.api import fitting
-
     batch, data, model = batch_of(fit), replace(fit.data, index=None), fit.model
     size = 48.0 * len(cuts) * math.prod(batch) * data.steps
     size *= model.observed + model.state_inputs + model.obs_inputs
@@ -254,7 +245,7 @@ def refitted(fit: "Fit", cuts: Tensor, options: dict[str, Any]) -> tuple["Fit", 
     )
     past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
     options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
-    found = fitting.fit(as_declared(model), past, **options)
+    found = fitter(as_declared(model), past, **options)
     model, data = extend(found.model, data)
     return replace(found, model=model, data=data, transform=transform, original=original), found
 

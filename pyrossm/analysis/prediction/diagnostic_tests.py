@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,11 +13,9 @@ from pyrossm.analysis.prediction.residual_series import Residuals, residuals
 from pyrossm.analysis.prediction.whiteness import jarque_bera, ljung_box, variance_ratio
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError
+from pyrossm.inference.result import Estimate
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.options import check_level, whole_number
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 FEWEST = 8
 """The number of innovations below which a column is not tested."""
@@ -49,19 +47,11 @@ class Diagnostics:
 
 
 def diagnostics(
-    fit: "Fit", *, lags: int | None = None, level: float = 0.95, threshold: float | None = None
+    fit: Estimate, *, lags: int | None = None, level: float = 0.95, threshold: float | None = None
 ) -> Diagnostics:
     """Test each column's standardised innovations, and flag outliers and breaks.
 
-    The tests are Ljung and Box's for autocorrelation, Jarque and Bera's for normality, and the
-    ratio of the last third's variance to the first third's.
-
-    Args:
-        lags: of the autocorrelations; by default 10, or a fifth of the rows if that is less.
-        level: a test is reported in `messages` if it fails at this level, allowing for how many
-            columns were tested.
-        threshold: the t statistic beyond which a cell or a step is flagged. By default it is 3,
-            raised for many cells so that a right model gets about 0.3 flags of each kind in all.
+    `Fit.diagnostics` documents the rest.
     """
     import pandas as pd
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,17 +24,16 @@ from pyrossm.analysis.prediction.undetermined import (
 )
 from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, ModelError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, FilterState, System
 from pyrossm.kalman.diffuse import Flat, flat_direction
 from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
+from pyrossm.model.data.observations import DataLike
 from pyrossm.model.interface import local_parameterisation
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.options import check_level, seeded, whole_number
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 
 class Future(NamedTuple):
@@ -87,10 +86,10 @@ class Forecast(Band):
 
 
 def forecast(
-    fit: "Fit",
+    fit: Estimate,
     horizon: int,
-    u: Any = None,
-    v: Any = None,
+    u: DataLike | None = None,
+    v: DataLike | None = None,
     *,
     matrices: Mapping[str, Any] | None = None,
     index: Any = None,
@@ -100,15 +99,7 @@ def forecast(
 ) -> Forecast:
     """The `horizon` rows that follow each series' last one.
 
-    Args:
-        u, v: the future inputs, `horizon` rows of each. The first row of u drives the first step.
-            Named columns and series are matched with the fit's, and times must be the next ones.
-        matrices: the future values of each time-varying matrix, by name.
-        index: the future times, if the data's index is not evenly spaced.
-        scale: `original` undoes the fit's transform; `model` keeps it.
-        draws: `posterior` carries the uncertainty of the parameters, as `summary` has it. It may
-            also be a bootstrap of this fit, or how many draws of a fit by `svi` or `nuts` to use.
-            By default only those two fits carry it; 0 takes the estimates as known.
+    `Fit.forecast` documents the rest.
     """
     horizon, level = whole_number("horizon", horizon, 1), check_level(level)
     size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
@@ -153,7 +144,7 @@ def forecast(
     )
 
 
-def _as_index(fit: "Fit", index: Any, horizon: int) -> Any:
+def _as_index(fit: Estimate, index: Any, horizon: int) -> Any:
     if index is None:
         return None
     import pandas as pd

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.over_draws import parameter_draws
 from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ConfigError, ModelError
+from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 from pyrossm.model.data.arrays import is_pandas, unmasked
 from pyrossm.model.data.observations import broadcast
@@ -20,13 +21,10 @@ from pyrossm.model.labels.names import column_order, names_of
 from pyrossm.model.labels.results import Labels, numbered
 from pyrossm.model.options import check_level, whole_number
 
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
-
 
 @torch.no_grad()
 def impulse_response(
-    fit: "Fit",
+    fit: Estimate,
     horizon: int = 20,
     *,
     shock: Any = None,
@@ -40,14 +38,7 @@ def impulse_response(
 ) -> Path:
     """The change in the states and the signal, on the model's scale, at steps 0 to `horizon`.
 
-    Args:
-        shock, u, v: what is raised at step 0: the state noise or an input. Give one of them, as
-            the name or number of an entry to raise by 1, or as a vector. The default is `shock=0`.
-        orthogonal: measure the shock in standard deviations, through the Cholesky factor of Q.
-        cumulative: sum over the steps, which gives the response to a lasting change.
-        start: the row of step 0, which matters if matrices vary with time. Rows that
-            `difference` used up have no step, so step 0 is then the first row after them.
-        draws: as in `forecast`. The responses have intervals only if there are draws.
+    `Fit.impulse_response` documents the rest.
     """
     horizon, level = whole_number("horizon", horizon, 0), check_level(level)
     parameterisation, start = local_parameterisation(fit.model), whole_number("start", start, 0)
@@ -96,7 +87,7 @@ def impulse_response(
 
 
 def _impulse(
-    fit: "Fit", labels: Labels, choices: dict[str, Any], orthogonal: bool
+    fit: Estimate, labels: Labels, choices: dict[str, Any], orthogonal: bool
 ) -> tuple[str, Tensor]:
     """Which of the shock, u and v is raised, and by what column vector."""
     given = {key: value for key, value in choices.items() if value is not None} or {"shock": 0}

@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyrossm.analysis.prediction.over_draws import batch_of
 from pyrossm.errors import DataError
+from pyrossm.inference.result import Estimate
 from pyrossm.model.data.arrays import is_pandas, unmasked
 from pyrossm.model.data.observations import Observations, assemble, broadcast, widths
 from pyrossm.model.interface import for_users, tensor_like
@@ -19,11 +20,8 @@ from pyrossm.model.labels.names import Columns, names_of
 from pyrossm.model.labels.results import lengths_of
 from pyrossm.warning import warn
 
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
-
-def new_rows(fit: "Fit", y: Any, u: Any, v: Any, index: Any = None) -> Observations:
+def new_rows(fit: Estimate, y: Any, u: Any, v: Any, index: Any = None) -> Observations:
     """y, u and v in the order of the fit's series and columns, with their times if known.
 
     `index` gives times that y does not carry: one index, or a list with one for each series.

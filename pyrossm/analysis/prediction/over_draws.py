@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from pyrossm.analysis.uncertainty.bootstraps import Bootstrap, bootstrap_of
 from pyrossm.analysis.uncertainty.plausible import plausible_values, refitted_values
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, Moments, System
 from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.torch.filtering import gathered, intercept, times
@@ -24,9 +25,6 @@ from pyrossm.model.labels.results import Labels
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import whole_number
 
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
-
 SCALES = ("original", "model")
 _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
 
@@ -34,21 +32,21 @@ Computation = Callable[[System, Data, Tensor], Sequence[Tensor]]
 """From some problems, and the series (members,) of each, to results of shape (members, ...)."""
 
 
-def batch_of(fit: "Fit") -> tuple[int, ...]:
+def batch_of(fit: Estimate) -> tuple[int, ...]:
     """The shape of the batch of series, pooled or not."""
     return tuple(
         broadcast(fit.batch_shape, parameterisation_of(fit.model).batch_shape, fit.data.batch_shape)
     )
 
 
-def parameter_draws(fit: "Fit", draws: Any, batch: tuple[int, ...]) -> Tensor:
+def parameter_draws(fit: Estimate, draws: Any, batch: tuple[int, ...]) -> Tensor:
     """The values (draws, ..., size) to average over, which broadcast against `batch`."""
     values = _draws(fit, draws)
     shared = (1,) * (len(batch) + 2 - values.ndim)
     return values.reshape(len(values), *shared, *values.shape[1:])
 
 
-def _draws(fit: "Fit", draws: Any) -> Tensor:
+def _draws(fit: Estimate, draws: Any) -> Tensor:
     model, posterior = fit.model, fit.posterior
     estimates = values_of(model).detach()
     work = math.prod(batch_of(fit)) * fit.data.steps * (model.states**2 + model.observed)
@@ -76,7 +74,7 @@ def _draws(fit: "Fit", draws: Any) -> Tensor:
     return posterior.thinned(min(draws, posterior.values.shape[:2].numel())).to(estimates)
 
 
-def _completed(fit: "Fit", values: Tensor, estimates: Tensor) -> Tensor:
+def _completed(fit: Estimate, values: Tensor, estimates: Tensor) -> Tensor:
     """Draws in which a series without a maximum keeps its values in place of NaN."""
     missing = values.isnan().any(-1, keepdim=True)
     if (missing[0, ..., 0] & ~unfitted(fit, NO_ESTIMATE)).any():
@@ -97,11 +95,11 @@ class OverDraws:
 
     def __init__(
         self,
-        fit: "Fit",
+        fit: Estimate,
         draws: Any = 0,
         scale: str = "model",
         only: Any = None,
-        fitted: "Fit | None" = None,
+        fitted: Estimate | None = None,
     ) -> None:
         """With `only`, one series is solved, and the answers' batch dimensions have size 1.
         `fitted` is the fit to draw the parameters from, if `fit` is a copy with further rows."""

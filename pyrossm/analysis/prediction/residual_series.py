@@ -2,19 +2,17 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.analysis.prediction.over_draws import OverDraws, variances
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import times
 from pyrossm.model.interface import parameterisation_of
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 
 class Residuals:
@@ -112,6 +110,6 @@ def _t_statistic(score: Tensor, precision: Tensor) -> Tensor:
     return (score / information.sqrt()).masked_fill(information <= floor, math.nan)
 
 
-def residuals(fit: "Fit") -> Residuals:
+def residuals(fit: Estimate) -> Residuals:
     """The innovations and the smoothed residuals at the estimates, on the model's scale."""
     return Residuals(OverDraws(fit))

@@ -1,6 +1,6 @@
 """Inside the sample: the states, the signal, and the cells that are missing."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,21 +9,17 @@ from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances, signal, variances
 from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse import flat_direction
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level
 
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
-
-def smooth(fit: "Fit", *, level: float = 0.95, scale: str = "model", draws: Any = None) -> Path:
+def smooth(fit: Estimate, *, level: float = 0.95, scale: str = "model", draws: Any = None) -> Path:
     """The states and the signal (y without its noise) given all the data, with bands.
 
-    Args:
-        scale: `original` undoes the fit's transform in the signal.
-        draws: as in `forecast`.
+    `Fit.smooth` documents the rest.
     """
     return smoothed_path(OverDraws(fit, draws, scale), check_level(level))
 
@@ -48,11 +44,12 @@ def smoothed_path(over_draws: OverDraws, level: float) -> Path:
     )
 
 
-def impute(fit: "Fit", *, level: float = 0.95, scale: str = "original", draws: Any = None) -> Band:
+def impute(
+    fit: Estimate, *, level: float = 0.95, scale: str = "original", draws: Any = None
+) -> Band:
     """The data with each missing cell filled in, given all the observed cells.
 
-    An interval includes the observation noise. An observed cell keeps its value, with an `sd` of
-    zero. `scale` and `draws` are as in `forecast`.
+    `Fit.impute` documents the rest.
     """
     level, over_draws = check_level(level), OverDraws(fit, draws, scale)
 

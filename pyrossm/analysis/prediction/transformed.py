@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.errors import ConfigError, DataError
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import intercept, times
 from pyrossm.model.data.observations import Observations, observe, widths
@@ -29,9 +30,6 @@ from pyrossm.model.labels.results import Labels
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.transforms import Locate, Transform
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 
 def transformed(
@@ -93,7 +91,7 @@ def shortened(original: Observations, values: np.ndarray) -> Observations:
     )
 
 
-def untransformed(fit: "Fit") -> Observations:
+def untransformed(fit: Estimate) -> Observations:
     """The data as they were given. Its inputs are not to be used."""
     if fit.original is not None:
         given = fit.original.to(fit.data.y)

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.fit_warnings import skipped_times
-from pyrossm.model.data.observations import Observations, broadcast
+from pyrossm.inference.result import Estimate
+from pyrossm.model.data.observations import DataLike, Observations, broadcast
 from pyrossm.model.interface import extend, own_inputs, parameterisation_of, redeclared, values_of
 from pyrossm.model.labels.matching import series_of
 from pyrossm.model.labels.matrices import check_matrix
@@ -25,21 +26,22 @@ from pyrossm.model.parameterisation.feasibility import check_values
 from pyrossm.model.spec.declaration import Declared, declare
 from pyrossm.model.spec.literals import TimeVarying
 
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
+Held = TypeVar("Held", bound=Estimate)
 
 _HELD = "Rows were added by `update` without refitting: the estimates are for the earlier rows."
 
 
 def update(
-    fit: "Fit", y: Any, u: Any = None, v: Any = None, *, matrices: Mapping[str, Any] | None = None
-) -> "Fit":
+    fit: Held,
+    y: DataLike,
+    u: DataLike | None = None,
+    v: DataLike | None = None,
+    *,
+    matrices: Mapping[str, Any] | None = None,
+) -> Held:
     """A fit that also holds the new rows `y`, with the same estimates. This one is unchanged.
 
-    Args:
-        y, u, v: the rows that follow each series' last one, with y on the original scale. Named
-            columns and series are matched with the fit's. A series that is left out gets no rows.
-        matrices: the values for the new rows of each time-varying matrix, by name.
+    `Fit.update` documents the rest.
     """
     new = new_rows(fit, y, u, v)
     if fit.data.index is not None and new.index is None and fit.data.frames:
@@ -73,7 +75,7 @@ def update(
     )
 
 
-def extended(fit: "Fit", new: Observations, matrices: Mapping[str, Any] | None) -> "Fit":
+def extended(fit: Held, new: Observations, matrices: Mapping[str, Any] | None) -> Held:
     """The fit with `new` rows, whose y is on the original scale, after each series' own end."""
     model = fit.model
     users = fit.data.v[..., : model.obs_inputs - own_inputs(model)]

@@ -215,13 +215,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Simulate data sets like the real one and refit them all, starting from the estimates.
 
-    Replicates keep the inputs, the gaps and the lengths of the series. The signs and order of
-    factors are aligned with the fit's.
-
-    Args:
-        kind: `parametric` draws Gaussian noise. `innovations` resamples the fit's standardised
-            innovations, and so keeps their skewness and tails.
-        progress: whether to show a bar; by default, only on a terminal.
+    `Fit.bootstrap` documents the rest.
     """
     replicates = whole_number("replicates", replicates, 2)
     one_of("bootstrap", kind, KINDS)

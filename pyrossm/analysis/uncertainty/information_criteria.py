@@ -19,9 +19,7 @@ def diffuse_count(problems: Problems) -> Tensor:
 def criteria(fit: Estimate) -> dict[str, Any]:
     """`aic`, `aicc` and `bic`, with the counts behind them: `n_identified` and `n_diffuse`.
 
-    The penalty counts k = n_identified + n_diffuse: the rank of the Fisher information, and the
-    diffuse initial states, which the data estimate too. The sample size is `fit.n_obs`. `aicc` is
-    infinite unless that exceeds k + 1, and all three are NaN for a fit that found no estimate.
+    `Fit.criteria` documents the rest.
     """
     problems, identified = Problems(fit), identify(fit).rank
 

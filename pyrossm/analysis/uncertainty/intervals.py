@@ -42,13 +42,7 @@ class Interval(NamedTuple):
 def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, Tensor]:
     """The standard error of every entry of `params`, with 0 for a fixed one.
 
-    An entry is NaN if it depends on a parameter that is on a boundary or is not identified;
-    `summary().warnings` names those.
-
-    Args:
-        information: `observed` is minus the Hessian of the log-likelihood. `complete` is that of
-            EM's expected log-likelihood, as if the states were seen, which understates the errors.
-            For a fit by `map`, the log prior density is added to either.
+    `Fit.standard_errors` documents the rest.
     """
     found, out = covariance_of(fit, information), {}
     parameterisation = parameterisation_of(fit.model).to(torch.float64, found.values.device)
@@ -233,16 +227,7 @@ def interval(
 ) -> Interval:
     """The estimate, standard error and interval of any function of the parameters.
 
-    The error is the delta method's, and NaN where the function depends on a parameter that is on
-    a boundary or on a combination that is not identified. The interval is made as `summary` makes
-    and describes it, with a Python warning if it needed draws and has none. For a fit with a
-    posterior the fields are the function's posterior mean, standard deviation and central interval.
-
-    Args:
-        function: takes a dictionary like one fit's `params` and returns numbers, such as
-            `lambda p: p["B"] / (1 - p["A"])`; or the name of a parameter.
-        bounds: the range of the function, such as `(0, inf)`, which the interval then respects.
-        level, information, intervals: as for `summary`.
+    `Fit.interval` documents the rest.
     """
     check_intervals(fit, intervals, information)
     values, arm = estimates(fit), critical(level)

@@ -192,10 +192,7 @@ class _Arms:
 def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     """The interval of values that a likelihood-ratio test would not reject, and the curve.
 
-    It needs no normal approximation, so it also serves a parameter on or near a boundary.
-
-    Args:
-        parameter: a name as in `summary()`, such as `"Q[0][0]"`.
+    `Fit.profile` documents the rest.
     """
     goal, problems = critical(level), refittable(fit, "A profile likelihood")
     k, found, shape = (

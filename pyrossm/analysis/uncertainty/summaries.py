@@ -150,16 +150,7 @@ def summary(
 ) -> Summary:
     """Estimates, standard errors, intervals that respect the constraints, criteria and warnings.
 
-    A parameter that is on a boundary or is not identified is named, and gets no standard error.
-    For a fit with a posterior the table holds its means, deviations, quantiles, R-hat, effective
-    sample sizes and the priors.
-
-    Args:
-        level: the probability of the intervals.
-        information: as for `standard_errors`.
-        intervals: `wald` makes them from the standard errors, which is too narrow in a short
-            series. `posterior` takes them from draws under a weak reference prior. `auto` draws
-            where the data are few or an estimate is near a bound, if that costs little.
+    `Fit.summary` documents the rest.
     """
     arm, parameterisation = critical(level), Problems(fit).parameterisation
     check_intervals(fit, intervals, information)

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,20 +14,19 @@ from pyrossm.analysis.plots import histograms
 from pyrossm.analysis.prediction.transformed import transformed
 from pyrossm.analysis.text import plain_list, tabulate
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, estimates
+from pyrossm.api import estimation, fitting
 from pyrossm.api.crosscheck import disagreements, verification
 from pyrossm.api.crosscheck.disagreements import Dispute, Draws, PointEstimate
+from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, DataError, ModelError, PyroSSMError, suggest
 from pyrossm.inference.bayes import convergence
 from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.options import BY_NUTS, BY_SVI, Options
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.model.data.observations import broadcast
+from pyrossm.model.data.observations import DataLike, broadcast
 from pyrossm.model.interface import parameter_batch, parameterisation_of, with_values
 from pyrossm.model.module import StateSpaceModel
-
-if TYPE_CHECKING:
-    from pyrossm.api.result import Fit
 
 _MOST_ROWS = 100
 _SAME_LOG_LIKELIHOOD = {torch.float64: 1e-3, torch.float32: 0.1}
@@ -55,7 +54,7 @@ class Crosscheck:
     runs: dict[str, list[Any]]
     findings: list[str]
     agree: bool
-    fits: dict[str, "Fit"]
+    fits: dict[str, Fit]
     failures: dict[str, str]
     _draws: dict[str, np.ndarray]
     verification: dict[str, list[Any]]
@@ -84,14 +83,12 @@ class Crosscheck:
 
 def _shared_out(methods: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The options of each method."""
-    from pyrossm.api import fitting
-
     if not isinstance(methods, list | tuple) or len(set(map(str, methods))) < 2:
         raise ConfigError(f"`methods` is {methods!r:.60}: give a list of at least two.")
     for method in methods:
-        fitting.check_method(fitting.Options(method=method))
+        estimation.check_method(Options(method=method))
     known = [name for name in signature(fitting.fit).parameters if name != "method"][4:]
-    takers = fitting.ONLY_FOR | {"accelerate": ("em",)}
+    takers = estimation.ONLY_FOR | {"accelerate": ("em",)}
     for name, value in options.items():
         if name not in known:
             raise ConfigError(f"There is no option `{name}`. {suggest(name, [*known, 'methods'])}")
@@ -101,7 +98,7 @@ def _shared_out(methods: Any, options: dict[str, Any]) -> dict[str, dict[str, An
             )
     return {
         method: {name: x for name, x in options.items() if method in takers.get(name, methods)}
-        for method in fitting.METHODS
+        for method in estimation.METHODS
         if method in methods
     }
 
@@ -146,7 +143,7 @@ class _Panel:
     `last` is the one that the others are set against: the most trusted posterior, if there is one.
     """
 
-    def __init__(self, fits: dict[str, "Fit"]) -> None:
+    def __init__(self, fits: dict[str, Fit]) -> None:
         trusted = [fits[method] for method in BY_NUTS + BY_SVI if method in fits]
         self.last = last = trusted[0] if trusted else [*fits.values()][-1]
         parameterisation = parameterisation_of(last.model)
@@ -159,17 +156,15 @@ class _Panel:
         self.posteriors = {name: self._draws_of(fit) for name, fit in fits.items() if fit.posterior}
         self.tolerance = _SAME_LOG_LIKELIHOOD[last.data.y.dtype]
 
-    def _refit(self, fit: "Fit", values: Tensor, method: str) -> "Fit":
-        from pyrossm.api import fitting
-
+    def _refit(self, fit: Fit, values: Tensor, method: str) -> Fit:
         model = with_values(fit.model, values.view(*fit.batch_shape, -1))
         options = {"pool": fit.pool, "starts": 1, "progress": False, **fit._resources._asdict()}
         return fitting.fit(model, fit.data, method=method, **options)
 
-    def _facing(self, fit: "Fit") -> Tensor:
+    def _facing(self, fit: Fit) -> Tensor:
         return self.symmetry.align(estimates(fit).cpu()[None], self.reference, _ONLY)[0]
 
-    def _point_estimate(self, fit: "Fit") -> PointEstimate:
+    def _point_estimate(self, fit: Fit) -> PointEstimate:
         values, rotated = self._facing(fit), fit
         if not values.equal(estimates(fit).cpu()):
             # Turning may reorder the parameters, and their errors and notes must follow them.
@@ -236,7 +231,7 @@ class _Panel:
         }
 
 
-def _troubles(fits: dict[str, "Fit"], failures: dict[str, str]) -> list[str]:
+def _troubles(fits: dict[str, Fit], failures: dict[str, str]) -> list[str]:
     out = [f"{method.upper()} failed. {message}" for method, message in failures.items()]
     return out + [
         f"{method.upper()} is in doubt. {_one(fit.message)}"
@@ -245,7 +240,7 @@ def _troubles(fits: dict[str, "Fit"], failures: dict[str, str]) -> list[str]:
     ]
 
 
-def _verified(fits: dict[str, "Fit"], options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def _verified(fits: dict[str, Fit], options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The table of the checks against the Pyro program, and their findings."""
     asked = {key: options[key] for key in ("engine", "tol", "memory_gb") if key in options}
     rows, findings = [], []
@@ -259,7 +254,7 @@ def _verified(fits: dict[str, "Fit"], options: dict[str, Any]) -> tuple[dict[str
     return {key: [row[key] for row in rows] for key in rows[0]}, findings
 
 
-def _asides(fits: dict[str, "Fit"]) -> list[str]:
+def _asides(fits: dict[str, Fit]) -> list[str]:
     met = [method.upper() for method, fit in fits.items() if convergence.rival_modes(fit.maxima)]
     return [f"{' and '.join(met)} also met another maximum of similar height."] * bool(met)
 
@@ -269,9 +264,9 @@ def _asides(fits: dict[str, "Fit"]) -> list[str]:
 @torch.no_grad()
 def crosscheck(
     model: StateSpaceModel,
-    y: Any,
-    u: Any = None,
-    v: Any = None,
+    y: DataLike,
+    u: DataLike | None = None,
+    v: DataLike | None = None,
     *,
     methods: Any = ("em", "mle", "svi", "nuts"),
     **options: Any,
@@ -287,8 +282,6 @@ def crosscheck(
         methods: two or more of `em`, `mle`, `map`, `svi`, `nuts`, `pyro_svi` and `pyro_nuts`.
         options: as in `fit`. Each goes to the methods that take it.
     """
-    from pyrossm.api import fitting
-
     shares = _shared_out(methods, options)
     _require_one_fit(model, y, u, v, options)
     fits, failures, rows, errors = {}, {}, [], []

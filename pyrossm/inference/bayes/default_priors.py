@@ -15,6 +15,7 @@ from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.observations import DataLike
 from pyrossm.model.interface import parameterisation_of, prepare, priors_of, set_priors
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.priors import Priors, ScalarPrior
@@ -28,7 +29,9 @@ _FREEDOM = 4.0
 
 
 @cpu_by_default
-def with_priors(model: StateSpaceModel, y: Any, u: Any = None, v: Any = None) -> StateSpaceModel:
+def with_priors(
+    model: StateSpaceModel, y: DataLike, u: DataLike | None = None, v: DataLike | None = None
+) -> StateSpaceModel:
     """A copy of the model in which every estimated entry has a prior.
 
     Entries without one get the defaults that `fit` would use, scaled to these data. `priors` on

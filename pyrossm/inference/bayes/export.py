@@ -4,17 +4,19 @@ import os
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from pyrossm.atomic import replace_or_keep, reporting
 from pyrossm.errors import StorageError
-from pyrossm.model.interface import state_names
+from pyrossm.model.data.observations import Observations
+from pyrossm.model.interface import parameterisation_of, state_names
+from pyrossm.model.module import StateSpaceModel
 
-if TYPE_CHECKING:
-    from pyrossm.inference.bayes.posterior import Posterior
+Groups = dict[str, xr.Dataset]
 
 _DIMENSIONS = {
     "A": ("state", "state_from"),
@@ -35,10 +37,9 @@ def _series(count: int) -> list[str]:
     return ["series"] if count == 1 else [f"series_{k}" for k in range(count)]
 
 
-def _labels(posterior: "Posterior") -> dict[str, Any]:
-    model, data = posterior._model, posterior._data
+def _labels(model: StateSpaceModel, data: Observations) -> dict[str, Any]:
     states = state_names(model) or range(model.states)
-    labels: dict[str, Any] = {"parameter": posterior.names}
+    labels: dict[str, Any] = {"parameter": list(parameterisation_of(model).names)}
     for kind, names in (("state", states), ("observed", data.columns or range(model.observed))):
         if len(set(names)) == len(names):
             labels |= dict.fromkeys((kind, f"{kind}_from", f"{kind}_other"), list(names))
@@ -58,13 +59,14 @@ def _dataset(variables: dict[str, tuple[list[str], Any]], labels: dict[str, Any]
     return dataset.assign_coords({dim: labels.get(str(dim), np.arange(n)) for dim, n in sizes})
 
 
-def groups(posterior: "Posterior") -> dict[str, xr.Dataset]:
-    """The matrices that vary, every parameter by name, the sampler's record, and the data."""
-    record, data, labels = posterior._record, posterior._data, _labels(posterior)
-    lead = ["chain", "draw", *_series(posterior.values.ndim - 3)]
-    matrices = {}
-    for name in posterior._varying:
-        x, own = posterior.draws[name], _DIMENSIONS[name]
+def groups(
+    model: StateSpaceModel, data: Observations, record: dict[str, Tensor], draws: dict[str, Tensor]
+) -> Groups:
+    """The `draws` of the matrices that vary, every parameter, the sampler's record and the data."""
+    labels, matrices = _labels(model, data), {}
+    lead = ["chain", "draw", *_series(record["values"].ndim - 3)]
+    for name, x in draws.items():
+        own = _DIMENSIONS[name]
         matrices[name] = (["chain", "draw", *_series(x.ndim - 2 - len(own)), *own], x)
     given = {"y": "observed", "u": "state_input", "v": "obs_input"}
     rows = {
@@ -74,7 +76,7 @@ def groups(posterior: "Posterior") -> dict[str, xr.Dataset]:
     }
     found = {
         "posterior": matrices,
-        "parameters": {"value": ([*lead, "parameter"], posterior.values)},
+        "parameters": {"value": ([*lead, "parameter"], record["values"])},
         "sample_stats": {
             _STATISTICS.get(name, name): (lead, x)
             for name, x in record.items()
@@ -86,29 +88,29 @@ def groups(posterior: "Posterior") -> dict[str, xr.Dataset]:
     return {name: _dataset(group, labels) for name, group in found.items() if group}
 
 
-def to_arviz(posterior: "Posterior") -> Any:
+def to_arviz(datasets: Groups) -> Any:
     with warnings.catch_warnings():
         # ArviZ announces its next version on import, and warns of groups outside its schema.
         warnings.simplefilter("ignore")
         import arviz
 
         if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups(posterior))  # type: ignore[arg-type]
-    return xr.DataTree.from_dict(groups(posterior))
+            return arviz.InferenceData(**datasets)  # type: ignore[arg-type]
+    return xr.DataTree.from_dict(datasets)
 
 
-def netcdf(posterior: "Posterior") -> bytes:
+def netcdf(datasets: Groups) -> bytes:
     with TemporaryDirectory() as folder:
         path = Path(folder, "posterior.nc")
-        for k, (name, dataset) in enumerate(groups(posterior).items()):
+        for k, (name, dataset) in enumerate(datasets.items()):
             dataset.to_netcdf(path, mode="a" if k else "w", group=name, engine="h5netcdf")
         return path.read_bytes()
 
 
-def save(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
+def save(datasets: Groups, path: str | os.PathLike[str]) -> None:
     """A failure leaves any earlier file whole."""
     path = Path(os.path.expanduser(path))
     if not os.path.isdir(path.parent):
         raise StorageError(f"The posterior cannot be written: there is no folder {path.parent}.")
     with reporting("write", path):
-        replace_or_keep({path: netcdf(posterior)})
+        replace_or_keep({path: netcdf(datasets)})

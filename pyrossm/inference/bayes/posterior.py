@@ -152,13 +152,19 @@ class Posterior:
         """An ArviZ InferenceData (a DataTree from ArviZ 1 on), with named dimensions."""
         from pyrossm.inference.bayes.export import to_arviz
 
-        return to_arviz(self)
+        return to_arviz(self._datasets())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ArviZ's NetCDF format, which `arviz.from_netcdf` reads."""
         from pyrossm.inference.bayes.export import save
 
-        save(self, path)
+        save(self._datasets(), path)
+
+    def _datasets(self) -> dict[str, Any]:
+        from pyrossm.inference.bayes.export import groups  # xarray is slow to import
+
+        draws = {name: self.draws[name] for name in self._varying}
+        return groups(self._model, self._data, self._record, draws)
 
     def __repr__(self) -> str:
         chains, draws, *batch, size = self.values.shape

@@ -14,7 +14,7 @@ from pyrossm.inference.optimise.preconditioner import SearchSpace
 from pyrossm.inference.pytree import choose
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
-from pyrossm.model.data.observations import Observations
+from pyrossm.model.data.observations import DataLike, Observations
 from pyrossm.model.interface import (
     bind,
     local_parameterisation,
@@ -52,7 +52,7 @@ class EMGuide:
         self.model, self.engine = model, engine
         self._last: _EStep | None = None
 
-    def __call__(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
+    def __call__(self, y: DataLike, u: DataLike | None = None, v: DataLike | None = None) -> Tensor:
         """Draw the states: a path that begins with x_0 if `initial_time` is 0.
 
         The path is the site `states` if the model's view has one. It follows the matrices that
@@ -71,7 +71,7 @@ class EMGuide:
 
     @cpu_by_default
     @torch.no_grad()
-    def step(self, y: Any, u: Any = None, v: Any = None) -> Tensor:
+    def step(self, y: DataLike, u: DataLike | None = None, v: DataLike | None = None) -> Tensor:
         """One iteration of EM, updating the model. Returns the log-likelihood before it.
 
         It is the iteration of `fit(accelerate=False)`: an E-step, an M-step, and a direct step in

@@ -48,24 +48,24 @@ class MovingAverage:
         """
         if not (before := self._on_circle(values)).any():
             return values
-        numerator = _transfer(*self._system(values)[:3])[0]
+        numerator = _transfer(*self._innovations_form(values)[:3])[0]
         powers = torch.arange(numerator.shape[1]).to(values)[:, None, None]
         moved = self.with_numerator(values, numerator * (1 - 20 * _ON_CIRCLE) ** powers)
         return torch.where((self._on_circle(moved) < before)[:, None], moved, values)
 
     def shock_variances(self, values: Tensor) -> Tensor:
         """(batch, columns)."""
-        return self._system(values)[3].diagonal(dim1=1, dim2=2)
+        return self._innovations_form(values)[3].diagonal(dim1=1, dim2=2)
 
     def polynomials(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The denominator (batch, n + 1), and the lags (n + 1,) that the weights act on."""
-        A, C, gain, _ = self._system(values)
+        A, C, gain, _ = self._innovations_form(values)
         gradients = self._gradients(values[:1], gain[:1])[1][0].abs().flatten(2).amax((0, 2))
         return _transfer(A, C, gain)[1], gradients > 1e-9 * gradients.max()
 
     def with_numerator(self, values: Tensor, numerator: Tensor) -> Tensor:
         """The values whose numerator is nearest to this one, (batch, n + 1, N, N)."""
-        *_, gain, shocks = self._system(values)
+        *_, gain, shocks = self._innovations_form(values)
         sd = shocks.diagonal(dim1=1, dim2=2).sqrt()
         units = (sd[:, None] / sd[..., None])[:, None]
         now, gradients = self._gradients(values, gain)
@@ -78,7 +78,7 @@ class MovingAverage:
 
     def inverted(self, values: Tensor) -> Tensor:
         """The invertible image, or the nearest that the declaration's linear form can hold."""
-        A, C, gain, shocks = self._system(values)
+        A, C, gain, shocks = self._innovations_form(values)
         zeros, vectors = torch.linalg.eig(_finite(A - gain @ C @ A))
         outside = zeros.abs() > INVERTIBLE
         vectors = vectors * outside[:, None]
@@ -99,14 +99,14 @@ class MovingAverage:
         moved = self.parameterisation.nearest({"Q": Q}, values)[0]
         # Where Q is fixed, the numerator takes the change of scale.
         wanted, held = (
-            torch.linalg.cholesky_ex(x).L for x in (innovations, self._system(moved)[3])
+            torch.linalg.cholesky_ex(x).L for x in (innovations, self._innovations_form(moved)[3])
         )
         numerator = _transfer(A, C, cross @ _inverse(held @ wanted.mT))[0]
         moved = self.with_numerator(moved, numerator)
         return torch.where((outside.any(1) & moved.isfinite().all(1))[:, None], moved, values)
 
     def _moduli(self, values: Tensor) -> Tensor:
-        A, C, gain, _ = self._system(values)
+        A, C, gain, _ = self._innovations_form(values)
         return torch.linalg.eigvals(_finite(A - gain @ C @ A)).abs()
 
     def _on_circle(self, values: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class MovingAverage:
         block = self.parameterisation.matrix(name, values)[:, 0, rows][:, :, self.states]
         return block.expand(len(values), -1, -1)
 
-    def _system(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _innovations_form(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """A, C, K, and the covariance C Q C' of the shocks as the columns feel them."""
         A, C, Q = (self._matrix(name, values) for name in "ACQ")
         shocks = C @ Q @ C.mT
@@ -178,7 +178,7 @@ def moving_averages(parameterisation: Parameterisation) -> list[MovingAverage]:
         weights = _only_in(parameterisation, {"A": inside & white, "C": inside})
         block = MovingAverage(parameterisation, states.tolist(), columns.tolist(), weights)
         values = generic.to(parameterisation.like)
-        sources = (block._matrix("Q", values), block._system(values)[3])
+        sources = (block._matrix("Q", values), block._innovations_form(values)[3])
         if weights and all(_rank(S[0]) == len(columns) for S in sources):
             found.append(block)
     return found

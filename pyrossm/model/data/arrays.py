@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -13,6 +13,12 @@ from pyrossm.errors import DataError
 from pyrossm.model import memory
 
 _NESTED = (list, tuple, np.ma.MaskedArray, MaskedTensor)
+
+
+class Frame(Protocol):
+    """A pandas DataFrame or Series. Naming those would make every user import pandas."""
+
+    def to_numpy(self) -> np.ndarray: ...
 
 
 def unmasked(value: Any, depth: int = 0) -> Any:

@@ -1,6 +1,7 @@
 """Users' arrays, tensors and pandas objects, checked and brought to one form."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
@@ -13,7 +14,7 @@ from pyrossm.errors import DataError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import under_vmap, unwrapped
 from pyrossm.kalman.linalg import under_torch_func
-from pyrossm.model.data.arrays import is_list_of_series, to_tensor
+from pyrossm.model.data.arrays import Frame, is_list_of_series, to_tensor
 from pyrossm.model.labels.matching import Matched, match
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import Names, check_series, column_order
@@ -102,6 +103,10 @@ def _flatten(x: Tensor, rank: int, batch: tuple[int, ...]) -> Tensor:
     if math.prod(lead) == 1:
         return x.reshape(1, *rest)
     return x.expand(*batch, *rest).reshape(math.prod(batch), *rest)
+
+
+DataLike = Tensor | np.ndarray | Frame | Sequence[Any] | Observations
+"""y, u or v: (..., T, width), a list of rows, a list of series of any lengths, or a fit's data."""
 
 
 def flat_system(

@@ -1,9 +1,9 @@
 """The ways to declare a matrix, brought to one form: `Matrix`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
-from pyrossm.model.data.arrays import unmasked
+from pyrossm.model.data.arrays import Frame, unmasked
 from pyrossm.model.spec.expressions import as_number
 
 COVARIANCES = ("Q", "R", "P0")
@@ -51,6 +51,37 @@ class Matrix:
     init: Any = None
     prior: Any = None
     spectral_radius: Any = None
+
+
+MatrixLike = (
+    str
+    | float
+    | Sequence[Any]
+    | Mapping[str, Any]
+    | np.ndarray
+    | Tensor
+    | Frame
+    | Distribution
+    | Matrix
+    | TimeVarying
+    | PerSeries
+)
+"""Any way to declare a matrix: a structure, a number, entries, an array, a prior, or options."""
+
+
+class Matrices(TypedDict, total=False):
+    """The ten matrices as keyword arguments."""
+
+    A: MatrixLike | None
+    B: MatrixLike | None
+    drift: MatrixLike | None
+    Q: MatrixLike | None
+    C: MatrixLike | None
+    D: MatrixLike | None
+    offset: MatrixLike | None
+    R: MatrixLike | None
+    m0: MatrixLike | None
+    P0: MatrixLike | None
 
 
 _KNOWN_KEYS: dict[str, Any] = {"time_varying": TimeVarying, "per_series": PerSeries}

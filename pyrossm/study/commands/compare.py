@@ -9,10 +9,9 @@ from pyrossm.api.ranking import rank
 from pyrossm.api.scorecards import CRITERIA, scorecard
 from pyrossm.errors import ConfigError, StorageError, suggest
 from pyrossm.study.config.sections import criteria_for
-from pyrossm.study.execution.sweep_summary import FAILED
 from pyrossm.study.storage import stored_fits
 from pyrossm.study.storage.folder import RESULT, STUDY
-from pyrossm.study.storage.formats import read_json
+from pyrossm.study.storage.formats import FAILED, read_json
 
 
 def compare(paths: Sequence[Path], by: str) -> Any:

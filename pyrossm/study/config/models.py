@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrossm.api.fitting import ONLY_FOR, fit_with
+from pyrossm.api.estimation import ONLY_FOR
+from pyrossm.api.fitting import fit_with
 from pyrossm.api.result import Fit
 from pyrossm.errors import ModelError
 from pyrossm.families import registry

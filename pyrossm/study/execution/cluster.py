@@ -11,9 +11,10 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
-from pyrossm import __version__
 from pyrossm.errors import ConfigError, ResourceError
-from pyrossm.study.execution.jobs import Job, Keep, Outcome, Outcomes, attempt, failure
+from pyrossm.study.execution.attempts import attempt
+from pyrossm.study.execution.jobs import Job, Keep, Outcome, Outcomes, failure
+from pyrossm.version import __version__
 
 _PATIENCE = 10
 """Seconds to wait for the scheduler's answer."""

@@ -146,17 +146,11 @@ def _read(section: DataSection, path: Path, request: Request) -> Table:
     layouts = [like, wide, wide.model_copy(update={"group": None})]
     if request.seconds:
         step = {"frequency": f"{request.seconds} seconds"}
-        layouts = [
-            x
-            for parameterisation in layouts
-            for x in (parameterisation.model_copy(update=step), parameterisation)
-        ]
+        layouts = [x for layout in layouts for x in (layout.model_copy(update=step), layout)]
     errors = []
-    for parameterisation in {
-        parameterisation.model_dump_json(): parameterisation for parameterisation in layouts
-    }.values():
+    for layout in {layout.model_dump_json(): layout for layout in layouts}.values():
         try:
-            return read_table(parameterisation)
+            return read_table(layout)
         except DataError as error:
             errors.append(error)
     raise errors[0]

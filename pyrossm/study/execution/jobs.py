@@ -4,10 +4,9 @@ import json
 import traceback
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from pyrossm.errors import PyroSSMError, StorageError
+from pyrossm.errors import PyroSSMError
 
 if TYPE_CHECKING:
     from pyrossm.study.config.sections import Config
@@ -48,29 +47,8 @@ Executor = Callable[[Iterable[Job], Keep], Outcomes]
 """Works through jobs in any order, drawing them one at a time. Closing it stops the work."""
 
 
-def perform(job: Job, keep: Keep) -> Outcome:
-    from pyrossm.study.execution.single_run import produce
-
-    return Outcome(job.name, produce(job, partial(keep, job.fingerprint)))
-
-
-def attempt(job: Job, keep: Keep, fatal: tuple[type[Exception], ...] = ()) -> Outcome:
-    """`perform`, with any failure but a `fatal` one as the outcome."""
-    try:
-        return perform(job, keep)
-    except fatal:
-        raise
-    except Exception as error:
-        return failure(job.name, error)
-
-
 def failure(name: str, error: BaseException) -> Outcome:
     if isinstance(error, PyroSSMError):
         return Outcome(name, error=str(error))
     details = "".join(traceback.format_exception(error))
     return Outcome(name, error=f"{type(error).__name__}: {error}", details=details)
-
-
-def in_this_process(jobs: Iterable[Job], keep: Keep) -> Outcomes:
-    """A checkpoint that cannot be written stops the study, as a result does."""
-    return (attempt(job, keep, (StorageError,)) for job in jobs)

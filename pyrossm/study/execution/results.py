@@ -22,11 +22,17 @@ from pyrossm.study.config.sections import criteria_for
 from pyrossm.study.execution import columns, forecasts, printed
 from pyrossm.study.execution.future import Origin
 from pyrossm.study.execution.jobs import Job, failure
-from pyrossm.study.execution.sweep_summary import FAILURES
 from pyrossm.study.report import panel, run_page
 from pyrossm.study.storage import stored_fits
 from pyrossm.study.storage.folder import FIT, RESULT
-from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, jsonable, versions
+from pyrossm.study.storage.formats import (
+    FAILURES,
+    VERSIONS,
+    csv_bytes,
+    json_bytes,
+    jsonable,
+    versions,
+)
 from pyrossm.study.tables.writer import records
 
 _FIELDS = (
@@ -189,7 +195,7 @@ class Results:
     def posterior(self) -> None:
         from pyrossm.inference.bayes.export import netcdf  # xarray is slow to import
 
-        self.files["posterior.nc"] = netcdf(self.fit.posterior)  # type: ignore[arg-type]
+        self.files["posterior.nc"] = netcdf(self.fit.posterior._datasets())  # type: ignore[union-attr]
 
     def groups(self) -> None:
         fit = self.fit

@@ -14,7 +14,7 @@ from pyrossm.atomic import reporting
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.study.config.plan import Plan, Run, describe_settings
 from pyrossm.study.config.source import open_source
-from pyrossm.study.execution import jobs, sweep_summary
+from pyrossm.study.execution import attempts, jobs, sweep_summary
 from pyrossm.study.execution.future import Origin, needed_columns, read_future
 from pyrossm.study.execution.jobs import Executor, Job, Outcome
 from pyrossm.study.storage.folder import ERROR, Folder
@@ -97,7 +97,7 @@ def _executor(workers: int, scheduler: str | None) -> Executor:
         from pyrossm.study.execution.workers import in_processes
 
         return partial(in_processes, workers)
-    return jobs.in_this_process
+    return attempts.in_this_process
 
 
 def _resumed(job: Job, folder: Folder) -> Job:
@@ -120,7 +120,7 @@ def _single(plan: Plan, folder: Folder, cluster: Executor | None, quiet: bool) -
             raise PyroSSMError(outcome.error)
     else:
         job = replace(_resumed(job_for(plan, run), folder), progress=False if quiet else None)
-        outcome = jobs.perform(job, folder.keep_checkpoint)
+        outcome = attempts.perform(job, folder.keep_checkpoint)
     folder.commit("", outcome.files, run.fingerprint)
     return outcome.result  # type: ignore[return-value]
 

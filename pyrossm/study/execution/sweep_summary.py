@@ -6,11 +6,17 @@ from typing import Any
 from pyrossm.analysis.text import tabulate
 from pyrossm.study.config.plan import Plan, Run, as_text
 from pyrossm.study.storage.folder import STUDY
-from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, jsonable, versions
+from pyrossm.study.storage.formats import (
+    FAILED,
+    FAILURES,
+    VERSIONS,
+    csv_bytes,
+    json_bytes,
+    jsonable,
+    versions,
+)
 from pyrossm.study.tables.writer import joined, records
 
-FAILED = "failed"
-FAILURES = (FAILED, "no_density", "empty_column")
 _ALWAYS = ("log_likelihood", "n_params", "n_obs", "aic", "aicc", "bic")
 _TOTALS = (*_ALWAYS, "log_evidence", "loo", "lfo")
 _SHOWN = 40

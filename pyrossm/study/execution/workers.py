@@ -17,7 +17,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import IO, Any
 
-from pyrossm.study.execution.jobs import Job, Keep, Outcome, Outcomes, attempt
+from pyrossm.study.execution.attempts import attempt
+from pyrossm.study.execution.jobs import Job, Keep, Outcome, Outcomes
 
 _THREAD_COUNTS = (
     *("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),

@@ -7,7 +7,6 @@ from typing import Any
 from urllib.parse import quote
 
 from pyrossm.study.config.plan import as_text
-from pyrossm.study.execution.sweep_summary import FAILED
 from pyrossm.study.report.page import (
     Cell,
     Facts,
@@ -25,6 +24,7 @@ from pyrossm.study.report.page import (
 from pyrossm.study.report.provenance import provenance
 from pyrossm.study.report.words import NO_MAXIMUM, status_cell
 from pyrossm.study.storage.folder import ERROR
+from pyrossm.study.storage.formats import FAILED
 
 _MOST_RANKINGS, _MOST_RANKED, _MOST_RUNS, _MOST_PROBLEMS = 10, 300, 500, 100
 _WEIGHTS = (

@@ -1,8 +1,8 @@
 """Methods and statuses in plain words."""
 
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
-from pyrossm.study.execution.sweep_summary import FAILED
 from pyrossm.study.report.page import Cell
+from pyrossm.study.storage.formats import FAILED
 
 METHODS = {
     "em": "maximum likelihood, by EM",

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from pyrossm import __version__
 from pyrossm.errors import StorageError
 from pyrossm.study.storage.archive import pack, unpack
 from pyrossm.study.storage.formats import NewerFormat
+from pyrossm.version import __version__
 
 _LEAST_SECONDS = 2.0
 _WORK_PER_SAVE = 20

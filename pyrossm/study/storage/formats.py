@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
-import pyrossm
+from pyrossm import version
 from pyrossm.atomic import reporting
 from pyrossm.errors import StorageError
 from pyrossm.study.tables import write_csv
 
 VERSIONS = {"result": 1, "study": 1, "fit": 2, "checkpoint": 1, "crosscheck": 2}
 """The newest version of each format. Every older one stays readable."""
+
+FAILED = "failed"
+FAILURES = (FAILED, "no_density", "empty_column")
+"""The stored statuses of a run that has no estimate. The first is that of one that raised."""
 
 
 class NewerFormat(StorageError):
@@ -79,7 +83,7 @@ def versions() -> dict[str, str]:
     import pyro
     import torch
 
-    packages = {"pyrossm": pyrossm, "torch": torch, "pyro": pyro, "numpy": np}
+    packages = {"pyrossm": version, "torch": torch, "pyro": pyro, "numpy": np}
     found = {name: str(package.__version__) for name, package in packages.items()}
     return found | {"python": platform.python_version()}
 

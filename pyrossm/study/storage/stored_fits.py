@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyrossm import __version__
 from pyrossm.api.result import Fit
 from pyrossm.atomic import reporting
 from pyrossm.errors import ConfigError, PyroSSMError, StorageError
@@ -37,6 +36,7 @@ from pyrossm.study.storage.folder import FIT, RESULT, STUDY
 from pyrossm.study.storage.formats import read_json
 from pyrossm.study.tables import Timeline
 from pyrossm.transforms import Transform
+from pyrossm.version import __version__
 
 _AS_THEY_ARE = (
     *("method", "pool", "log_likelihood", "iterations", "history", "n_obs", "passes"),

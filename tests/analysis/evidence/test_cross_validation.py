@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pyrossm
-from pyrossm.analysis.evidence import lfo, loo
+from pyrossm.analysis.evidence import loo
 from pyrossm.analysis.evidence.cross_validation import held_out
 from pyrossm.errors import ConfigError, DataError
 from tests.analysis.evidence.cases import (
@@ -83,7 +83,7 @@ def test_a_row_that_alone_determines_a_diffuse_state_is_not_scored():
 
 def test_leave_future_out_matches_ratios_of_evidences(sampled, short):
     evidences = [variances_evidence(short[:rows]) for rows in range(24, 31)]
-    found = lfo(sampled, **QUICK)
+    found = sampled.lfo(**QUICK)
     assert found.pointwise[:24].isnan().all()
     np.testing.assert_allclose(found.pointwise[24:], np.diff(evidences), atol=0.05)
 
@@ -91,7 +91,7 @@ def test_leave_future_out_matches_ratios_of_evidences(sampled, short):
 def test_a_posterior_is_refitted_after_a_shock():
     y = series(30)
     y[22:] *= 6
-    found = lfo(pyrossm.fit(variances_model(), y, method="svi"), start=20)
+    found = pyrossm.fit(variances_model(), y, method="svi").lfo(start=20)
     exact = variances_evidence(y) - variances_evidence(y[:26])
     assert found.pointwise[26:].sum() == pytest.approx(exact, abs=0.15)
 
@@ -99,7 +99,7 @@ def test_a_posterior_is_refitted_after_a_shock():
 @pytest.mark.parametrize("pool", [False, True])
 def test_point_estimates_see_only_the_rows_before_their_refit(pool):
     y, model = np.stack([series(20, seed) for seed in range(2)]), scalar(R="diagonal")
-    found = lfo(pyrossm.fit(model, y, pool=pool), start=-4, refit=2).pointwise
+    found = pyrossm.fit(model, y, pool=pool).lfo(start=-4, refit=2).pointwise
     for row in range(16, 20):
         past = pyrossm.fit(model, y[:, : row - row % 2], pool=pool)
         for k, r in enumerate(past.params["R"].flatten().expand(2).tolist()):
@@ -109,8 +109,8 @@ def test_point_estimates_see_only_the_rows_before_their_refit(pool):
 
 def test_bad_options_are_named(sampled):
     with pytest.raises(ConfigError, match="`refit` is 0"):
-        lfo(sampled, refit=0)
+        sampled.lfo(refit=0)
     with pytest.raises(ConfigError, match="takes `pool` from the fit"):
-        lfo(sampled, pool=True)
+        sampled.lfo(pool=True)
     with pytest.raises(ConfigError, match="`draws` is -1"):
         loo(sampled, draws=-1)

@@ -8,7 +8,7 @@ import pytest
 
 import pyrossm
 from pyrossm import StorageError
-from pyrossm.study.execution import jobs
+from pyrossm.study.execution import attempts
 from pyrossm.study.storage.folder import Folder
 from tests.locks import in_use
 from tests.study.helpers import NILE, nile, snapshot
@@ -33,7 +33,7 @@ def run(out, **options):
 
 
 def test_the_same_run_is_not_fitted_again_wherever_its_data_are(out, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "perform", None)
+    monkeypatch.setattr(attempts, "perform", None)
     before = snapshot(out)
     assert run(out, data=shutil.copy(NILE, tmp_path), overrides={"fit.seed": 0})["converged"]
     assert snapshot(out) == before
@@ -118,7 +118,7 @@ def test_a_file_in_use_loses_neither_the_old_result_nor_the_new(out, name, monke
     assert snapshot(out) == before
     waiting = re.search("waits in (.*), and", str(error.value))[1]
     assert pyrossm.load(waiting).params["Q"].item() == 100
-    monkeypatch.setattr(jobs, "perform", None)
+    monkeypatch.setattr(attempts, "perform", None)
     result = run(out, overrides=OTHER, overwrite=True)
     assert result["params"]["Q"] == [[100.0]]
     assert snapshot(out).keys() == {*result["files"], "result.json"}
@@ -136,7 +136,7 @@ def test_a_file_in_use_leaves_an_old_sweep_whole_and_keeps_the_new_runs(out, mon
         with in_use(path), pytest.raises(StorageError, match=f"{path.name}.*are kept"):
             sweep(2)
         assert snapshot(out).items() > before.items()
-        monkeypatch.setattr(jobs, "perform", None)
+        monkeypatch.setattr(attempts, "perform", None)
     (new,) = sweep(2)
     assert new["status"] == "converged"
     assert [path.name for path in out.glob("seed*")] == [new["run"]]
@@ -149,7 +149,7 @@ def test_a_run_of_a_sweep_waits_for_its_file_too(tmp_path, monkeypatch):
     (here / "fit.png").unlink()
     with in_use(here / "states.csv"), pytest.raises(StorageError, match="waits in"):
         pyrossm.run(config, out=tmp_path, quiet=True)
-    monkeypatch.setattr(jobs, "perform", None)
+    monkeypatch.setattr(attempts, "perform", None)
     pyrossm.run(config, out=tmp_path, quiet=True)
     assert snapshot(tmp_path) == whole
 
