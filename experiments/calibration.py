@@ -76,7 +76,7 @@ def agreement(model: pyrossm.StateSpaceModel, steps: int, seed: int) -> dict[str
 def plot(counts: dict[tuple[str, str], np.ndarray], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(13, 5), parameterisation="constrained")
+    figure = Figure(figsize=(13, 5), layout="constrained")
     for title, row in zip(MODELS, figure.subfigures(len(MODELS)), strict=True):
         own = {name: found for (model, name), found in counts.items() if model == title}
         row.suptitle(title)

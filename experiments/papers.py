@@ -91,7 +91,7 @@ class Experiment:
 
 
 def panels(rows: int, columns: int, width: float = 4.2, **options: Any) -> tuple[Figure, list[Any]]:
-    figure = Figure((width * columns, 3.2 * rows), parameterisation="constrained")
+    figure = Figure((width * columns, 3.2 * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 

@@ -60,7 +60,8 @@ def describe(model: StateSpaceModel) -> dict[str, Any] | None:
 
 
 def restore(description: Mapping[str, Any], declaration: Mapping[str, Any]) -> StateSpaceModel:
-    """The family that `describe` and `_declaration` were taken from, with the same layout."""
+    """The family that `describe` and `_declaration` were taken from, with the same
+    parameterisation."""
     own = {key: value for key, value in description["options"].items() if key not in SIZES}
     sizes = (description["options"][key] for key in SIZES)
     model: Any = build(description["name"], own, *sizes)

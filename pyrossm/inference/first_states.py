@@ -1,4 +1,7 @@
-"""What a fit must tell its user about the start: diffuse or stationary states that mislead."""
+"""What a fit must tell its user about the start: diffuse or stationary states that mislead.
+
+The checks compare passes at other values or from another start; see `kalman.diffuse`.
+"""
 
 import math
 from collections.abc import Callable
@@ -121,10 +124,8 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
     ):
         return torch.zeros_like(likelihood.series, dtype=torch.bool)
 
-    B, inside = (
-        parameterisation.dependence["B"],
-        parameterisation.mask(parameterisation.stationary, values),
-    )
+    B = parameterisation.dependence["B"]
+    inside = parameterisation.mask(parameterisation.stationary, values)
     inputs = B.column[inside[B.row] > 0].unique()
     intercept = bool(
         parameterisation.diffuse or {"drift", "offset"} & set(parameterisation.estimated)

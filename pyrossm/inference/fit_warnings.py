@@ -1,4 +1,5 @@
-"""A fit's warnings: empty columns, skipped times, collapses, unit roots and runaway estimates."""
+"""A fit's warnings: empty columns, skipped times, starts with an unbounded likelihood, unit roots
+and runaway estimates. Each is read from where the search ended."""
 
 from typing import Any
 
@@ -109,8 +110,8 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
     first, among = _among(likelihood, held.any(1), data)
     return [
         f"{among}The fit ends with a root of its stationary states on the unit circle, which puts "
-        f"{parameter_names(parameterisation, held[first])} on the boundary. That part of the model does not "
-        "die away: if the data have a fixed level, season or cycle, declare it as one."
+        f"{parameter_names(parameterisation, held[first])} on the boundary. That part of the model "
+        "does not die away: if the data have a fixed level, season or cycle, declare it as one."
     ]
 
 
@@ -124,9 +125,9 @@ def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
             weights = torch.from_numpy(np.isin(range(parameterisation.size), block.weights))
             return [
                 f"{_among(likelihood, found, data)[1]}The moving average in "
-                f"{parameter_names(parameterisation, weights)} has a zero on the unit circle, the edge of "
-                "the invertible region. Estimates pile up there, so its standard errors are no "
-                "guide: use `profile`."
+                f"{parameter_names(parameterisation, weights)} has a zero on the unit circle, the "
+                "edge of the invertible region. Estimates pile up there, so its standard errors "
+                "are no guide: use `profile`."
             ]
     return []
 
@@ -136,10 +137,8 @@ def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> li
     suspects = (outcome.status == Status.CONVERGED) & (outcome.iterations >= LONG_RUN)
     if not suspects.any():
         return []
-    problems, values = (
-        suspects.nonzero()[:, 0],
-        likelihood.parameterisation.natural(outcome.coordinates),
-    )
+    problems = suspects.nonzero()[:, 0]
+    values = likelihood.parameterisation.natural(outcome.coordinates)
     multiples = torch.zeros_like(values)
     multiples[problems] = magnitudes(likelihood, problems, values[problems])
     if not (far := multiples.amax(1) > _FAR).any():

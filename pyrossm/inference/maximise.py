@@ -58,10 +58,8 @@ def maximise(
     preset = _preset(model, data, likelihood)
     with progress_bar(options.method.upper(), options.progress) as update:
         outcome = search_all(likelihood, settings, preset, update, options.checkpoint)
-    values, objective_value = (
-        likelihood.parameterisation.natural(outcome.coordinates),
-        outcome.objective_value,
-    )
+    values = likelihood.parameterisation.natural(outcome.coordinates)
+    objective_value = outcome.objective_value
     values = torch.where(objective_value.isfinite()[:, None], values, preset[0])
     ranks, status = diffuse_ranks(likelihood, values), outcome.status
     if likelihood.parameterisation.size:
@@ -138,8 +136,6 @@ def _preset(
         values, given = torch.where(given, values, flat.view_as(guessed)), given | told
     if not likelihood.shape and values.ndim > 1:
         values, given = values.flatten(0, -2).median(0).values, given.flatten(0, -2).all(0)
-    shape, rows = (
-        (*likelihood.shape, parameterisation.size),
-        (len(likelihood.series), parameterisation.size),
-    )
+    shape = (*likelihood.shape, parameterisation.size)
+    rows = (len(likelihood.series), parameterisation.size)
     return values.expand(shape).reshape(rows), given.expand(shape).reshape(rows)

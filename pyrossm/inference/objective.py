@@ -90,7 +90,8 @@ class Objective:
         return statistics.log_likelihood, score
 
     def measure(self, values: Tensor, problem: Tensor) -> Measure:
-        """The same with the sums, which are empty unless the objective `has_sums`."""
+        """The value and the gradient with EM's sums, which are empty unless the objective
+        `has_sums`."""
         value, gradient = self.value_and_gradient(values, problem)
         zero, nothing = torch.zeros_like(value), gradient[:, :0]
         sums = Sums(nothing, nothing, nothing, nothing, zero)
@@ -108,7 +109,7 @@ class Objective:
         return point.statistics, None
 
     def rounding(self, point: Point) -> Tensor:
-        """A change of height (batch,) that is too small to trust."""
+        """A change of objective value (batch,) that is too small to trust."""
         cells = point.statistics.observation.count * self.parameterisation.observed
         return 8 * self.eps * (point.objective_value.abs() + cells)
 
@@ -227,11 +228,9 @@ class Likelihood(Objective):
 
 def _pass_bytes(parameterisation: Parameterisation, data: Observations, engine: str) -> float:
     """What a pass needs for each member. The torch engines keep every step."""
-    n, N, noise = (
-        parameterisation.states,
-        parameterisation.observed,
-        math.prod(parameterisation.declared["R"].stored_shape),
-    )
+    n = parameterisation.states
+    N = parameterisation.observed
+    noise = math.prod(parameterisation.declared["R"].stored_shape)
     sums = 64.0 * (
         n * (3 * n + parameterisation.state_inputs)
         + N * (n + parameterisation.obs_inputs)
@@ -247,11 +246,9 @@ def _pass_bytes(parameterisation: Parameterisation, data: Observations, engine: 
 def _require_memory(
     parameterisation: Parameterisation, data: Observations, series: int, pass_bytes: float
 ) -> None:
-    n, N, noise = (
-        parameterisation.states,
-        parameterisation.observed,
-        math.prod(parameterisation.declared["R"].stored_shape),
-    )
+    n = parameterisation.states
+    N = parameterisation.observed
+    noise = math.prod(parameterisation.declared["R"].stored_shape)
     # The compiled engine keeps about the root of T steps at a time.
     tape = 32 * math.sqrt(data.steps) * (n * (n + N) + noise)
     size = series * data.steps * N * (data.y.element_size() + 9) + pass_bytes + tape

@@ -168,7 +168,8 @@ class Estimate:
     def _unfinished(
         self, status: str, at: tuple[int, ...], likelihood: Likelihood, problem: int
     ) -> str:
-        """The message of a climb that stopped short of a maximum, with the cause that is found."""
+        """The message of an L-BFGS run that stopped short of a maximum, with the cause that is
+        found."""
         parameterisation, text = likelihood.parameterisation, MESSAGES[status]
         iterations = int(torch.as_tensor(self.iterations)[at])
         history, held = self.history[at][:iterations], self._on_boundary[at]
@@ -193,8 +194,9 @@ class Estimate:
             text += " Fit with `accelerate=True`, which checks every step."
         elif parameterisation.constraints.with_circle and held.any():
             text += (
-                f" It is in a corner of the constraints on {parameter_names(parameterisation, held)}. "
-                "Try more `starts`, or a simpler constraint."
+                "It is in a corner of the constraints on "
+                f"{parameter_names(parameterisation, held)}. Try more `starts`, or a simpler "
+                "constraint."
             )
         else:
             text += " No constraint is in the way, so rounding hides it. Try more `starts`."

@@ -1,7 +1,11 @@
-"""Factors have no sign, order or orientation of their own, so estimates are turned to face one way.
+"""Factors have no sign, order or orientation of their own, so estimates are rotated to face one
+way.
 
-A turn x -> U x of the states is used only where it leaves the declaration and its bounds
-unchanged. The turned values then have the same likelihood.
+A rotation x -> U x of the states is used only where it leaves the declaration and its bounds
+unchanged. The rotated values then have the same likelihood.
+
+The rotation is the orthogonal Procrustes solution (Schönemann 1966), and signs and order are found
+by a greedy search, as for label switching (Stephens 2000).
 """
 
 from collections.abc import Callable, Iterator
@@ -21,7 +25,7 @@ _MOST_SWAPPED = 8
 def _rotated_matrix(
     parameterisation: Parameterisation, name: str, values: Tensor, rotation: Tensor
 ) -> Tensor:
-    """A matrix (batch, t, *shape) after turns (batch or 1, n, n)."""
+    """A matrix (batch, t, *shape) after rotations (batch or 1, n, n)."""
     U, matrix = rotation[:, None], parameterisation.matrix(name, values)
     if name in ("drift", "m0"):
         return (U @ matrix[..., None])[..., 0]
@@ -30,7 +34,7 @@ def _rotated_matrix(
 
 
 def rotated(parameterisation: Parameterisation, values: Tensor, rotation: Tensor) -> Tensor:
-    """Values (batch, size) after one turn (n, n), or after a turn for each."""
+    """Values (batch, size) after one rotation (n, n), or after a rotation for each."""
     rotation = rotation.reshape(-1, *rotation.shape[-2:])
     names = [name for name in parameterisation.estimated if name not in ("D", "offset", "R")]
     matrices = {
@@ -92,7 +96,8 @@ def _signed_permutations(
 
 
 Allowed = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""From values (batch, size), the same turned, and their problems to whether each turn may stand."""
+"""From values (batch, size), the same rotated, and their problems to whether each rotation may
+stand."""
 
 
 class Symmetry:
@@ -128,7 +133,7 @@ class Symmetry:
         return rotation
 
     def align(self, values: Tensor, mode: Tensor, problems: Tensor) -> Tensor:
-        """Draws (..., problems, size), turned so that they lie nearest the mode."""
+        """Draws (..., problems, size), rotated so that they lie nearest the mode."""
         if not self.rotations and not self.rotates:
             return values
         parameterisation, flat = self.parameterisation, values.reshape(-1, values.shape[-1]).clone()
@@ -175,7 +180,7 @@ class Symmetry:
             at = at[(flat[at].nan_to_num() != before.nan_to_num()).any(1)]
 
     def _take(self, flat: Tensor, at: Tensor, moved: Tensor, problems: Tensor) -> None:
-        """Put `moved` in place of those of the draws `at` that may be turned."""
+        """Put `moved` in place of those of the draws `at` that may be rotated."""
         if not len(at):
             return
         same = (

@@ -1,4 +1,8 @@
-"""Plain matrices and data in; moments, sufficient statistics, likelihood and draws out."""
+"""Plain matrices and data in; moments, sufficient statistics, likelihood and draws out.
+
+The reference throughout is Durbin and Koopman (2012), Time Series Analysis by State Space Methods,
+second edition. Start with `types.py`.
+"""
 
 from pyrossm.kalman.engines import ENGINES, log_likelihood, smooth, statistics
 from pyrossm.kalman.filter_state import FilterState

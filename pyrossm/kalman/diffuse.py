@@ -2,6 +2,9 @@
 
 Given the diffuse states d, the cells have the mean X d and a covariance that does not depend on d.
 Each function here learns something of X from a pass over cells that are all zero.
+
+The diffuse filter itself is in `torch/diffuse_start.py` and `compiled/diffuse_start.py`. For X, see
+Francke, Koopman and de Vos (2010).
 """
 
 import math

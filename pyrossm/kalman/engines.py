@@ -1,4 +1,8 @@
-"""The engines behind one signature."""
+"""The engines behind one signature.
+
+Every call passes through `restart`, which moves a diffuse start past empty rows, and is tried again
+without `inert` states if it overflows. `auto` takes the compiled engine on a CPU.
+"""
 
 import math
 from functools import cached_property, partial

@@ -1,4 +1,8 @@
-"""Derivatives for an engine that has no autograd of its own."""
+"""Derivatives for an engine that has no autograd of its own.
+
+The log-likelihood's gradient in a constant matrix is read from the smoother's sums (Koopman and
+Shephard 1992). Any other derivative comes from running a torch engine again under autograd.
+"""
 
 import math
 from collections.abc import Sequence

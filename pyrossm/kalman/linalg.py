@@ -1,4 +1,9 @@
-"""Batched linear algebra for semi-definite matrices. Nothing here raises for a bad member."""
+"""Batched linear algebra for semi-definite matrices. Nothing here raises for a bad member.
+
+The factorisation is LDL' without pivoting (Golub and Van Loan 2013, section 4.1), with a running
+bound on rounding that decides which pivots are zero. The Lyapunov equation is solved by the
+doubling of Smith (1968).
+"""
 
 import math
 from typing import Any, NamedTuple

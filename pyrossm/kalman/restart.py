@@ -24,9 +24,8 @@ def _waits(system: System, data: Data) -> Tensor | None:
     """The rows (b, n) that pass before each state's block first shows, or None if none do."""
     if not (system.restart and system.diffuse):
         return None
-    blocks = system.m0.new_tensor(
-        [[k in block.states for block in system.restart] for k in range(system.m0.shape[1])]
-    )
+    flags = [[k in block.states for block in system.restart] for k in range(system.m0.shape[1])]
+    blocks = torch.tensor(flags, dtype=system.m0.dtype, device=system.m0.device)
 
     def shown(rows: slice) -> Tensor:
         seen = ~data.y[:, rows].isnan()

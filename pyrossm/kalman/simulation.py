@@ -1,4 +1,8 @@
-"""Draws of the states, from the model and from their posterior. Both are reparameterised."""
+"""Draws of the states, from the model and from their posterior. Both are reparameterised.
+
+The latter use the simulation smoother of Durbin and Koopman (2002), A simple and efficient
+simulation smoother for state space time series analysis, Biometrika 89.
+"""
 
 import torch
 from torch import Generator, Tensor

@@ -24,10 +24,11 @@ from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameterisation.feasibility import check_declaration
-from pyrossm.model.parameterisation.linear import LinearParameterisation, matrix_shapes
+from pyrossm.model.parameterisation.linear import LinearParameterisation
 from pyrossm.model.priors import Priors, describe_priors, read_priors
 from pyrossm.model.program import provenance, sites
 from pyrossm.model.program.distributions import Marginal
+from pyrossm.model.spec.declaration import matrix_shapes
 from pyrossm.model.spec.literals import Matrices, MatrixLike
 
 
@@ -243,8 +244,8 @@ class StateSpaceModel(ModelBase):
         model = self._with_values(values)
         for *_, k in (~model._values().isfinite()).nonzero()[:1].tolist():
             raise ModelError(
-                f"A draw of `{self._parameterisation.names[k]}` overflowed: its prior is too wide or too "
-                "heavy-tailed to simulate from. Narrow it, or give the matrix `bounds`."
+                f"A draw of `{self._parameterisation.names[k]}` overflowed: its prior is too wide "
+                "or too heavy-tailed to simulate from. Narrow it, or give the matrix `bounds`."
             )
         return model
 

@@ -1,4 +1,8 @@
-"""Why a model gives some data no density."""
+"""Why a model gives some data no density.
+
+The first cell at fault is found by bisection on the length of the data, with one filter pass for
+each trial.
+"""
 
 import bisect
 import math

@@ -1,4 +1,8 @@
-"""A layout's parameters, held as constrained Pyro parameters that no other module shares."""
+"""A model's parameters, held as constrained Pyro parameters that no other module shares.
+
+Each group of the parameterisation is one `PyroParam`, whose unconstrained tensor holds the
+coordinates of `parameterisation/domains.py`.
+"""
 
 import copy
 import weakref
@@ -92,7 +96,7 @@ class Parameters(PyroModule):
 
     @property
     def _local_parameterisation(self) -> Parameterisation:
-        """The layout, in this model's dtype and on its device."""
+        """The parameterisation, in this model's dtype and on its device."""
         like = self._like
         return self._parameterisation.to(like.dtype, like.device)
 
@@ -109,7 +113,7 @@ class Parameters(PyroModule):
         return self._parameters[f"{_key(group)}_unconstrained"]
 
     def _values(self) -> Tensor:
-        """All parameters, (..., size), in the layout's order."""
+        """All parameters, (..., size), in the parameterisation's order."""
         return self._joined(self._pieces(self._parameterisation.groups))
 
     @pyro_method
@@ -131,7 +135,7 @@ class Parameters(PyroModule):
 
     @cpu_by_default
     def _within_constraints(self, values: Tensor) -> Tensor:
-        """An optimiser that moves the Pyro parameters knows their boxes but not the walls."""
+        """An optimiser that moves the Pyro parameters knows their boxes but not the constraints."""
         flat = values.detach().reshape(-1, values.shape[-1])
         constraints = self._parameterisation.to(torch.float64, flat.device).constraints
         if constraints.hold(flat.double()).all():

@@ -55,8 +55,8 @@ def reloaded(tmp_path_factory):
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
-def test_every_pass_uses_the_fit_s_engine(compute, reloaded, passes):
-    QUESTIONS[compute](pyrossm.load(reloaded))
+def test_every_pass_uses_the_fit_s_engine(question, reloaded, passes):
+    QUESTIONS[question](pyrossm.load(reloaded))
     assert {engine for engine, _ in passes} == {"sequential"}
 
 
@@ -68,9 +68,9 @@ def test_so_do_a_posterior_s_paths_and_components(passes):
 
 
 @pytest.mark.parametrize("question", ["smooth", "forecast", "diagnostics", "loo"])
-def test_a_small_budget_cuts_a_batch_into_pieces(compute, passes):
+def test_a_small_budget_cuts_a_batch_into_pieces(question, passes):
     for memory_gb, whole in ((None, True), (2e-5, False)):
         fit = growth(Y, memory_gb=memory_gb)
         passes.clear()
-        QUESTIONS[compute](fit)
+        QUESTIONS[question](fit)
         assert (max(size for _, size in passes) == len(Y)) == whole

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -67,7 +68,10 @@ def started(*arguments, **options):
     """A Python process that does not outlive the block."""
     command = [sys.executable, *map(str, arguments)]
     options = {"env": ONE_THREAD, "stdout": subprocess.DEVNULL, "text": True} | options
+    # A shell's background job ignores Ctrl-C, and would hand that on.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, **options) as process:
+        signal.signal(signal.SIGINT, inherited)
         try:
             yield process
         finally:

@@ -57,11 +57,9 @@ class LabelSwitching:
                 "Any rotation of the factors fits equally well, so the posterior is a ring whose "
                 f"evidence cannot be estimated from one mode. {_ADVICE}"
             )
-        self.target, self.parameterisation, self.penalty = (
-            target,
-            symmetry.parameterisation,
-            target.penalty(),
-        )
+        self.target = target
+        self.parameterisation = symmetry.parameterisation
+        self.penalty = target.penalty()
         self.rotations = _group(self.parameterisation, symmetry.rotations)
 
     def _prior(self, values: Tensor, problem: Tensor) -> Tensor:

@@ -29,9 +29,10 @@ _NEGLIGIBLE = 8.0  # in log density
 def find_modes(
     fit: Estimate, target: Target, options: Options, generator: Generator | None
 ) -> Tensor:
-    """Where climbs end, (climbs, problems, size): the usual search, then from across the prior.
+    """Where L-BFGS runs end, (L-BFGS runs, problems, size): the usual search, then from across the
+    prior.
 
-    A large model gets the further climbs only if the usual search met a rival to its mode.
+    A large model gets the further L-BFGS runs only if the usual search met a rival to its mode.
     """
     found = [centre(fit.model, fit.data, options, target)]
     if target.size <= SMALL or rival_modes(found[0].maxima):
@@ -43,7 +44,7 @@ def find_modes(
         for values in target.values(scalars.interval.inverse(parts)):
             values = values.expand(len(target.problems), -1).view(*target.shape, -1)
             model = with_values(fit.model, values)
-            # A point of the prior's box may lie beyond a wall, where no climb can start.
+            # A point of the prior's box may lie outside a constraint, where no search can start.
             with suppress(DataError):
                 found.append(centre(model, fit.data, replace(options, starts=1), target))
     values = torch.stack([values_of(x.model).double().cpu().view(-1, target.size) for x in found])
@@ -57,11 +58,9 @@ class Modes:
     """
 
     def __init__(self, label_switching: LabelSwitching, start: Tensor, problems: Tensor) -> None:
-        self.label_switching, self.target, self.problems = (
-            label_switching,
-            label_switching.target,
-            problems,
-        )
+        self.label_switching = label_switching
+        self.target = label_switching.target
+        self.problems = problems
         self.normal = Proposal(*laplace(self.target, start, problems))
         self.top = self._log_posterior(self.normal.centre[None])[0]
         self.modes = self.target.values(self.normal.centre)
@@ -96,12 +95,12 @@ class Modes:
         return self.normal._replace(root=tempered(self.target, *self.normal, self.problems))
 
     def elsewhere(self, points: Tensor) -> Tensor:
-        """Which of these summits are other modes, and high enough to matter."""
+        """Which of these maxima are other modes, and high enough to matter."""
         far = self.normal.distance(self._facing(points)) > _APART**2
         return far & (self._log_posterior(points) > self.top - _NEGLIGIBLE)
 
     def laplace(self, generator: Generator | None) -> Integral:
-        """The normal at the mode, less its mass beyond a wall, and with that of its mirrors."""
+        """The normal at the mode, less its infeasible mass, plus that of its relabellings."""
         points = self.normal.normal(2 * BLOCK, generator)
         inside = self.target.priors.region.holds(self.target.values(points.flatten(0, 1)))
         share = (self._weight(points).exp() * inside.view(points.shape[:2])).mean(0)

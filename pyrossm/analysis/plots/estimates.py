@@ -28,10 +28,8 @@ def convergence(fit: Estimate, ax: Any = None, *, series: int | str = 0) -> Any:
     """The log-likelihood after each iteration."""
     labels = Labels.of(expect(fit, "history", "a fit").data, fit.batch_shape)
     at = np.unravel_index(labels.member(series), fit.batch_shape)
-    iterations, status = (
-        np.asarray(torch.as_tensor(fit.iterations).cpu())[at],
-        np.asarray(fit.status)[at],
-    )
+    iterations = np.asarray(torch.as_tensor(fit.iterations).cpu())[at]
+    status = np.asarray(fit.status)[at]
     history = fit.history[at].cpu().numpy()
     history = history[:iterations] if fit.batch_shape and iterations else history
     grid = Grid(ax, _named(f"{fit.method}: {status} after {iterations} iterations"), None)

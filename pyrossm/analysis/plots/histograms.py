@@ -60,10 +60,8 @@ def marginals(
 def replicated(check: Any, titles: Sequence[str], ax: Any, names: Any) -> Any:
     grid = _grid(ax, titles, names)
     for panel in grid:
-        values, observed = (
-            check._replicated_statistics[:, panel.column],
-            check.columns["observed"][panel.column],
-        )
+        values = check._replicated_statistics[:, panel.column]
+        observed = check.columns["observed"][panel.column]
         bars = _histogram(panel, values, _edges([values], [observed]), **_STYLES["nuts"])
         key = [(bars, "replicates"), (panel.ax.axvline(observed, **_STYLES["em"]), "data")]
     return grid.finish(y_label="density", key=key)

@@ -209,10 +209,8 @@ def _reopen(
         pick = partial(_members, member[at])
         own, y, u, v = system.map(pick), pick(data.y), pick(data.u), pick(data.v)
         past = Data(y.masked_fill((rows >= first[at, None])[..., None], math.nan), u, v)
-        moments, last = (
-            kalman.smooth(own, past, engine),
-            (torch.arange(len(at)).to(at), first[at] - 1),
-        )
+        moments = kalman.smooth(own, past, engine)
+        last = (torch.arange(len(at)).to(at), first[at] - 1)
         m0[at], P0[at] = moments.mean[last], moments.cov[last]
         if (found := flat_direction(own, past, moments, engine)) is not None:
             flat.direction[at, 0], flat.rounding[at] = found.direction[last], found.rounding

@@ -46,8 +46,8 @@ def impulse_response(
     start = max(start - used, 0)
     if parameterisation.steps is not None and start + horizon >= parameterisation.steps:
         raise ConfigError(
-            f"The time-varying matrices end at row {used + parameterisation.steps - 1}, before `start` + "
-            "`horizon`."
+            f"The time-varying matrices end at row {used + parameterisation.steps - 1}, before "
+            "`start` + `horizon`."
         )
     batch = tuple(broadcast(fit.batch_shape, parameterisation.batch_shape))
     values = parameter_draws(fit, draws, batch)

@@ -83,10 +83,8 @@ class ActiveSet:
         held: Tensor,
     ) -> None:
         """`bounds` is (2, size). `held` (batch, size) marks what must not move, wherever it is."""
-        self.parameterisation, self.constraints = (
-            parameterisation,
-            parameterisation.constraints.with_circle,
-        )
+        self.parameterisation = parameterisation
+        self.constraints = parameterisation.constraints.with_circle
         self.values, self.units, self.score = values.clone(), units, score
         self.boundary = _pressed((values - bounds[0]) / units, -score * units)
         self.boundary |= _pressed((bounds[1] - values) / units, score * units)
@@ -144,10 +142,8 @@ class ActiveSet:
         self.boundary |= ((gradients != 0) & loose[..., None]).any(1)
         for name, rows in self.parameterisation.patterned:
             # A block with two zero eigenvalues, or a zero variance, is a corner, not a smooth face.
-            terms, nullity = (
-                self.parameterisation.dependence[name],
-                active[:, first : first + len(rows)].sum(1),
-            )
+            terms = self.parameterisation.dependence[name]
+            nullity = active[:, first : first + len(rows)].sum(1)
             own = terms.parameter[torch.isin(terms.row, torch.as_tensor(rows).to(terms.row))]
             corner = (nullity > 1) | ((nullity > 0) & self.held[:, own].any(1))
             self.held[:, own] |= corner[:, None]
@@ -199,7 +195,8 @@ class ActiveSet:
         return values
 
     def push(self, values: Tensor, members: Tensor) -> Tensor:
-        """What the walls take from the gradient at `values`, by their multipliers."""
+        """The active constraints' normals at `values`, weighted by their Lagrange multipliers and
+        summed. The Lagrangian's gradient is the likelihood's less this."""
         if self.multipliers is None:
             return torch.zeros_like(values)
         gradients = self.constraints.measure(values)[1].nan_to_num(0, 0, 0)

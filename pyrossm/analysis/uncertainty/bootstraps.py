@@ -61,7 +61,7 @@ class Bootstrap:
     def __init__(
         self, fit: Estimate, problems: Problems, kind: str, values: Tensor, status: Tensor
     ) -> None:
-        """`values` (replicates, problems, size) are in the layout's order."""
+        """`values` (replicates, problems, size) are in the parameterisation's order."""
         self._fit, self._problems = fit, problems
         self.kind, self.replicates = kind, len(values)
         parameterisation, shape = problems.parameterisation, (len(values), *problems.shape)
@@ -111,7 +111,7 @@ class Bootstrap:
         return self._interval(quantity(self._problems.parameterisation, function, self._fit), level)
 
     def standard_errors(self) -> dict[str, Tensor]:
-        """The replicates' standard deviations in the layout of `params`; NaN if not identified."""
+        """The replicates' standard deviations shaped like `params`; NaN if not identified."""
         parameterisation, out = self._problems.parameterisation, {}
         for name, value in self._fit.params.items():
             out[name] = torch.zeros_like(value)
@@ -122,11 +122,9 @@ class Bootstrap:
 
     def summary(self, level: float = 0.95) -> Summary:
         """The fit's summary, with the bootstrap's standard errors and percentile intervals."""
-        fit, parameterisation, shape = (
-            self._fit,
-            self._problems.parameterisation,
-            self._problems.shape,
-        )
+        fit = self._fit
+        parameterisation = self._problems.parameterisation
+        shape = self._problems.shape
         masks = {
             "no estimate": (~self.converged).all(0).view(-1, 1).expand(-1, parameterisation.size),
             "not identified": identify(fit).unidentified,

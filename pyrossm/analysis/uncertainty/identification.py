@@ -77,10 +77,8 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
         nothing = values[..., None][..., :0]
         return Identification(values, nothing, nothing, torch.zeros_like(rows))
     statistics, _, stationary_curvature = problems.likelihood.measure(values, rows)
-    units, normals = (
-        problems.units(statistics),
-        parameterisation.constraints.with_circle.circle_normals(values),
-    )
+    units = problems.units(statistics)
+    normals = parameterisation.constraints.with_circle.circle_normals(values)
     if parameterisation.stationary:
         # Next to a unit root, P0 tells so much of a few directions that they would drown the rest.
         least = (_STIFF / stationary_curvature.abs()).nan_to_num(torch.inf, torch.inf)

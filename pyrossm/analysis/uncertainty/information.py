@@ -244,10 +244,8 @@ def _invert(curvature: Tensor, steps: Tensor, error: Tensor) -> tuple[Tensor, Te
     unit = curvature * (scale * usable)[..., None] * (scale * usable)[:, None]
     eigenvalues, vectors = torch.linalg.eigh(unit + torch.diag_embed((~usable).to(unit)))
     lengths = eigenvalues.abs().clamp(min=1e-10).rsqrt()[:, None]
-    columns, concave = (
-        (steps * (scale * usable)[..., None]).mT @ vectors * lengths,
-        eigenvalues > 1e-10,
-    )
+    columns = (steps * (scale * usable)[..., None]).mT @ vectors * lengths
+    concave = eigenvalues > 1e-10
     unmeasured = (steps * (scale * ~usable)[..., None]).mT
     doubtful = torch.cat([columns * ~concave[:, None], unmeasured], 2)
     return columns * concave[:, None], doubtful

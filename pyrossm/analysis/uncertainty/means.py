@@ -59,10 +59,8 @@ class Means:
     def from_constants(self, values: Tensor, rows: Tensor) -> Tensor:
         if not self.maps:
             return values
-        A, level = (
-            self.parameterisation.matrix("A", values)[..., 0, :, :],
-            self._level(values, rows),
-        )
+        A = self.parameterisation.matrix("A", values)[..., 0, :, :]
+        level = self._level(values, rows)
         means = values - self._at_level(A, level)
         for state, k in self.offsets.items():
             means[..., k] = (1 - A[..., state, state]) * level[..., state]
@@ -138,10 +136,8 @@ def _constants(
 
 def _reading(parameterisation: Parameterisation) -> Tensor:
     """(N, n): each state from the first column that shows it alone, through a known loading."""
-    known, loadings = (
-        (parameterisation.declared[name] for name in ("C", "D", "offset")),
-        parameterisation.fixed["C"],
-    )
+    known = (parameterisation.declared[name] for name in ("C", "D", "offset"))
+    loadings = parameterisation.fixed["C"]
     if "C" in parameterisation.estimated or any(x.time_varying or x.batch_shape for x in known):
         return torch.zeros(parameterisation.observed, parameterisation.states)
     shown = loadings[0, 0] != 0

@@ -35,8 +35,8 @@ def plausible_warnings(fit: Estimate, seed: int = 0, level: float = 0) -> list[s
 
 
 def refitted_values(bootstrap: Bootstrap) -> Tensor:
-    """The replicates (draws, *batch, size) that converged, in the layout's order. A series with
-    fewer of them repeats some, and one with none is NaN."""
+    """The replicates (draws, *batch, size) that converged, in the parameterisation's order. A
+    series with fewer of them repeats some, and one with none is NaN."""
     values = bootstrap.values[
         ..., torch.tensor(bootstrap._problems.parameterisation.reading_order).argsort()
     ]

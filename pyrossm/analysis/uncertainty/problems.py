@@ -208,7 +208,7 @@ def refit(
     penalty: Penalty | None = None,
     max_iter: int = MAX_ITER,
 ) -> Outcome:
-    """Climb from `start` (members, size) on every problem of a `cut`, as one batch."""
+    """Maximise from `start` (members, size) on every problem of a `cut`, as one batch."""
     part.penalty = penalty
     settings = Settings("mle", False, max_iter, TOLERANCES[torch.float64], 1, 0, 4 * part.budget)
     given = torch.ones_like(start, dtype=torch.bool)

@@ -2,8 +2,8 @@
 
 The parameter is not fixed but pulled by a stiff spring, a quadratic penalty. Wherever the fit
 comes to rest, it is the maximum among all points with that value of the parameter: an exact point
-of the profile. So any parameter can be profiled, a covariance or one behind a wall too, with
-every constraint in force and all points climbed as one batch.
+of the profile. So any parameter can be profiled, a covariance or one under a constraint too, with
+every constraint in force and all points optimised as one batch.
 """
 
 from dataclasses import dataclass
@@ -195,11 +195,9 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     `Fit.profile` documents the rest.
     """
     goal, problems = critical(level), refittable(fit, "A profile likelihood")
-    k, found, shape = (
-        position(problems.parameterisation, parameter),
-        covariance_of(fit, "observed"),
-        problems.shape,
-    )
+    k = position(problems.parameterisation, parameter)
+    found = covariance_of(fit, "observed")
+    shape = problems.shape
     name = problems.parameterisation.names[k]
     error = found.errors[:, k]
     guess = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
@@ -214,7 +212,8 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     at_edge = ~crossed & (endless | (reached >= (1 - 1e-6) * (arms.edge - arms.origin).abs()))
     ends = arms.edge.where(at_edge, ends)
     troubled = arms.setbacks > 0
-    # An arm that stops short of both the cutoff and its bound has met a wall, if there is one.
+    # An arm that stops short of both the cutoff and its bound has met a constraint, if there is
+    # one.
     lost = ~crossed & ~at_edge & (troubled | (not problems.parameterisation.constraints))
     ends = ends.masked_fill(lost | problems.failed[arms.problem], torch.nan)
     remarks = {

@@ -35,7 +35,8 @@ _UNIT_ROOT = 1 - 1e-5
 class Reference:
     """The reference posterior of each problem. Points and values are (rows, draws, size).
 
-    A point holds the layout's coordinates, but the arcsine of an autoregression, and those means.
+    A point holds the parameterisation's coordinates, but the arcsine of an autoregression, and
+    those means.
 
     Attributes:
         low, high: (size,), the box in which the points lie.
@@ -159,11 +160,9 @@ def _autoregressions(parameterisation: Parameterisation) -> list[int]:
 
 def _undriven_states(parameterisation: Parameterisation, autoregressions: list[int]) -> list[int]:
     """The states that have such a parameter, an estimated variance, known loadings and no input."""
-    declared, A, Q = (
-        parameterisation.declared,
-        parameterisation.dependence["A"],
-        parameterisation.dependence["Q"],
-    )
+    declared = parameterisation.declared
+    A = parameterisation.dependence["A"]
+    Q = parameterisation.dependence["Q"]
     if any(declared[name].time_varying or declared[name].batch_shape for name in "ABCQR"):
         return []
     fed, inputs, loadings = (declared[name].support() for name in "ABC")
@@ -183,11 +182,9 @@ def _undriven_states(parameterisation: Parameterisation, autoregressions: list[i
 def _regressors(problems: Problems, means: Means) -> tuple[list[int], Tensor]:
     """The states that estimate their own coefficient in A and an intercept or an input's effect,
     and the highest uncentred autocorrelation (problems, those states) among these regressors."""
-    parameterisation, u, B = (
-        problems.parameterisation,
-        problems.likelihood.data.u,
-        problems.parameterisation.dependence["B"],
-    )
+    parameterisation = problems.parameterisation
+    u = problems.likelihood.data.u
+    B = problems.parameterisation.dependence["B"]
     lagged, squares = (
         by_problem(problems, x.sum(1)).sum(1) for x in (u[:, 1:] * u[:, :-1], u.square())
     )

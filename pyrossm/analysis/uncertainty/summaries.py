@@ -134,10 +134,8 @@ class Correlations:
         parts = [values[..., :0]]
         for name, entries in self.entries.items():
             if entries:
-                S, (i, j) = (
-                    self.parameterisation.matrix(name, values)[..., 0, :, :],
-                    zip(*entries, strict=True),
-                )
+                S = self.parameterisation.matrix(name, values)[..., 0, :, :]
+                (i, j) = zip(*entries, strict=True)
                 parts.append(S[..., i, j] / (S[..., i, i] * S[..., j, j]).sqrt())
         return torch.cat(parts, -1).clamp(-1, 1)
 

@@ -111,7 +111,7 @@ def _against(one: np.ndarray, other: np.ndarray) -> list[str]:
 
 
 def between_estimates(one: PointEstimate, other: PointEstimate, tolerance: float) -> Dispute:
-    """Two searches for the same maximum. Heights within `tolerance` count as equal."""
+    """Two searches for the same maximum. Log-likelihoods within `tolerance` count as equal."""
     size = np.maximum(abs(one.values), abs(other.values))
     unit = np.fmin(one.errors, other.errors)
     gap = abs(one.values - other.values) / np.where(unit > 0, unit, size / 10)
@@ -133,17 +133,18 @@ def between_estimates(one: PointEstimate, other: PointEstimate, tolerance: float
 
 def estimate_and_posterior(
     estimate: PointEstimate,
-    posterior_draws: Draws,
+    sampled: Draws,
     maximum: np.ndarray | None,
     mode: np.ndarray | None,
     tolerance: float,
 ) -> Dispute:
-    """Climbs from the posterior mean end at the likelihood's `maximum` and the posterior's `mode`.
+    """L-BFGS runs from the posterior mean end at the likelihood's `maximum` and the posterior's
+    `mode`.
 
-    So the way from the peak to the mean has three legs: to another maximum, if the summit is one;
+    So the way from the estimate to the mean has three legs: to `maximum`, if that is another one;
     to the mode, which is the prior's doing; and on to the mean, which is skew.
     """
-    mean, sd, scores = posterior_draws.mean, posterior_draws.sd, posterior_draws.scores
+    mean, sd, scores = sampled.mean, sampled.sd, sampled.scores
     maximum = estimate.values if maximum is None else maximum
     gap, edge = abs(estimate.values - mean) / sd, estimate.notes == "on boundary"
     linked = (abs(scores.T @ scores[:, edge]) / len(scores) > _LINKED).any(1)
@@ -153,22 +154,23 @@ def estimate_and_posterior(
         pulled = abs(mode - maximum) > abs(mean - mode)
     tight = (estimate.errors > _TIGHTER * sd) & (estimate.notes == "")
     overtaken = (
-        estimate.method != "map"
-        and posterior_draws.objective_value > estimate.objective_value + tolerance
+        estimate.method != "map" and sampled.objective_value > estimate.objective_value + tolerance
     )
     cases: dict[str, np.ndarray | bool] = {
         "not identified": estimate.notes == "not identified",
         "unfinished": not estimate.converged,
         "several modes": overtaken
-        | posterior_draws.split
+        | sampled.split
         | (abs(maximum - estimate.values) > gap * sd / 2),
         "boundary": edge,
         "prior": pulled | tight,
         "tied to a boundary": linked,
         "skew": True,
     }
-    causes = _first((gap > FAR) | edge | tight | posterior_draws.split, cases)
-    opening = f"{estimate.method.upper()}'s estimate and {posterior_draws.method.upper()}'s posterior differ on"
+    causes = _first((gap > FAR) | edge | tight | sampled.split, cases)
+    opening = (
+        f"{estimate.method.upper()}'s estimate and {sampled.method.upper()}'s posterior differ on"
+    )
     details = [
         f"{pair} ± {x:.4g}" for pair, x in zip(_against(estimate.values, mean), sd, strict=True)
     ]

@@ -185,7 +185,7 @@ class _Panel:
         return Draws(fit.method, draws[:, 0, self.order].numpy(), r_hat, objective_value)
 
     def _optimised(self, method: str) -> np.ndarray | None:
-        """Where a climb from the posterior mean ends, if it converges."""
+        """Where an L-BFGS run from the posterior mean ends, if it converges."""
         try:
             found = self._refit(self.last, self.reference, method)
         except _FAILURES:

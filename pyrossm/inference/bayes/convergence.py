@@ -1,4 +1,8 @@
-"""Whether a run of NUTS or SVI can be trusted, and what else its user should know."""
+"""Whether a run of NUTS or SVI can be trusted, and what else its user should know.
+
+NUTS is judged by R-hat, effective sizes and divergences (Vehtari and others 2021). SVI is judged by
+Pareto-smoothed importance weights (Yao, Vehtari, Simpson and Gelman 2018) and by `svi_tails`.
+"""
 
 import numpy as np
 from torch import Tensor

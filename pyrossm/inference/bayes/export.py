@@ -1,4 +1,4 @@
-"""A posterior in ArviZ's layout. Files are written by xarray, so ArviZ loads only when asked."""
+"""A posterior in ArviZ's schema. Files are written by xarray, so ArviZ loads only when asked."""
 
 import os
 import warnings

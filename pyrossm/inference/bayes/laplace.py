@@ -1,4 +1,5 @@
-"""The curvature of a target around its mode, from differences of the exact gradient.
+"""The Laplace approximation (Tierney and Kadane 1986): the curvature of a target around its mode,
+from differences of the exact gradient.
 
 Each round probes along the axes that the last one found, so that neither units nor strong
 correlations cost any accuracy.
@@ -26,7 +27,8 @@ def _probe(target: Target, z: Tensor, steps: Tensor, problems: Tensor) -> Evalua
 def _curvature(
     target: Target, z: Tensor, gradient: Tensor, root: Tensor, problems: Tensor
 ) -> Tensor:
-    """Minus the Hessian along the columns of `root`. Next to a wall, differences are one-sided."""
+    """Minus the Hessian along the columns of `root`. Next to a constraint, differences are
+    one-sided."""
     found = _probe(target, z, _REACH * root, problems)
     valid = found.density.isfinite()
     ahead, behind = torch.where(valid[..., None], found.gradient, gradient[:, None])

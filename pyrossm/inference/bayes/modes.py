@@ -51,8 +51,9 @@ def _poles(priors: Priors) -> list[str]:
     edges = torch.stack([scalars.lower, scalars.upper])
     infinite = (scalars.kernel(edges)[0].isposinf() & edges.isfinite()).any(0)
     return [
-        f"The prior of `{priors.parameterisation.names[k]}` is infinite at a bound, so the highest density "
-        "may lie there, and the estimate is at best a local mode. NUTS and SVI do not mind."
+        f"The prior of `{priors.parameterisation.names[k]}` is infinite at a bound, so the highest "
+        "density may lie there, and the estimate is at best a local mode. NUTS and SVI do not "
+        "mind."
         for k in infinite.nonzero()[:3, 0].tolist()
     ]
 
@@ -64,7 +65,8 @@ def centre(
     penalty, parameterisation = target.penalty(jacobian=True), target.likelihood.parameterisation
 
     def cushioned(values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
-        """A barrier keeps the mode off the nearest wall, as the Jacobian keeps it off a bound."""
+        """A barrier keeps the mode off the nearest constraint, as the Jacobian keeps it off a
+        bound."""
         density, gradient = penalty(values, problem)
         violation, gradients = parameterisation.constraints.measure(values)
         most, nearest = violation.max(1)
@@ -75,7 +77,7 @@ def centre(
     options = replace(options, method="em", max_iter=_ITERATIONS, progress=False)
     if not parameterisation.constraints:
         return _maximise(model, data, options, target.priors, penalty, final=False)
-    # A climb along a wall's corners is slow, and samplers need only a start near the mode.
+    # L-BFGS is slow in a constraint's corners, and samplers need only a start near the mode.
     starts = _CONSTRAINED_STARTS if options.starts is None else options.starts
     options = replace(options, max_iter=_CONSTRAINED_ITERATIONS, starts=starts)
     return _maximise(model, data, options, target.priors, cushioned, final=False)
@@ -99,7 +101,7 @@ def _maximise(
     penalty: Penalty | None,
     final: bool = True,
 ) -> Estimate:
-    """Climb within the priors' supports."""
+    """Maximise within the priors' supports."""
     narrow = narrowed(model, priors.lower, priors.upper)
     if penalty is not None:
         _start_inside(narrow, penalty)

@@ -1,7 +1,9 @@
 """NUTS for a batch of problems: dispersed starts, a warm-up that pools the chains, and draws.
 
-Positions are whitened, z = centre + root x. The chains of a problem share `root` and the step
-size, and learn them together, which is why a short warm-up is enough.
+Positions are whitened, z = centre + root x. The chains of a problem share `root` and the step size,
+and learn them together, which is why a short warm-up is enough.
+
+The transitions are in `nuts_trajectory`. The step size follows Robbins and Monro (1951).
 """
 
 import numpy as np

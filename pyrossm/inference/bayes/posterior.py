@@ -72,12 +72,12 @@ class Posterior:
 
     @cached_property
     def mean(self) -> dict[str, Tensor]:
-        """The posterior means, in the layout of `params`."""
+        """The posterior means, shaped like `params`."""
         return self._moments[0]
 
     @cached_property
     def sd(self) -> dict[str, Tensor]:
-        """The posterior standard deviations, in the layout of `params`."""
+        """The posterior standard deviations, shaped like `params`."""
         return self._moments[1]
 
     @cached_property

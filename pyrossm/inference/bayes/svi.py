@@ -1,8 +1,8 @@
 """Stochastic variational inference with a Gaussian guide on the target's coordinates.
 
-Steps follow the natural gradient of the ELBO, so they have no units and need no learning rate
-from the user. Particles come in antithetic pairs, and only the path derivative is used (Roeder,
-Wu and Duvenaud, 2017), whose noise vanishes as the guide nears the posterior. Draws beyond a wall
+Steps follow the natural gradient of the ELBO, so they have no units and need no learning rate from
+the user. Particles come in antithetic pairs, and only the path derivative is used (Roeder, Wu and
+Duvenaud, 2017), whose noise vanishes as the guide nears the posterior. Draws outside a constraint
 are dropped, which makes the guide a truncated Gaussian.
 
 The steps run in rounds, each longer and gentler than the last. A problem has converged when the
@@ -118,8 +118,9 @@ class Guides:
         stretch = (stretch + stretch.mT) / 4 if self.full_rank else stretch * unit / 2
         # A mean-field guide does not know the correlations, so the mode's steer its mean.
         metric = root if self.full_rank else self.laplace[live]
-        # A posterior that presses on a wall would draw the guide's centre far beyond it, where
-        # few particles count. So the guide is pulled back once more than half of it is outside.
+        # A posterior that presses on a constraint would draw the guide's centre far beyond it,
+        # where few particles count. So the guide is pulled back once more than half of it is
+        # outside.
         beyond = np.maximum((weights == 0).mean(1) - 0.5, 0)[:, None, None]
         pull = residual.sum(1, keepdims=True) + 4 * beyond * (weights[:, None] @ noise)
         if not self.full_rank:
@@ -189,7 +190,7 @@ class Guides:
         return np.stack(out)
 
     def draws(self, count: int) -> dict[str, Tensor]:
-        """Draws (1, count, problems, ...) inside the walls, with log p - log q for each."""
+        """Draws (1, count, problems, ...) within the constraints, with log p - log q for each."""
         found = [self._draws(np.array([k]), count) for k in range(len(self.problems))]
         names = ("coordinates", "density", "log_likelihood", "log_ratio")
         stacked = (torch.from_numpy(np.stack(x, 1)[None]) for x in zip(*found, strict=True))

@@ -25,7 +25,7 @@ class Evaluation(NamedTuple):
     density: Tensor  # (batch,): less its constant, and -inf where the point is not valid
     gradient: Tensor  # (batch, size): zero there
     log_likelihood: Tensor  # (batch,)
-    outside: Tensor  # (batch,): beyond a wall, where the prior is zero
+    outside: Tensor  # (batch,): outside a constraint, where the prior is zero
 
 
 class Target:
@@ -103,7 +103,7 @@ class Target:
         return found.density + self.constant[problem], found.gradient
 
     def symmetry(self) -> Symmetry:
-        """The turns of the factors that keep the posterior density."""
+        """The rotations of the factors that keep the posterior density."""
         penalty = self.penalty()
 
         def keeps_prior(values: Tensor, rotated: Tensor, problem: Tensor) -> Tensor:

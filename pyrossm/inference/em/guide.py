@@ -1,4 +1,8 @@
-"""EM as a Pyro guide."""
+"""EM as a Pyro guide.
+
+With the exact posterior of the states as the guide, the ELBO is the log-likelihood, and EM is
+coordinate ascent on it (Neal and Hinton 1998).
+"""
 
 import math
 from dataclasses import replace

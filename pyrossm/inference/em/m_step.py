@@ -1,4 +1,11 @@
-"""The M-step: the constrained maximum of the expected log-likelihood."""
+"""The M-step: the constrained maximum of the expected log-likelihood.
+
+The closed form is generalised least squares for the coefficients, then mean squared residuals for
+the covariances (Shumway and Stoffer 1982; with constraints, Holmes 2013). Where the first depends
+on the second they alternate, as in the ECM algorithm of Meng and Rubin (1993). Nonlinear
+constraints, a stationary start or a prior leave no closed form, and L-BFGS maximises the Q-function
+instead.
+"""
 
 import torch
 from torch import Tensor
@@ -25,10 +32,8 @@ def m_step(
     raises the expectation, so the likelihood still cannot fall. `q_function` is that E-step,
     if the caller has it already.
     """
-    q_function, parameterisation = (
-        q_function or QFunction(objective, point),
-        objective.parameterisation,
-    )
+    q_function = q_function or QFunction(objective, point)
+    parameterisation = objective.parameterisation
     if _has_closed_form(q_function):
         # A new variance is the old one plus a correction, so a steeper fall would be all rounding,
         # and one to zero could never be undone.

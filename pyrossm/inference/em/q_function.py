@@ -1,7 +1,8 @@
-"""EM's expected complete-data log-likelihood, from the sums of one E-step.
+"""The Q-function of Dempster, Laird and Rubin (1977): the expected complete-data log-likelihood,
+from the sums of one E-step.
 
-Everything is kept as residuals of the E-step's own parameters, so nothing cancels when the data
-sit far from zero. A missing cell is completed by its conditional moments.
+Everything is kept as residuals of the E-step's own parameters, so nothing cancels when the data sit
+far from zero. A missing cell is completed by its conditional moments.
 """
 
 import math
@@ -63,7 +64,7 @@ class Residuals(NamedTuple):
     steps: Tensor
 
     def moved(self, change: Tensor) -> "Residuals":
-        """The same after the coefficients change by `change`."""
+        """These sums after the coefficients change by `change` (batch, rows, columns)."""
         cross = self.cross - change @ self.gram
         middle = self.cross + cross
         if self.squares.ndim == 2:
@@ -106,7 +107,7 @@ def residuals(sums: Sums, S: Tensor) -> Residuals:
 
 
 class QFunction(Objective):
-    """The expected log-likelihood as a surface, whose problems are the members of `point`.
+    """The Q-function as an objective, whose problems are the members of `point`.
 
     A problem's noise must keep its rank: outside its range the expectation is -inf. `covariances`
     and `residuals` have `parts` consecutive rows for each problem; see `Objective.by_series`.
@@ -146,11 +147,9 @@ class QFunction(Objective):
         step, values = self._repeated(values - self.origin[problem]), self._repeated(values)
         system = self._system(values, None if self.series is None else self.series[problem])
         rows = (problem[:, None] * self.parts + torch.arange(self.parts).to(problem)).flatten()
-        objective_value, nullity, sums = (
-            torch.zeros_like(values[:, 0]),
-            torch.zeros_like(values[:, 0]),
-            [],
-        )
+        objective_value = torch.zeros_like(values[:, 0])
+        nullity = torch.zeros_like(values[:, 0])
+        sums = []
         for regression in self.regressions.all:
             change = self.regressions.coefficient_change(regression, step)
             if regression.noise == "P0" and self.parameterisation.drifting_start:

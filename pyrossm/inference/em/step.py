@@ -1,4 +1,7 @@
-"""EM iterations on a batch: a few to open an accelerated fit, or textbook EM to the end."""
+"""EM iterations on a batch: a few to open an accelerated fit, or textbook EM to the end.
+
+The E-step is one pass of the smoother (Shumway and Stoffer 1982), and `m_step` is the rest.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -66,7 +69,8 @@ def em_step(space: SearchSpace, point: Point) -> Step:
 
 
 def _towards(objective: Objective, point: Point, values: Tensor) -> Point:
-    """An M-step that would leave a cell no variance stops short, so that the collapse shows."""
+    """The point at `values`. If a cell would have no variance there, it is just short of them, so
+    that `UnboundedCheck` can see the likelihood growing."""
     trial = objective.at_values(values, point.problem)
     sound = trial.objective_value.isfinite() & same_rank(trial, point)
     if sound.all():

@@ -1,4 +1,8 @@
-"""The edges of the parameter space."""
+"""Maxima on the edge of the parameter space: finding them, and naming the parameters there.
+
+A variance belongs at zero if its gradient there is negative, which is the Karush-Kuhn-Tucker
+condition (Nocedal and Wright 2006, section 12.3). `cholesky` proposes the moves that test it.
+"""
 
 import torch
 from torch import Tensor
@@ -14,8 +18,8 @@ from pyrossm.model.parameterisation.interface import Parameterisation
 def settle(space: SearchSpace, trace: Trace, members: Tensor, point: Point) -> tuple[Point, Tensor]:
     """Move variances off zero if they do not belong there, and onto it if they do.
 
-    The gradient in a root vanishes at zero either way, so the climb cannot tell. Returns the
-    points, and the mask of those that changed.
+    The gradient in a Cholesky factor vanishes at zero either way, so L-BFGS cannot tell. Returns
+    the points, and the mask of those that changed.
     """
     objective, changed = space.objective, torch.zeros_like(point.objective_value, dtype=torch.bool)
     for release in (True, False) if space.factors else ():
@@ -39,7 +43,7 @@ def settle(space: SearchSpace, trace: Trace, members: Tensor, point: Point) -> t
 
 
 def on_boundary(parameterisation: Parameterisation, coordinates: Tensor) -> Tensor:
-    """The parameters (batch, size) at a bound, in a singular block, or stopped by a wall."""
+    """The parameters (batch, size) at a bound, in a singular block, or stopped by a constraint."""
     values = parameterisation.natural(coordinates)
     out = torch.cat(
         [group.domain.on_edge(values[:, group.at]) for group in parameterisation.groups], 1

@@ -1,8 +1,8 @@
-"""The local shape of the likelihood in the roots of covariances.
+"""The preconditioner for covariances, whose coordinates are their Cholesky factors.
 
 With P the summed precision of the disturbances and G the gradient, both in a covariance S that
-governs `freedom` noise terms, the curvature in S is near P ⊗ P / (2 freedom). Unlike EM's own
-S⁻¹ ⊗ S⁻¹, that stays finite as S goes to zero. In a root of S, 2 |G| is added, which is all that
+governs `freedom` noise terms, the curvature in S is near P ⊗ P / (2 freedom). Unlike EM's own S⁻¹ ⊗
+S⁻¹, that stays finite as S goes to zero. In a factor of S, 2 |G| is added, which is all that
 remains at the boundary, where a Newton step therefore lands on zero.
 """
 

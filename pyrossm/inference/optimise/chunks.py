@@ -60,10 +60,8 @@ def _padded(outcome: Outcome, length: int) -> Outcome:
 
 def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
     """The optimiser's memory and that of the starting values. A pass has its own budget."""
-    parameterisation, normal_equations = (
-        likelihood.parameterisation,
-        likelihood.regressions.normal_equations,
-    )
+    parameterisation = likelihood.parameterisation
+    normal_equations = likelihood.regressions.normal_equations
     size, (_, steps, columns) = parameterisation.size, likelihood.data.y.shape
     remembered = capacity(size)
     numbers = 4 * remembered * (size + remembered) + 60 * size + 400

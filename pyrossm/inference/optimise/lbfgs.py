@@ -1,8 +1,10 @@
-"""Quasi-Newton ascent of a batch: limited-memory BFGS on top of the curvature in `preconditioner`.
+"""L-BFGS for a batch of maximisations, with a backtracking line search on Armijo's condition
+(Nocedal and Wright 2006, sections 7.2 and 3.1). Bounds and constraints are met by projection.
 
-That curvature plays the part of the EM step in Jamshidian and Jennrich's acceleration of EM, and
-the remembered steps learn what it misses. Every round is one pass for each member, whether that
-member is taking a new step or shortening one, so no member waits for another's line search.
+The first inverse Hessian is the `preconditioner`. It plays the part of the EM step in the
+quasi-Newton acceleration of EM by Jamshidian and Jennrich (1997), and the history learns what it
+misses. Every round is one pass for each member, whether that member is taking a new step or
+shortening one, so no member waits for another's line search.
 """
 
 from dataclasses import dataclass
@@ -39,7 +41,7 @@ class SearchDirection(NamedTuple):
 
 
 class LBFGSState(NamedTuple):
-    """The members that are still climbing."""
+    """The members that are still running."""
 
     members: Tensor
     search: SearchDirection
@@ -49,7 +51,7 @@ class LBFGSState(NamedTuple):
     history: LBFGSHistory
 
     def restarted(self, rows: Tensor, coordinates: Tensor) -> "LBFGSState":
-        """The same, with the members at `rows` to start afresh from `coordinates`."""
+        """This state, with the members at `rows` to start afresh from `coordinates`."""
         moved = self.search.coordinates.index_copy(0, rows, coordinates)
         search = self.search._replace(coordinates=moved)
         return self._replace(search=search, length=self.length.index_fill(0, rows, 0))
@@ -64,25 +66,23 @@ class LBFGS:
     tol: float
     max_iter: int
     watch: Watch | None = None
-    frozen: Tensor | None = None  # (ledger members, size): coordinates that must not move
+    frozen: Tensor | None = None  # (trace members, size): coordinates that must not move
 
     def run(self, members: Tensor, start: Point) -> None:
-        """Raise `members` from `start` until each has a status in the ledger."""
+        """Maximise `members` from `start` until each has a status in the trace."""
         running = self.begin(members, start)
         while len(running.members):
             running = self.step(running)
 
     def begin(self, members: Tensor, start: Point) -> LBFGSState:
-        history, ones = (
-            LBFGSHistory.empty(start.coordinates),
-            torch.ones_like(start.objective_value),
-        )
+        history = LBFGSHistory.empty(start.coordinates)
+        ones = torch.ones_like(start.objective_value)
         search = _search_direction(self._preconditioner(members, start), history)
         running = LBFGSState(members, search, ones, 0 * members, ones.bool(), history)
         return self.trace.retire(running, self._convergence(running))
 
     def step(self, running: LBFGSState) -> LBFGSState:
-        """One pass for every climber. Returns those that go on."""
+        """One pass for every running member. Returns those that go on."""
         members, old = running.members, running.search
         trial = old.coordinates + running.length[:, None] * old.direction
         trial, inside = self.space.inside(trial, old.inverse_metric, old.active)
@@ -116,7 +116,8 @@ class LBFGS:
 def _advance(
     running: LBFGSState, preconditioner: Preconditioner, inside: Tensor
 ) -> tuple[LBFGSState, Tensor, Tensor]:
-    """Judge the trial points. Returns the climbers, who moved, and who can go no further."""
+    """Accept or reject each trial point. Returns the new state, the mask of the members that moved,
+    and that of those whose line search failed with no history left to drop."""
     old, point, length = running.search, preconditioner.point, running.length
     step = point.coordinates - old.coordinates
     before, after = vecdot(step, old.gradient), vecdot(step, preconditioner.gradient)

@@ -2,6 +2,8 @@
 
 It is long, because a factor model has dozens of slow directions and forgetting one means learning
 it again: on 261 parameters, 150 pairs take a fifth of the iterations that 50 do.
+
+Nocedal and Wright (2006), section 7.2, in the compact form of Byrd, Nocedal and Schnabel (1994).
 """
 
 from typing import NamedTuple

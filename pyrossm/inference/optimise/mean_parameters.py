@@ -1,4 +1,7 @@
-"""The parameters of the mean, in which the log-likelihood is exactly quadratic."""
+"""The parameters of the mean, in which the log-likelihood is exactly quadratic.
+
+One Newton step therefore maximises over them, which is generalised least squares.
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,9 @@
-"""The search for the highest maximum of some problems, with all their starts as one batch."""
+"""Multistart: the highest maximum of some problems, with all their starts as one batch.
+
+Each start takes a few EM steps and then L-BFGS. One that cannot catch up with its problem's best is
+dropped on the way. Those that end are checked for an `unbounded` likelihood and for a variance on
+the `boundary`, and go on if that moved them.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +36,7 @@ _PATIENCE = 20
 """It is also given up when this many times its recent rise would not close the gap."""
 
 _NEARLY_THERE = 0.03
-"""Below this predicted gain a start sets the pace, and may finish. A collapsing one stays above."""
+"""Below this predicted gain a start may finish, and others are judged by it."""
 
 _PROMPT = 15
 """The iterations that it has for that if it is far behind, as on the ridge where Q is zero."""
@@ -60,7 +65,7 @@ class Outcome(NamedTuple):
 
 
 class Multistart:
-    """The ledger holds `settings.starts` consecutive members for each problem."""
+    """The trace holds `settings.starts` consecutive members for each problem."""
 
     def __init__(
         self,
@@ -110,7 +115,7 @@ class Multistart:
         return {key: x.clone(memory_format=torch.contiguous_format) for key, x in state.items()}
 
     def _resume(self, checkpoint: Checkpoint | None, active: Any) -> Any:
-        """The climb where a checkpoint left it, if that is of these problems."""
+        """The L-BFGS run where a checkpoint left it, if that is of these problems."""
         state = None if checkpoint is None else checkpoint.load("climb")
         if state is None or not state["problem"].equal(self.trace.problem.cpu()):
             return active
@@ -128,7 +133,8 @@ class Multistart:
         return rebuild(active, own[2:])
 
     def _watch(self, members: Tensor, point: Point, gain: Tensor) -> Tensor:
-        """Stop the members that are collapsing, cannot catch up, or trail another to its top."""
+        """A status for each member: it stops if its likelihood is unbounded, if it cannot catch up,
+        or if it follows another start to the same maximum."""
         self.report(self.trace)
         status = self.unbounded_check.certain(members, point) * Status.UNBOUNDED
         if self.starts == 1:
@@ -152,7 +158,7 @@ class Multistart:
         )
 
     def _finish(self, members: Tensor) -> None:
-        """Look again at where each climb ended: is it collapsing, or next to a zero variance?"""
+        """Check where each start ended: is its likelihood unbounded, or a variance next to zero?"""
         trace, settings = self.trace, self.settings
         careful, ended = self.monitor.careful(), members[self._ended(members)]
         if self.monitor.may_stop and len(ended) and not settings.textbook:
@@ -192,7 +198,7 @@ class Multistart:
         return ended & (self.trace.iterations[members] < self.settings.max_iter)
 
     def _resume_lbfgs(self, members: Tensor, space: SearchSpace, point: Point) -> None:
-        """Take up again the climbs of `members`, which are at `point`."""
+        """Take up again the L-BFGS runs of `members`, which are at `point`."""
         if not len(members):
             return
         trace, lbfgs = self.trace, LBFGS(space, *self.limits)
@@ -204,7 +210,8 @@ class Multistart:
                 running = trace.retire(running, self._falls_behind(running) * Status.DROPPED)
 
     def _leaders(self) -> tuple[Tensor, Tensor]:
-        """For each member, the height and the position of its problem's highest converged start."""
+        """For each member, the objective value and the position of its problem's highest converged
+        start."""
         trace = self.trace
         objective_values = trace.objective_value.masked_fill(
             trace.status != Status.CONVERGED, -torch.inf
@@ -222,7 +229,7 @@ class Multistart:
         return (slow & (behind > 0)) | (behind > _BEHIND + 30 * running.search.gain)
 
     def _wrongly_dropped(self) -> Tensor:
-        """Those given up for a start that then collapsed, which no true maximum lies above."""
+        """Those given up for a start that proved unbounded, which no true maximum lies above."""
         trace = self.trace
         unbounded_columns = (trace.status == Status.UNBOUNDED).view(-1, self.starts).any(1)
         dropped = (trace.status == Status.DROPPED) & unbounded_columns.repeat_interleave(
@@ -284,7 +291,7 @@ class Multistart:
 def still_holds(
     likelihood: Likelihood, coordinates: Tensor, problem: Tensor, objective_value: Tensor
 ) -> bool:
-    """Whether a checkpoint's coordinates give its heights. They do not if it was written when
-    those coordinates meant other values, as for a covariance block with repeated rows."""
+    """Whether a checkpoint's coordinates give its objective values. They do not if it was written
+    when those coordinates meant other values, as for a covariance block with repeated rows."""
     found = likelihood.evaluate(coordinates, problem).objective_value
     return bool(found.isclose(objective_value, rtol=1e-2, atol=1e-2).all())

@@ -1,8 +1,11 @@
-"""The shape of a surface around a point: gradient, approximate curvature, and what blocks a move.
+"""The preconditioner of L-BFGS at a point: an approximate curvature, and the active set.
 
 The curvature is the complete-data information with each noise precision S⁻¹ replaced by the mean
 precision of the smoothed disturbance. It costs nothing beyond the E-step and has no unit of
 measure, so a step along it resembles an EM step, but one that still moves where a noise is zero.
+For an objective without EM's sums it is the identity.
+
+Gradients and steps are projected along the active bounds and constraints (Rosen 1961).
 """
 
 import copy
@@ -24,11 +27,12 @@ from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
 from pyrossm.model.parameterisation.normal_equations import Curvature
 
 NEAR_CIRCLE = 1 - 1e-3
-"""The modulus of a stationary root beyond which a climb needs the unit circle as a wall."""
+"""The modulus of a stationary root beyond which an L-BFGS run needs the unit circle as a
+constraint."""
 
 
 class SearchSpace:
-    """The parts that are the same at every point."""
+    """An objective with the bounds, constraints and factored groups of its coordinates."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.parameterisation = objective, objective.parameterisation
@@ -44,7 +48,7 @@ class SearchSpace:
         self.near_circle = False
 
     def with_circle(self) -> "SearchSpace":
-        """The same with the unit circle as a wall; see `Constraints.with_circle`."""
+        """This space with the unit circle as a constraint; see `Constraints.with_circle`."""
         other, constraints = copy.copy(self), self.parameterisation.constraints.with_circle
         other.constraints, other.near_circle = constraints or None, bool(constraints.circle)
         return other
@@ -52,7 +56,7 @@ class SearchSpace:
     def inside(
         self, coordinates: Tensor, inverse_metric: Tensor, active: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """Coordinates brought within the box and the walls, and where that worked."""
+        """Coordinates brought within the box and the constraints, and where that worked."""
         if self.boxed:
             coordinates = coordinates.clamp(self.low, self.high)
         if self.constraints is None:
@@ -87,7 +91,8 @@ class Preconditioner:
 
     @cached_property
     def curvature(self) -> Curvature | None:
-        """In the plain parameters."""
+        """That of the unfactored parameters, or None if there are none or the objective has no
+        sums."""
         if not self.space.objective.has_sums:
             return None
         regressions, statistics = self.space.objective.regressions, self.point.statistics
@@ -122,7 +127,7 @@ class Preconditioner:
 
     @property
     def blocked(self) -> bool:
-        """Whether a bound or a wall restricts the moves of any member."""
+        """Whether a bound or a constraint restricts the moves of any member."""
         return self.frozen is not None or bool(self.active.any())
 
     def solve(self, gradient: Tensor) -> Tensor:
@@ -130,7 +135,7 @@ class Preconditioner:
         step = self._solve(gradient)
         if not self.space.near_circle:
             return step
-        # P0 is stiff towards the circle only. As a diagonal, its stiffness would forbid a move
+        # P0 gives a large curvature towards the circle only. As a diagonal, it would forbid a move
         # along the circle too, so here it is a term of low rank (Woodbury's formula).
         stationary_term = self._in_coordinates(self.point.stationary_curvature)[:, None]
         stationary_term = self.along(torch.cat([stationary_term, self._contrasts], 1))
@@ -155,7 +160,7 @@ class Preconditioner:
         return self.tangent(torch.cat(parts, 1)[:, None])[:, 0]
 
     def _find_active_constraints(self, constraints: Constraints, gradient: Tensor) -> None:
-        """Find the walls that the gradient presses on: touched, with a positive multiplier."""
+        """Find the constraints that hold with equality and have a positive Lagrange multiplier."""
         unfactored = self.space.unfactored
         self.inverse_metric = torch.zeros_like(gradient)
         if not self.space.objective.has_sums:
@@ -178,18 +183,19 @@ class Preconditioner:
             self._contrasts = _contrasts(violation[:, circle], gradients[:, circle])
 
     def _activate(self, gradients: Tensor, active: Tensor) -> None:
-        """Take these walls as touched. `_normal` times a gradient gives their multipliers."""
+        """Take these constraints as active. `_normal` times a gradient gives their multipliers."""
         self.active, self.gradients = active, gradients * active[..., None]
         self._normal = multiplier_map(self.gradients, self.inverse_metric)
 
     def along(self, gradients: Tensor) -> Tensor:
-        """Gradients (batch, k, size) without what the bounds and the walls push back."""
+        """Gradients (batch, k, size) less the active constraints' normals, weighted by their
+        Lagrange multipliers, and with zero for the coordinates that are frozen."""
         if self.space.constraints is not None:
             gradients = gradients - gradients @ self._normal.mT @ self.gradients
         return gradients if self.frozen is None else gradients.masked_fill(self.frozen[:, None], 0)
 
     def tangent(self, steps: Tensor) -> Tensor:
-        """Steps (batch, k, size) turned along the bounds and walls: the transpose of `along`."""
+        """Steps (batch, k, size) projected along the active set: the transpose of `along`."""
         if self.frozen is not None:
             steps = steps.masked_fill(self.frozen[:, None], 0)
         if self.space.constraints is not None:
@@ -199,7 +205,7 @@ class Preconditioner:
 
 def _contrasts(violation: Tensor, gradients: Tensor) -> Tensor:
     """Where several roots are near the unit circle, the gradient (batch, k, size) in the log of
-    each one's distance, less their mean. The point's stiffness covers only that mean."""
+    each one's distance, less their mean. The point's stationary curvature covers only that mean."""
     near = violation > 10 * (NEAR_CIRCLE - 1)
     count = near.sum(1)[:, None, None]
     rates = (

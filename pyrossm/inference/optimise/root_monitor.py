@@ -1,9 +1,9 @@
-"""An occasional look at the roots and zeros of each climb, which would cost too much in every pass.
+"""An occasional check of each start's roots and zeros, which would cost too much in every pass.
 
-A moving average that has become non-invertible moves to its invertible image. A climb that needs
-dearer steps stops as `STALLED`, and the search takes it up again on the `careful` terrain. That is
-one near the unit circle, and a slow one in which a drift passes through a moving average: as a
-zero nears 1, the drift must grow without limit to keep the mean of y.
+A moving average that has become non-invertible moves to its invertible image. A start that needs
+dearer steps stops as `STALLED`, and `multistart` takes it up again in the `careful` search space.
+That is one near the unit circle, and a slow one in which a drift passes through a moving average:
+as a zero nears 1, the drift must grow without limit to keep the mean of y.
 """
 
 import torch
@@ -18,25 +18,24 @@ from pyrossm.inference.pytree import where_true
 from pyrossm.inference.starts.moving_averages import moving_averages
 
 _PASSES = 6
-"""Between two looks at a climb."""
+"""Between two looks at an L-BFGS run."""
 
 _FAR_OUTSIDE = 1.05
-"""The modulus beyond which a zero is reflected during a climb. From nearer it often comes back."""
+"""The modulus beyond which a zero is reflected during an L-BFGS run. From nearer it often comes
+back."""
 
 _SLOW = 100
 """Iterations."""
 
 
 class RootMonitor:
-    """Methods take `members`, which are positions in the ledger, and at least one."""
+    """Methods take `members`, which are positions in the trace, and at least one."""
 
     def __init__(self, likelihood: Likelihood, trace: Trace, max_iter: int) -> None:
         self.likelihood, self.trace, self.max_iter = likelihood, trace, max_iter
         self.parameterisation = parameterisation = likelihood.parameterisation
-        self.constraints, self.averages = (
-            parameterisation.constraints.with_circle,
-            moving_averages(parameterisation),
-        )
+        self.constraints = parameterisation.constraints.with_circle
+        self.averages = moving_averages(parameterisation)
         self.concentrate = bool(self.averages) and parameterisation.drifting_start
         self.may_stop = bool(self.constraints.circle) or self.concentrate
 
@@ -45,7 +44,7 @@ class RootMonitor:
         return SearchSpace(objective).with_circle()
 
     def check(self, running: LBFGSState, careful: bool) -> LBFGSState:
-        """The climbers that go on. Those that are on the careful terrain already all do."""
+        """The members that go on. If they are in the `careful` space already, all do."""
         trace, stopping = self.trace, self.may_stop and not careful
         if not (stopping or self.averages):
             return running
@@ -68,7 +67,7 @@ class RootMonitor:
         return out
 
     def inside_circle(self, members: Tensor, space: SearchSpace) -> Point:
-        """Where they are. One that a long step took between the wall and the circle steps back."""
+        """The members' points. One that a long step took beyond `LARGEST_ROOT` is moved back."""
         trace, old = self.trace, self.trace.coordinates[members]
         inverse_metric = torch.zeros_like(old)
         inverse_metric[:, : space.unfactored] = 1
@@ -79,7 +78,7 @@ class RootMonitor:
 
     def invert(self, members: Tensor, modulus: float) -> Tensor:
         """Move those with a zero beyond `modulus` to their invertible image, where the declaration
-        allows that and the height is no lower. Returns their positions in `members`."""
+        allows that and the objective value is no lower. Returns their positions in `members`."""
         likelihood, parameterisation, trace = self.likelihood, self.parameterisation, self.trace
         if not self.averages:
             return members[:0]

@@ -1,4 +1,4 @@
-"""The record of a batch of climbs: where each member is, how it got there, and why it stopped."""
+"""The optimiser's trace for a batch: where each member is, how it got there, why it stopped."""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -33,14 +33,12 @@ Watch = Callable[[Tensor, Point, Tensor], Tensor]
 
 
 class Trace:
-    """Methods take `members`, positions in this ledger, and one row of each argument for each."""
+    """Methods take `members`, positions in this trace, and one row of each argument for each."""
 
     def __init__(self, start: Point) -> None:
         self.problem = start.problem
-        self.coordinates, self.objective_value = (
-            start.coordinates.clone(),
-            start.objective_value.clone(),
-        )
+        self.coordinates = start.coordinates.clone()
+        self.objective_value = start.objective_value.clone()
         self.members = torch.arange(len(self.objective_value), device=self.objective_value.device)
         self.status = torch.where(
             start.objective_value.isfinite(), Status.RUNNING, Status.NO_DENSITY
@@ -71,11 +69,9 @@ class Trace:
         self.passes[members] += 1
         coordinates, objective_value = point.coordinates, point.objective_value
         if not moved.all():
-            members, coordinates, objective_value = (
-                members[moved],
-                coordinates[moved],
-                objective_value[moved],
-            )
+            members = members[moved]
+            coordinates = coordinates[moved]
+            objective_value = objective_value[moved]
         done = self.iterations[members]
         if (done == self._history.shape[1]).any():
             self._history = self._history.repeat(1, 2)
@@ -95,7 +91,7 @@ class Trace:
         return rise.masked_fill(then < 0, torch.inf)
 
     def history(self, members: Tensor) -> Tensor:
-        """The heights after each iteration. A member that stopped early repeats its last."""
+        """The objective after each iteration. A member that stopped early repeats its last."""
         iterations = self.iterations[members, None]
         steps = torch.arange(int(iterations.max()), device=members.device)
         recorded = self._history[members, : len(steps)]

@@ -5,7 +5,7 @@ ever. It shows in the precision of a column given all other cells, in the column
 
 It also happens when a moving average without noise is not invertible and its first state is
 estimated. The filter then amplifies an error in that state at every step, which m0 can use to
-cancel the errors of y. That climb is a crawl, so it is recognised much sooner.
+cancel the errors of y. That L-BFGS run is a crawl, so it is recognised much sooner.
 """
 
 import math
@@ -22,13 +22,13 @@ _AMPLIFIED = 1e6
 
 
 class UnboundedCheck:
-    """Watches the members of a ledger, and notes which columns each of them fits exactly."""
+    """Watches the members of a trace, and notes which columns each of them fits exactly."""
 
     def __init__(self, objective: Objective, start: Point, typical: Tensor) -> None:
         """`typical` (members, N) is the median square of a column's change between rows."""
         self.rows = start.statistics.observation.count
         self.objective, self.suspicious = objective, objective.eps**-0.5
-        # Noise that is declared tiny is no collapse: only growth from the start counts.
+        # Noise that is declared tiny is not unbounded: only growth from the start counts.
         head_start = 1000 * _precision(start) * typical / self.suspicious
         self.typical = typical / head_start.nan_to_num(1).clamp(min=1)
         self.columns = torch.zeros_like(typical, dtype=torch.bool)
@@ -47,7 +47,7 @@ class UnboundedCheck:
         return found | self._amplifying(members, point) if self.averages else found
 
     def likely(self, members: Tensor, point: Point, converged: Tensor) -> Tensor:
-        """The members that stopped on their way into a collapse."""
+        """The members that stopped while their likelihood was growing without limit."""
         relative_precision = _precision(point) * self.typical[members]
         # A precision far below zero is the rounding error of a huge one.
         relative_precision = relative_precision.masked_fill(relative_precision < -100, math.inf)
@@ -56,7 +56,7 @@ class UnboundedCheck:
         return self._note(members, point, relative_precision, found) | self._at_pole(members, point)
 
     def wholesale(self, lead: Tensor) -> Tensor:
-        """Whether a collapsed member's lead in log-likelihood takes more than a few exact cells."""
+        """Whether an unbounded member's lead in likelihood takes more than a few exact cells."""
         # A first state and a drift fit this many cells, and a singular Q some multiple of it.
         spare = self.objective.parameterisation.states + 1
         few = (self.rows / 2).clamp(spare, 3 * spare).maximum(self.rows / 10)

@@ -1,4 +1,7 @@
-"""The scale and persistence of each column of the data, for each problem."""
+"""The scale and persistence of each column of the data, for each problem.
+
+These moments put the guesses in the data's own units.
+"""
 
 from typing import NamedTuple
 

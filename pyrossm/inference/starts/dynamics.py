@@ -4,7 +4,7 @@ Rival maxima differ in the roots of their autoregressions and moving averages, s
 that are drawn. Half of the starts spread them over the stable region, by uniform partial
 autocorrelations (Barndorff-Nielsen and Schou 1973). In the other half the two polynomials have a
 factor that nearly cancels, at frequencies spread from 0 to π: a narrow peak or trough of the
-spectrum is a maximum of its own, and no climb from a smooth spectrum finds it.
+spectrum is a maximum of its own, and no L-BFGS run from a smooth spectrum finds it.
 """
 
 import math

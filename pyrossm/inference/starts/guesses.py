@@ -247,10 +247,8 @@ def _factors(
     loadings = loadings * innovation.sqrt()[:, :, None]
     if triangular:
         rotation = torch.linalg.qr(loadings[:, :, : len(loose)].mT).Q
-        loadings, persistence = (
-            loadings @ rotation,
-            (persistence[:, :, None] @ rotation.square())[:, :, 0],
-        )
+        loadings = loadings @ rotation
+        persistence = (persistence[:, :, None] @ rotation.square())[:, :, 0]
     return Factors(loadings * sd[:, None, :, None], persistence, unexplained)
 
 

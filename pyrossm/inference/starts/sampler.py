@@ -1,4 +1,5 @@
-"""The random numbers that spread a fit's starts."""
+"""The random numbers that spread a fit's starts, mostly a Latin hypercube (McKay, Beckman and
+Conover 1979)."""
 
 import numpy as np
 import torch

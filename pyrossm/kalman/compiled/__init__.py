@@ -1,9 +1,9 @@
 """The compiled engine: machine code for CPU tensors, computed in float64, without autograd.
 
-`kernel`, `start`, `update`, `collapsed`, `sums` and `results` hold the mathematics. They are
-written with `ir`, `memory` and `matrix`, which turn Python into LLVM, and read their arguments
-through `problem`. `jit` compiles and caches a variant, and checks its `symbols`. `launch` chooses
-one and runs it, with the check in `shapes` and the memory in `buffers`.
+The modules here hold the mathematics, beginning with `kernel`. They are written with `codegen`,
+which turns Python into LLVM, and read their arguments through `problem`. `runtime` chooses a
+variant, compiles and caches it, and runs it. docs/architecture.md follows one line through all
+three, and says how to debug a kernel.
 """
 
 from torch import Tensor

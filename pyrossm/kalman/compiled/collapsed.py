@@ -35,7 +35,8 @@ ROUNDING = 2.0**-52
 
 
 class LowNoiseCells(Cells):
-    """Up to 2n cells that are taken singly. A cell that is sharp in one lane is so taken in all."""
+    """Up to 2n cells that are taken singly. A cell that has low noise in one lane is so taken in
+    all."""
 
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood) -> None:
         with ir.prologue():

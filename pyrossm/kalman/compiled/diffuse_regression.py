@@ -1,4 +1,4 @@
-"""Least squares for the coefficients of an augmented start; see `start`.
+"""Least squares for the coefficients of an augmented start; see `diffuse_start`.
 
 Givens rotations without square roots are used, since normal equations would lose a prior precision
 of 1e-12, and the residuals of data shifted by 1e6.

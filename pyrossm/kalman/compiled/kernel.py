@@ -3,6 +3,9 @@
 The smoother inverts neither Q nor a predicted covariance. It reads the filter's results from tapes
 that hold one segment of the series. A longer series is filtered once to leave a checkpoint at each
 segment, and each is filtered again as the smoother reaches it, so memory hardly grows with T.
+
+Durbin and Koopman (2012), sections 4.3 (filter), 4.4 (state smoother) and 4.3.4 (the steady state,
+after which covariances are not computed again).
 """
 
 from pyrossm.kalman.compiled.codegen import ir

@@ -1,4 +1,8 @@
-"""The running log-likelihood of a kernel, and the thresholds that say what is zero to rounding."""
+"""The running log-likelihood of a kernel, and the thresholds that say what is zero to rounding.
+
+This is the prediction error decomposition of Durbin and Koopman (2012), section 7.2. The variances
+are multiplied up as a mantissa and an exponent, so that a series costs one logarithm.
+"""
 
 import math
 

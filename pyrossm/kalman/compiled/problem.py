@@ -1,4 +1,8 @@
-"""A kernel's view of its arguments: its variant, and the tensors that it reads and writes."""
+"""A kernel's view of its arguments: its variant, and the tensors that it reads and writes.
+
+`runtime/launch.py` packs the address, shape and strides of every tensor into one buffer of
+integers, in the order of `kalman.types.MATRICES`. `Arguments` reads them back in that order.
+"""
 
 from itertools import product
 from typing import Literal, NamedTuple

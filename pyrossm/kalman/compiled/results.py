@@ -1,4 +1,8 @@
-"""What each job keeps from the two passes. Outputs are taken in the order of the named tuples."""
+"""What each job keeps from the two passes. Outputs are taken in the order of the named tuples.
+
+A job is one of the engine's three functions. The kernel calls its class at each step, so the same
+recursions give the log-likelihood alone, the `Moments` or the `Statistics` of `kalman.types`.
+"""
 
 import math
 from typing import NamedTuple

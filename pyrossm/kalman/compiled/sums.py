@@ -1,4 +1,8 @@
-"""The running `Sums` of one equation in a kernel."""
+"""The running `Sums` of one equation in a kernel.
+
+They are the score of Koopman and Shephard (1992, Exact score for time series models in state space
+form), summed from the disturbance smoother's r and N, or u and D.
+"""
 
 from pyrossm.kalman.compiled.codegen.ir import Size, Value, select, span
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector

@@ -1,9 +1,11 @@
 """Diffuse and huge initial variances, by de Jong's augmentation.
 
-The initial state is m0 + columns delta + an error of moderate covariance. The filter runs with
-that covariance and carries the slope of its mean in delta, whose posterior is then a small
-regression. Each entry of delta is standard normal, or flat for a diffuse state: noise added to a
-flat prior leaves it flat, so nothing is approximated.
+The initial state is m0 + columns delta + an error of moderate covariance. The filter runs with that
+covariance and carries the slope of its mean in delta, whose posterior is then a small regression.
+Each entry of delta is standard normal, or flat for a diffuse state: noise added to a flat prior
+leaves it flat, so nothing is approximated.
+
+de Jong (1991), The diffuse Kalman filter; Durbin and Koopman (2012), section 5.7.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""The forward pass of the torch engines. Tensors are (b, t, rows, columns), vectors too."""
+"""The Kalman filter of the torch engines (Durbin and Koopman 2012, section 4.3).
+
+It is taken apart so that only `recursions` run over time: first the Riccati recursion gives all
+predicted covariances, then `update` gives all gains at once, and then an affine recursion gives the
+means. Tensors are (b, t, rows, columns), vectors too. delta is the vector of coefficients that
+`diffuse_start` sets aside.
+"""
 
 import math
 from typing import NamedTuple
@@ -89,7 +95,8 @@ def at_mean(x: Tensor, delta: Posterior) -> Tensor:
 
 
 def resolved(x: Tensor, delta: Posterior) -> Tensor:
-    """The same, followed by a factor of the covariance that delta adds to it."""
+    """`at_mean` of x (..., 1 + n), and then n columns that are a factor of the covariance which the
+    uncertainty of delta adds to it."""
     return torch.cat([at_mean(x, delta), x[..., 1:] @ delta.root], -1)
 
 
@@ -174,7 +181,7 @@ def _density(
 
 
 def run_filter(run: Runner, system: System, data: Data) -> Filtered:
-    """`data` has no `index`."""
+    """Filter the whole batch, with `run` for the recursions over time. `data` has no `index`."""
     rows, (T, n) = _rows(system, data), (data.y.shape[1], system.m0.shape[1])
     A, Q = system.A, symmetric(system.Q)
     drift = pad(intercept(system.B, data.u, system.drift)[..., None], (0, n))

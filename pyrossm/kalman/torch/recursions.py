@@ -1,7 +1,9 @@
 """The three recursions over time. A torch engine is a way of running them, and nothing else.
 
-Each is a family of maps that is closed under composition. An element is the tuple of tensors
-(b, t, rows, columns) that picks one map for each step, with t = 1 if all steps are alike.
+Each is a family of maps that is closed under composition. An element is the tuple of tensors (b, t,
+rows, columns) that picks one map for each step, with t = 1 if all steps are alike.
+
+Särkkä and García-Fernández (2021), Temporal parallelization of Bayesian smoothers.
 """
 
 from collections.abc import Callable

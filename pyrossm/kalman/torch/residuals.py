@@ -1,4 +1,8 @@
-"""What the filter and the smoother know about each step, for diagnostics. Torch only."""
+"""What the filter and the smoother know about each step, for diagnostics. Torch only.
+
+These are the innovations and the smoothed disturbances of Durbin and Koopman (2012), sections 4.5
+and 7.5.
+"""
 
 import math
 from typing import NamedTuple

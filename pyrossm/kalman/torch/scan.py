@@ -1,4 +1,7 @@
-"""The `scan` engine: O(log T) tensor operations, with O(T) work and memory."""
+"""The `scan` engine: O(log T) tensor operations, with O(T) work and memory.
+
+It is the odd-even parallel prefix of Ladner and Fischer (1980), over the maps of `recursions`.
+"""
 
 import torch
 from torch import Tensor

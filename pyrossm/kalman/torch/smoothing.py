@@ -1,7 +1,8 @@
-"""The backward pass of the torch engines: Durbin and Koopman's r and N, and what they give.
+"""The backward pass of the torch engines: the state and disturbance smoothers, by the r and N of
+Durbin and Koopman (2012), sections 4.4 and 4.5.
 
-A mean has 1 + n columns. The first is its value. The others are a factor of the covariance that
-the uncertainty of delta (see `start`) adds, so a product summed over columns is an expectation.
+A mean has 1 + n columns. The first is its value. The others are a factor of the covariance that the
+uncertainty of delta (see `diffuse_start`) adds, so a product summed over columns is an expectation.
 """
 
 import math

@@ -3,6 +3,9 @@
 A row is cut into blocks with independent noise, which are taken in turn: single cells if R is
 diagonal, so that the cost is linear in N, and the whole row otherwise. Nothing divides by R. A
 missing cell has zeros for its loadings and its variance, and is skipped like any other null pivot.
+
+Single cells are the univariate treatment of Durbin and Koopman (2012), section 6.4. The covariance
+is updated in Joseph's form.
 """
 
 from typing import NamedTuple
@@ -95,12 +98,12 @@ def condition(P: Tensor, C: Tensor, R: Tensor, scale: Tensor) -> Update:
     filter after a nearly exact cell, and has derivatives where a square root of P has none.
     """
     count = R.shape[-2] // R.shape[-1]
-    variances_of_P = diagonal(P.detach()).abs()[..., None]
+    predicted = diagonal(P.detach()).abs()[..., None]
     own = (R[..., 0] if count > 1 else diagonal(R)).detach().abs()[..., None]
-    inherited = (C.detach().abs() @ torch.maximum(variances_of_P, scale[..., None]).sqrt()).square()
+    inherited = (C.detach().abs() @ torch.maximum(predicted, scale[..., None]).sqrt()).square()
     # Earlier exact cells amplify that error and nothing damps it, so it gets a wider margin.
     inherited = inherited * (torch.finfo(P.dtype).eps ** 0.75 / rounding(P))
-    sizes, sd = torch.where(own == 0, inherited, own), variances_of_P.sqrt()
+    sizes, sd = torch.where(own == 0, inherited, own), predicted.sqrt()
 
     keep, noise, blocks, cells = identity(P), torch.zeros_like(identity(P)), [], []
     for c, r, size in zip(_cut(C, count), _cut(R, count), _cut(sizes, count), strict=True):

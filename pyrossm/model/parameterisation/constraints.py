@@ -1,11 +1,13 @@
-"""The limits on parameters that no box expresses.
+"""Nonlinear constraints: the limits on parameters that no box expresses.
 
 They are a spectral radius of A, a patterned covariance staying semi-definite, and bounds on an
-entry that depends on several names. Each is a unit-free function of the parameters that must not
-be positive, and must be zero for an exact radius.
+entry that depends on several names. Each is a unit-free function of the parameters, its violation,
+that must not be positive, and must be zero for an exact radius. Eigenvalues are differentiated by
+first-order perturbation (Magnus 1985), and a point is made feasible by the minimum-norm Newton
+steps of Rosen's (1961) gradient projection method.
 
-The unit circle is a wall for stationary states too. It costs an eigendecomposition and few fits
-come near it, so only `Constraints.with_circle` has it.
+The unit circle is a constraint on stationary states too. It costs an eigendecomposition and few
+fits come near it, so only `Constraints.with_circle` has it.
 """
 
 import copy
@@ -19,14 +21,14 @@ from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, coupled_states
 from pyrossm.model.parameterisation.parameter_map import ParameterMap
 
 ACTIVE = 1e-9
-"""A wall this close counts as reached."""
+"""A constraint this close counts as reached."""
 
 _INSIDE = 1e-14
 _ROUNDS = 20
 
 
 class Constraints:
-    """The walls of one layout. Values have shape (batch, parameters) throughout."""
+    """The constraints of one parameterisation. Values have shape (batch, parameters) throughout."""
 
     def __init__(self, parameterisation: ParameterMap) -> None:
         self.parameterisation = parameterisation
@@ -38,11 +40,11 @@ class Constraints:
         )
         # The eigenvalue of an isolated state is its own entry, which is boxed already.
         self.cyclic = [] if self.radius is None else (~isolated_states(A)).nonzero()[0].tolist()
-        self.circle: list[int] = []  # the stationary states whose roots these walls hold
+        self.circle: list[int] = []  # the stationary states whose roots these constraints hold
 
     @cached_property
     def with_circle(self) -> "Constraints":
-        """These walls, and one more for each root of a stationary state that no bound holds."""
+        """These, and one more for each root of a stationary state that no bound holds."""
         parameterisation, other = self.parameterisation, copy.copy(self)
         if parameterisation.stationary and (self.radius is None or self.radius > LARGEST_ROOT):
             coupled = coupled_states(parameterisation.declared["A"])
@@ -70,12 +72,13 @@ class Constraints:
         )
 
     def measure(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """How far beyond each wall the values are, (batch, walls), and the gradients of that."""
+        """The violations (batch, constraints), which are positive outside the feasible set, and
+        their gradients (batch, constraints, size)."""
         violation, gradients = zip(*self._each(values.nan_to_num(0, 0, 0)), strict=True)
         return torch.cat(violation, 1), torch.cat(gradients, 1)
 
     def held(self, violation: Tensor) -> Tensor:
-        """Which walls must be touched: the largest eigenvalue's, for an exact radius."""
+        """The mask of the equality constraints: the largest eigenvalue's, for an exact radius."""
         out = torch.zeros_like(violation, dtype=torch.bool)
         if self.exact:
             eigenvalues = violation[:, : self.parameterisation.states]
@@ -83,22 +86,21 @@ class Constraints:
         return out
 
     def hold(self, values: Tensor) -> Tensor:
-        """Whether each member respects every wall, to rounding."""
+        """Whether each member respects every constraint, to rounding."""
         violation, _ = self.measure(values)
         return (torch.where(self.held(violation), violation.abs(), violation) <= ACTIVE).all(1)
 
     def retract(
         self, values: Tensor, inverse_metric: Tensor, keep: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Move the values back behind the walls by Newton steps, and say where that worked.
+        """Make the values feasible by Newton steps, and return them with the mask of successes.
 
-        `inverse_metric` weighs how freely each parameter moves. The walls marked in `keep`, in the order
-        of `measure`, are touched exactly.
+        Args:
+            inverse_metric: (batch, size), how freely each parameter moves. Zero holds it still.
+            keep: (batch, constraints), those to meet with equality, in the order of `measure`.
         """
-        lower, upper = (
-            self.parameterisation.lower.to(values),
-            self.parameterisation.upper.to(values),
-        )
+        lower = self.parameterisation.lower.to(values)
+        upper = self.parameterisation.upper.to(values)
         for _ in range(_ROUNDS):
             violation, gradients = self.measure(values)
             tight = self.held(violation) if keep is None else self.held(violation) | keep
@@ -129,7 +131,7 @@ class Constraints:
             directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
             directions[..., at] = (vectors * size[..., None]).mT
             gradients = self._bilinear(name, directions, directions, values)
-            # A direction that has no variance whatever the values is no wall.
+            # A direction that has no variance whatever the values is no constraint.
             null = (gradients.abs() <= 1e-12 * gradients.abs().amax(1, keepdim=True)).all(2)
             yield -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -gradients
         for name, entry, lower, upper in parameterisation.limits:
@@ -147,7 +149,8 @@ class Constraints:
     def _moduli(
         self, values: Tensor, radius: float, states: list[int], exact: bool
     ) -> tuple[Tensor, Tensor]:
-        """A wall for each eigenvalue of A, largest first. An eigenvalue moves by left' dA right."""
+        """A constraint for each eigenvalue of A, largest first. An eigenvalue moves by left' dA
+        right."""
         A = self.parameterisation.matrix("A", values)[:, 0]
         eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * exact
         right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
@@ -167,10 +170,8 @@ class Constraints:
         if len(states) > 1:
             paired, pair_violation, pair_jacobian = _pair(roots[:, :2], moves[:, :2])
             paired &= cyclic.take_along_dim(order[:, :2], 1).all(1)
-            violation[paired, :2], gradients[paired, :2] = (
-                pair_violation[paired],
-                pair_jacobian[paired],
-            )
+            violation[paired, :2] = pair_violation[paired]
+            gradients[paired, :2] = pair_jacobian[paired]
         return violation.to(values), gradients.to(values)
 
     def _bilinear(self, name: str, left: Tensor, right: Tensor, values: Tensor) -> Tensor:
@@ -180,7 +181,7 @@ class Constraints:
 
 
 def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Smooth walls for the two largest eigenvalues, and the members for which they apply.
+    """Smooth constraints for the two largest eigenvalues, and the members for which they apply.
 
     A maximum often lies where the two meet, and there each alone has an infinite slope. Their sum
     and product do not: both are within the unit circle if ab <= 1 and (1 - a)(1 - b) >= 0.
@@ -199,7 +200,11 @@ def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def multiplier_map(gradients: Tensor, inverse_metric: Tensor) -> Tensor:
-    """(J D J')⁺ J D for slopes J and diagonal mobility D. Walls may coincide or be zero."""
+    """The matrix (J D J')⁺ J D that takes a gradient to its Lagrange multipliers.
+
+    J is `gradients` (batch, constraints, size), whose rows may coincide or be zero, and D is the
+    diagonal `inverse_metric` (batch, size).
+    """
     gradients = gradients.nan_to_num(0, 0, 0)
     weighted = gradients * inverse_metric[:, None]
     gram = weighted @ gradients.mT

@@ -1,8 +1,11 @@
 """The sets in which groups of parameters live, as Pyro constraints.
 
 Each set is closed, because a maximum often lies on its edge: a variance of exactly zero, or a
-coefficient at its bound. So a variance is the square of its coordinate rather than its
-exponential, and a coordinate that leaves its box is reflected back in.
+coefficient at its bound. So a variance is the square of its coordinate rather than its exponential,
+and a coordinate that leaves its box is reflected back in.
+
+A full block's coordinates are its Cholesky factor, with the signs left free (Pinheiro and Bates
+1996, Unconstrained parametrizations for variance-covariance matrices).
 """
 
 from functools import cached_property

@@ -1,4 +1,9 @@
-"""Whether a declaration can work, and values at which it does."""
+"""Whether a declaration can work, and values at which it does.
+
+`check_declaration` and `check_values` raise for a constraint that is broken. `make_feasible` mends
+guessed values: it shrinks A until it is stable and a pattern's covariances until they are
+semi-definite, and `Constraints.retract` sees to the other constraints.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -76,10 +81,8 @@ def _check_stationary_start(
 ) -> None:
     if not _unstable(parameterisation, values[None]).any():
         return
-    radius, own = (
-        _stationary_radius(parameterisation, values[None]).item(),
-        given[parameterisation.parameters_of("A")],
-    )
+    radius = _stationary_radius(parameterisation, values[None]).item()
+    own = given[parameterisation.parameters_of("A")]
     if own.any():
         raise ModelError(
             f"P0 is `stationary`, but the `init` of A has an eigenvalue of modulus {radius:.6g}. "
@@ -195,10 +198,8 @@ def make_feasible(parameterisation: Parameterisation, values: Tensor, movable: T
 def _made_definite(parameterisation: Parameterisation, values: Tensor, movable: Tensor) -> Tensor:
     """Shrink a pattern's covariances and grow its variances until it is semi-definite."""
     lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
-    factor, terms = (
-        torch.ones_like(lower),
-        [parameterisation.dependence[name] for name in dict(parameterisation.patterned)],
-    )
+    factor = torch.ones_like(lower)
+    terms = [parameterisation.dependence[name] for name in dict(parameterisation.patterned)]
     for on_diagonal, multiple in ((False, 0.7), (True, 1.3)):
         for own in terms:
             factor[own.parameter[(own.row == own.column) == on_diagonal]] = multiple
@@ -240,11 +241,9 @@ def _most_stable(parameterisation: Parameterisation, values: Tensor, movable: Te
     The radius is neither smooth nor convex, so this is a seeded random search: the cross-entropy
     method (Rubinstein and Kroese 2004), with steps drawn from the span of the best points.
     """
-    lower, upper, rng = (
-        parameterisation.lower.to(values),
-        parameterisation.upper.to(values),
-        np.random.default_rng(0),
-    )
+    lower = parameterisation.lower.to(values)
+    upper = parameterisation.upper.to(values)
+    rng = np.random.default_rng(0)
     steps = torch.from_numpy(rng.standard_normal((_DRAWS, len(values)))).to(values) * movable
     steps = steps * torch.logspace(-1, 1, _DRAWS).to(values)[:, None]
     for _ in range(_ROUNDS):
@@ -306,10 +305,8 @@ def check_values(parameterisation: Parameterisation, values: Tensor) -> None:
 
 
 def _check_covariance(parameterisation: Parameterisation, name: str, values: Tensor) -> None:
-    declared, matrix = (
-        parameterisation.declared[name],
-        parameterisation.matrix(name, values).detach(),
-    )
+    declared = parameterisation.declared[name]
+    matrix = parameterisation.matrix(name, values).detach()
     variances = matrix if declared.diagonal_only else matrix.diagonal(dim1=-2, dim2=-1)
     for at in (variances < 0).nonzero()[:1].tolist():
         raise ModelError(

@@ -1,9 +1,9 @@
 """Sorting parameters into groups by the set that they live in.
 
 A covariance falls into independent blocks. A block that is a multiple of one fixed matrix, wholly
-free, or equicorrelated has coordinates that keep it semi-definite, provided that its parameters
-are used in no other way. A free block may repeat its rows, as E S E' does when each row of E has
-one entry. Any other block is "patterned": its entries are plain bounded numbers, and a wall keeps
+free, or equicorrelated has coordinates that keep it semi-definite, provided that its parameters are
+used in no other way. A free block may repeat its rows, as E S E' does when each row of E has one
+entry. Any other block is "patterned": its entries are plain bounded numbers, and a constraint keeps
 it semi-definite.
 """
 

@@ -118,7 +118,8 @@ class Parameterisation(ParameterMap):
 
     def mask(self, states: tuple[int, ...], like: Tensor) -> Tensor:
         """A vector (n,) that is 1 at these states and 0 at the others."""
-        return like.new_tensor([k in states for k in range(self.states)])
+        flags = [k in states for k in range(self.states)]
+        return torch.tensor(flags, dtype=like.dtype, device=like.device)
 
     def on_stationary_block(self, A: Tensor, Q: Tensor) -> Tensor:
         """The solution of P = A P A' + Q on the stationary states, and zero elsewhere."""
@@ -163,7 +164,7 @@ class Parameterisation(ParameterMap):
         return self._converted[dtype, device]
 
     def narrowed(self, lower: Tensor, upper: Tensor) -> Self:
-        """The same with these bounds (size,) on the boxed parameters and the lone variances."""
+        """A copy with these bounds (size,) on the boxed parameters and the lone variances."""
         other, groups = copy.copy(self), []
         for group in self.groups:
             if isinstance(group.domain, Box | Variances):
@@ -177,7 +178,7 @@ class Parameterisation(ParameterMap):
         return other
 
     def head(self, steps: int) -> Self:
-        """The same with each time-varying matrix cut to its first `steps` rows. It is for `system`
+        """A copy with each time-varying matrix cut to its first `steps` rows. It is for `system`
         alone, since a conversion goes back to the declaration."""
         other = copy.copy(self)
         other.fixed = self.fixed | {
@@ -188,7 +189,7 @@ class Parameterisation(ParameterMap):
         return other
 
     def for_reading(self, **sizes: int | None) -> Self:
-        """The same, only to check data against, as if it had another number of `steps` or
+        """A copy that is only to check data against, as if it had another number of `steps` or
         `obs_inputs`, or another `initial_time`."""
         other = copy.copy(self)
         vars(other).update(sizes, _converted={})

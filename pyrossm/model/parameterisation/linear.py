@@ -36,11 +36,6 @@ class Terms(NamedTuple):
         return Dependence(self.row, self.column, self.entry, self.parameter)
 
 
-def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[str, tuple[int, ...]]:
-    shapes = [(n, n), (n, state_inputs), (n,), (n, n), (N, n), (N, obs_inputs), (N,), (N, N)]
-    return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
-
-
 class LinearParameterisation(Parameterisation):
     """Every matrix as `fixed + design @ values`. It never changes, so models share it.
 

@@ -1,8 +1,11 @@
 """The normal equations of generalised least squares in the parameters.
 
-For a matrix M = fixed + design θ and a quadratic tr(M' left M right), the curvature in θ is
-design' (left ⊗ right) design. Only terms whose rows share a block of `left` interact, so the
-system falls into small independent pieces, and no Kronecker product is ever built.
+For a matrix M = fixed + design θ and a quadratic tr(M' left M right), the curvature in θ is design'
+(left ⊗ right) design. Only terms whose rows share a block of `left` interact, so the system falls
+into small independent pieces, and no Kronecker product is ever built.
+
+Within bounds it is solved by the primal active-set method of Nocedal and Wright (2006), section
+16.5.
 """
 
 from typing import NamedTuple

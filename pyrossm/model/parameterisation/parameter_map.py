@@ -30,16 +30,17 @@ class Dependence(NamedTuple):
 
 
 class ParameterMap(ABC):
-    """Attributes:
+    """What is known of each matrix, and how it follows from the values.
 
-    shapes, declared: of each matrix, by name.
-    fixed: the numbers declared in each, (*batch, t, *stored shape): zero where it has none.
-    estimated: the matrices that depend on a parameter.
-    dependence: which of their entries depend on which.
-    lower, upper: (size,), the parameters' bounds.
-    limits: the bounds on entries that depend on several parameters.
-    patterned: the covariance blocks, as (matrix, rows), that no coordinates keep semi-definite.
-    diffuse, stationary: the states whose P0 is declared so.
+    Attributes:
+        shapes, declared: of each matrix, by name.
+        fixed: the numbers declared in each, (*batch, t, *stored shape): zero where it has none.
+        estimated: the matrices that depend on a parameter.
+        dependence: which of their entries depend on which.
+        lower, upper: (size,), the parameters' bounds.
+        limits: the bounds on entries that depend on several parameters.
+        patterned: the covariance blocks, as (matrix, rows), that no coordinates keep semi-definite.
+        diffuse, stationary: the states whose P0 is declared so.
     """
 
     states: int

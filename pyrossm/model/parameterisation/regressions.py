@@ -1,4 +1,10 @@
-"""The model as three regressions, and the smoother's sums carried back to the parameters."""
+"""The model as three regressions, and the smoother's sums carried back to the parameters.
+
+Given the states, each equation is a linear regression (Shumway and Stoffer 1982), here with the
+linear constraints of Holmes (2013). The sums in `kalman.Sums` are then all that the gradient, the
+closed-form M-step and the preconditioner's curvature need. This module alone multiplies them by the
+design, so its callers in `inference` never see one.
+"""
 
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -42,7 +48,8 @@ _PARTS = (
 
 
 class Regressions:
-    """What fitting needs to know of a layout, worked out once. Only estimated parts are kept."""
+    """What fitting needs to know of a parameterisation, worked out once. Only estimated parts are
+    kept."""
 
     def __init__(self, parameterisation: LinearParameterisation) -> None:
         self.parameterisation = parameterisation
@@ -141,7 +148,8 @@ class Regressions:
         return flat.view(-1, rows, regression.columns)
 
     def gradients(self, statistics: Statistics, system: System) -> tuple[Tensor, Tensor]:
-        """The score and the stiffness; see `Point`."""
+        """The pullback of the log-likelihood's gradient to the parameters (batch, size), and the
+        curvature of a stationary start; see `inference.objective.Point`."""
         parameterisation = self.parameterisation
         out = statistics.log_likelihood.new_zeros(
             len(statistics.log_likelihood), parameterisation.size

@@ -1,4 +1,5 @@
-"""Priors: read from a declaration, and joined into one density over a layout's parameters."""
+"""Priors: read from a declaration, and joined into one density over a parameterisation's
+parameters."""
 
 from pyrossm.model.priors.joint import Priors, describe_priors
 from pyrossm.model.priors.reading import read_priors, with_text_priors

@@ -1,11 +1,11 @@
-"""Bijections from a box onto the part of it inside a wall, so that no guide can step outside.
+"""Bijections from a box onto the part of it within a constraint, so that no guide can step outside.
 
-They exist where multiplying each parameter by its own power of c multiplies a "gauge" by c, and
-the wall is at gauge 1. The spectral radius of a free, sparse or companion A is one. So is minus
-the least eigenvalue of the off-diagonal part of a correlation matrix. A point is pulled along
-that path until its gauge g becomes f(g) < 1, and by Euler's theorem on homogeneous functions the
+They exist where multiplying each parameter by its own power of c multiplies a "gauge" by c, and the
+constraint is at gauge 1. The spectral radius of a free, sparse or companion A is one. So is minus
+the least eigenvalue of the off-diagonal part of a correlation matrix. A point is pulled along that
+path until its gauge g becomes f(g) < 1, and by Euler's theorem on homogeneous functions the
 Jacobian is f'(g) (f(g) / g)^(sum of the powers - 1). Bounds on either side of zero have a gauge
-too, and the larger of the two keeps a point within both the bounds and the wall.
+too, and the larger of the two keeps a point within both the bounds and the constraint.
 """
 
 import math
@@ -34,7 +34,7 @@ class Bijector(NamedTuple):
     powers: Tensor
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The squeezed values, and the log of the Jacobian."""
+        """The mapped values, and the log of the Jacobian."""
         gauge = self.gauge(values).clamp(min=_KNEE)
         excess = (gauge - _KNEE) / _ROOM
         factor = (_KNEE + _ROOM * excess.tanh()) / gauge
@@ -49,7 +49,7 @@ class Bijector(NamedTuple):
 
 
 def bijectors(region: Region, lower: Tensor, upper: Tensor) -> list[Bijector]:
-    """For the walls that have one, given the bounds of each parameter's prior."""
+    """For the constraints that have one, given the bounds of each parameter's prior."""
     parameterisation = region.parameterisation
     found = [(partial(_radius, region), _powers_of_A(region))] if region.radii else []
     for name in dict(parameterisation.patterned):
@@ -76,7 +76,7 @@ def bijectors(region: Region, lower: Tensor, upper: Tensor) -> list[Bijector]:
 
 
 def opened(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The box from which a squeeze starts: of its parameters' bounds, only those at zero stay."""
+    """The box from which a bijector starts: of its parameters' bounds, only those at zero stay."""
     return lower.where(lower == 0, -math.inf), upper.where(upper == 0, math.inf)
 
 
@@ -111,10 +111,8 @@ def _powers_of_A(region: Region) -> Tensor | None:
     """c A, made similar by diag(c^h), has entry (i, j) times c^(1 + h_i - h_j). The known entries
     must keep their value, and the entries of one parameter must share a power."""
     parameterisation, n = region.parameterisation, region.parameterisation.states
-    terms, fixed = (
-        parameterisation.dependence["A"],
-        parameterisation.fixed["A"][0, 0].detach().numpy(),
-    )
+    terms = parameterisation.dependence["A"]
+    fixed = parameterisation.fixed["A"][0, 0].detach().numpy()
     inside = np.zeros((n, n), bool)
     for states, _ in region.radii:
         inside[np.ix_(states, states)] = True
@@ -137,10 +135,8 @@ def _powers_of_A(region: Region) -> Tensor | None:
 def _powers_of_covariance(parameterisation: Parameterisation, name: str) -> Tensor | None:
     """The off-diagonal entries must be wholly estimated, and by parameters of their own."""
     rows = np.concatenate([rows for own, rows in parameterisation.patterned if own == name])
-    terms, fixed = (
-        parameterisation.dependence[name],
-        parameterisation.fixed[name][0, 0, rows][:, rows],
-    )
+    terms = parameterisation.dependence[name]
+    fixed = parameterisation.fixed[name][0, 0, rows][:, rows]
     here = torch.from_numpy(np.isin(terms.row, rows))
     powers = torch.zeros(parameterisation.size, dtype=torch.float64)
     powers[terms.parameter[here & (terms.row != terms.column)]] = 1

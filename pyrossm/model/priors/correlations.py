@@ -23,7 +23,7 @@ class Full:
         self.correlations = (at.start + (~self.diagonal).nonzero()[:, 0]).tolist()
 
     def scalar_prior(self, k: int, eta: float, of_matrix: bool) -> tuple[Any, ...]:
-        """The law of part `k`. `of_matrix` leaves out the Jacobian from the correlation matrix."""
+        """The prior of part `k`. `of_matrix` leaves out the correlation matrix's Jacobian."""
         column = int(self.domain.column[k - self.at.start])
         shape = eta if of_matrix else eta + (self.domain.size - 2 - column) / 2
         return "beta", -1.0, 2.0, shape, shape

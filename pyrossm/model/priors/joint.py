@@ -1,8 +1,8 @@
-"""The priors of one layout, joined.
+"""The priors of one parameterisation, joined.
 
-The laws are independent in the "parts": the values, with each covariance of a full or
+The priors are independent in the "parts": the values, with each covariance of a full or
 equicorrelated block replaced by a correlation. Each is truncated to its bounds and renormalised,
-and their product is cut to the region inside the walls and renormalised again.
+and their product is cut to the region within the constraints and renormalised again.
 """
 
 import math
@@ -30,16 +30,14 @@ _ENOUGH_HITS, _FEWEST_HITS = 6000, 100
 
 
 class Priors:
-    """The laws of some or all parameters, by position. It never changes, so models share it."""
+    """The priors of some or all parameters, by position. It never changes, so models share it."""
 
     def __init__(
         self, parameterisation: Parameterisation, scalar_priors: Mapping[int, ScalarPrior]
     ) -> None:
-        self.parameterisation, self.given, self.region = (
-            parameterisation,
-            dict(scalar_priors),
-            Region(parameterisation),
-        )
+        self.parameterisation = parameterisation
+        self.given = dict(scalar_priors)
+        self.region = Region(parameterisation)
         self.blocks = [
             block
             for block in correlated_blocks(parameterisation)
@@ -72,13 +70,13 @@ class Priors:
         lower, upper = float(self.lower[k]), float(self.upper[k])
         if max(low, lower) >= min(high, upper):
             raise ModelError(
-                f"`{self.parameterisation.names[k]}` must lie between {lower:g} and {upper:g}, where its "
-                f"prior {scalar_prior.text()} has no mass."
+                f"`{self.parameterisation.names[k]}` must lie between {lower:g} and {upper:g}, "
+                f"where its prior {scalar_prior.text()} has no mass."
             )
         self.lower[k], self.upper[k] = max(low, lower), min(high, upper)
 
     def scalars(self, at: Sequence[int], of_matrix: bool = False) -> Scalars:
-        """The laws of these parts."""
+        """The priors of these parts."""
         key = (of_matrix, *at)
         if key not in self._scalars:
             scalar_priors = [self._standard(k, of_matrix) for k in at]
@@ -90,8 +88,9 @@ class Priors:
         each = self.scalars(at).constant
         for _, k in (~each.isfinite()).nonzero()[:1].tolist():
             raise ModelError(
-                f"The prior {self.scalar_priors[at[k]].text()} of `{self.parameterisation.names[at[k]]}` has no mass "
-                "to speak of within its bounds. Move or widen it."
+                f"The prior {self.scalar_priors[at[k]].text()} of "
+                f"`{self.parameterisation.names[at[k]]}` has no mass to speak of within its "
+                "bounds. Move or widen it."
             )
         constrained = bool(set(at) & set(self.region.constrained))
         return each.sum(1) - self._log_mass if constrained else each.sum(1)
@@ -110,7 +109,7 @@ class Priors:
             out[self.parameterisation.names[k]] = text
         return out
 
-    # ---- the walls
+    # ---- the constraints
 
     def require_density(self) -> None:
         """Refuse a declaration on which no density in the entries exists."""
@@ -128,7 +127,7 @@ class Priors:
         return bijectors(self.region, self.lower, self.upper)
 
     def holds(self, constrained: Tensor) -> Tensor:
-        """Whether values (..., walled parameters) respect the walls."""
+        """Whether values (..., constrained parameters) respect the constraints."""
         flat = constrained.detach().reshape(-1, constrained.shape[-1]).cpu().double()
         values = flat.new_zeros(len(flat), self.parameterisation.size)
         values[:, self.region.constrained] = flat
@@ -136,7 +135,7 @@ class Priors:
 
     @cached_property
     def _log_mass(self) -> Tensor:
-        """The share of the boxed prior inside the walls, by a fixed quasi-Monte Carlo rule."""
+        """The share of the boxed prior within the constraints, by quasi-Monte Carlo."""
         scalars, out = self.scalars(self.region.constrained), []
         for problem in range(scalars.problems):
             points = torch.quasirandom.SobolEngine(len(scalars.lower), scramble=True, seed=0)
@@ -151,7 +150,7 @@ class Priors:
         return torch.tensor(out, dtype=torch.float64)
 
     def draw(self, at: Sequence[int], count: int, generator: torch.Generator | None) -> Tensor:
-        """Draws (count, parts) of these parts, which are the walled ones or include none."""
+        """Draws (count, parts) of these parts, which are the constrained ones or include none."""
         scalars, kept, hits, trials = self.scalars(at), [], 0, 0
         for size in _growing(count):
             shares = torch.rand(size, len(at), dtype=torch.float64, generator=generator)

@@ -1,7 +1,7 @@
-"""From each matrix's `prior` option to a law for each parameter that it covers.
+"""From each matrix's `prior` option to a prior for each parameter that it covers.
 
-The prior of a full or equicorrelated covariance is one law for each variance, and an LKJ law for
-the correlations, which is kept under each of the block's other parameters.
+The prior of a full or equicorrelated covariance is one prior for each variance, and an LKJ prior
+for the correlations, which is kept under each of the block's other parameters.
 """
 
 from collections.abc import Iterator, Mapping
@@ -19,7 +19,8 @@ from pyrossm.model.spec.literals import COVARIANCES, Matrix
 
 
 def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
-    """The declared laws by position in `parameterisation.names`, or a ModelError that says what is wrong."""
+    """The declared priors by position in `parameterisation.names`, or a ModelError that says what
+    is wrong."""
     scalar_priors: dict[int, ScalarPrior] = {}
     for name in parameterisation.estimated:
         if (prior := parameterisation.declared[name].options.prior) is None:
@@ -27,8 +28,8 @@ def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
         for k, scalar_prior in dict(_Reader(parameterisation, name).read(prior)).items():
             if scalar_priors.setdefault(k, scalar_prior) != scalar_prior:
                 raise ModelError(
-                    f"`{parameterisation.names[k]}` is shared, but has the priors {scalar_priors[k].text()} and "
-                    f"{scalar_prior.text()}. Give it one."
+                    f"`{parameterisation.names[k]}` is shared, but has the priors "
+                    f"{scalar_priors[k].text()} and {scalar_prior.text()}. Give it one."
                 )
     return scalar_priors
 
@@ -36,7 +37,7 @@ def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
 def with_text_priors(
     parameterisation: Parameterisation, scalar_priors: Mapping[int, ScalarPrior], name: str
 ) -> Matrix:
-    """A matrix's declaration with these laws, and with text in place of any distribution."""
+    """A matrix's declaration with these priors, and with text in place of any distribution."""
     options = parameterisation.declared[name].options
     return replace(
         options,
@@ -54,7 +55,7 @@ def _freed(entries: Any) -> Any:
 def _texts(
     parameterisation: Parameterisation, scalar_priors: Mapping[int, ScalarPrior], name: str
 ) -> Any:
-    """The `prior` option, as text, that gives a matrix these laws again. None if it has none."""
+    """The `prior` option, as text, that gives a matrix these priors again. None if it has none."""
     mine = parameterisation.parameters_of(name).tolist() if scalar_priors else []
     texts = {
         parameterisation.names[k]: scalar_priors[k].text(exact=True)
@@ -70,11 +71,9 @@ def _texts(
 
 class _Reader:
     def __init__(self, parameterisation: Parameterisation, name: str) -> None:
-        self.parameterisation, self.name, self.terms = (
-            parameterisation,
-            name,
-            parameterisation.dependence[name],
-        )
+        self.parameterisation = parameterisation
+        self.name = name
+        self.terms = parameterisation.dependence[name]
         mine = parameterisation.parameters_of(name).tolist()
         self.positions = {parameterisation.names[k]: k for k in mine}
         self.blocks = [

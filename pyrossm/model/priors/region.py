@@ -1,4 +1,4 @@
-"""The walls that cut a prior: the limits that no box expresses, stationarity among them."""
+"""The nonlinear constraints that truncate a prior, stationarity among them."""
 
 import math
 
@@ -53,7 +53,7 @@ class Region:
             self._constrain("A", among, reason)
 
     def holds(self, values: Tensor) -> Tensor:
-        """Whether values (batch, size) that lie in the box respect the walls too."""
+        """Whether values (batch, size) that lie in the box respect the constraints too."""
         parameterisation, out = self.parameterisation, values.isfinite().all(1)
         values = values.nan_to_num(0, 0, 0).clamp(-1e150, 1e150)
         for states, radius in self.radii:

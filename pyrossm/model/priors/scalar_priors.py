@@ -53,7 +53,7 @@ class ScalarPrior(NamedTuple):
     arguments: tuple[Any, ...]
 
     def text(self, exact: bool = False) -> str:
-        """For the first problem. Parsing the `exact` text gives this law again."""
+        """For the first problem. Parsing the `exact` text gives this prior again."""
         numbers = (float(np.ravel(x)[0]) + 0.0 for x in self.arguments)
         words = (repr(x).removesuffix(".0") if exact else f"{x:.4g}" for x in numbers)
         return f"{self.family}({', '.join(words)})"
@@ -94,7 +94,7 @@ def checked(scalar_prior: ScalarPrior, where: str) -> ScalarPrior:
 
 
 def from_distribution(given: Distribution, where: str) -> ScalarPrior:
-    """A torch or Pyro distribution as a law, whose arguments are arrays of one shape."""
+    """A torch or Pyro distribution as a prior, whose arguments are arrays of one shape."""
     while type(given).__name__ in ("Independent", "ExpandedDistribution"):
         given = given.base_dist  # type: ignore[attr-defined]
     family = type(given).__name__

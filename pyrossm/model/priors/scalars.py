@@ -1,4 +1,9 @@
-"""Independent numbers, each with its own law, truncated to its own bounds."""
+"""Independent numbers, each with its own prior, truncated to its own bounds.
+
+The log densities and their derivatives are written out, since a sampler needs both for a few
+numbers at a time; docs/architecture.md has the measurement. Open sides are mapped to the real line
+as in Stan, by the logarithm and the logit.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -174,7 +179,7 @@ class Scalars:
         return out
 
     def quantile(self, share: Tensor, problem: int = 0) -> Tensor:
-        """The points (..., k) below which these shares of the truncated laws lie."""
+        """The points (..., k) below which these shares of the truncated priors lie."""
         out, problem = torch.empty_like(share), min(problem, self.problems - 1)
         for at, scalar_prior, shapes, high, (start, stop) in self._tails():
             level = start[problem] + share[..., at].numpy() * (stop - start)[problem]

@@ -16,7 +16,7 @@ from pyrossm.model.priors.scalars import Interval
 
 @cpu_by_default
 class _Support(constraints.Constraint):
-    """The box of the parts `at`. Beyond a wall the density is zero, which is no error."""
+    """The box of the parts `at`. Outside a constraint the density is zero, which is no error."""
 
     event_dim = 1
 
@@ -55,10 +55,8 @@ class _Into(Transform):
         jacobian = stretch.abs().log().sum(-1)
         for bijector in self.bijectors:
             whole, more = bijector.forward(self._whole(parts))
-            parts, jacobian = (
-                whole[:, self.box.at].view_as(parts),
-                jacobian + more.view_as(jacobian),
-            )
+            parts = whole[:, self.box.at].view_as(parts)
+            jacobian = jacobian + more.view_as(jacobian)
         return parts.to(x), jacobian.to(x)
 
     def _call(self, x: Tensor) -> Tensor:

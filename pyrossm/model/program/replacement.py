@@ -47,9 +47,9 @@ def replaced_system(
 
     Args:
         steps: the length of a time-varying matrix.
-        sources: the provenance of the layout's matrices.
+        sources: the provenance of the parameterisation's matrices.
         check_own: whether the covariances at `values` need checking too.
-        drawn_A: whether the layout's known A may be a draw, as any in `matrices` may.
+        drawn_A: whether the parameterisation's known A may be a draw, as any in `matrices` may.
     """
     sources, values = dict(sources), provenance.untracked(values)
     system, given, own = parameterisation.system(values), {}, {}

@@ -26,10 +26,13 @@ _HELD = "pyrossm_held"
 
 
 def prior_sites(model: ModelBase) -> Iterator[tuple[str, PriorSite]]:
-    """A site for each group of parameters with priors, and one for all that walls tie together."""
+    """A site for each group of parameters with priors, and one for all that constraints tie
+    together."""
     priors, parameterisation = model._priors, model._parameterisation
     constrained = priors.region.constrained
-    if any(k in priors.scalar_priors for k in parameterisation.parameters_of("A").tolist()):
+    if priors.scalar_priors and any(
+        k in priors.scalar_priors for k in parameterisation.parameters_of("A").tolist()
+    ):
         priors.require_density()
     sites: dict[str, list[int]] = {}
     for group in parameterisation.groups:
@@ -171,11 +174,9 @@ class _Holding(Messenger):
 def run(model: ModelBase, data: Observations, observed: bool) -> Tensor:
     """Issue the model's sites, and return y: that of the data if `observed`, or else a draw."""
     call = _Call(model, data, observed)
-    parameterisation, values, replaced = (
-        model._local_parameterisation,
-        call.values,
-        call.matrix_sites(),
-    )
+    parameterisation = model._local_parameterisation
+    values = call.values
+    replaced = call.matrix_sites()
     if model.view == "states":
         prior = PathPrior(parameterisation, values, data, replaced=replaced)
         path = plates.sample(model._site("states"), prior, call.batch, call.rank)
@@ -190,11 +191,9 @@ class _Call:
     """The sites that come before the states and y, in one call of a model."""
 
     def __init__(self, model: ModelBase, data: Observations, observed: bool) -> None:
-        self.model, self.parameterisation, self.steps = (
-            model,
-            model._local_parameterisation,
-            data.steps,
-        )
+        self.model = model
+        self.parameterisation = model._local_parameterisation
+        self.steps = data.steps
         self.own, (self.batch, self.rank) = _own_batch(model), _arranged(model, data, observed)
         self.given = handlers.given_sites()
         self.priors = dict(prior_sites(model))
@@ -282,11 +281,9 @@ class _Call:
 
     def _matrix_site(self, name: str, replaced: Replaced, given: dict[str, Any]) -> None:
         """Issue one matrix. If a handler changes it, it is added to `given`."""
-        parameterisation, declared, site = (
-            self.parameterisation,
-            self.parameterisation.declared[name],
-            self.model._site(name),
-        )
+        parameterisation = self.parameterisation
+        declared = self.parameterisation.declared[name]
+        site = self.model._site(name)
         matrix, dims = getattr(replaced.system, name), len(declared.shape) + declared.time_varying
         matrix = torch.diag_embed(matrix) if declared.diagonal_only else matrix
         if name not in INITIAL and not declared.time_varying:
@@ -302,7 +299,8 @@ class _Call:
         lead = batch[: max(len(batch) - self.rank, 0)]
         matrix = matrix.expand(*(batch or (1,)), *shape)
         matrix = matrix.reshape(*lead, *batch[len(batch) - own :], *shape)
-        # A draw beyond a wall is a divergence, and must not fail the site's validation instead.
+        # A draw outside a constraint is a divergence, and must not fail the site's validation
+        # instead.
         matrix = matrix.nan_to_num()
         with plates.completed(site, series, self.rank), handlers.as_tensor(site):
             value = pyro.deterministic(site, matrix, event_dim=dims + own)
@@ -314,18 +312,14 @@ class _Call:
 
     def _require_shared_names_to_agree(self, given: dict[str, Any], replaced: Replaced) -> None:
         """Conditioning on a matrix fixes its names, so refuse to leave another's behind."""
-        parameterisation, conditioned = (
-            self.parameterisation,
-            handlers.given_sites(ConditionMessenger) if given else (),
-        )
+        parameterisation = self.parameterisation
+        conditioned = handlers.given_sites(ConditionMessenger) if given else ()
         for name in (name for name in given if self.model._site(name) in conditioned):
             mine = set(parameterisation.parameters_of(name).tolist())
             for other in (other for other in parameterisation.estimated if other not in given):
                 for k in mine.intersection(parameterisation.parameters_of(other).tolist()):
-                    terms, declared = (
-                        parameterisation.dependence[name],
-                        parameterisation.declared[name],
-                    )
+                    terms = parameterisation.dependence[name]
+                    declared = parameterisation.declared[name]
                     entries, dims = terms.entry[terms.parameter == k], len(declared.stored_shape)
                     found, own = (
                         getattr(system, name).flatten(-dims)[..., entries]
@@ -333,6 +327,6 @@ class _Call:
                     )
                     if not torch.isclose(found, own).all():
                         raise ModelError(
-                            f"{name} is conditioned on, but shares `{parameterisation.names[k]}` with "
-                            f"{other}, which would not follow. Condition on {other} too."
+                            f"{name} is conditioned on, but shares `{parameterisation.names[k]}` "
+                            f"with {other}, which would not follow. Condition on {other} too."
                         )

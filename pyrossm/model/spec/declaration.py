@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.spec.expressions import CONSTANT, Linear, as_number, format_linear, parse_linear
 from pyrossm.model.spec.literals import (
     COVARIANCES,
@@ -73,6 +74,11 @@ class Declared:
         form = {terms.names[terms.term[k]]: float(terms.weight[k]) for k in here}
         constant = float(self.fixed.detach()[(0, 0, *at)])
         return {CONSTANT: constant, **form} if constant else form
+
+
+def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[str, tuple[int, ...]]:
+    shapes = [(n, n), (n, state_inputs), (n,), (n, n), (N, n), (N, obs_inputs), (N,), (N, N)]
+    return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
 
 
 def declare(name: str, literal: Any, shape: tuple[int, ...]) -> Declared:

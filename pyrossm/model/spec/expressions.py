@@ -1,4 +1,7 @@
-"""One entry of a matrix: a number, or text linear in some names. Parsed, never evaluated."""
+"""One entry of a matrix: a number, or text linear in some names. Parsed, never evaluated.
+
+The parser is a recursive descent, whose result is the weight of each name.
+"""
 
 import math
 import re

@@ -52,7 +52,7 @@ def starter(data: Path, family: str | None, folder: Path) -> str:
     return (
         "# Look at it with `pyrossm check`, and fit it with `pyrossm run`.\n"
         f"data:\n  path: {_spelled(_relative(data, folder))}  # relative to this file\n"
-        f"{_local_parameterisation(found)}"
+        f"{_layout(found)}"
         f"  observed: {_listed(observed)}\n"
         f"  state_inputs: {_listed(inputs)}  # columns that push the states\n"
         "  obs_inputs: []  # columns that shift the observations\n"
@@ -61,7 +61,7 @@ def starter(data: Path, family: str | None, folder: Path) -> str:
     )
 
 
-def _local_parameterisation(found: Description) -> str:
+def _layout(found: Description) -> str:
     time = f"time: {_spelled(found.time)}" if found.time else "# time: date  # else rows are steps"
     group = "# group: site  # for a panel, the column that names each row's group"
     if found.group is not None:

@@ -165,10 +165,8 @@ def _draw(
     """The states and y, (draws, *groups, steps, width)."""
     parameterisation, values = local_parameterisation(model), values_of(model)
     batch = broadcast(values.shape[:-1], parameterisation.batch_shape, data.batch_shape)
-    system, flat = (
-        flat_system(parameterisation, parameterisation.system(values), batch),
-        data.flat(batch),
-    )
+    system = flat_system(parameterisation, parameterisation.system(values), batch)
+    flat = data.flat(batch)
     generator = seeded(seed, values.device)
     system = kalman.with_diffuse_start(system, flat, engine, generator)
 

@@ -19,7 +19,7 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import as_device, as_dtype
-from pyrossm.model.parameterisation.linear import matrix_shapes
+from pyrossm.model.spec.declaration import matrix_shapes
 from pyrossm.study.config import varying
 from pyrossm.study.config.sections import Config
 from pyrossm.study.execution.jobs import Job

@@ -23,10 +23,8 @@ class Rows:
             timeline.lengths if horizon is None else np.full_like(timeline.lengths, horizon)
         )
         if horizon is None:
-            group, times = (
-                np.repeat(np.arange(len(self.lengths)), self.lengths),
-                timeline.all_labels(),
-            )
+            group = np.repeat(np.arange(len(self.lengths)), self.lengths)
+            times = timeline.all_labels()
         else:
             group, index = origin.ahead(horizon)
             times = timeline.labels(index)

@@ -249,8 +249,7 @@ class Results:
 
     def backtest(self) -> None:
         asked: Any = self.analysis.backtest
-        found = prediction.backtest(
-            self.fit,
+        found = self.fit.backtest(
             asked.horizon,
             start=asked.start,
             level=self.analysis.level,

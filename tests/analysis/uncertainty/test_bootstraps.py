@@ -7,6 +7,7 @@ import pyrossm
 from pyrossm import ConfigError, StateSpaceModel, kalman
 from pyrossm.analysis.uncertainty import bootstrap, criteria, standard_errors
 from pyrossm.analysis.uncertainty.resampling import InnovationsForm, resample
+from pyrossm.kalman.torch.filtering import gathered
 from tests.analysis.uncertainty.cases import brand_fit, close, level_data, noise, normal_fit
 from tests.dense import CASES, random_problem
 
@@ -16,7 +17,7 @@ KINDS = ["parametric", "innovations"]
 @pytest.mark.parametrize("case", CASES)
 def test_rebuilt_data_have_the_innovations_asked_for(case):
     system, data = random_problem(0, **CASES[case])
-    data = kalman.filtering.gathered(data)
+    data = gathered(data)
     form = InnovationsForm(
         system, data._replace(y=data.y.expand(len(kalman.log_likelihood(system, data)), -1, -1))
     )

@@ -1,4 +1,8 @@
-"""Turn a kernel into machine code with llvmlite, numba's compiler, and keep it on disk."""
+"""Turn a kernel into machine code with llvmlite, numba's compiler, and keep it on disk.
+
+The LLVM text from `codegen` is parsed, tidied by a few passes, emitted as object code and loaded by
+MCJIT. A cached file is named by a hash of the variant, the processor and the engine's source.
+"""
 
 import ctypes
 import hashlib
@@ -55,7 +59,7 @@ def kernel(variant: Variant) -> Callable[..., int]:
     if variant not in _loaded:
         with _lock, _as_resource_error():
             if variant not in _loaded:
-                _loaded[variant] = _load(_object_code(variant))
+                _loaded[variant] = load(_object_code(variant))
     return _loaded[variant][0]
 
 
@@ -67,7 +71,7 @@ def check() -> None:
             pass
 
     with _lock, _as_resource_error():
-        function, _owner = _load(compile_function(define))
+        function, _owner = load(compile_function(define))
         function(None, None, 0)
 
 
@@ -81,7 +85,7 @@ def _as_resource_error() -> Iterator[None]:
         raise ResourceError(f"llvmlite failed with {type(error).__name__}: {error}") from error
 
 
-def _load(code: bytes) -> tuple[Callable[..., int], Any]:
+def load(code: bytes) -> tuple[Callable[..., int], Any]:
     """The function `kernel` of some object code, and the engine that owns its memory.
 
     MCJIT reports neither memory that may not be executed nor a symbol that it cannot find. The

@@ -1,4 +1,9 @@
-"""Choose a kernel for a problem, and run it over the batch."""
+"""Choose a kernel for a problem, and run it over the batch.
+
+A small problem gets a general kernel, which reads its sizes when it runs. A large one gets a kernel
+with its sizes unrolled and several members in each vector. A kernel may refuse members on which it
+would lose accuracy, and those go to the next more general variant.
+"""
 
 import math
 import os
