@@ -88,10 +88,10 @@ def _stacking(densities: np.ndarray) -> np.ndarray:
     shares = np.exp(densities - densities.max(0))
     weights = np.full(len(shares), 1 / len(shares))
     for _ in range(_MOST_ROUNDS):
-        slopes = shares @ (1 / (weights @ shares)) / shares.shape[1]
-        weights = weights * slopes
+        gradient = shares @ (1 / (weights @ shares)) / shares.shape[1]
+        weights = weights * gradient
         # By concavity this bounds what the total log density can still gain.
-        if (slopes.max() - 1) * shares.shape[1] < 1e-4:
+        if (gradient.max() - 1) * shares.shape[1] < 1e-4:
             break
     return weights
 

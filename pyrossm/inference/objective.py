@@ -44,14 +44,14 @@ class Point(NamedTuple):
     stationary_curvature: Tensor
 
 
-class Measure(NamedTuple):
+class ValueAndSums(NamedTuple):
     """The fields of a `Point` that add up over series."""
 
     statistics: Statistics
     score: Tensor
     stationary_curvature: Tensor
 
-    def summed(self, copies: int) -> "Measure":
+    def summed(self, copies: int) -> "ValueAndSums":
         """Each run of `copies` consecutive members as one."""
         if copies == 1:
             return self
@@ -62,7 +62,7 @@ class Objective:
     """A function to maximise, with its gradient, at a batch of points.
 
     A subclass gives `value_and_gradient`, which is all that L-BFGS needs. One that has EM's sums
-    gives `measure` instead and sets `has_sums`. That brings EM and the preconditioner's curvature.
+    gives `value_and_sums` instead and sets `has_sums`. That brings EM and the preconditioner's curvature.
     """
 
     has_sums = False
@@ -86,20 +86,20 @@ class Objective:
         """
         if not self.has_sums:
             raise NotImplementedError
-        statistics, score, _ = self.measure(values, problem)
+        statistics, score, _ = self.value_and_sums(values, problem)
         return statistics.log_likelihood, score
 
-    def measure(self, values: Tensor, problem: Tensor) -> Measure:
+    def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
         """The value and the gradient with EM's sums, which are empty unless the objective
         `has_sums`."""
         value, gradient = self.value_and_gradient(values, problem)
         zero, nothing = torch.zeros_like(value), gradient[:, :0]
         sums = Sums(nothing, nothing, nothing, nothing, zero)
-        return Measure(Statistics(value, zero, sums, sums, sums), gradient, nothing)
+        return ValueAndSums(Statistics(value, zero, sums, sums, sums), gradient, nothing)
 
     def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
         """The sums at these values, and the gradient that they imply."""
-        return self.measure(values, problem)[:2]
+        return self.value_and_sums(values, problem)[:2]
 
     def by_series(self, point: Point) -> tuple[Statistics, Tensor | None]:
         """The sums at `point`, and which series' known matrices go with them, (batch, parts).
@@ -120,7 +120,7 @@ class Objective:
         return self._point(problem, self.parameterisation.coordinates(values), values)
 
     def _point(self, problem: Tensor, coordinates: Tensor, values: Tensor) -> Point:
-        statistics, score, stationary_curvature = self.measure(values, problem)
+        statistics, score, stationary_curvature = self.value_and_sums(values, problem)
         objective_value = statistics.log_likelihood
         if self.penalty is not None:
             density, gradient = self.penalty(values, problem)
@@ -176,7 +176,7 @@ class Likelihood(Objective):
             return point.statistics, known[:, :1]
         return self._each_series(point.values, point.problem).statistics, known
 
-    def measure(self, values: Tensor, problem: Tensor) -> Measure:
+    def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
         return self._each_series(values, problem).summed(self.series.shape[1])
 
     def log_likelihood(self, values: Tensor, problem: Tensor) -> Tensor:
@@ -188,7 +188,7 @@ class Likelihood(Objective):
             found.append(kalman.log_likelihood(*self.members(own, series), self.engine))
         return torch.cat(found).view(-1, copies).sum(1)
 
-    def _each_series(self, values: Tensor, problem: Tensor) -> Measure:
+    def _each_series(self, values: Tensor, problem: Tensor) -> ValueAndSums:
         series, copies = problem, self.series.shape[1]
         if copies > 1:
             values, series = values.repeat_interleave(copies, 0), self.series[problem].flatten()
@@ -216,14 +216,14 @@ class Likelihood(Objective):
         system, flat = self.members(values.repeat_interleave(series.shape[1], 0), series.flatten())
         return no_density(cast(system, self.dtype), flat, data, self.engine)
 
-    def _pass(self, values: Tensor, series: Tensor) -> Measure:
+    def _pass(self, values: Tensor, series: Tensor) -> ValueAndSums:
         system, data = self.members(values, series)
         if self.dtype == torch.float64:
             statistics = kalman.statistics(system, data, self.engine)
         else:
             narrow = cast(system, self.dtype)
             statistics = cast(kalman.statistics(narrow, data, self.engine), torch.float64)
-        return Measure(statistics, *self.regressions.gradients(statistics, system))
+        return ValueAndSums(statistics, *self.regressions.gradients(statistics, system))
 
 
 def _pass_bytes(parameterisation: Parameterisation, data: Observations, engine: str) -> float:

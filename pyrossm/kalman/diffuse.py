@@ -20,7 +20,7 @@ from pyrossm.kalman.torch.filtering import LOG_2PI, gathered
 from pyrossm.kalman.types import Data, Moments, System
 
 
-class Flat(NamedTuple):
+class FlatDirection(NamedTuple):
     """A direction in which the data leave the states undetermined, chosen in general position:
     whatever has an infinite variance moves along it."""
 
@@ -43,7 +43,9 @@ def _centred(system: System, data: Data) -> tuple[System, Data]:
 
 
 @torch.no_grad()
-def flat_direction(system: System, data: Data, moments: Moments, engine: str) -> Flat | None:
+def flat_direction(
+    system: System, data: Data, moments: Moments, engine: str
+) -> FlatDirection | None:
     """For the problem that gave these moments, or None if every diffuse state is determined.
 
     The smoothed mean keeps m0 along the undetermined directions, and forgets it along the others.
@@ -55,7 +57,7 @@ def flat_direction(system: System, data: Data, moments: Moments, engine: str) ->
     arbitrary = [(k in system.diffuse) * (2 + math.sin(k * k + 1)) for k in range(sd.shape[2])]
     system, data = _centred(system, data)
     path = smooth(system._replace(m0=sd[:, 0] * sd.new_tensor(arbitrary)), data, engine).mean
-    return Flat(path, sd * torch.finfo(sd.dtype).eps ** 0.45)
+    return FlatDirection(path, sd * torch.finfo(sd.dtype).eps ** 0.45)
 
 
 def smooth_with_infinities(system: System, data: Data, engine: str) -> Moments:

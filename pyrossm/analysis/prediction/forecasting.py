@@ -26,7 +26,7 @@ from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, FilterState, System
-from pyrossm.kalman.diffuse import Flat, flat_direction
+from pyrossm.kalman.diffuse import FlatDirection, flat_direction
 from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
 from pyrossm.model.data.observations import DataLike
@@ -42,7 +42,9 @@ class Future(NamedTuple):
     system: System
     u: Tensor
     v: Tensor
-    flat: Flat | None = None  # what the rows before an origin leave undetermined of that state
+    flat: FlatDirection | None = (
+        None  # what the rows before an origin leave undetermined of that state
+    )
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -195,7 +197,7 @@ def futures(
 
 def _reopen(
     system: System, data: Data, member: Tensor, first: Tensor, m0: Tensor, P0: Tensor, engine: str
-) -> Flat | None:
+) -> FlatDirection | None:
     """Where the filtered P0 is infinite, put its finite part in place and return the rest.
 
     Much may be known of the future all the same, such as the open days of a shop that is shut on
@@ -203,7 +205,7 @@ def _reopen(
     """
     if not len(pending := P0.isinf().flatten(1).any(1).nonzero()[:, 0]):
         return None
-    flat = Flat(*m0.new_zeros(2, len(m0), 1, m0.shape[1]))
+    flat = FlatDirection(*m0.new_zeros(2, len(m0), 1, m0.shape[1]))
     rows = torch.arange(data.y.shape[1], device=m0.device)
     for at in pending.split(len(data.y)):
         pick = partial(_members, member[at])
@@ -221,7 +223,7 @@ def _members(members: Tensor, x: Tensor) -> Tensor:
     return x[members % len(x)]
 
 
-def _flat_ahead(future: Future) -> Flat | None:
+def _flat_ahead(future: Future) -> FlatDirection | None:
     """The undetermined direction at each future row."""
     if future.flat is None:
         return None
@@ -243,7 +245,7 @@ def _from_levels(future: Future, recent: Tensor) -> Future:
     if flat is not None:
         # A level is a sum of signals, and takes its rounding from theirs.
         each = (future.system.C.abs().amax(1) @ flat.rounding.mT).mT.repeat(1, 1, d)
-        flat = Flat(pad(flat.direction, (0, d * N)), torch.cat([flat.rounding, each], 2))
+        flat = FlatDirection(pad(flat.direction, (0, d * N)), torch.cat([flat.rounding, each], 2))
     return Future(joint._replace(diffuse=()), data.u[:, d:], data.v[:, d:], flat)
 
 

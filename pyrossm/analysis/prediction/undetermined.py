@@ -11,17 +11,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman import Data
-from pyrossm.kalman.diffuse import Flat
+from pyrossm.kalman.diffuse import FlatDirection
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 
-def state_variances(cov: Tensor, flat: Flat | None) -> Tensor:
+def state_variances(cov: Tensor, flat: FlatDirection | None) -> Tensor:
     """The variances (b, T, n) of states whose covariance has the finite part `cov`."""
     variances = cov.diagonal(dim1=-2, dim2=-1).clamp(min=0)
     return variances if flat is None else variances.masked_fill(flat.states(), math.inf)
 
 
-def hidden(mean: Tensor, variance: Tensor, flat: Flat | None, C: Tensor) -> tuple[Tensor, Tensor]:
+def hidden(
+    mean: Tensor, variance: Tensor, flat: FlatDirection | None, C: Tensor
+) -> tuple[Tensor, Tensor]:
     """The moments (b, T, N) of cells with loadings C, with NaN for the undetermined ones."""
     if flat is None:
         return mean, variance

@@ -76,7 +76,7 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
     if not parameterisation.size:
         nothing = values[..., None][..., :0]
         return Identification(values, nothing, nothing, torch.zeros_like(rows))
-    statistics, _, stationary_curvature = problems.likelihood.measure(values, rows)
+    statistics, _, stationary_curvature = problems.likelihood.value_and_sums(values, rows)
     units = problems.units(statistics)
     normals = parameterisation.constraints.with_circle.circle_normals(values)
     if parameterisation.stationary:

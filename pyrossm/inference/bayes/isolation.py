@@ -21,11 +21,11 @@ class OnEngine(Messenger):
         self.engine = engine
 
     def _pyro_sample(self, msg: Any) -> None:
-        scalar_prior = msg["fn"]
-        while hasattr(scalar_prior, "base_dist"):
-            scalar_prior = scalar_prior.base_dist
-        if isinstance(scalar_prior, Marginal):
-            scalar_prior.engine = self.engine
+        distribution = msg["fn"]
+        while hasattr(distribution, "base_dist"):
+            distribution = distribution.base_dist
+        if isinstance(distribution, Marginal):
+            distribution.engine = self.engine
 
 
 @contextmanager

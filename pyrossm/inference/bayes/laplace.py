@@ -80,9 +80,9 @@ def tempered(target: Target, z: Tensor, root: Tensor, problems: Tensor) -> Tenso
     widths = root.norm(dim=2, keepdim=True)
     axes, lengths, _ = torch.linalg.svd(root / widths)
     root = widths * axes * lengths[:, None]
-    top = target.evaluate(z, problems).density[:, None]
+    at_mode = target.evaluate(z, problems).density[:, None]
     for _ in range(40):
-        fall = top - _probe(target, z, root, problems).density
+        fall = at_mode - _probe(target, z, root, problems).density
         steep = (fall.amin(0) > 1.5) | (fall.nan_to_num(0, 0, 0).amax(0) > 6)
         if not steep.any():
             break

@@ -104,9 +104,9 @@ class Chains:
         points, acceptance, diverging, steps, energy = transitions(
             self._density, state["point"], step, stop - done, rng
         )
-        objective_values = points[..., at.log_likelihood], points[..., at.density]
+        log_densities = points[..., at.log_likelihood], points[..., at.density]
         state["record"][done:stop] = np.stack(
-            [*objective_values, diverging, steps, acceptance, energy], 2
+            [*log_densities, diverging, steps, acceptance, energy], 2
         )
         state["point"], state["done"] = points[-1], np.array(stop)
         if done < self.warmup:
@@ -152,9 +152,9 @@ class Chains:
 
     def history(self) -> Tensor:
         """The mean log-likelihood of each problem's chains, (problems, iterations)."""
-        objective_values = self.state["record"][: self.done, :, 0]
+        log_likelihoods = self.state["record"][: self.done, :, 0]
         return torch.from_numpy(
-            objective_values.reshape(self.done, -1, self.chains).mean(2).T.copy()
+            log_likelihoods.reshape(self.done, -1, self.chains).mean(2).T.copy()
         )
 
     def leapfrogs(self) -> Tensor:

@@ -70,8 +70,8 @@ class _Run:
         target = self.target
         options = replace(self.options, tol=1e-4 if tol is None else tol)
         self.mode = centre(self.model, self.data, options, target)
-        self.peak = values_of(self.mode.model).double().cpu().view(-1, target.size)
-        z = target.coordinates(self.peak)
+        self.mode_values = values_of(self.mode.model).double().cpu().view(-1, target.size)
+        z = target.coordinates(self.mode_values)
         improper = torch.as_tensor(self.mode.status == "unbounded").flatten()
         if improper.all():
             cause = np.ravel(self.mode.message)[0]
@@ -79,7 +79,7 @@ class _Run:
         possible = target.evaluate(z, target.problems).density.isfinite()
         self.live = target.problems[possible & ~improper]
         if not len(self.live):
-            raise target.no_density(self.peak, self.data)
+            raise target.no_density(self.mode_values, self.data)
         self.symmetry = target.symmetry()
         z, root = laplace(target, z[self.live], self.live)
         return z, tempered(target, z, root, self.live)
@@ -118,7 +118,7 @@ class _Run:
     def scatter(self, x: Any, dim: int = 0, fill: Any = 0) -> Tensor:
         """From the live problems along `dim` to the whole batch."""
         x = torch.as_tensor(x).movedim(dim, -1)
-        out = x.new_empty(*x.shape[:-1], len(self.peak))
+        out = x.new_empty(*x.shape[:-1], len(self.mode_values))
         out[...], out[..., self.live] = fill, x
         out = out.movedim(-1, dim)
         return out.reshape((*out.shape[:dim], *self.target.shape, *out.shape[dim + 1 :]))
@@ -126,18 +126,18 @@ class _Run:
     def align(self, values: Tensor, k: int) -> Tensor:
         """Values (count, size) of the k-th live problem, with their factors facing its mode."""
         own = self.live[k : k + 1]
-        return self.symmetry.align(values[:, None], self.peak[own], own)[:, 0]
+        return self.symmetry.align(values[:, None], self.mode_values[own], own)[:, 0]
 
     def posterior(self, record: dict[str, Tensor]) -> Posterior:
         values = self.target.values(record["coordinates"])
-        values = self.symmetry.align(values, self.peak[self.live], self.live)
+        values = self.symmetry.align(values, self.mode_values[self.live], self.live)
         record = {name: self.scatter(x, 2).contiguous() for name, x in record.items()}
-        record["values"] = self.scatter(values, 2, self.peak.T).contiguous()
+        record["values"] = self.scatter(values, 2, self.mode_values.T).contiguous()
         return Posterior(self.model, self.data, self.options.pool, record, self.options.resources)
 
     def _point_estimate(self, posterior: Posterior) -> tuple[Tensor, list[str]]:
         """The mean; but stable matrices can have an unstable mean, and then the nearest draw."""
-        draws = posterior.values.flatten(0, 1).view(-1, *self.peak.shape)
+        draws = posterior.values.flatten(0, 1).view(-1, *self.mode_values.shape)
         priors = self.target.priors
         mean = draws.mean(0).clamp(
             self.target.parameterisation.lower, self.target.parameterisation.upper
@@ -161,7 +161,7 @@ class _Run:
     ) -> Estimate:
         target, mode, device = self.target, self.mode, self.data.y.device
         values, warnings = self._point_estimate(posterior)
-        objective_value = target.log_likelihood(values, target.problems)[0].view(target.shape)
+        log_likelihood = target.log_likelihood(values, target.problems)[0].view(target.shape)
         status = np.where(self.scatter(torch.ones_like(self.live)) == 1, judged[0], "no_density")
         status = np.where(np.isin(mode.status, ("empty_column", "unbounded")), mode.status, status)
 
@@ -174,7 +174,7 @@ class _Run:
             mode,
             model=model,
             method=self.options.method,
-            log_likelihood=as_field(objective_value),
+            log_likelihood=as_field(log_likelihood),
             status=status if target.shape else str(status),
             iterations=as_field(self.scatter(torch.as_tensor(iterations).expand(len(self.live)))),
             history=self.scatter(history, 0, -torch.inf).to(device),
@@ -274,7 +274,7 @@ def svi(model: StateSpaceModel, data: Observations, options: Options) -> Estimat
             run.resume(guides)
         run.iterate(guides, limit, lambda: not guides.state["converged"].all(), not by_pyro)
     posterior, iterations = run.posterior(guides.draws(draws)), guides.state["iterations"]
-    own = posterior.values.view(draws, *run.peak.shape).std(0, correction=0)[run.live]
+    own = posterior.values.view(draws, *run.mode_values.shape).std(0, correction=0)[run.live]
     shares = run.scatter(guides.deviation_shares(own, run.align), 0, torch.nan).numpy()
     stopped = run.scatter(guides.state["converged"]).numpy()
     judged = convergence.judge_svi(posterior, stopped, shares, run.mode.maxima)

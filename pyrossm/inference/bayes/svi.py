@@ -81,9 +81,9 @@ class Guides:
     def log_likelihoods(self, first: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Those that `state` records for the first step, and those of a step from `first`."""
         points = first["mean"][:, None] + self._noise(0) @ first["root"].mT
-        _, density, _, objective_values, _ = self._evaluate(np.arange(len(points)), points)
+        _, density, _, each, _ = self._evaluate(np.arange(len(points)), points)
         valid = np.isfinite(density)
-        return self.state["history"][0], objective_values.sum(1, where=valid) / valid.sum(1).clip(1)
+        return self.state["history"][0], each.sum(1, where=valid) / valid.sum(1).clip(1)
 
     def advance(self) -> None:
         """One step. Its random numbers depend on its number alone, and all problems share them."""
@@ -96,11 +96,9 @@ class Guides:
         rate = min(0.4, 8 / self.target.size) / 1.6**rounds
         self._step(live, noise, gradient, weights, rate)
 
-        objective_values = (
-            state["history"][-1:].copy() if self.done else np.empty((1, len(self.problems)))
-        )
-        objective_values[0, live] = np.where(valid, weights * log_likelihood, 0).sum(1)
-        state["history"] = np.concatenate([state["history"], objective_values])
+        means = state["history"][-1:].copy() if self.done else np.empty((1, len(self.problems)))
+        means[0, live] = np.where(valid, weights * log_likelihood, 0).sum(1)
+        state["history"] = np.concatenate([state["history"], means])
         state["iterations"][live] = state["done"] = np.array(self.done + 1)
         self._average(live, _FIRST_ROUND * 2**rounds)
 
@@ -121,8 +119,8 @@ class Guides:
         # A posterior that presses on a constraint would draw the guide's centre far beyond it,
         # where few particles count. So the guide is pulled back once more than half of it is
         # outside.
-        beyond = np.maximum((weights == 0).mean(1) - 0.5, 0)[:, None, None]
-        pull = residual.sum(1, keepdims=True) + 4 * beyond * (weights[:, None] @ noise)
+        outside = np.maximum((weights == 0).mean(1) - 0.5, 0)[:, None, None]
+        pull = residual.sum(1, keepdims=True) + 4 * outside * (weights[:, None] @ noise)
         if not self.full_rank:
             pull = (pull / root.diagonal(0, 1, 2)[:, None]) @ metric
         largest = np.abs(stretch).max((1, 2), keepdims=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyrossm.inference.objective import Measure, Objective, Point
+from pyrossm.inference.objective import Objective, Point, ValueAndSums
 from pyrossm.inference.pytree import take
 from pyrossm.kalman import Statistics, Sums, System, ldl, root
 from pyrossm.kalman.linalg import clear_cholesky
@@ -143,7 +143,7 @@ class QFunction(Objective):
                     out.index_add_(1, terms.parameter, silent[:, terms.row])
         return out > 0
 
-    def measure(self, values: Tensor, problem: Tensor) -> Measure:
+    def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
         step, values = self._repeated(values - self.origin[problem]), self._repeated(values)
         system = self._system(values, None if self.series is None else self.series[problem])
         rows = (problem[:, None] * self.parts + torch.arange(self.parts).to(problem)).flatten()
@@ -164,7 +164,7 @@ class QFunction(Objective):
         statistics = Statistics(
             objective_value.nan_to_num(-math.inf, -math.inf, -math.inf), nullity, *sums
         )
-        return Measure(statistics, *self.regressions.gradients(statistics, system)).summed(
+        return ValueAndSums(statistics, *self.regressions.gradients(statistics, system)).summed(
             self.parts
         )
 

@@ -162,9 +162,11 @@ class Multistart:
         trace, settings = self.trace, self.settings
         careful, ended = self.monitor.careful(), members[self._ended(members)]
         if self.monitor.may_stop and len(ended) and not settings.textbook:
-            aside = ended[self.monitor.needs_care(ended)]
-            if len(aside):
-                self._resume_lbfgs(aside, careful, self.monitor.inside_circle(aside, careful))
+            set_aside = ended[self.monitor.needs_care(ended)]
+            if len(set_aside):
+                self._resume_lbfgs(
+                    set_aside, careful, self.monitor.inside_circle(set_aside, careful)
+                )
         for _ in range(_SETTLING_ROUNDS):
             status = trace.status[members]
             members = members[(status != Status.DROPPED) & (status != Status.UNBOUNDED)]
@@ -231,10 +233,8 @@ class Multistart:
     def _wrongly_dropped(self) -> Tensor:
         """Those given up for a start that proved unbounded, which no true maximum lies above."""
         trace = self.trace
-        unbounded_columns = (trace.status == Status.UNBOUNDED).view(-1, self.starts).any(1)
-        dropped = (trace.status == Status.DROPPED) & unbounded_columns.repeat_interleave(
-            self.starts
-        )
+        any_unbounded = (trace.status == Status.UNBOUNDED).view(-1, self.starts).any(1)
+        dropped = (trace.status == Status.DROPPED) & any_unbounded.repeat_interleave(self.starts)
         return trace.members[dropped & (trace.objective_value > self._leaders()[0] + DISTINCT)]
 
     def _best(self) -> Tensor:
@@ -262,8 +262,11 @@ class Multistart:
 
     def _outcome(self) -> Outcome:
         trace, best = self.trace, self._best()
-        if len(tops := best[trace.status[best] == Status.CONVERGED]) and not self.settings.textbook:
-            self.monitor.invert(tops, INVERTIBLE)
+        if (
+            len(converged := best[trace.status[best] == Status.CONVERGED])
+            and not self.settings.textbook
+        ):
+            self.monitor.invert(converged, INVERTIBLE)
         maxima = trace.objective_value.masked_fill(trace.status != Status.CONVERGED, -torch.inf)
         maxima = maxima.view(-1, self.starts).sort(1, descending=True).values
         repeated = maxima[:, :-1] - maxima[:, 1:] < max(DISTINCT, 100 * self.settings.tol)

@@ -176,22 +176,23 @@ class Preconditioner:
         held, active = constraints.held(violation), violation > -ACTIVE
         self._activate(gradients, active)
         self._activate(
-            gradients, active & (held | ((self._normal @ gradient[..., None])[..., 0] >= 0))
+            gradients, active & (held | ((self._multiplier_map @ gradient[..., None])[..., 0] >= 0))
         )
         if self.space.near_circle:
             circle = slice(-self.space.parameterisation.states, None)
             self._contrasts = _contrasts(violation[:, circle], gradients[:, circle])
 
     def _activate(self, gradients: Tensor, active: Tensor) -> None:
-        """Take these constraints as active. `_normal` times a gradient gives their multipliers."""
+        """Take these constraints as active. `_multiplier_map` times a gradient gives their Lagrange
+        multipliers."""
         self.active, self.gradients = active, gradients * active[..., None]
-        self._normal = multiplier_map(self.gradients, self.inverse_metric)
+        self._multiplier_map = multiplier_map(self.gradients, self.inverse_metric)
 
     def along(self, gradients: Tensor) -> Tensor:
         """Gradients (batch, k, size) less the active constraints' normals, weighted by their
         Lagrange multipliers, and with zero for the coordinates that are frozen."""
         if self.space.constraints is not None:
-            gradients = gradients - gradients @ self._normal.mT @ self.gradients
+            gradients = gradients - gradients @ self._multiplier_map.mT @ self.gradients
         return gradients if self.frozen is None else gradients.masked_fill(self.frozen[:, None], 0)
 
     def tangent(self, steps: Tensor) -> Tensor:
@@ -199,7 +200,7 @@ class Preconditioner:
         if self.frozen is not None:
             steps = steps.masked_fill(self.frozen[:, None], 0)
         if self.space.constraints is not None:
-            steps = steps - steps @ self.gradients.mT @ self._normal
+            steps = steps - steps @ self.gradients.mT @ self._multiplier_map
         return steps
 
 

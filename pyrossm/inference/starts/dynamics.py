@@ -24,12 +24,13 @@ class Polynomials:
 
     def __init__(self, sampler: StartSampler) -> None:
         self.sampler = sampler
-        self.sharp = sampler.every(2, 1)
+        self.narrow = sampler.every(2, 1)
         self.cosine = sampler.interleaved(-0.15, 1.15).clamp(0, 1).mul(math.pi).cos()
         self.gap = 10 ** sampler.stratified(0, -1.5, -0.7)
 
     def draw(self, degree: int, zeros: bool) -> Tensor:
-        """`zeros` asks for a moving average, whose sharp factor is moved off the root's."""
+        """`zeros` asks for a moving average, whose narrow-band factor is moved off the
+        autoregression's."""
         sampler, cosine = self.sampler, self.cosine
         modulus = 1 - self.gap * (3 ** sampler.stratified(0, -1.5, 0.7) if zeros else 1)
         partials = sampler.stratified(0, -0.95, 0.95, degree)
@@ -39,8 +40,8 @@ class Polynomials:
         factor = torch.where(paired[:, None], pair, single)
         left = torch.arange(degree).to(cosine) < (degree - 1 - paired.to(cosine))[:, None]
         rest = _from_partials(partials * left / 2)
-        sharp = sum(factor[:, k, None] * pad(rest, (k, 0))[:, : degree + 1] for k in range(3))
-        return torch.where(self.sharp[:, None], sharp, _from_partials(partials))
+        narrow = sum(factor[:, k, None] * pad(rest, (k, 0))[:, : degree + 1] for k in range(3))
+        return torch.where(self.narrow[:, None], narrow, _from_partials(partials))
 
 
 def _from_partials(partials: Tensor) -> Tensor:
@@ -91,9 +92,9 @@ def vary_transition(
     signed = (parameter + 1) * derivatives.sign().cpu().numpy()
     cycle = np.isin(signed[row < column], -signed[row > column]).any()
     # With a column for each state, EM's first step finds complex roots by itself.
-    if (turning := across & across.T).any() and (cycle or parameterisation.observed < n):
+    if (planes := across & across.T).any() and (cycle or parameterisation.observed < n):
         chosen = sampler.every(2, 1) | sampler.every(4, 2) if cycle else sampler.every(4, 5)
-        A = torch.where(chosen[:, None, None], _rotations(turning, chosen, sampler) * units, A)
+        A = torch.where(chosen[:, None, None], _rotations(planes, chosen, sampler) * units, A)
     if (passing := across & white_states(parameterisation)).any():
         reach = torch.from_numpy(passing / np.sqrt(passing.sum(1, keepdims=True).clip(1))).to(A)
         A = torch.where(reach > 0, sampler.stratified(0.05, -1, 1, n, n) * reach * units, A)
@@ -111,9 +112,9 @@ def vary_transition(
     return A
 
 
-def _rotations(turning: np.ndarray, chosen: Tensor, sampler: StartSampler) -> Tensor:
+def _rotations(planes: np.ndarray, chosen: Tensor, sampler: StartSampler) -> Tensor:
     """Damped rotations (starts, n, n) in the marked planes, by angles spread over the `chosen`."""
-    spin = sampler.normal(*turning.shape).triu() * torch.from_numpy(turning).to(sampler.like)
+    spin = sampler.normal(*planes.shape).triu() * torch.from_numpy(planes).to(sampler.like)
     spin = spin - spin.mT
     share = (chosen.cumsum(0) - sampler.stratified(0, 0, 1)) / chosen.sum().clamp(min=1)
     angle = math.pi * share.abs() ** 1.5 / torch.linalg.matrix_norm(spin, 2)

@@ -93,8 +93,8 @@ def _matrices(
         factors = _factors(parameterisation, summary, loose, sampler)
         loadings, size[..., loose] = _anchored(parameterisation, factors.loadings, loose)
         targets["C"][..., loose] = loadings
-        turn = sampler.stratified(1, -0.6, 1.6, len(loose)).clamp(max=1)
-        persistence[..., loose], shock[:, loose] = factors.persistence * turn, 1
+        damped = sampler.stratified(1, -0.6, 1.6, len(loose)).clamp(max=1)
+        persistence[..., loose], shock[:, loose] = factors.persistence * damped, 1
         if len(loose) < N:
             noise = (summary.variance[:, None] * factors.unexplained).minimum(
                 summary.noise[:, None] / 2

@@ -43,7 +43,7 @@ JOBS = {"log_likelihood": Results, "smooth": MomentResults, "statistics": Statis
 
 
 def define_kernel(variant: Variant) -> None:
-    """Write `kernel(words, workspace, capacity)`.
+    """Write `kernel(arguments, workspace, capacity)`.
 
     It returns the words of workspace that it needs if they exceed the capacity. Otherwise it
     returns 0, or -1 if it refused some members, whose log-likelihoods it then sets to NaN.
@@ -116,9 +116,13 @@ class Smoother:
         saved_means[0].set(self.means)
         saved_P[0].set(self.P)
         last = ir.maximum(self.stop - p.first - 1, 0) // length
-        turn = last if regression is None else 2 * last + 1
-        for visit in span(turn + last + 1):
-            segment = select(visit <= last, visit, last - ir.maximum(visit - turn, turn - visit))
+        first_smoothed = last if regression is None else 2 * last + 1
+        for visit in span(first_smoothed + last + 1):
+            segment = select(
+                visit <= last,
+                visit,
+                last - ir.maximum(visit - first_smoothed, first_smoothed - visit),
+            )
             begin = p.first + segment * length
             end = ir.minimum(begin + length, self.stop)
             self.means.set(saved_means[segment])
@@ -130,7 +134,7 @@ class Smoother:
                 self.update.finish_likelihood()
                 if regression is not None:
                     saved_means[0].set(regression.initial())
-            with when((visit >= turn) & ~self.likelihood.refused.value):
+            with when((visit >= first_smoothed) & ~self.likelihood.refused.value):
                 self._smooth(begin, end)
         self.results.finish(self.step, self.r, self.N)
 

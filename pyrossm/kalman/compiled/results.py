@@ -29,8 +29,8 @@ class Smoothed(NamedTuple):
 def _plus_directions(cov: Matrix, means: Matrix) -> Matrix:
     if ir.equal(means.rows, 1) is True:
         return cov
-    broadcast = means.part(1, means.rows - 1)
-    return symmetric(cov.rows).set(cov + broadcast.T @ broadcast).mirror()
+    directions = means.part(1, means.rows - 1)
+    return symmetric(cov.rows).set(cov + directions.T @ directions).mirror()
 
 
 class Results:

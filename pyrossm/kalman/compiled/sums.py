@@ -26,16 +26,18 @@ class Equation:
 
     def add_gradients(self, g: Matrix, states: Matrix) -> None:
         """Row 0 is the posterior mean. The others are the spread that an augmented start adds."""
-        mean, broadcast = g.row(0), g.part(1, g.rows - 1)
+        mean, directions = g.row(0), g.part(1, g.rows - 1)
         self.score.add(states.T @ g)
         self.known_score.add(self.known.T @ mean)
         if self.diagonal:
             self.outer.map(lambda total, x: total + x * x, self.outer, mean)
-            for k in span(broadcast.rows):
-                self.precision.map(lambda total, x: total - x * x, self.precision, broadcast.row(k))
+            for k in span(directions.rows):
+                self.precision.map(
+                    lambda total, x: total - x * x, self.precision, directions.row(k)
+                )
         else:
             self.outer.add(mean.T @ mean)
-            self.precision.add(-(broadcast.T @ broadcast))
+            self.precision.add(-(directions.T @ directions))
 
     def add_curvature(self, precision: Matrix, pull: Matrix) -> None:
         self.precision.add(precision)

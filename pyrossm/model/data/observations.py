@@ -292,13 +292,13 @@ def _looks_finite(x: Tensor, gaps: bool) -> bool:
 def _check_finite(name: str, values: Tensor, data: Observations, advice: str) -> None:
     if not values.numel() or type(values) is not Tensor or values.is_meta or torch.jit.is_tracing():
         return
-    plain = unwrapped(values.detach())
-    if _looks_finite(plain, gaps=name == "y"):
+    numbers = unwrapped(values.detach())
+    if _looks_finite(numbers, gaps=name == "y"):
         return
     if under_vmap():
         raise DataError(f"{name} is not finite. {advice}")
     for *series, row, k in (
-        (plain.isinf() if name == "y" else ~plain.isfinite()).nonzero()[:1].tolist()
+        (numbers.isinf() if name == "y" else ~numbers.isfinite()).nonzero()[:1].tolist()
     ):
         index = data.index
         if isinstance(index, list):
@@ -308,6 +308,6 @@ def _check_finite(name: str, values: Tensor, data: Observations, advice: str) ->
         column = f"`{names[k]}`" if k < len(names) else k
         of = f" of series {', '.join(map(str, series))}" if series else ""
         raise DataError(
-            f"{name} is {plain[(*series, row, k)]} at row {data.first_row + row}{time}, "
+            f"{name} is {numbers[(*series, row, k)]} at row {data.first_row + row}{time}, "
             f"column {column}{of}. {advice}"
         )

@@ -123,8 +123,8 @@ class LinearParameterisation(Parameterisation):
         terms, fixed = self.terms[name], self.fixed[name]
         first, order = int(terms.parameter[0]), torch.arange(fixed.numel())
         whole = terms.entry.equal(order) and terms.parameter.equal(first + order)
-        plain = whole and not fixed.any() and (terms.weight == 1).all()
-        return slice(first, first + len(order)) if plain else None
+        verbatim = whole and not fixed.any() and (terms.weight == 1).all()
+        return slice(first, first + len(order)) if verbatim else None
 
     def _steps(self) -> int | None:
         """The number of time steps that the time-varying matrices cover, if there are any."""

@@ -38,8 +38,8 @@ class Bijector(NamedTuple):
         gauge = self.gauge(values).clamp(min=_KNEE)
         excess = (gauge - _KNEE) / _ROOM
         factor = (_KNEE + _ROOM * excess.tanh()) / gauge
-        log_slope = 2 * (math.log(2) - excess - softplus(-2 * excess))
-        jacobian = log_slope + (self.powers.sum() - 1) * factor.log()
+        log_derivative = 2 * (math.log(2) - excess - softplus(-2 * excess))
+        jacobian = log_derivative + (self.powers.sum() - 1) * factor.log()
         return values * factor[:, None] ** self.powers, jacobian
 
     def inverse(self, values: Tensor) -> Tensor:

@@ -46,9 +46,9 @@ class Full:
         derivative = 2 * self.domain.gradient_matrix(gradient) @ factor
         so_far = (derivative * factor).cumsum(-1)
         total = so_far[..., -1:]
-        turn = derivative * left - partial / (1 - partial.square()) * (total - so_far)
-        grow = total[..., self.domain.row, 0] / (2 * parts)
-        return torch.where(self.diagonal, grow, self.domain.pack(turn))
+        in_correlations = derivative * left - partial / (1 - partial.square()) * (total - so_far)
+        in_variances = total[..., self.domain.row, 0] / (2 * parts)
+        return torch.where(self.diagonal, in_variances, self.domain.pack(in_correlations))
 
     def parts(self, values: Tensor) -> Tensor:
         """The correlations are NaN where the block is singular."""

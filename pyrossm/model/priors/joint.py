@@ -79,8 +79,8 @@ class Priors:
         """The priors of these parts."""
         key = (of_matrix, *at)
         if key not in self._scalars:
-            scalar_priors = [self._standard(k, of_matrix) for k in at]
-            self._scalars[key] = Scalars(scalar_priors, self.lower[list(at)], self.upper[list(at)])
+            forms = [self._standard(k, of_matrix) for k in at]
+            self._scalars[key] = Scalars(forms, self.lower[list(at)], self.upper[list(at)])
         return self._scalars[key]
 
     def constant(self, at: Sequence[int]) -> Tensor:

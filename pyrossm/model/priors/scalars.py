@@ -105,26 +105,20 @@ class Interval:
 
 
 class Scalars:
-    """`scalar_priors` holds (kernel, location, scale, *shapes) for each of the k numbers.
+    """`forms` holds (kernel, location, scale, *shapes) for each of the k numbers.
 
     An argument may be an array with a value for each problem; `problem` then says which applies to
     each row of x. Everything is float64 on the CPU.
     """
 
-    def __init__(
-        self, scalar_priors: Sequence[tuple[Any, ...]], lower: Tensor, upper: Tensor
-    ) -> None:
-        self.problems = max(
-            (np.size(x) for scalar_prior in scalar_priors for x in scalar_prior[1:]), default=1
-        )
+    def __init__(self, forms: Sequence[tuple[Any, ...]], lower: Tensor, upper: Tensor) -> None:
+        self.problems = max((np.size(x) for form in forms for x in form[1:]), default=1)
         self.lower, self.upper, self.interval = lower, upper, Interval(lower, upper)
-        self.location, self.scale = (
-            self._stack([scalar_prior[k] for scalar_prior in scalar_priors]) for k in (1, 2)
-        )
+        self.location, self.scale = (self._stack([form[k] for form in forms]) for k in (1, 2))
         self.kinds: list[tuple[str, Tensor, list[Tensor]]] = []
-        for name in dict.fromkeys(scalar_prior[0] for scalar_prior in scalar_priors):
-            at = [k for k, scalar_prior in enumerate(scalar_priors) if scalar_prior[0] == name]
-            shapes = zip(*(scalar_priors[k][3:] for k in at), strict=True)
+        for name in dict.fromkeys(form[0] for form in forms):
+            at = [k for k, form in enumerate(forms) if form[0] == name]
+            shapes = zip(*(forms[k][3:] for k in at), strict=True)
             self.kinds.append((name, torch.tensor(at), [self._stack(x)[0] for x in shapes]))
         self.order = torch.cat([torch.arange(0), *(at for _, at, _ in self.kinds)]).argsort()
 
@@ -160,33 +154,33 @@ class Scalars:
 
         bounds = (torch.stack([self.lower, self.upper])[:, None] - self.location) / self.scale
         for name, at, tensors in self.kinds:
-            scalar_prior, ends = getattr(stats, name), bounds[..., at].numpy()
+            distribution, ends = getattr(stats, name), bounds[..., at].numpy()
             shapes = [x.numpy() for x in tensors]
             with np.errstate(all="ignore"):
-                below, above = scalar_prior.cdf(ends, *shapes), scalar_prior.sf(ends, *shapes)
+                below, above = distribution.cdf(ends, *shapes), distribution.sf(ends, *shapes)
             high = below[0] > 0.5
-            yield at, scalar_prior, shapes, high, np.where(high, above, below)
+            yield at, distribution, shapes, high, np.where(high, above, below)
 
     @cached_property
     def constant(self) -> Tensor:
         """What `kernel` lacks, (problems, k): the truncated densities integrate to one."""
         out = -self.scale.log() - self.kernel(self.location + self.scale / 2, slice(None))[0]  # type: ignore[arg-type]
-        for at, scalar_prior, shapes, _, ends in self._tails():
+        for at, distribution, shapes, _, ends in self._tails():
             with np.errstate(divide="ignore"):
                 out[:, at] += torch.from_numpy(
-                    scalar_prior.logpdf(0.5, *shapes) - np.log(np.abs(ends[1] - ends[0]))
+                    distribution.logpdf(0.5, *shapes) - np.log(np.abs(ends[1] - ends[0]))
                 )
         return out
 
     def quantile(self, share: Tensor, problem: int = 0) -> Tensor:
         """The points (..., k) below which these shares of the truncated priors lie."""
         out, problem = torch.empty_like(share), min(problem, self.problems - 1)
-        for at, scalar_prior, shapes, high, (start, stop) in self._tails():
+        for at, distribution, shapes, high, (start, stop) in self._tails():
             level = start[problem] + share[..., at].numpy() * (stop - start)[problem]
             with np.errstate(all="ignore"):
-                x = scalar_prior.ppf(level, *shapes)
+                x = distribution.ppf(level, *shapes)
                 if high.any():
-                    x = np.where(high[problem], scalar_prior.isf(level, *shapes), x)
+                    x = np.where(high[problem], distribution.isf(level, *shapes), x)
             out[..., at] = torch.from_numpy(x)
         out = self.location[problem] + self.scale[problem] * out
         return out.clamp(self.lower.nextafter(self.upper), self.upper.nextafter(self.lower))

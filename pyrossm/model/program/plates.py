@@ -88,8 +88,8 @@ def _computed_from(draws: list[Tensor], inputs: list[Tensor], batch: tuple[int, 
     sums = [x.sum() for x in inputs if x.requires_grad] if torch.is_grad_enabled() else []
     known = [x for x in draws if x.requires_grad and torch.is_grad_enabled()]
     if sums and known:
-        slopes = torch.autograd.grad(sums, known, retain_graph=True, allow_unused=True)
-        if any(slope is not None for slope in slopes):
+        gradients = torch.autograd.grad(sums, known, retain_graph=True, allow_unused=True)
+        if any(gradient is not None for gradient in gradients):
             return True
     calls = [trace.nodes["_INPUT"] for trace in traces() if "_INPUT" in trace]
     arguments = [x for call in calls for x in (*call["args"], *call["kwargs"].values())]

@@ -188,17 +188,17 @@ def _stack(name: str, shape: tuple[int, ...], given: TimeVarying | PerSeries) ->
 
 def _known(name: str, shape: tuple[int, ...], options: Matrix, fixed: Tensor) -> Declared:
     fixed = fixed.cpu()
-    plain = fixed.detach()
-    if not plain.isfinite().all():
-        at = (~plain.isfinite()).nonzero()[0].tolist()
+    detached = fixed.detach()
+    if not detached.isfinite().all():
+        at = (~detached.isfinite()).nonzero()[0].tolist()
         hint = " For an infinite variance, write `diffuse`." if name == "P0" else ""
         where = entry_name(name, shape, at[-len(shape)], at[-1])
-        raise ModelError(f"{where} is {plain[tuple(at)]}: an entry must be finite.{hint}")
+        raise ModelError(f"{where} is {detached[tuple(at)]}: an entry must be finite.{hint}")
     diagonal_only = False
     if name in COVARIANCES:
-        variances = plain.diagonal(dim1=-2, dim2=-1)
-        if plain.count_nonzero() > variances.count_nonzero():
-            _check_symmetric(name, plain)
+        variances = detached.diagonal(dim1=-2, dim2=-1)
+        if detached.count_nonzero() > variances.count_nonzero():
+            _check_symmetric(name, detached)
             fixed = (fixed + fixed.mT) / 2
         elif name == "R" and (shape[0] == 1 or not fixed.requires_grad):
             fixed, diagonal_only = fixed.diagonal(dim1=-2, dim2=-1).contiguous(), True

@@ -90,15 +90,15 @@ def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
 
 
 def _describe(tensors: list[Tensor | None]) -> list[int]:
-    words: list[int] = []
+    arguments: list[int] = []
     for x in tensors:
-        words += (0, 0, 0) if x is None else (x.data_ptr(), *x.shape, *x.stride())
-    return words
+        arguments += (0, 0, 0) if x is None else (x.data_ptr(), *x.shape, *x.stride())
+    return arguments
 
 
-def _call(variant: Variant, words: list[int]) -> bool:
+def _call(variant: Variant, arguments: list[int]) -> bool:
     """Run a kernel on this thread, and tell whether it refused any member."""
-    function, packed = kernel(variant), array("q", words).tobytes()
+    function, packed = kernel(variant), array("q", arguments).tobytes()
     space = buffers.borrow()
     while (status := function(packed, space.address, space.memory.size)) > 0:
         space = buffers.workspace(status)
@@ -115,13 +115,13 @@ if hasattr(os, "register_at_fork"):  # threads do not survive a fork
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _share_out(variant: Variant, members: int, repaid: float, words: list[int]) -> bool:
+def _share_out(variant: Variant, members: int, repaid: float, arguments: list[int]) -> bool:
     """Run the groups of lanes on as many threads as torch may use and the work has `repaid`."""
     groups = -(-members // variant.lanes)
     pieces = min(groups, int(repaid))
     threads = min(pieces, allowed()) if pieces > 1 else 1
     if threads == 1:
-        return _call(variant, [0, members, *words])
+        return _call(variant, [0, members, *arguments])
     # Small pieces, taken as threads come free, so that a busy core does not hold up the rest.
     size = -(-groups // min(pieces, PIECES_A_THREAD * threads)) * variant.lanes
     starts = deque(range(0, members, size))
@@ -131,7 +131,7 @@ def _share_out(variant: Variant, members: int, repaid: float, words: list[int]) 
         with suppress(IndexError):
             while True:
                 start = starts.popleft()
-                refused |= _call(variant, [start, min(start + size, members), *words])
+                refused |= _call(variant, [start, min(start + size, members), *arguments])
         return refused
 
     helpers = [_pool().submit(drain) for _ in range(threads - 1)]
@@ -158,10 +158,10 @@ def run(
     while count:
         variant = choose(job, system, data, count, shortcuts, refusal=variant)
         segment = _segment(variant, T, n, N, shortcuts.tape_words)
-        words = [system.initial_time, segment, shortcuts.settle, *described]
-        words += _describe([members]) + addresses
+        arguments = [system.initial_time, segment, shortcuts.settle, *described]
+        arguments += _describe([members]) + addresses
         seconds = count / variant.lanes * _seconds(variant, T, n, N)
-        if not _share_out(variant, count, seconds / shortcuts.thread_from, words):
+        if not _share_out(variant, count, seconds / shortcuts.thread_from, arguments):
             break
         members = outputs[0].isnan().nonzero()[:, 0]
         count = len(members)
