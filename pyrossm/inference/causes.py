@@ -24,6 +24,7 @@ _MOST_NAMED, _MOST_COMPARED = 6, 30
 
 
 def listed(words: Iterable[str]) -> str:
+    """Words joined as in `a, b and c`, with a count in place of the end of a long list."""
     *first, last = every = list(words)
     if len(every) > _MOST_NAMED:
         first, last = every[: _MOST_NAMED - 1], f"{len(every) - _MOST_NAMED + 1} more"
@@ -31,6 +32,7 @@ def listed(words: Iterable[str]) -> str:
 
 
 def parameter_names(parameterisation: Parameterisation, mask: Tensor) -> str:
+    """The names that `mask` (size,) marks, as a list for a message."""
     chosen = mask.tolist()
     return listed(
         f"`{parameterisation.names[k]}`" for k in parameterisation.reading_order if chosen[k]

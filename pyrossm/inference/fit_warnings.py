@@ -74,7 +74,8 @@ def _among(likelihood: Likelihood, problems: Tensor, data: Observations) -> tupl
 
 
 def avoided_unbounded(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
-    """For the fits that some start would have made unbounded."""
+    """Warn of fits in which some start, though not the one reported, had an unbounded
+    likelihood."""
     avoided = outcome.unbounded_columns.any(1) & (outcome.status < Status.UNBOUNDED)
     if not avoided.any():
         return []
@@ -90,7 +91,7 @@ def avoided_unbounded(likelihood: Likelihood, outcome: Outcome, data: Observatio
 
 
 def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
-    """For the fits that end with a root of their stationary states on the unit circle."""
+    """Warn of fits that end with a root of their stationary states on the unit circle."""
     parameterisation = likelihood.parameterisation
     if not (parameterisation.stationary and outcome.boundary.any()):
         return []
@@ -116,7 +117,7 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
 
 
 def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
-    """For the fits whose moving average is only just invertible, where no bound says so already."""
+    """Warn of fits whose moving average is only just invertible, where no bound says so already."""
     parameterisation, converged = likelihood.parameterisation, outcome.status == Status.CONVERGED
     for block in moving_averages(parameterisation):
         held = outcome.boundary[:, block.weights].any(1)
@@ -133,7 +134,7 @@ def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
 
 
 def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
-    """For the fits that converged only because the likelihood levels off towards infinity."""
+    """Warn of fits that converged only because the likelihood levels off towards infinity."""
     suspects = (outcome.status == Status.CONVERGED) & (outcome.iterations >= LONG_RUN)
     if not suspects.any():
         return []
@@ -148,6 +149,7 @@ def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> li
 
 
 def skipped_times(index: Any) -> list[str]:
+    """Warn of an index whose times are unevenly spaced."""
     words = (
         "y's index is unevenly spaced, but its rows are taken as consecutive steps. If times were "
         "skipped, reindex y so that they are rows of NaN."

@@ -110,7 +110,7 @@ def maximise(
 
 
 def _observed_cells(likelihood: Likelihood) -> Tensor:
-    """(problems, N)."""
+    """The number of observed cells in each column, (problems, N)."""
     y = likelihood.data.y
     counts = y.shape[1] - y.isnan().sum(1)
     return counts.expand(likelihood.series.numel(), -1)[likelihood.series].sum(1)

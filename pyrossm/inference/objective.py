@@ -62,7 +62,8 @@ class Objective:
     """A function to maximise, with its gradient, at a batch of points.
 
     A subclass gives `value_and_gradient`, which is all that L-BFGS needs. One that has EM's sums
-    gives `value_and_sums` instead and sets `has_sums`. That brings EM and the preconditioner's curvature.
+    gives `value_and_sums` instead and sets `has_sums`. That brings EM and the preconditioner's
+    curvature.
     """
 
     has_sums = False
@@ -90,8 +91,7 @@ class Objective:
         return statistics.log_likelihood, score
 
     def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
-        """The value and the gradient with EM's sums, which are empty unless the objective
-        `has_sums`."""
+        """The value, the gradient and EM's sums, which are empty unless `has_sums` is set."""
         value, gradient = self.value_and_gradient(values, problem)
         zero, nothing = torch.zeros_like(value), gradient[:, :0]
         sums = Sums(nothing, nothing, nothing, nothing, zero)
@@ -114,9 +114,11 @@ class Objective:
         return 8 * self.eps * (point.objective_value.abs() + cells)
 
     def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:
+        """The point at coordinates (batch, size), on the problems (batch,)."""
         return self._point(problem, coordinates, self.parameterisation.natural(coordinates))
 
     def at_values(self, values: Tensor, problem: Tensor) -> Point:
+        """The point at values (batch, size), on the problems (batch,)."""
         return self._point(problem, self.parameterisation.coordinates(values), values)
 
     def _point(self, problem: Tensor, coordinates: Tensor, values: Tensor) -> Point:

@@ -51,6 +51,8 @@ FIT_OPTIONS = (*(f.name for f in fields(Options) if f.name != "checkpoint"), "de
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of a maximisation after `resolve`."""
+
     method: str  # "em" or "mle": whether EM steps are taken
     textbook: bool
     max_iter: int
@@ -70,6 +72,7 @@ def _number(name: str, value: object, positive: bool) -> float:
 
 
 def resolve(options: Options, parameterisation: Parameterisation, data: Observations) -> Settings:
+    """Check the options, and fill in the defaults for this model and these data."""
     for name in ("accelerate", "pool"):
         if getattr(options, name) not in (True, False):
             raise ConfigError(f"`{name}` is {getattr(options, name)!r:.40}: give True or False.")

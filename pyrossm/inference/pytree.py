@@ -10,6 +10,8 @@ Pytree = TypeVar("Pytree")
 
 
 def each(function: Callable[..., Tensor], tree: Pytree, *others: Any) -> Pytree:
+    """A tree of `function` applied to each tensor of `tree`, and to the matching ones of
+    `others`."""
     if isinstance(tree, Tensor):
         return function(tree, *others)  # type: ignore[return-value]
     return type(tree)(*(each(function, *parts) for parts in zip(tree, *others, strict=True)))  # type: ignore[call-overload]
@@ -33,6 +35,7 @@ def choose(mask: Tensor, tree: Pytree, other: Pytree) -> Pytree:
 
 
 def leaves(tree: Any) -> list[Tensor]:
+    """The tensors of a tree, depth first."""
     return [tree] if isinstance(tree, Tensor) else [x for part in tree for x in leaves(part)]
 
 
@@ -43,4 +46,5 @@ def rebuild(like: Pytree, tensors: list[Tensor]) -> Pytree:
 
 
 def where_true(mask: Tensor) -> Tensor:
+    """The positions at which a mask (batch,) holds."""
     return mask.nonzero()[:, 0]

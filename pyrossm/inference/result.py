@@ -168,8 +168,7 @@ class Estimate:
     def _unfinished(
         self, status: str, at: tuple[int, ...], likelihood: Likelihood, problem: int
     ) -> str:
-        """The message of an L-BFGS run that stopped short of a maximum, with the cause that is
-        found."""
+        """The message of a fit that stopped short of a maximum, with the cause that is found."""
         parameterisation, text = likelihood.parameterisation, MESSAGES[status]
         iterations = int(torch.as_tensor(self.iterations)[at])
         history, held = self.history[at][:iterations], self._on_boundary[at]

@@ -1,11 +1,10 @@
-"""Factors have no sign, order or orientation of their own, so estimates are rotated to face one
-way.
+"""Aligning estimates with a mode, since factors have no sign, order or orientation of their own.
 
 A rotation x -> U x of the states is used only where it leaves the declaration and its bounds
 unchanged. The rotated values then have the same likelihood.
 
 The rotation is the orthogonal Procrustes solution (Schönemann 1966), and signs and order are found
-by a greedy search, as for label switching (Stephens 2000).
+by a greedy search for the least weighted distance from the mode.
 """
 
 from collections.abc import Callable, Iterator
@@ -101,7 +100,8 @@ stand."""
 
 
 class Symmetry:
-    """`rotations` are the flips and swaps, and `rotates` says whether any rotation is one too.
+    """The symmetries of a declaration. `rotations` are the sign flips and swaps among them, and
+    `rotates` says whether every rotation of the states with estimated loadings is one too.
 
     Values are float64 on the CPU.
     """

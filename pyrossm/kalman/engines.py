@@ -68,6 +68,7 @@ def uses_compiled(engine: str, device: torch.device) -> bool:
 
 
 def choose(engine: str, system: System, data: Data) -> Engine:
+    """The engine with this name, or for `auto` the fastest that can run on these data."""
     on_cpu = data.y.is_cpu
     if engine == "auto":
         if on_cpu and _compiler.failure is None:

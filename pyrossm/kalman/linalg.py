@@ -33,6 +33,7 @@ def symmetric(S: Tensor) -> Tensor:
 
 
 def sandwich(M: Tensor, S: Tensor) -> Tensor:
+    """M S M', for M (..., k, d) and S (..., d, d)."""
     return M @ S @ M.mT
 
 
@@ -120,7 +121,7 @@ def root(S: Tensor) -> Tensor:
 def clear_cholesky(S: Tensor) -> Tensor | None:
     """The Cholesky factor, if every member is so clearly definite that `root` would give the same.
 
-    It is many times quicker than `root`, but reads its verdict on the host.
+    It is many times quicker than `root`, but waits for the device to say whether it succeeded.
     """
     factor, failed = torch.linalg.cholesky_ex(S)
     clear = diagonal(factor).square() > rounding(S) ** 0.4 * diagonal(S)

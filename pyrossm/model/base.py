@@ -30,6 +30,8 @@ VIEWS = ("marginal", "states")
 
 
 class ModelBase(Parameters):
+    """A model's sizes, priors and view, and how it reads data and makes its system."""
+
     states: int
     observed: int
     state_inputs: int

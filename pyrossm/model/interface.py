@@ -24,12 +24,12 @@ Model = TypeVar("Model", bound=ModelBase)
 
 
 def parameterisation_of(model: ModelBase) -> Parameterisation:
-    """In float64 on the CPU."""
+    """The model's parameterisation, in float64 on the CPU."""
     return model._parameterisation
 
 
 def local_parameterisation(model: ModelBase) -> Parameterisation:
-    """In the model's dtype and on its device."""
+    """The model's parameterisation, in its dtype and on its device."""
     return model._local_parameterisation
 
 
@@ -44,6 +44,7 @@ def declaration_of(model: ModelBase) -> dict[str, Any]:
 
 
 def priors_of(model: ModelBase) -> Priors:
+    """The priors that the model has, without the defaults that a fit would add."""
     return model._priors
 
 
@@ -77,7 +78,7 @@ def _with(model: Model, parameterisation: Parameterisation) -> Model:
 
 
 def values_of(model: ModelBase) -> Tensor:
-    """Differentiable in the model's parameters."""
+    """The values (..., size), differentiable in the model's parameters."""
     return model._values()
 
 
@@ -175,6 +176,7 @@ def for_users(model: ModelBase, first: bool) -> Parameterisation:
 
 
 def state_names(model: ModelBase) -> list[str] | None:
+    """The names that a family gives its states, if any."""
     return model._state_names
 
 

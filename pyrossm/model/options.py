@@ -9,6 +9,8 @@ from pyrossm.errors import ConfigError, PyroSSMError, ResourceError
 
 
 def whole_number(name: str, value: Any, least: int, error: type[PyroSSMError] = ConfigError) -> int:
+    """`value` as an int, or an `error` that names the option if it is no integer from `least`
+    up."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise error(f"`{name}` is {value!r:.40}: it must be a whole number, at least {least}.")
     return int(value)
@@ -29,6 +31,7 @@ def as_dtype(dtype: Any) -> torch.dtype:
 
 
 def as_device(device: Any) -> torch.device:
+    """A torch device that is available and has float64, from itself or its name."""
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):

@@ -29,10 +29,9 @@ _NEGLIGIBLE = 8.0  # in log density
 def find_modes(
     fit: Estimate, target: Target, options: Options, generator: Generator | None
 ) -> Tensor:
-    """Where L-BFGS runs end, (L-BFGS runs, problems, size): the usual search, then from across the
-    prior.
+    """The modes (searches, problems, size) of the usual search, then of starts across the prior.
 
-    A large model gets the further L-BFGS runs only if the usual search met a rival to its mode.
+    A large model gets the further starts only if the usual search met a rival to its mode.
     """
     found = [centre(fit.model, fit.data, options, target)]
     if target.size <= SMALL or rival_modes(found[0].maxima):

@@ -1,7 +1,8 @@
-"""The face of the parameter space on which an estimate lies.
+"""The active set of an estimate: the bounds and constraints that it meets with equality.
 
-At a maximum on an edge the gradient is not zero. The other parameters then vary along the face,
-and their information is the Hessian of the Lagrangian, which includes the face's own curvature.
+At a maximum on an edge the gradient is not zero. The other parameters then vary along the active
+set, and their information is the Hessian of the Lagrangian, which includes the constraints' own
+curvature.
 """
 
 import torch
@@ -19,7 +20,7 @@ _NEAR, _ACTIVE = 1e-3, 1e-7
 def _pressed(gap: Tensor, outward: Tensor) -> Tensor:
     """Whether an edge is reached, or so nearly that a Newton step would go far through it.
 
-    The gap and the slope towards the edge are in the parameter's own units.
+    The gap and the gradient towards the edge are in the parameter's own units.
     """
     return (gap < _ACTIVE) | ((gap < _NEAR) & (outward > 10 * gap))
 
@@ -65,7 +66,7 @@ class SingularBlock:
         return 2 * self.domain.pack(lifted @ lifted.mT)
 
     def curvature(self, steps: Tensor) -> Tensor:
-        """What the face's curvature adds to the Hessian between steps (batch, k, size)."""
+        """What the constraints' curvature adds to the Hessian between steps (batch, k, size)."""
         Z = self._couplings(steps, slice(None))
         return 2 * (self.score[:, None] @ Z).flatten(2) @ Z.flatten(2).mT
 
@@ -141,7 +142,7 @@ class ActiveSet:
         loose[:, :first] &= not constraints.exact
         self.boundary |= ((gradients != 0) & loose[..., None]).any(1)
         for name, rows in self.parameterisation.patterned:
-            # A block with two zero eigenvalues, or a zero variance, is a corner, not a smooth face.
+            # A block with two zero eigenvalues, or a zero variance, is a corner and not smooth.
             terms = self.parameterisation.dependence[name]
             nullity = active[:, first : first + len(rows)].sum(1)
             own = terms.parameter[torch.isin(terms.row, torch.as_tensor(rows).to(terms.row))]
@@ -173,7 +174,7 @@ class ActiveSet:
         return out
 
     def tangent(self) -> Tensor:
-        """The projection (batch, size, size) onto the face, in units."""
+        """The projection (batch, size, size) along the active set, in units."""
         free = torch.diag_embed((~self.held).to(self.units))
         if not any(normals.any() for normals in self._normals):
             return free

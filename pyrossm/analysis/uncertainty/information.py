@@ -137,7 +137,7 @@ def _of_rows(
 
 
 def _steps(active_set: ActiveSet, root: Tensor) -> Tensor:
-    """Rows (batch, size, size) that span the identified part of the face, or are zero."""
+    """Rows (batch, size, size) that span the identified moves along the active set, or are zero."""
     tangent = active_set.tangent()
     strength, directions = spectrum(root @ tangent)
     length = torch.where(strength > FLAT, (0.03 / strength).clamp(min=1), 0)
@@ -196,7 +196,7 @@ def _in_one_step(
     steps: Tensor,
     resources: Resources,
 ) -> tuple[Tensor, Tensor]:
-    """The gradient's slope along each step, or zero, and which of them can be trusted."""
+    """The gradient's derivative along each step, or zero, and which of them can be trusted."""
     gradients = torch.zeros_like(steps)
     for pairs in resources.pieces(steps.any(2).nonzero(), _numbers(objective)):
         member, k = pairs.T
@@ -222,7 +222,7 @@ def _differences(
 def _gradients(
     objective: Objective, problem: Tensor, active_set: ActiveSet, member: Tensor, moves: Tensor
 ) -> Tensor:
-    """The Lagrangian's, after `moves` (members, k, size) along the face; NaN without a density."""
+    """The Lagrangian's gradient after `moves` (members, k, size); NaN without a density."""
     values = active_set.along(moves, member).flatten(0, 1)
     each = member.repeat_interleave(moves.shape[1])
     statistics, gradient = objective.statistics(values, problem[each])

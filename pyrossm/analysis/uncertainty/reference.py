@@ -40,7 +40,7 @@ class Reference:
 
     Attributes:
         low, high: (size,), the box in which the points lie.
-        floor, ceiling: its faces at which a true value may lie, or infinite: not a unit root.
+        floor, ceiling: its sides at which a true value may lie, or infinite: not a unit root.
     """
 
     def __init__(self, problems: Problems, units: Tensor) -> None:

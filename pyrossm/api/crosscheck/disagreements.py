@@ -138,8 +138,7 @@ def estimate_and_posterior(
     mode: np.ndarray | None,
     tolerance: float,
 ) -> Dispute:
-    """L-BFGS runs from the posterior mean end at the likelihood's `maximum` and the posterior's
-    `mode`.
+    """Fits from the posterior mean end at the likelihood's `maximum` and the posterior's `mode`.
 
     So the way from the estimate to the mean has three legs: to `maximum`, if that is another one;
     to the mode, which is the prior's doing; and on to the mean, which is skew.

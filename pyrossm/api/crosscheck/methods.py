@@ -39,7 +39,7 @@ class Crosscheck:
     """Print it, plot it, or read its parts. Tables are plain lists, with None for no value.
 
     Attributes:
-        columns: a row for each parameter. Factors face the same way in every column.
+        columns: a row for each parameter. Factors are aligned across the columns.
         runs: a row for each method.
         verification: a row for each estimate, with its `log_likelihood`, the Pyro program's by its
             `trace` and as the `elbo` with `EMGuide`, the largest relative `gradient_error`, the
@@ -138,7 +138,7 @@ def _run_row(method: str, fit: "Fit | None", seconds: float) -> dict[str, Any]:
 
 
 class _Panel:
-    """The fits that have estimates, with their factors turned to face one way.
+    """The fits that have estimates, with their factors aligned.
 
     `last` is the one that the others are set against: the most trusted posterior, if there is one.
     """
@@ -167,7 +167,7 @@ class _Panel:
     def _point_estimate(self, fit: Fit) -> PointEstimate:
         values, rotated = self._facing(fit), fit
         if not values.equal(estimates(fit).cpu()):
-            # Turning may reorder the parameters, and their errors and notes must follow them.
+            # Aligning may reorder the parameters, and their errors and notes must follow them.
             rotated = self._refit(fit, values, fit.method)
         table = uncertainty.summary(rotated).columns
         state = _one(fit.log_likelihood), _one(fit.converged)
@@ -185,7 +185,7 @@ class _Panel:
         return Draws(fit.method, draws[:, 0, self.order].numpy(), r_hat, objective_value)
 
     def _optimised(self, method: str) -> np.ndarray | None:
-        """Where an L-BFGS run from the posterior mean ends, if it converges."""
+        """Where a fit from the posterior mean ends, if it converges."""
         try:
             found = self._refit(self.last, self.reference, method)
         except _FAILURES:

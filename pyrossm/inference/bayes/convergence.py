@@ -24,6 +24,7 @@ _RIVAL = 4.0  # in log density
 
 
 def mixed(posterior: Posterior) -> np.ndarray:
+    """Whether each problem's chains pass the limits on R-hat and effective size, (*batch,)."""
     enough = posterior.ess.minimum(posterior.ess_tail) >= LEAST_SIZE
     return ((posterior.r_hat <= MOST_R_HAT) & enough).all(-1).numpy()
 
@@ -34,6 +35,7 @@ def worth_extending(posterior: Posterior) -> bool:
 
 
 def judge_nuts(posterior: Posterior, capped: bool) -> tuple[np.ndarray, list[str]]:
+    """The status (*batch,) of each problem, and warnings. `capped` if `max_iter` ended the run."""
     record = posterior._record
     divergent = record["diverging"].double().mean((0, 1)).numpy() > MOST_DIVERGING
     status = np.where(mixed(posterior), "converged", "max_iter" if capped else "not_mixed")
@@ -55,7 +57,8 @@ def judge_nuts(posterior: Posterior, capped: bool) -> tuple[np.ndarray, list[str
 def judge_svi(
     posterior: Posterior, converged: np.ndarray, shares: np.ndarray, maxima: Tensor
 ) -> tuple[np.ndarray, list[str]]:
-    """`shares` (*batch, size) are the guide's standard deviations over the posterior's, or NaN.
+    """The status (*batch,) of each problem, and warnings. `shares` (*batch, size) are the guide's
+    standard deviations over the posterior's, or NaN.
 
     A high Pareto k alone is common in a close guide. It is poor only if the weights collapse, or if
     a standard deviation is far too small.
@@ -97,6 +100,7 @@ def _has_rival(maxima: Tensor) -> Tensor:
 
 
 def rival_modes(maxima: Tensor) -> list[str]:
+    """A warning if any problem's two highest `maxima` (*batch, k) are close in log density."""
     if not _has_rival(maxima).any():
         return []
     return [

@@ -74,7 +74,7 @@ def split_r_hat(draws: Any) -> np.ndarray:
 
 
 def effective_size(draws: Any) -> np.ndarray:
-    """In the bulk of the distribution."""
+    """The bulk effective sample size: that of the rank-normalised split chains."""
     return _by_columns(lambda x: _effective_size(_normal_scores(_halves(x))), draws)
 
 

@@ -100,6 +100,7 @@ def to_arviz(datasets: Groups) -> Any:
 
 
 def netcdf(datasets: Groups) -> bytes:
+    """The bytes of a NetCDF file with a group for each dataset."""
     with TemporaryDirectory() as folder:
         path = Path(folder, "posterior.nc")
         for k, (name, dataset) in enumerate(datasets.items()):
@@ -108,7 +109,7 @@ def netcdf(datasets: Groups) -> bytes:
 
 
 def save(datasets: Groups, path: str | os.PathLike[str]) -> None:
-    """A failure leaves any earlier file whole."""
+    """Write a NetCDF file. A failure leaves any earlier file whole."""
     path = Path(os.path.expanduser(path))
     if not os.path.isdir(path.parent):
         raise StorageError(f"The posterior cannot be written: there is no folder {path.parent}.")

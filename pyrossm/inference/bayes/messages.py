@@ -18,7 +18,7 @@ _SIGNIFICANT = 3.0
 
 
 def sampling_message(status: str, posterior: Posterior, at: tuple[int, ...]) -> str:
-    """For the series `at` of the batch, which did not converge."""
+    """Why the series at the position `at` of the batch did not converge, and what to do."""
     record = {
         key: x.movedim((0, 1), (len(at), len(at) + 1))[at] for key, x in posterior._record.items()
     }

@@ -29,6 +29,7 @@ _ITERATIONS, _CONSTRAINED_ITERATIONS, _CONSTRAINED_STARTS = 500, 40, 4
 
 
 def target_of(model: StateSpaceModel, data: Observations, options: Options) -> Target:
+    """The posterior density to sample or maximise, once the options have been checked."""
     resolve(options, parameterisation_of(model), data)
     return Target(model, data, options.pool, options.resources)
 

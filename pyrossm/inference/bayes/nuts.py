@@ -21,7 +21,10 @@ _RECORDED = ("log_likelihood", "density", "diverging", "n_steps", "acceptance_ra
 
 
 class Chains:
-    """Chain c of problem p is row p * chains + c. All that changes is in `state`."""
+    """The chains of some problems, from `start`: their modes and the roots of their covariances.
+
+    Chain c of problem p is row p * chains + c. All that changes is in `state`.
+    """
 
     def __init__(
         self,

@@ -31,12 +31,14 @@ class Columns(NamedTuple):
 
 
 def columns(size: int) -> Columns:
+    """Where each field lies in a point with `size` coordinates."""
     return Columns(*(slice(k * size, (k + 1) * size) for k in range(3)))  # type: ignore[arg-type]
 
 
 def make_point(
     position: np.ndarray, momentum: np.ndarray, found: tuple[np.ndarray, ...]
 ) -> np.ndarray:
+    """Points (k, 3 size + 2) from positions and momenta (k, size), and the `Density` there."""
     density, gradient, log_likelihood, _ = found
     return np.concatenate(
         [position, gradient, momentum, density[:, None], log_likelihood[:, None]], 1

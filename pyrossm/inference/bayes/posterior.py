@@ -1,4 +1,4 @@
-"""Draws from a posterior, and what they say."""
+"""`Posterior`: the draws of NUTS or SVI, with their moments, diagnostics and state paths."""
 
 import math
 import os
@@ -43,12 +43,13 @@ class Posterior:
 
     @property
     def values(self) -> Tensor:
-        """(chains, draws, *batch, size), on the natural scale. Factors face the same way in all."""
+        """(chains, draws, *batch, size), on the natural scale. Factors are aligned with the
+        mode."""
         return self._record["values"]
 
     @property
     def coordinates(self) -> Tensor:
-        """The draws as they were made: on the unconstrained scale, with factors as they fell."""
+        """The draws as they were made: on the unconstrained scale, with factors not aligned."""
         return self._record["coordinates"]
 
     @property

@@ -140,7 +140,8 @@ class _Chain:
 
 
 class PyroChains:
-    """Runs of `pyro.infer.MCMC` with `NUTS`, one chain after another. It answers as `Chains` do."""
+    """Runs of `pyro.infer.MCMC` with `NUTS`, one chain after another. It reports as `Chains`
+    does."""
 
     def __init__(
         self, program: Program, start: tuple[Tensor, Tensor], chains: int, warmup: int

@@ -124,7 +124,8 @@ class _Run:
         return out.reshape((*out.shape[:dim], *self.target.shape, *out.shape[dim + 1 :]))
 
     def align(self, values: Tensor, k: int) -> Tensor:
-        """Values (count, size) of the k-th live problem, with their factors facing its mode."""
+        """Values (count, size) of the k-th live problem, with their factors aligned with its
+        mode."""
         own = self.live[k : k + 1]
         return self.symmetry.align(values[:, None], self.mode_values[own], own)[:, 0]
 
@@ -212,6 +213,7 @@ def _lengths(options: Options) -> tuple[int, int, int]:
 
 @torch.no_grad()
 def nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    """Fit by the batched No-U-Turn sampler of `nuts.py`, started around the posterior mode."""
     run, (warmup, draws, most) = _Run(model, data, options), _lengths(options)
     count = _option(options, "chains", _default_chains(run))
     run.require(count * (warmup + draws))
@@ -228,6 +230,7 @@ def nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estima
 
 @torch.no_grad()
 def pyro_nuts(model: StateSpaceModel, data: Observations, options: Options) -> Estimate:
+    """Fit a single problem by Pyro's own NUTS, started around the posterior mode."""
     run, (warmup, draws, most) = _Run(model, data, options), _lengths(options)
     count = _option(options, "chains", _PYRO_CHAINS)
     run.require_one()

@@ -147,7 +147,7 @@ class Guides:
         root = anchor @ np.linalg.cholesky(moments[..., :size])
         shift = anchor @ moments[..., size:]
         now = np.linalg.norm(root, axis=2, keepdims=True)
-        # The mean of a mean-field guide is only as sharp as the posterior itself.
+        # The mean of a mean-field guide is only as precise as the posterior itself.
         scale = (
             now
             if self.full_rank
@@ -166,9 +166,10 @@ class Guides:
         return torch.from_numpy(self.state["history"].T.copy())
 
     def deviation_shares(self, own: Tensor, align: Callable[[Tensor, int], Tensor]) -> np.ndarray:
-        """The guides' `own` standard deviations (problems, size) over the posterior's; see `tails`.
+        """The guides' `own` standard deviations (problems, size) over the posterior's; see
+        `svi_tails`.
 
-        `align` takes values (count, size) and the guide's number, and turns their factors.
+        `align` takes values (count, size) and the guide's number, and aligns their factors.
         """
 
         def posterior(k: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

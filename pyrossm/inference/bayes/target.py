@@ -22,6 +22,8 @@ from pyrossm.model.priors.correlations import blockwise
 
 
 class Evaluation(NamedTuple):
+    """The target at a batch of coordinates."""
+
     density: Tensor  # (batch,): less its constant, and -inf where the point is not valid
     gradient: Tensor  # (batch, size): zero there
     log_likelihood: Tensor  # (batch,)
@@ -64,6 +66,7 @@ class Target:
         return torch.where(free, self.scalars.scale.expand(len(self.problems), -1)[problem], 1)
 
     def evaluate(self, z: Tensor, problem: Tensor) -> Evaluation:
+        """The log density, less its constant, and its gradient at coordinates z (batch, size)."""
         blocks, region = self.priors.blocks, self.priors.region
         parts, stretch, bend = self.scalars.interval.forward(z)
         prior, pull = self.scalars.kernel(parts, problem)
@@ -81,7 +84,7 @@ class Target:
         return Evaluation(density, gradient, log_likelihood, outside)
 
     def log_likelihood(self, values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
-        """With its gradient in the values."""
+        """The log-likelihood (batch,) at values (batch, size), and its gradient in them."""
         self.passes += problem.bincount(minlength=len(self.passes))
         sums, score = self.likelihood.statistics(values.to(self.device), problem.to(self.device))
         return sums.log_likelihood.cpu(), score.cpu()

@@ -99,7 +99,8 @@ def _least_squares(
     residuals: dict[str, Residuals],
     covariances: dict[str, Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """The step (batch, size) in the coefficients, within their bounds, and its slope."""
+    """The step (batch, size) in the coefficients, within their bounds, and the directional
+    derivative (batch,) of the Q-function along it."""
     step = torch.zeros_like(values)
     if regressions.normal_equations is None:
         return step, step[:, 0]

@@ -28,6 +28,7 @@ class Noise(NamedTuple):
 
 
 def analyse(S: Tensor) -> Noise:
+    """The generalised inverse and the log-determinant of a covariance that may be singular."""
     if S.ndim == 2:
         pivots, inverse, silent = S, torch.where(S > 0, 1 / S, 0), S == 0
     elif (factor := clear_cholesky(S)) is not None:
@@ -44,6 +45,7 @@ def analyse(S: Tensor) -> Noise:
 
 
 def times(S: Tensor, matrix: Tensor) -> Tensor:
+    """S times `matrix` (batch, d, k), where S is (batch, d, d) or a diagonal (batch, d)."""
     return S[..., None] * matrix if S.ndim == 2 else S @ matrix
 
 
@@ -101,7 +103,8 @@ def _floor(S: Tensor) -> Tensor:
 
 
 def residuals(sums: Sums, S: Tensor) -> Residuals:
-    """By Fisher's identity; see `kalman.Sums`."""
+    """The expected sums of one regression with the noise covariance S, by Fisher's identity; see
+    `kalman.Sums`."""
     squares = _scaled(sums.count, S) + _sandwich(S, sums.outer - sums.precision)
     return Residuals(squares, times(S, sums.score), sums.gram, sums.count)
 

@@ -23,7 +23,8 @@ _OPENING_ROUNDS, _STRIDE = 5, 5.0
 def open_with_em(
     space: SearchSpace, trace: Trace, members: Tensor, point: Point, max_iter: int
 ) -> Point:
-    """EM is safe from a rough start, so each member stays with it while its strides are long."""
+    """Take the first few steps by EM, which is safe from a rough start, and return the points. A
+    member stops sooner once a step gains little."""
     objective, rows = space.objective, torch.arange(len(members), device=members.device)
     for _ in range(min(_OPENING_ROUNDS, max_iter)):
         old = take(point, rows)

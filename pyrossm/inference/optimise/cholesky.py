@@ -106,7 +106,8 @@ class CholeskyFactor:
 
 
 def factor_groups(parameterisation: Parameterisation) -> list[tuple[slice, Domain]]:
-    """The groups that have roots, with all lone variances merged into one."""
+    """The groups whose coordinates are Cholesky factors, with all lone variances merged into
+    one."""
     lone = [group.at for group in parameterisation.groups if type(group.domain) is Variances]
     blocks = [
         (g.at, g.domain) for g in parameterisation.groups if type(g.domain) not in (Box, Variances)
@@ -118,6 +119,7 @@ def factor_groups(parameterisation: Parameterisation) -> list[tuple[slice, Domai
 
 
 def factors(domain: Domain, local: Local) -> VarianceFactors | CholeskyFactor:
+    """The preconditioner of one group of covariance parameters at a point."""
     if isinstance(domain, SemiDefinite):
         return CholeskyFactor(domain, local)
     return VarianceFactors(domain, local)

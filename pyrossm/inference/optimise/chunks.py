@@ -26,7 +26,10 @@ def search_all(
     update: Update,
     checkpoint: Checkpoint | None = None,
 ) -> Outcome:
-    """`preset` holds values (problems, size) and the mask of those that the first start uses."""
+    """Run a `Multistart` on each chunk of problems, and join their outcomes.
+
+    `preset` holds values (problems, size) and the mask of those that the first start uses.
+    """
     count, device = len(likelihood.series), likelihood.series.device
     if not likelihood.parameterisation.size:
         return _nothing_to_fit(likelihood, preset[0])

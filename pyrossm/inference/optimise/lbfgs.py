@@ -1,7 +1,7 @@
 """L-BFGS for a batch of maximisations, with a backtracking line search on Armijo's condition
 (Nocedal and Wright 2006, sections 7.2 and 3.1). Bounds and constraints are met by projection.
 
-The first inverse Hessian is the `preconditioner`. It plays the part of the EM step in the
+The initial inverse Hessian is the `preconditioner`. It plays the part of the EM step in the
 quasi-Newton acceleration of EM by Jamshidian and Jennrich (1997), and the history learns what it
 misses. Every round is one pass for each member, whether that member is taking a new step or
 shortening one, so no member waits for another's line search.
@@ -125,7 +125,7 @@ def _advance(
     valid = (
         inside & point.objective_value.isfinite() & (point.statistics.degenerate == old.degenerate)
     )
-    # Where rounding hides the rise, the slopes at the two ends of the step still show it.
+    # Where rounding hides the rise, the directional derivatives at the step's ends still show it.
     hidden = (before < 10 * old.rounding) & (rise >= -old.rounding) & (after.abs() < 0.9 * before)
     moved = valid & (before > 0) & ((rise >= _SUFFICIENT * before) | hidden)
     restarted = length == 0
@@ -136,7 +136,7 @@ def _advance(
     history = running.history.remember(step.where(curved[:, None], 0), change, restarted)
     search = choose(arrived, _search_direction(preconditioner, history), old)
 
-    # After a step along which the slope did not fall, stride further. After a failed one, go to
+    # After a step along which the derivative did not fall, go further. After a failed one, go to
     # the top of the parabola through what is known.
     stride = torch.where(moved & ~curved, (3 * length).clamp(min=1), 1)
     shrink = torch.where(valid, before / (2 * (before - rise)), 0.25).nan_to_num(0.25)

@@ -16,6 +16,7 @@ from pyrossm.inference.optimise.preconditioner import Preconditioner
 
 
 def capacity(size: int) -> int:
+    """The most pairs that are kept for `size` parameters."""
     return min(200, 3 * size)
 
 

@@ -59,13 +59,13 @@ class Outcome(NamedTuple):
     steps: Tensor  # (problems, kinds of step)
     maxima: Tensor  # (problems, starts): the distinct ones, highest first, then -inf
     boundary: Tensor  # (problems, size)
-    unbounded_columns: (
-        Tensor  # (problems, N): the columns that it, or else some start, fitted exactly
-    )
+    # (problems, N): the columns that the best start, or else any start, fitted exactly
+    unbounded_columns: Tensor
 
 
 class Multistart:
-    """The trace holds `settings.starts` consecutive members for each problem."""
+    """The search from all starts of some problems. The trace holds `settings.starts` consecutive
+    members for each."""
 
     def __init__(
         self,
@@ -115,7 +115,7 @@ class Multistart:
         return {key: x.clone(memory_format=torch.contiguous_format) for key, x in state.items()}
 
     def _resume(self, checkpoint: Checkpoint | None, active: Any) -> Any:
-        """The L-BFGS run where a checkpoint left it, if that is of these problems."""
+        """The optimiser's state from a checkpoint of these problems, or else `active`."""
         state = None if checkpoint is None else checkpoint.load("climb")
         if state is None or not state["problem"].equal(self.trace.problem.cpu()):
             return active
@@ -200,7 +200,7 @@ class Multistart:
         return ended & (self.trace.iterations[members] < self.settings.max_iter)
 
     def _resume_lbfgs(self, members: Tensor, space: SearchSpace, point: Point) -> None:
-        """Take up again the L-BFGS runs of `members`, which are at `point`."""
+        """Run L-BFGS again for `members`, from `point`."""
         if not len(members):
             return
         trace, lbfgs = self.trace, LBFGS(space, *self.limits)
@@ -231,7 +231,8 @@ class Multistart:
         return (slow & (behind > 0)) | (behind > _BEHIND + 30 * running.search.gain)
 
     def _wrongly_dropped(self) -> Tensor:
-        """Those given up for a start that proved unbounded, which no true maximum lies above."""
+        """The members that were dropped for trailing a start which then proved unbounded, and that
+        lie above every converged one."""
         trace = self.trace
         any_unbounded = (trace.status == Status.UNBOUNDED).view(-1, self.starts).any(1)
         dropped = (trace.status == Status.DROPPED) & any_unbounded.repeat_interleave(self.starts)

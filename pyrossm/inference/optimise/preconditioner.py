@@ -27,8 +27,7 @@ from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
 from pyrossm.model.parameterisation.normal_equations import Curvature
 
 NEAR_CIRCLE = 1 - 1e-3
-"""The modulus of a stationary root beyond which an L-BFGS run needs the unit circle as a
-constraint."""
+"""The modulus of a stationary root beyond which a start needs the unit circle as a constraint."""
 
 
 class SearchSpace:
@@ -91,8 +90,7 @@ class Preconditioner:
 
     @cached_property
     def curvature(self) -> Curvature | None:
-        """That of the unfactored parameters, or None if there are none or the objective has no
-        sums."""
+        """The curvature in the unfactored parameters. None if there are none, or no EM sums."""
         if not self.space.objective.has_sums:
             return None
         regressions, statistics = self.space.objective.regressions, self.point.statistics

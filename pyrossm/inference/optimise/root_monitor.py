@@ -2,8 +2,8 @@
 
 A moving average that has become non-invertible moves to its invertible image. A start that needs
 dearer steps stops as `STALLED`, and `multistart` takes it up again in the `careful` search space.
-That is one near the unit circle, and a slow one in which a drift passes through a moving average:
-as a zero nears 1, the drift must grow without limit to keep the mean of y.
+Such a start is near the unit circle, or is a slow one in which a drift passes through a moving
+average: as a zero nears 1, the drift must grow without limit to keep the mean of y.
 """
 
 import torch
@@ -18,14 +18,13 @@ from pyrossm.inference.pytree import where_true
 from pyrossm.inference.starts.moving_averages import moving_averages
 
 _PASSES = 6
-"""Between two looks at an L-BFGS run."""
+"""The passes between two checks of a start."""
 
 _FAR_OUTSIDE = 1.05
-"""The modulus beyond which a zero is reflected during an L-BFGS run. From nearer it often comes
-back."""
+"""The modulus beyond which a zero is reflected during the search. A nearer one often comes back."""
 
 _SLOW = 100
-"""Iterations."""
+"""The iterations after which a start with a drift in a moving average counts as slow."""
 
 
 class RootMonitor:
@@ -40,6 +39,8 @@ class RootMonitor:
         self.may_stop = bool(self.constraints.circle) or self.concentrate
 
     def careful(self) -> SearchSpace:
+        """The search space with the unit circle as a constraint, and if need be the means
+        concentrated out."""
         objective = Concentrated(self.likelihood) if self.concentrate else self.likelihood
         return SearchSpace(objective).with_circle()
 
@@ -61,6 +62,7 @@ class RootMonitor:
         return trace.retire(running, status)
 
     def needs_care(self, members: Tensor) -> Tensor:
+        """Which members must go on in the `careful` search space."""
         out = (self.trace.iterations[members] > _SLOW) & self.concentrate
         if self.constraints.circle:
             out |= self.constraints.largest_root(self._values(members)) > NEAR_CIRCLE

@@ -11,6 +11,8 @@ from pyrossm.inference.pytree import Pytree, take, where_true
 
 
 class Status(IntEnum):
+    """Why a member stopped. The order matters: from `UNBOUNDED` on, it found no maximum."""
+
     RUNNING = 0
     CONVERGED = 1
     MAX_ITER = 2

@@ -5,7 +5,8 @@ ever. It shows in the precision of a column given all other cells, in the column
 
 It also happens when a moving average without noise is not invertible and its first state is
 estimated. The filter then amplifies an error in that state at every step, which m0 can use to
-cancel the errors of y. That L-BFGS run is a crawl, so it is recognised much sooner.
+cancel the errors of y. The likelihood grows only slowly then, so that case is recognised much
+sooner, from the moving average's zeros.
 """
 
 import math
@@ -63,7 +64,8 @@ class UnboundedCheck:
         return self.columns.any(1) & (lead > few * math.log(self.objective.eps**-0.75) / 2)
 
     def _amplifying(self, members: Tensor, point: Point) -> Tensor:
-        """Those with a zero outside the unit circle whose powers the precision of y does show."""
+        """The members with a zero outside the unit circle that amplifies the first state's error,
+        where the precision of y confirms it."""
         found, steps = torch.zeros_like(members, dtype=torch.bool), self.rows[members]
         for block in self.averages:
             total = _precision(point)[:, block.columns] * steps[:, None]

@@ -1,4 +1,4 @@
-"""The scale and persistence of each column of the data, for each problem.
+"""The level and scale of each column of the data, for each problem.
 
 These moments put the guesses in the data's own units.
 """
@@ -24,6 +24,7 @@ class Summary(NamedTuple):
 
 
 def summarise(likelihood: Likelihood, problems: Tensor) -> Summary:
+    """The moments of each column for the `problems` (k,), over all their series."""
     y = likelihood.data.y
     y = y.expand(likelihood.series.numel(), -1, -1)
     if y.shape[1] > MOST_ROWS:

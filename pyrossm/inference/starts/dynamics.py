@@ -4,7 +4,7 @@ Rival maxima differ in the roots of their autoregressions and moving averages, s
 that are drawn. Half of the starts spread them over the stable region, by uniform partial
 autocorrelations (Barndorff-Nielsen and Schou 1973). In the other half the two polynomials have a
 factor that nearly cancels, at frequencies spread from 0 to π: a narrow peak or trough of the
-spectrum is a maximum of its own, and no L-BFGS run from a smooth spectrum finds it.
+spectrum is a maximum of its own, and no start with a smooth spectrum finds it.
 """
 
 import math
@@ -147,7 +147,7 @@ def _numerators(
     out[..., 0] = 1
     if len(lags):
         out[..., lags] = polynomials.draw(len(lags), zeros=True)[:, 1:]
-    # Smoothing has its zeros just inside its roots, the more closely the smaller its weights.
+    # In exponential smoothing the zeros lie just inside the roots: nearer for smaller weights.
     _, column, _ = block.parameterisation.dependence["A"].arrays()
     cyclic = ~white_states(block.parameterisation)[column] & np.isin(column, block.states)
     level = (block.parameterisation.fixed["A"][0, 0].diagonal()[block.states] == 1).any()

@@ -1,9 +1,10 @@
 """Parameters guessed from the data, for any declaration and in the data's own units.
 
-The first guess is the plain one. The others vary how the variance is split between states and
-observations, the roots of the dynamics, the correlations, and which columns each factor follows,
-since those are the ways in which rival maxima differ. All problems share the same random numbers,
-so a series gets the same starts alone as in any batch.
+The first guess comes from the data's moments, with principal components for the loadings. The
+others vary how the variance is split between states and observations, the roots of the dynamics,
+the correlations, and which columns each factor follows, since those are the ways in which rival
+maxima differ. All problems share the same random numbers, so a series gets the same starts alone as
+in any batch.
 """
 
 import math

@@ -6,10 +6,10 @@ polynomial over det(I - A z). Entries of C, and those of A that pass white noise
 that numerator, and linearly. Its zeros, as eigenvalues of (I - K C) A, are within the unit circle
 when the process is invertible.
 
-Reflecting a zero in the circle keeps the autocovariances, so every maximum has mirror images. An
-L-BFGS run among those can run off to infinity, where the invertible image merely passes through
-zero. The invertible image is the innovations form of the steady Kalman filter (Anderson and Moore
-1979, chapter 9).
+Reflecting a zero in the circle keeps the autocovariances, so every maximum has non-invertible
+images. A start among those can run off to infinity, where the invertible image merely passes
+through zero. The invertible image is the innovations form of the steady Kalman filter (Anderson and
+Moore 1979, chapter 9).
 """
 
 from dataclasses import dataclass

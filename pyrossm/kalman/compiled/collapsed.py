@@ -35,8 +35,7 @@ ROUNDING = 2.0**-52
 
 
 class LowNoiseCells(Cells):
-    """Up to 2n cells that are taken singly. A cell that has low noise in one lane is so taken in
-    all."""
+    """Up to 2n cells that are taken singly: those that have low noise in any lane."""
 
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood) -> None:
         with ir.prologue():
@@ -60,6 +59,8 @@ class LowNoiseCells(Cells):
 
 
 class Collapsed(Cells):
+    """The update by the n collapsed cells, and then by the `LowNoiseCells`."""
+
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, p.n)
         self.wants_sums, self.low_noise = False, LowNoiseCells(p, start, likelihood)

@@ -2,8 +2,8 @@
 
 P0 is split as P + M' diag(1 / precision) M, where P is of the model's own scale and the precision
 of a diffuse direction is zero. The filter starts from P and carries the rows of M below the mean,
-as the effects of unknown coefficients. `Regression` estimates those from the innovations. Given
-their posterior, a row is a draw's direction: covariances gain the outer product of each row.
+as the effects of unknown coefficients. `Regression` estimates those from the innovations. Scaled by
+their posterior, the rows are a factor of the covariance that they add to the states.
 
 de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 """
@@ -26,12 +26,11 @@ from pyrossm.kalman.compiled.likelihood import IMPOSSIBLE, Likelihood
 from pyrossm.kalman.compiled.problem import Problem
 from pyrossm.kalman.compiled.scales import Scales
 
-HUGE = 1e3  # the ratio of P0 to the model's scale from which the plain start is refused
+HUGE = 1e3  # the ratio of P0 to the model's scale from which a start must be augmented
 SPLIT = 10.0  # the ratio from which an augmented start moves variance out of P
 TRACE = 1e-6  # of a cell's variance, left in P for a state without noise, whose own falls with T
-PINNED = (
-    1e-5  # such a state is redone from an augmented start if the data leave it this share of P0
-)
+# Such a state is redone from an augmented start if the data leave it this share of P0.
+PINNED = 1e-5
 NO_PIVOT = 1e-15  # a pivot of P0 this far below its diagonal entry is rounding
 
 
@@ -134,7 +133,8 @@ class Start:
         return vector(n).set(along.row(0) @ inverse.T), restored
 
     def check_cancellation(self, V: Matrix, likelihood: Likelihood) -> None:
-        """Refuse a plain start if the smoothed initial covariance V is lost in P's rounding."""
+        """Refuse an unaugmented start if the smoothed initial covariance V is lost in P's
+        rounding."""
         if self.regression is None:
             for j in span(self.n):
                 quiet = self.P[j, j] > HUGE * self.scales.noise[j]

@@ -76,7 +76,7 @@ def _unchanged(new: Matrix, old: Matrix) -> Value:
 
 
 class Smoother:
-    """Both passes over the members that are in the lanes."""
+    """The forward and backward passes, for the members that are in the lanes."""
 
     def __init__(self, p: Problem, buffer: ArgumentBuffer) -> None:
         n, job = p.n, p.variant.job
@@ -139,7 +139,8 @@ class Smoother:
         self.results.finish(self.step, self.r, self.N)
 
     def _filter(self, begin: Size, end: Size, scoring: Value | bool, replay: Value | bool) -> None:
-        """`scoring` on the first visit to these steps; `replay` if their covariances are taped."""
+        """Filter the steps from `begin` to `end`. `scoring` adds them to the likelihood, as on the
+        first visit, and `replay` reads their covariances from the tapes."""
         p, means, P, update = self.p, self.means, self.P, self.update
         constant = ~(p.transition_varies | p.observation_varies) & (p.arguments.may_settle > 0)
         earlier, slot, settled = symmetric(p.n), Variable(-1), Variable(False)

@@ -1,7 +1,8 @@
 """A kernel's view of its arguments: its variant, and the tensors that it reads and writes.
 
 `runtime/launch.py` packs the address, shape and strides of every tensor into one buffer of
-integers, in the order of `kalman.types.MATRICES`. `Arguments` reads them back in that order.
+integers, beginning with those of `kalman.types.MATRICES`. `Arguments` reads them back in that
+order.
 """
 
 from itertools import product
@@ -165,7 +166,7 @@ class Intercept:
 
 
 class Arguments:
-    """The words that `launch.py` passes, up to the outputs."""
+    """The inputs in the argument buffer that `launch.py` packs. The outputs follow them."""
 
     def __init__(self, variant: Variant, buffer: ArgumentBuffer) -> None:
         with ir.prologue():

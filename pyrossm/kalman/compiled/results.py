@@ -56,6 +56,8 @@ class Results:
 
 
 class MomentResults(Results):
+    """Writes the fields of `Moments`, a step at a time."""
+
     def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
         super().__init__(p, start, update, buffer)
         n, T = p.n, p.T
@@ -110,6 +112,8 @@ class MomentResults(Results):
 
 
 class StatisticResults(Results):
+    """Adds up the `Sums` of each equation, and writes the fields of `Statistics` at the end."""
+
     def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
         super().__init__(p, start, update, buffer)
         self.state = Equation(p.n, p.n, p.drift)

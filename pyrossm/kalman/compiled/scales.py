@@ -57,7 +57,10 @@ def _lacks_noise(p: Problem) -> Value:
 
 
 class Scales:
-    """Time-varying matrices count at every step. Leaves the problem's matrices read."""
+    """The `noise` variance that reaches each state, and the `information` that one cell gives it.
+
+    Time-varying matrices count at every step. As a side effect, `p` has its matrices read.
+    """
 
     def __init__(self, p: Problem) -> None:
         n = p.n

@@ -25,7 +25,7 @@ class Equation:
         self.known_gram = matrix(k, k).set(0.0)
 
     def add_gradients(self, g: Matrix, states: Matrix) -> None:
-        """Row 0 is the posterior mean. The others are the spread that an augmented start adds."""
+        """Row 0 is the posterior mean. The others are the directions of an augmented start."""
         mean, directions = g.row(0), g.part(1, g.rows - 1)
         self.score.add(states.T @ g)
         self.known_score.add(self.known.T @ mean)

@@ -1,14 +1,16 @@
 """Taking in a row of observations: one cell at a time for diagonal R, as a block for full R.
 
-Each form has four halves of a step. The covariance halves depend on the gaps but not on the data,
-so the driver skips them once they have settled. They keep their results in a `slot` of the tapes,
-and the mean halves keep theirs by `step`. Neither form divides by R.
+Each form has a covariance part and a mean part, in the filter and in the smoother. The covariance
+parts depend on the gaps but not on the data, so `kernel.Smoother` skips them once they have
+settled. They keep their results in a `slot` of the tapes, and the mean parts keep theirs by `step`.
+Neither form divides by R.
 
 Where the predicted variance is far above R, as after a long gap, L = I - K C is nearly singular and
 L' N L cancels. Applying L to the rounded product L' N damps that product's error, whereas the
 expanded sum would leave an error that the smoothed variance multiplies by P squared.
 
-Durbin and Koopman (2012), Time Series Analysis by State Space Methods, sections 4.5 and 6.4.
+Durbin and Koopman (2012), Time Series Analysis by State Space Methods, sections 4.3 to 4.5 for a
+block, and 6.4 (the univariate treatment) for single cells.
 """
 
 import math
@@ -162,7 +164,7 @@ def _inherit(scales: Matrix, gain: Matrix, scale: Value) -> None:
 
 
 class Cells(Update):
-    """Diagonal R."""
+    """The univariate treatment, for a diagonal R: the cells of a row are taken in turn."""
 
     def loading(self, slot: Size, i: Size) -> Matrix:
         return self.p.C.row(self.cell(i))
@@ -211,7 +213,7 @@ class Cells(Update):
             x = vector(self.p.n).set(gain @ N)
             weight = self.weights[slot][i]
             self.D[i] = weight + dot(x, gain)
-            # c'c / F + L' N L with L = I - gain' c, one side at a time; see the note above.
+            # c'c / F + L' N L with L = I - gain' c, one side at a time; see the module's docstring.
             left = matrix(self.p.n, self.p.n).set(N - c.T @ x)
             x.set(gain @ left.T).map(lambda x, c, w=weight: w * c - x, x, c)
             N.set(left + x.T @ c)
@@ -235,7 +237,7 @@ class Block(Update):
     def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, size)
         self.W, self.Wt = Tape(p.tape_length, size, size), Tape(p.tape_length, size, size)
-        self.K = matrix(p.n, size)  # the gain on the innovations scales whitening
+        self.K = matrix(p.n, size)  # the gain on the innovations before whitening
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
         p, size, scales = self.p, self.size, P.diagonal()

@@ -24,6 +24,8 @@ TRACE = 1e-8
 
 
 class Start(NamedTuple):
+    """The initial covariance, split into a moderate part and the columns that multiply delta."""
+
     cov: Tensor  # (b, 1, n, n): the moderate part of P0
     columns: Tensor  # (b, 1, n, n): lower triangular, with a zero column where nothing is left over
     proper: Tensor  # (n,): the prior precision of delta, 0 for a diffuse state and else 1
@@ -32,7 +34,7 @@ class Start(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Of delta. The leading dimensions are (b, t)."""
+    """The posterior of delta. The leading dimensions are (b, t)."""
 
     mean: Tensor  # (..., n, 1)
     root: Tensor  # (..., n, n): a factor of the finite part of the covariance

@@ -25,6 +25,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 def batch_size(system: System, data: Data) -> int:
+    """The number of members that the system and the data broadcast to."""
     if data.index is not None:
         return data.index.shape[0]
     tensors = (*system.matrices().values(), data.y, data.u, data.v, data.lengths)
@@ -213,5 +214,5 @@ def run_filter(run: Runner, system: System, data: Data) -> Filtered:
 
 
 def initial_columns(system: System, start: Start) -> Tensor:
-    """The prior mean at `initial_time`, and its slope in delta."""
+    """The prior mean at `initial_time` and then its slope in delta, (b, 1, n, 1 + n)."""
     return pad(system.m0[:, None, :, None], (0, system.m0.shape[1])) + pad(start.columns, (1, 0))

@@ -18,6 +18,8 @@ Element = tuple[Tensor, ...]
 
 
 class Recursion(NamedTuple):
+    """A family of maps over time. `sequential` only applies them; `scan` composes them too."""
+
     apply: Callable[[Tensor, Element], Tensor]  # the state after a step
     compose: Callable[[Element, Element], Element]  # one step that does the first, then the second
 

@@ -1,7 +1,7 @@
 """What the filter and the smoother know about each step, for diagnostics. Torch only.
 
-These are the innovations and the smoothed disturbances of Durbin and Koopman (2012), sections 4.5
-and 7.5.
+These are the innovations and the smoothed disturbances of Durbin and Koopman (2012), sections 4.3
+and 4.5, which section 7.5 uses as diagnostics.
 """
 
 import math

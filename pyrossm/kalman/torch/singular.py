@@ -27,12 +27,13 @@ _MARGIN = 100.0  # by which rounding may exceed that of one operation
 
 
 def lacks_noise(system: System, first: Tensor) -> bool:
-    """Whether any member needs this. `first` (b, 1, n, n) is the covariance before the first row.
+    """Whether any member is stochastically singular, and so needs `predicted_covariances`. `first`
+    (b, 1, n, n) is the covariance before the first row.
 
-    It does if y has a singular spectrum: the rank of R + H Q H', with the transfer function
-    H = C (I - z A)^-1, is the same at almost every z. It does too if R and `first` are singular,
-    since a moving average that is not invertible then stays on an unstable solution. The answer is
-    read on the host.
+    It is if y has a singular spectrum: the rank of R + H Q H', with the transfer function H = C (I
+    - z A)^-1, is the same at almost every z. It is too if R and `first` are singular, since a
+    moving average that is not invertible then stays on an unstable solution. The answer is read on
+    the host.
     """
     A, Q, C, R, first = (x.detach() for x in (system.A, system.Q, system.C, system.R, first))
     if not all(map(has_values, (A, Q, C, R, first))):

@@ -209,6 +209,7 @@ def _checked(parameterisation: Parameterisation, data: Observations) -> Observat
 
 
 def widths(parameterisation: Parameterisation) -> dict[str, int]:
+    """The number of columns that each of y, u and v must have."""
     return {
         "y": parameterisation.observed,
         "u": parameterisation.state_inputs,

@@ -40,10 +40,12 @@ class Given:
 
 
 def if_distinct(names: tuple[str | None, ...]) -> Any:
+    """The names, if there are several and none is missing or repeated, and otherwise None."""
     return names if len(set(names) - {None}) == len(names) > 1 else None
 
 
 def has_labels(value: Any) -> bool:
+    """Whether a value, or an item of a list, is a pandas object or can become one."""
     if isinstance(value, list | tuple):
         return any(map(has_labels, {type(item): item for item in value}.values()))
     return is_pandas(value) or hasattr(value, "to_pandas")
@@ -62,6 +64,7 @@ def as_pandas(value: Any) -> Any:
 
 
 def read_given(key: str, value: Any, width: int) -> Given:
+    """Split the user's `value` for y, u or v, each series of `width` columns, into its series."""
     if hasattr(value, "dims") and getattr(value, "ndim", 0) == 3:
         series = names_of(value.indexes.get(value.dims[0], ()))
         return Given(key, [item.to_pandas() for item in value], True, series, True)

@@ -24,6 +24,8 @@ from pyrossm.model.labels.names import (
 
 
 class Matched(NamedTuple):
+    """y, u and v after `match`, with the labels that they then share."""
+
     values: dict[str, Any]  # y, u and v, with their series, rows and columns in order
     indexes: dict[str, Any]  # of each: an index, None, or a list of those
     names: Names

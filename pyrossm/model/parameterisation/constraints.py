@@ -149,8 +149,8 @@ class Constraints:
     def _moduli(
         self, values: Tensor, radius: float, states: list[int], exact: bool
     ) -> tuple[Tensor, Tensor]:
-        """A constraint for each eigenvalue of A, largest first. An eigenvalue moves by left' dA
-        right."""
+        """A constraint for each eigenvalue of A, largest first. With its eigenvectors, an
+        eigenvalue moves by left' dA right."""
         A = self.parameterisation.matrix("A", values)[:, 0]
         eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * exact
         right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
@@ -183,8 +183,8 @@ class Constraints:
 def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Smooth constraints for the two largest eigenvalues, and the members for which they apply.
 
-    A maximum often lies where the two meet, and there each alone has an infinite slope. Their sum
-    and product do not: both are within the unit circle if ab <= 1 and (1 - a)(1 - b) >= 0.
+    A maximum often lies where the two meet, and there each alone has an infinite derivative. Their
+    sum and product do not: both are within the unit circle if ab <= 1 and (1 - a)(1 - b) >= 0.
     """
     sign = torch.where(roots.real.sum(1, keepdim=True) < 0, -1, 1)
     (a, b), (da, db) = (roots * sign).unbind(1), (moves * sign[..., None]).unbind(1)

@@ -4,8 +4,8 @@ An implementation gives the attributes and the abstract methods, here and in `Pa
 coordinates, the stationary start and the conversions then follow from those. A stationary P0
 solves the Lyapunov equation P = A P A' + Q (Durbin and Koopman 2012, section 5.6.2).
 
-`linear.py` is the one implementation. What only it can offer, the closed-form M-step and its
-curvature, is in `regressions.py`.
+`linear.py` is the one implementation. What only it can offer, the normal equations of the
+closed-form M-step and of the preconditioner, is in `regressions.py`.
 """
 
 import copy
@@ -26,7 +26,7 @@ from pyrossm.model.parameterisation.parameter_map import ParameterMap
 
 
 class Parameterisation(ParameterMap):
-    """It never changes, so models share it. Methods that vary it return another.
+    """An immutable map from parameters to a system, which models share.
 
     Attributes:
         steps: the number of rows that the time-varying matrices cover, or None.
@@ -80,6 +80,7 @@ class Parameterisation(ParameterMap):
         return torch.cat(parts, -1) if parts else coordinates
 
     def coordinates(self, values: Tensor) -> Tensor:
+        """The coordinates (..., size) at which `natural` gives these values."""
         parts = [group.domain.coordinates(values[..., group.at]) for group in self.groups]
         return torch.cat(parts, -1) if parts else values
 

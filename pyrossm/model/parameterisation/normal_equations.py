@@ -119,7 +119,7 @@ class NormalEquations:
 
 
 class Curvature(NamedTuple):
-    """A batch of assembled systems H. A parameter on which H is silent does not move."""
+    """A batch of assembled systems H. A parameter with a zero diagonal in H does not move."""
 
     equations: NormalEquations
     pieces: list[Tensor]

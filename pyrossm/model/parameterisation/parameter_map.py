@@ -72,7 +72,8 @@ class ParameterMap(ABC):
         """The values whose matrices are nearest to `targets` by least squares, bounds aside.
 
         A target has shape (..., *stored shape), with NaN for an entry that is left open. Returns
-        the values, which stay as given where no target speaks, and the mask of those that moved.
+        the values, which stay as given where no target bears on them, and the mask of those that
+        moved.
         """
 
     @abstractmethod

@@ -48,8 +48,10 @@ _PARTS = (
 
 
 class Regressions:
-    """What fitting needs to know of a parameterisation, worked out once. Only estimated parts are
-    kept."""
+    """The state, observation and initial regressions of a parameterisation, worked out once.
+
+    `with_coefficients` and `with_noise` list those whose M or whose covariance is estimated.
+    """
 
     def __init__(self, parameterisation: LinearParameterisation) -> None:
         self.parameterisation = parameterisation
@@ -126,7 +128,7 @@ class Regressions:
         self._collect(self.parameterisation.terms[regression.noise], squares, out, regression.dual)
 
     def information(self, statistics: Statistics) -> Tensor:
-        """About the diagonal (batch, size) of the Fisher information."""
+        """An approximation (batch, size) to the diagonal of the Fisher information."""
         value = statistics.log_likelihood
         out = value.new_zeros(len(value), self.parameterisation.size)
         for regression in self.all:
@@ -209,7 +211,7 @@ class Regressions:
 
 @lru_cache(maxsize=8)
 def regressions(parameterisation: Parameterisation) -> Regressions:
-    """They exist only where the matrices are linear in the parameters."""
+    """The regressions of a parameterisation, which must be linear. The result is cached."""
     assert isinstance(parameterisation, LinearParameterisation)
     return Regressions(parameterisation)
 

@@ -1,5 +1,4 @@
-"""Priors: read from a declaration, and joined into one density over a parameterisation's
-parameters."""
+"""Priors: read from a declaration, and joined into one density over the parameters."""
 
 from pyrossm.model.priors.joint import Priors, describe_priors
 from pyrossm.model.priors.reading import read_priors, with_text_priors

@@ -16,6 +16,8 @@ from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class Full:
+    """A free covariance block, whose parts are its variances and partial correlations."""
+
     def __init__(self, at: slice, domain: SemiDefinite) -> None:
         self.at, self.domain = at, domain
         self.diagonal = domain.row == domain.column
@@ -87,6 +89,7 @@ Block = Full | Equal
 
 
 def correlated_blocks(parameterisation: Parameterisation) -> list[Block]:
+    """The free and the equicorrelated covariance blocks."""
     return [
         Full(at, domain) if isinstance(domain, SemiDefinite) else Equal(at, domain)
         for _, _, at, domain in parameterisation.groups

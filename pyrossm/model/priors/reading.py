@@ -19,8 +19,7 @@ from pyrossm.model.spec.literals import COVARIANCES, Matrix
 
 
 def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
-    """The declared priors by position in `parameterisation.names`, or a ModelError that says what
-    is wrong."""
+    """The declared priors by position in `parameterisation.names`, or a ModelError."""
     scalar_priors: dict[int, ScalarPrior] = {}
     for name in parameterisation.estimated:
         if (prior := parameterisation.declared[name].options.prior) is None:

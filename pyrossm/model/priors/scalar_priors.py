@@ -79,6 +79,7 @@ def parse(text: str, where: str) -> ScalarPrior:
 
 
 def checked(scalar_prior: ScalarPrior, where: str) -> ScalarPrior:
+    """The same prior, or a ModelError if an argument is out of range. `where` names its owner."""
     found = f"The prior of {where} is {scalar_prior.text()}"
     for name, value in zip(
         FAMILIES[scalar_prior.family].arguments, scalar_prior.arguments, strict=True

@@ -1,8 +1,8 @@
 """Independent numbers, each with its own prior, truncated to its own bounds.
 
 The log densities and their derivatives are written out, since a sampler needs both for a few
-numbers at a time; docs/architecture.md has the measurement. Open sides are mapped to the real line
-as in Stan, by the logarithm and the logit.
+numbers at a time; docs/architecture.md has the measurement. As in Stan, the logarithm maps a half
+line to the real line, and the logit an interval.
 """
 
 import math
@@ -17,7 +17,7 @@ from torch.nn.functional import softplus
 
 
 def _power(x: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
-    """log x^exponent and its slope, which are zero for a zero exponent even where x is."""
+    """log x^exponent and its derivative, which are zero for a zero exponent even where x is."""
     x = torch.where(exponent == 0, 1, x)
     return exponent * x.log(), exponent / x
 
@@ -54,7 +54,7 @@ def _beta(x: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Kernel(NamedTuple):
-    """A log density less its constant, and its slope, at location 0 and scale 1."""
+    """A log density less its constant, and its derivative, at location 0 and scale 1."""
 
     function: Callable[..., tuple[Tensor, Tensor]]
     lower: float = -math.inf
@@ -87,7 +87,7 @@ class Interval:
         self.width = (upper - lower).nan_to_num(0, 0, 0)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The point, its derivative, and the derivative of the log of that one's size."""
+        """The point x, dx/dz, and the derivative of log |dx/dz|, each shaped as z."""
         share, reach = z.sigmoid(), self.side * (self.half * z).exp()
         along = self.width * share
         x = (self.origin + along + reach + self.free * z).clamp(self.lower, self.upper)
@@ -132,7 +132,8 @@ class Scalars:
         return table[0] if self.problems == 1 or problem is None else table[problem]
 
     def kernel(self, x: Tensor, problem: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """For x (..., k) within the bounds: each log density less its constant, and its slope."""
+        """For x (..., k) within the bounds: each log density less its constant, and its
+        derivative."""
         scale = self._own(self.scale, problem)
         x = (x - self._own(self.location, problem)) / scale
         found = [

@@ -41,11 +41,9 @@ for _registry in (torch.distributions.biject_to, torch.distributions.transform_t
 
 
 class _OnModel(TorchDistribution):
-    """A distribution given by a parameterisation at `values`, and by the inputs and length of
-    `data`.
+    """The base of the distributions: a parameterisation at `values`, for the inputs of `data`.
 
-    `replaced` is a system to use instead of the parameterisation's. Its invalid members have no
-    density.
+    `replaced` is a system to use instead. Its invalid members have no density.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}

@@ -95,4 +95,5 @@ def tracked(
 
 
 def untracked(x: Tensor) -> Tensor:
+    """x without its provenance."""
     return detach_provenance(x) if isinstance(x, ProvenanceTensor) else x

@@ -29,6 +29,8 @@ _ASYMMETRY = 1e-4
 
 
 class Replaced(NamedTuple):
+    """A system with matrices from outside, and which of its members are valid."""
+
     system: System
     shapes: list[torch.Size]  # the batch shapes that the matrices bring
     valid: dict[str, Tensor]  # for each fault in words, the members that do not have it
@@ -162,7 +164,7 @@ def _variances(R: Tensor) -> tuple[Tensor, Tensor]:
 def _is_covariance(S: Tensor, tolerance: float) -> Tensor:
     """Whether S (..., n, n) is symmetric and semi-definite to rounding, in any units.
 
-    The test is a Cholesky factorisation of the correlations, which needs no word with the host.
+    The test is a Cholesky factorisation of the correlations, which never waits for the device.
     """
     variances = diagonal(S)
     if S.shape[-1] == 1:

@@ -77,6 +77,7 @@ class Declared:
 
 
 def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[str, tuple[int, ...]]:
+    """The shape of each of the ten matrices, for n states and N observed columns."""
     shapes = [(n, n), (n, state_inputs), (n,), (n, n), (N, n), (N, obs_inputs), (N,), (N, N)]
     return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
 

@@ -40,6 +40,7 @@ _writing: list[Module] = []  # jit.py lets one thread write at a time
 
 
 def module() -> Module:
+    """The module that is being written."""
     return _writing[-1]
 
 
@@ -54,6 +55,7 @@ def write(define: Callable[[], None], triple: str, width: int, lanes: int) -> st
 
 
 def emit(line: str) -> None:
+    """Append a line of LLVM to the function that is being written."""
     module().function.body.append(line)
 
 
@@ -67,6 +69,7 @@ def type_of(kind: str, width: int) -> str:
 
 
 def instruction(text: str, kind: str, width: int = 1) -> "Value":
+    """Emit an instruction, and return its result."""
     result = Value(f"%{_name()}", kind, width)
     emit(f"{result.name} = {text}")
     return result
@@ -169,6 +172,7 @@ def ramp(width: int) -> Value:
 
 
 def select(condition: Value | bool, a: Any, b: Any) -> Any:
+    """`a` in the lanes where the condition holds, and `b` in the others. Both are computed."""
     if isinstance(condition, bool):
         return a if condition else b
     a, b = _alike(a, b, condition.width)
@@ -176,6 +180,7 @@ def select(condition: Value | bool, a: Any, b: Any) -> Any:
 
 
 def equal(a: Size, b: Size) -> Value | bool:
+    """A Python bool if both sizes are known now, and otherwise a value."""
     return a == b if isinstance(a, int) and isinstance(b, int) else broadcast(a).equals(b)
 
 
@@ -294,6 +299,7 @@ def backwards(stop: Size, start: Size = 0) -> Iterator[Size]:
 
 
 def on_stack(kind: str, width: int = 1, count: int = 1) -> Value:
+    """The address of room for `count` values in the function's frame."""
     with prologue():
         return instruction(f"alloca [{count} x {type_of(kind, width)}]", POINTER)
 

@@ -143,7 +143,7 @@ def _row_stride(columns: Size) -> Size:
 
 
 def matrix(rows: Size, columns: Size) -> Matrix:
-    """Scratch space that holds anything at first. Its shape must be known in the prologue."""
+    """Uninitialised scratch space. Its shape must be known in the prologue."""
     if isinstance(rows, int) and isinstance(columns, int):
         return Matrix(ir.on_stack(REAL, module().lanes, rows * columns), rows, columns, columns)
     return Tape(1, rows, columns)[0]
@@ -154,6 +154,7 @@ def vector(size: Size) -> Matrix:
 
 
 def symmetric(size: Size) -> Matrix:
+    """Scratch space for a symmetric matrix: only its lower triangle if the size is known now."""
     return replace(matrix(size, size), packed=_known(size))
 
 

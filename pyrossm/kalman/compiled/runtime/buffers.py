@@ -1,4 +1,4 @@
-"""Memory for outputs and workspaces, used again because fresh pages cost half as much as a pass."""
+"""Memory for outputs and workspaces, reused because fresh pages cost half as much as a pass."""
 
 import math
 import weakref
@@ -54,7 +54,7 @@ def _keep(memory: np.ndarray) -> None:
 
 
 def output(shape: tuple[int, ...]) -> Tensor:
-    """A tensor that holds anything at first."""
+    """An uninitialised float64 tensor."""
     words = math.prod(shape)
     if words < LARGE_WORDS:
         return torch.from_numpy(np.empty(shape))

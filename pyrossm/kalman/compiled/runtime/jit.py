@@ -122,7 +122,7 @@ def _processor() -> tuple[str, str]:
 
 @cache
 def vector_width() -> int:
-    """That of this processor."""
+    """The doubles in a kernel's vectors on this processor."""
     return host().vector_width
 
 

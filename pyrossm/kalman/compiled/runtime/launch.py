@@ -116,7 +116,8 @@ if hasattr(os, "register_at_fork"):  # threads do not survive a fork
 
 
 def _share_out(variant: Variant, members: int, repaid: float, arguments: list[int]) -> bool:
-    """Run the groups of lanes on as many threads as torch may use and the work has `repaid`."""
+    """Run the batch on up to `repaid` threads, the number that the work is worth and torch may use,
+    and tell whether any member was refused."""
     groups = -(-members // variant.lanes)
     pieces = min(groups, int(repaid))
     threads = min(pieces, allowed()) if pieces > 1 else 1
