@@ -47,7 +47,7 @@ def test_other_layers_read_no_private_member_of_a_model():
 
 
 def test_other_layers_do_not_know_that_the_parameters_are_linear():
-    below, design = ["kalman", "model"], ("terms", "pattern", "coefficients", "dual")
+    below, design = ["kalman", "model"], ("terms", "pattern", "linear", "coefficients", "dual")
     found = [at for at, node in nodes(ast.Attribute, below) if node.attr in design]
     found += [at for at, node in nodes(ast.ImportFrom, below) if node.module.endswith(".linear")]
     assert not found

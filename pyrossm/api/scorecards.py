@@ -19,7 +19,7 @@ from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
 from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.diffuse import log_volume
+from pyrossm.kalman.diffuse_rank import log_volume
 from pyrossm.model.interface import parameterisation_of
 
 INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")

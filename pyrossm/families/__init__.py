@@ -5,7 +5,7 @@ Any matrix can be declared beside a family's options. A distribution, or a mappi
 """
 
 from pyrossm.families.brand_equity import BrandEquity, brand_effects
-from pyrossm.families.dates import calendar
+from pyrossm.families.calendar_effects import calendar
 from pyrossm.families.dynamic_factors import DynamicFactors
 from pyrossm.families.exponential_smoothing import ExponentialSmoothing, smoothing_matrix
 from pyrossm.families.extinction import extinction_risk

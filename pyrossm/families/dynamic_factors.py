@@ -9,7 +9,7 @@ from torch import Tensor
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Overrides
-from pyrossm.families.dates import Dated
+from pyrossm.families.calendar_effects import Dated
 from pyrossm.families.exponential_smoothing import changes, known_start, smoothing_tables
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.inference.result import Estimate

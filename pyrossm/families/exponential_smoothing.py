@@ -11,7 +11,7 @@ from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ModelError
 from pyrossm.families import moments
 from pyrossm.families.base import Overrides, in_float64, says
-from pyrossm.families.dates import Dated
+from pyrossm.families.calendar_effects import Dated
 from pyrossm.families.tables import (
     are_constant,
     column_names,

@@ -16,7 +16,7 @@ from pyrossm.families.base import Family, Overrides, flag, in_float64
 from pyrossm.families.tables import column_names, require_fit
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.kalman.diffuse import flat_direction
+from pyrossm.kalman.diffuse_rank import flat_direction
 from pyrossm.kalman.torch.filtering import times
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations

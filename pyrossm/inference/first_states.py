@@ -1,6 +1,6 @@
 """What a fit must tell its user about the start: diffuse or stationary states that mislead.
 
-The checks compare passes at other values or from another start; see `kalman.diffuse`.
+The checks compare passes at other values or from another start; see `kalman.diffuse_rank`.
 """
 
 import math
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.inference.objective import Likelihood
-from pyrossm.kalman import Data, System, diffuse
+from pyrossm.kalman import Data, System, diffuse_rank
 from pyrossm.kalman.precision import cast
 from pyrossm.kalman.torch.filtering import gathered, times
 
@@ -36,7 +36,7 @@ def diffuse_ranks(likelihood: Likelihood, values: Tensor) -> Tensor:
     """How many diffuse directions each series determines, (problems, series)."""
     if not likelihood.parameterisation.diffuse:
         return torch.zeros_like(likelihood.series)
-    return _each_series(likelihood, values, partial(diffuse.rank, engine=likelihood.engine))
+    return _each_series(likelihood, values, partial(diffuse_rank.rank, engine=likelihood.engine))
 
 
 def start_warnings(
@@ -100,7 +100,7 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
     away, ones = 2 + at.to(values).square().sin(), values.new_ones(1, parameterisation.observed)
 
     def volume(system: System, data: Data) -> Tensor:
-        return diffuse.log_volume(system, data, ones.to(system.m0), likelihood.engine)[0]
+        return diffuse_rank.log_volume(system, data, ones.to(system.m0), likelihood.engine)[0]
 
     for point in (0 * unit, unit)[: 1 + bool(unit.any())]:
         near, nearer = (

@@ -25,7 +25,7 @@ STEPWISE = ("A", "B", "drift", "Q", "C", "D", "offset", "R")
 MATRICES = (*STEPWISE, "m0", "P0")
 
 
-class Block(NamedTuple):
+class DiffuseBlock(NamedTuple):
     """Diffuse states on which no other state depends, and that start when they first show."""
 
     states: tuple[int, ...]
@@ -48,7 +48,7 @@ class System(NamedTuple):
     P0: Tensor  # (b, n, n), zero in the rows and columns of diffuse states
     initial_time: int = 0
     diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
-    restart: tuple[Block, ...] = ()  # see `restart.py`
+    restart: tuple[DiffuseBlock, ...] = ()  # see `restart.py`
 
     def matrices(self) -> dict[str, Tensor]:
         """The ten matrices by name, in the order of `MATRICES`."""
@@ -94,7 +94,7 @@ class Moments(NamedTuple):
 
     While the data so far leave a diffuse state undetermined, its filtered variance is inf. If all
     the data do, so is its variance in `initial_cov`, while `cov` holds only the finite part; see
-    `diffuse.flat_direction`. The log-likelihood then counts only the determined directions.
+    `diffuse_rank.flat_direction`. The log-likelihood then counts only the determined directions.
     """
 
     mean: Tensor  # (batch, T, n)

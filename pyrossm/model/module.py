@@ -10,7 +10,7 @@ from torch import Tensor
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
 from pyrossm.kalman.devices import cpu_by_default, readable
-from pyrossm.kalman.diffuse import smooth_with_infinities
+from pyrossm.kalman.diffuse_rank import smooth_with_infinities
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model import memory
 from pyrossm.model.base import ModelBase

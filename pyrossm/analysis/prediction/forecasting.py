@@ -26,7 +26,7 @@ from pyrossm.analysis.prediction.updating import extended
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, FilterState, System
-from pyrossm.kalman.diffuse import FlatDirection, flat_direction
+from pyrossm.kalman.diffuse_rank import FlatDirection, flat_direction
 from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
 from pyrossm.model.data.observations import DataLike

@@ -11,7 +11,7 @@ from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
-from pyrossm.kalman.diffuse import flat_direction
+from pyrossm.kalman.diffuse_rank import flat_direction
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level
 

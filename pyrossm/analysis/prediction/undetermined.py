@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman import Data
-from pyrossm.kalman.diffuse import FlatDirection
+from pyrossm.kalman.diffuse_rank import FlatDirection
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 

@@ -30,7 +30,7 @@ from pyrossm.inference.optimise.trace import Status
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
-from pyrossm.kalman.diffuse import smooth_with_infinities
+from pyrossm.kalman.diffuse_rank import smooth_with_infinities
 from pyrossm.model import memory
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level, seeded, whole_number

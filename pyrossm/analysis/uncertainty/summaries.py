@@ -1,6 +1,7 @@
 """A fit as a table: estimates, errors, intervals, criteria and what the reader should know."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -120,12 +121,11 @@ class Correlations:
         self.parameterisation = parameterisation
         self.entries: dict[str, list[tuple[int, int]]] = {}
         for name in COVARIANCES:
-            declared = parameterisation.declared[name]
-            distinct: dict[tuple[str, ...], tuple[int, int]] = {}
+            distinct: dict[tuple[Hashable, ...], tuple[int, int]] = {}
             rows, columns, _ = parameterisation.dependence[name].arrays()
             cells = zip(rows.tolist(), columns.tolist(), strict=True)
             for i, j in sorted({(i, j) for i, j in cells if i > j}):
-                forms = [str(declared.linear(*at)) for at in ((i, j), (i, i), (j, j))]
+                forms = [parameterisation.entry_key(name, *at) for at in ((i, j), (i, i), (j, j))]
                 distinct.setdefault(tuple(forms), (i, j))
             self.entries[name] = list(distinct.values())
         self.names = [f"corr({k}[{i}][{j}])" for k, own in self.entries.items() for i, j in own]

@@ -24,7 +24,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, dot, matrix, symmetric, vector
 from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, store
 from pyrossm.kalman.compiled.diffuse_start import Start
-from pyrossm.kalman.compiled.likelihood import Likelihood, log
+from pyrossm.kalman.compiled.likelihood import RunningLikelihood, log
 from pyrossm.kalman.compiled.problem import Problem
 from pyrossm.kalman.compiled.sums import Equation
 from pyrossm.kalman.compiled.update import Cells
@@ -37,7 +37,7 @@ ROUNDING = 2.0**-52
 class LowNoiseCells(Cells):
     """Up to 2n cells that are taken singly: those that have low noise in any lane."""
 
-    def __init__(self, p: Problem, start: Start, likelihood: Likelihood) -> None:
+    def __init__(self, p: Problem, start: Start, likelihood: RunningLikelihood) -> None:
         with ir.prologue():
             most = 2 * p.n
         super().__init__(p, start, likelihood, most)
@@ -61,7 +61,7 @@ class LowNoiseCells(Cells):
 class Collapsed(Cells):
     """The update by the n collapsed cells, and then by the `LowNoiseCells`."""
 
-    def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
+    def __init__(self, p: Problem, start: Start, likelihood: RunningLikelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, p.n)
         self.wants_sums, self.low_noise = False, LowNoiseCells(p, start, likelihood)
         self.factors, self.U = Tape(p.tape_length, p.n, p.n), matrix(p.n, p.n).set(0.0)

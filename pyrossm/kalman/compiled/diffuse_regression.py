@@ -12,12 +12,12 @@ from collections.abc import Callable
 from pyrossm.kalman.compiled.codegen import ir
 from pyrossm.kalman.compiled.codegen.ir import Size, Value, Variable, module, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, vector
-from pyrossm.kalman.compiled.likelihood import Likelihood
+from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 
 NO_INFORMATION = 1e-22  # a squared regressor this small, beside its own direction, is rounding
 
 
-class Regression:
+class DiffuseRegression:
     """Index 0 is the target: coefficient j has the precision `precisions[j]` about minus
     `factor[j, 0] + sum(factor[j, k] * coefficient[k] for k > j)`.
 
@@ -34,7 +34,7 @@ class Regression:
         precisions: Matrix,
         information: Matrix,
         scratch: Callable[[Size], Matrix],
-        likelihood: Likelihood,
+        likelihood: RunningLikelihood,
     ) -> None:
         self.first, self.precisions, self.likelihood = first, precisions, likelihood
         self.rows, self.n, self.scratch = first.rows, first.columns, scratch

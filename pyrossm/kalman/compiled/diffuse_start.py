@@ -2,8 +2,8 @@
 
 P0 is split as P + M' diag(1 / precision) M, where P is of the model's own scale and the precision
 of a diffuse direction is zero. The filter starts from P and carries the rows of M below the mean,
-as the effects of unknown coefficients. `Regression` estimates those from the innovations. Scaled by
-their posterior, the rows are a factor of the covariance that they add to the states.
+as the effects of unknown coefficients. `DiffuseRegression` estimates those from the innovations.
+Scaled by their posterior, the rows are a factor of the covariance that they add to the states.
 
 de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 """
@@ -21,8 +21,8 @@ from pyrossm.kalman.compiled.codegen.matrix import (
     symmetric,
     vector,
 )
-from pyrossm.kalman.compiled.diffuse_regression import Regression
-from pyrossm.kalman.compiled.likelihood import IMPOSSIBLE, Likelihood
+from pyrossm.kalman.compiled.diffuse_regression import DiffuseRegression
+from pyrossm.kalman.compiled.likelihood import IMPOSSIBLE, RunningLikelihood
 from pyrossm.kalman.compiled.problem import Problem
 from pyrossm.kalman.compiled.scales import Scales
 
@@ -37,7 +37,7 @@ NO_PIVOT = 1e-15  # a pivot of P0 this far below its diagonal entry is rounding
 class Start:
     """The filter's first `means` and `P`. Row 0 of `means` is the mean, and the others are M."""
 
-    def __init__(self, p: Problem, likelihood: Likelihood) -> None:
+    def __init__(self, p: Problem, likelihood: RunningLikelihood) -> None:
         self.n, self.scales = p.n, Scales(p)
         self.information = self.scales.information
         self.P = symmetric(p.n).fill(lambda i, j: p.tensors["P0"][i, j])
@@ -49,7 +49,7 @@ class Start:
         self.regression = None
         if p.variant.augmented:
             precisions = self._split(p, likelihood)
-            self.regression = Regression(
+            self.regression = DiffuseRegression(
                 self.means, precisions, self.information, self.like_means, likelihood
             )
         else:
@@ -60,7 +60,7 @@ class Start:
         self.rounding = self.scales.lasting(self.P.diagonal())
         self.variances = vector(p.n).map(lambda a, b: a + b, self.rounding, self.scales.noise)
 
-    def _split(self, p: Problem, likelihood: Likelihood) -> Matrix:
+    def _split(self, p: Problem, likelihood: RunningLikelihood) -> Matrix:
         """Cap each term of P0's LDL' factorisation, and return the precisions of the excess.
 
         The smoother loses P's ratio to the smoothed variance, so P keeps no more than a step's
@@ -132,7 +132,7 @@ class Start:
         restored = symmetric(n).set(matrix(n, n).set(inverse @ curvature) @ inverse.T).mirror()
         return vector(n).set(along.row(0) @ inverse.T), restored
 
-    def check_cancellation(self, V: Matrix, likelihood: Likelihood) -> None:
+    def check_cancellation(self, V: Matrix, likelihood: RunningLikelihood) -> None:
         """Refuse an unaugmented start if the smoothed initial covariance V is lost in P's
         rounding."""
         if self.regression is None:

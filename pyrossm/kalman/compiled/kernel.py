@@ -32,7 +32,7 @@ from pyrossm.kalman.compiled.codegen.memory import (
 )
 from pyrossm.kalman.compiled.collapsed import Collapsed
 from pyrossm.kalman.compiled.diffuse_start import Start
-from pyrossm.kalman.compiled.likelihood import Likelihood
+from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 from pyrossm.kalman.compiled.problem import ArgumentBuffer, Arguments, Output, Problem, Variant
 from pyrossm.kalman.compiled.results import MomentResults, Results, Smoothed, StatisticResults
 from pyrossm.kalman.compiled.update import Block, Cells
@@ -80,7 +80,7 @@ class Smoother:
 
     def __init__(self, p: Problem, buffer: ArgumentBuffer) -> None:
         n, job = p.n, p.variant.job
-        self.p, self.likelihood = p, Likelihood()
+        self.p, self.likelihood = p, RunningLikelihood()
         self.log_likelihood = Output(buffer, p.members, 1)
         start = self.start = Start(p, self.likelihood)
         self.update = FORMS[p.variant.form](p, start, self.likelihood, p.N)

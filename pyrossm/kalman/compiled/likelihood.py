@@ -42,7 +42,7 @@ def log(x: Value) -> Value:
     return z * series + exponent.cast("sitofp", REAL) * math.log(2)
 
 
-class Likelihood:
+class RunningLikelihood:
     """(log(product) - deviance - cells log(2 pi)) / 2, with one logarithm at the end."""
 
     def __init__(self) -> None:

@@ -42,7 +42,7 @@ from pyrossm.kalman.compiled.likelihood import (
     EQUAL,
     IMPOSSIBLE,
     ZERO_VARIANCE,
-    Likelihood,
+    RunningLikelihood,
 )
 from pyrossm.kalman.compiled.problem import Problem
 from pyrossm.kalman.compiled.sums import Equation
@@ -52,7 +52,7 @@ from pyrossm.kalman.types import AGREEMENT
 class Update(ABC):
     """What the forms share: a row becomes `size` uncorrelated innovations."""
 
-    def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
+    def __init__(self, p: Problem, start: Start, likelihood: RunningLikelihood, size: Size) -> None:
         self.p, self.start, self.likelihood, self.size = p, start, likelihood, size
         self.gains = Tape(p.tape_length, size, p.n)
         self.weights = Tape(p.tape_length, 1, size)  # 1 / variance, or 0 for a cell not used
@@ -234,7 +234,7 @@ class Cells(Update):
 class Block(Update):
     """Full R. With F = L diag(1 / weights) L', the innovations are whitened by W = L^-1."""
 
-    def __init__(self, p: Problem, start: Start, likelihood: Likelihood, size: Size) -> None:
+    def __init__(self, p: Problem, start: Start, likelihood: RunningLikelihood, size: Size) -> None:
         super().__init__(p, start, likelihood, size)
         self.W, self.Wt = Tape(p.tape_length, size, size), Tape(p.tape_length, size, size)
         self.K = matrix(p.n, size)  # the gain on the innovations before whitening

@@ -33,7 +33,7 @@ class Start(NamedTuple):
     floors: Tensor  # (b, 1, n): the curvature in each entry of delta that is rounding
 
 
-class Posterior(NamedTuple):
+class DeltaPosterior(NamedTuple):
     """The posterior of delta. The leading dimensions are (b, t)."""
 
     mean: Tensor  # (..., n, 1)
@@ -134,7 +134,9 @@ def _diagonalise(start: Start, information: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(rows, -2), torch.cat(pivots, -1)
 
 
-def final_posterior(start: Start, innovations: Tensor, weights: Tensor, total: Tensor) -> Posterior:
+def final_posterior(
+    start: Start, innovations: Tensor, weights: Tensor, total: Tensor
+) -> DeltaPosterior:
     """Delta given all the data, from the innovations (b, T, N, 1 + n) and their weights.
 
     `total` (b, 1, n, 1 + n) is the sum of their products. Such normal equations lose half the
@@ -156,7 +158,7 @@ def final_posterior(start: Start, innovations: Tensor, weights: Tensor, total: T
 
 def posterior(
     start: Start, information: Tensor, score: Tensor, whiten: Tensor | None = None
-) -> Posterior:
+) -> DeltaPosterior:
     """Combine the prior of delta with the data's curvature (..., n, n) and gradient (..., n, 1).
 
     Adding 1 to a singular curvature of size 1e12 would lose the prior in its rounding error, so
@@ -181,7 +183,7 @@ def posterior(
         precision = precision + sandwich(basis, held)
         found = linalg.eliminate(precision, diagonal(precision))
         directions = (found.inverse @ basis).mT
-    return Posterior(
+    return DeltaPosterior(
         mean=directions @ (found.weights[..., None] * (found.inverse @ score)),
         root=directions * linalg.safe_sqrt(found.weights)[..., None, :],
         flat=flat,

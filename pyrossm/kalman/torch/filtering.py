@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from pyrossm.kalman.linalg import diagonal, identity, sandwich, symmetric
 from pyrossm.kalman.torch import diffuse_start as augmentation
 from pyrossm.kalman.torch import singular
-from pyrossm.kalman.torch.diffuse_start import Posterior, Start
+from pyrossm.kalman.torch.diffuse_start import DeltaPosterior, Start
 from pyrossm.kalman.torch.recursions import AFFINE, CONGRUENCE, RICCATI, Runner, forwards
 from pyrossm.kalman.torch.update import Update, condition
 from pyrossm.kalman.types import AGREEMENT, Data, System
@@ -78,11 +78,11 @@ class Filtered(NamedTuple):
     shift: Tensor  # (batch, T, n, 1 + n): the filtered mean is `keep predicted + shift`
     innovations: Tensor  # (batch, T, N, 1 + n)
     products: Tensor  # (batch, T, n, 1 + n): each row's share of minus the gradient in delta
-    delta: Posterior  # given all the data
+    delta: DeltaPosterior  # given all the data
     log_likelihood: Tensor  # (batch,)
     degenerate: Tensor  # (batch,)
 
-    def so_far(self, skip_own_row: bool = False) -> Posterior:
+    def so_far(self, skip_own_row: bool = False) -> DeltaPosterior:
         """The posterior of delta at each row, given the rows up to it."""
         totals = self.products.cumsum(1)
         if skip_own_row:
@@ -90,12 +90,12 @@ class Filtered(NamedTuple):
         return augmentation.posterior(self.start, totals[..., 1:], -totals[..., :1])
 
 
-def at_mean(x: Tensor, delta: Posterior) -> Tensor:
+def at_mean(x: Tensor, delta: DeltaPosterior) -> Tensor:
     """A value and its slope in delta (..., 1 + n), evaluated at the posterior mean."""
     return x[..., :1] + x[..., 1:] @ delta.mean
 
 
-def resolved(x: Tensor, delta: Posterior) -> Tensor:
+def resolved(x: Tensor, delta: DeltaPosterior) -> Tensor:
     """`at_mean` of x (..., 1 + n), and then n columns that are a factor of the covariance which the
     uncertainty of delta adds to it."""
     return torch.cat([at_mean(x, delta), x[..., 1:] @ delta.root], -1)
@@ -158,7 +158,12 @@ def _predicted_covariances(
 
 
 def _density(
-    rows: Rows, start: Start, update: Update, innovations: Tensor, delta: Posterior, scale: Tensor
+    rows: Rows,
+    start: Start,
+    update: Update,
+    innovations: Tensor,
+    delta: DeltaPosterior,
+    scale: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The log-likelihood and the number of degenerate cells.
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from pyrossm.kalman.linalg import diagonal, eliminate, identity, rounding, symmetric
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """m cells of each row."""
 
     C: Tensor  # (b, T, m, n)
@@ -40,7 +40,7 @@ class Update(NamedTuple):
     variances: Tensor  # (b, T, N): of the innovations, 0 at a missing or degenerate cell
     weights: Tensor  # (b, T, N, 1): their reciprocals, 0 there too
     floors: Tensor  # (b, T, N): their rounding errors
-    blocks: list[Block]
+    blocks: list[CellBlock]
 
     def information(self) -> Tensor:
         """C' F^-1 C, where F is the covariance of the row."""
@@ -117,7 +117,7 @@ def condition(P: Tensor, C: Tensor, R: Tensor, scale: Tensor) -> Update:
         keep = keep - gain.mT @ design
         noise = noise - gain.mT @ from_noise
         noise = noise - (noise @ c.mT - gain.mT @ r) @ gain
-        blocks.append(Block(c, gain, found.inverse))
+        blocks.append(CellBlock(c, gain, found.inverse))
         cells.append((_times(found.inverse, design), found.pivots, weights, found.floors))
     design, variances, weights, floors = (torch.cat(x, 2) for x in zip(*cells, strict=True))
     return Update(keep, symmetric(noise), design, variances, weights, floors, blocks)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.kalman import System, lyapunov
-from pyrossm.kalman.types import MATRICES, Block
+from pyrossm.kalman.types import MATRICES, DiffuseBlock
 from pyrossm.model.options import require_float64
 from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.domains import Box, Variances
@@ -51,7 +51,7 @@ class Parameterisation(ParameterMap):
     reading_order: list[int]
     stationary_mean: tuple[int, ...]
     drifting_start: bool
-    restart: tuple[Block, ...]
+    restart: tuple[DiffuseBlock, ...]
     derived: list[str]
     _converted: dict[tuple[torch.dtype, torch.device], Self]
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.kalman.linalg import under_torch_func
-from pyrossm.kalman.types import MATRICES, Block
+from pyrossm.kalman.types import MATRICES, DiffuseBlock
 from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.grouping import components, group_parameters
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -102,7 +102,7 @@ class LinearParameterisation(Parameterisation):
             )
         return wanted
 
-    def _restart(self) -> tuple[Block, ...]:
+    def _restart(self) -> tuple[DiffuseBlock, ...]:
         A, diffuse = self.declared["A"], np.isin(np.arange(self.states), self.diffuse)
         if not self.diffuse or A.time_varying or (under_torch_func() and "A" not in self.estimated):
             return ()
@@ -113,9 +113,9 @@ class LinearParameterisation(Parameterisation):
         for first in np.setdiff1d(label[diffuse], label[links[~diffuse].any(0)]):
             at = np.flatnonzero(label == first)
             if first in estimated:
-                blocks.append(Block(tuple(at.tolist())))
+                blocks.append(DiffuseBlock(tuple(at.tolist())))
             elif wait := _wait_that_rounds(A.fixed[..., at, :][..., at]):
-                blocks.append(Block(tuple(at.tolist()), wait))
+                blocks.append(DiffuseBlock(tuple(at.tolist()), wait))
         return tuple(blocks)
 
     def _run(self, name: str) -> slice | None:
@@ -189,6 +189,9 @@ class LinearParameterisation(Parameterisation):
         if len(own) != 1 or (terms.weight != 1).any():
             return None
         return None if self.fixed[name].flatten()[terms.entry].any() else int(own)
+
+    def entry_key(self, name: str, row: int, column: int) -> str:
+        return str(self.declared[name].linear(row, column))
 
     def nearest(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
         targets = {name: target for name, target in targets.items() if name in self.estimated}

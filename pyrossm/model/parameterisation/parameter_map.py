@@ -6,7 +6,7 @@ scale in the order of `names`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +89,10 @@ class ParameterMap(ABC):
     @abstractmethod
     def sole_parameter(self, name: str) -> int | None:
         """The parameter that every estimated entry of this matrix is equal to, if there is one."""
+
+    @abstractmethod
+    def entry_key(self, name: str, row: int, column: int) -> Hashable:
+        """Equal for two entries that are declared alike, in a matrix with estimated entries."""
 
     @property
     def like(self) -> Tensor:

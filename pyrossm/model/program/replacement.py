@@ -16,7 +16,7 @@ from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman import System
 from pyrossm.kalman.devices import readable, unwrapped
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
-from pyrossm.kalman.types import MATRICES, Block
+from pyrossm.kalman.types import MATRICES, DiffuseBlock
 from pyrossm.model.parameterisation.grouping import components
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program import provenance
@@ -84,7 +84,7 @@ def replaced_system(
     return found._replace(system=provenance.tracked(parameterisation, system, sources, given))
 
 
-def _diffuse_blocks(parameterisation: Parameterisation, A: Tensor) -> tuple[Block, ...]:
+def _diffuse_blocks(parameterisation: Parameterisation, A: Tensor) -> tuple[DiffuseBlock, ...]:
     """The diffuse states that A links, in blocks that restart as an estimated A's do."""
     n, nonzero = parameterisation.states, (A != 0).flatten(0, -3).any(0)
     # Only the pattern is read, so this may look beneath `vmap` and its like.
@@ -92,7 +92,9 @@ def _diffuse_blocks(parameterisation: Parameterisation, A: Tensor) -> tuple[Bloc
         links = np.array(unwrapped(nonzero).reshape(-1, n, n).any(0).tolist())
     diffuse = np.isin(np.arange(n), parameterisation.diffuse)
     label = components(n, *np.nonzero(links & diffuse & diffuse[:, None]))
-    return tuple(Block(tuple(np.flatnonzero(label == k).tolist())) for k in set(label[diffuse]))
+    return tuple(
+        DiffuseBlock(tuple(np.flatnonzero(label == k).tolist())) for k in set(label[diffuse])
+    )
 
 
 def _stored(

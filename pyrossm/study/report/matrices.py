@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyrossm.api.result import Fit
-from pyrossm.families.dates import EFFECTS, Dated
+from pyrossm.families.calendar_effects import EFFECTS, effects_of
 from pyrossm.model import display
 from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels
@@ -51,7 +51,7 @@ def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
     """At the estimates of one member of the batch. A term that is always zero is left out."""
     model, parameterisation = fit.model, parameterisation_of(fit.model)
     labels = Labels.of(fit.data, ())
-    effects = model._options["calendar"] if isinstance(model, Dated) else ()
+    effects = effects_of(model)
     sides = {
         "x": labels.for_states(model).names,
         "y": labels.names,

@@ -1,6 +1,6 @@
 """Calendar regressors, and the families that make them from the dates of y."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -68,6 +68,11 @@ def _effects(given: Any) -> list[str]:
     if len(set(fields)) < len(fields):
         raise ModelError(f"The calendar effects {', '.join(effects)} overlap: leave one out.")
     return effects
+
+
+def effects_of(model: StateSpaceModel) -> Sequence[str]:
+    """The calendar effects whose regressors a model adds to v."""
+    return model._options["calendar"] if isinstance(model, Dated) else ()
 
 
 class Dated(Family):
