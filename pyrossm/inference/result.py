@@ -194,7 +194,7 @@ class Estimate:
             text += " Fit with `accelerate=True`, which checks every step."
         elif parameterisation.constraints.with_circle and held.any():
             text += (
-                "It is in a corner of the constraints on "
+                " It is in a corner of the constraints on "
                 f"{parameter_names(parameterisation, held)}. Try more `starts`, or a simpler "
                 "constraint."
             )

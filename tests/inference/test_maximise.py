@@ -1,5 +1,7 @@
 """Whole fits: where they end, and what they say about it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -266,3 +268,9 @@ def test_progress_shows_only_when_asked(capsys):
     assert "log-likelihood" not in capsys.readouterr().err
     fit(level(), NILE, progress=True)
     assert "log-likelihood" in capsys.readouterr().err
+
+
+def test_a_stall_against_a_constraint_names_the_corner():
+    model = StateSpaceModel(2, 2, A={"spectral_radius": 0.3}, Q=1.0, R=1.0, P0=1.0)
+    stalled = replace(fit(model, walk(30, columns=2), starts=1), status="stalled")
+    assert "is not zero. It is in a corner of the constraints on `A[0][0]`" in stalled.message
