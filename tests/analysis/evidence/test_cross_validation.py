@@ -112,5 +112,9 @@ def test_bad_options_are_named(sampled):
         sampled.lfo(refit=0)
     with pytest.raises(ConfigError, match="takes `pool` from the fit"):
         sampled.lfo(pool=True)
+    with pytest.raises(ConfigError, match="no option `strats`.*starts"):
+        sampled.lfo(strats=2)
+    with pytest.raises(ConfigError, match="no option `checkpoint`"):
+        sampled.lfo(checkpoint=None)
     with pytest.raises(ConfigError, match="`draws` is -1"):
         loo(sampled, draws=-1)
