@@ -246,7 +246,7 @@ def refitted(
     past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
     options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
     found = fitter(as_declared(model), past, **options)
-    model, data = extend(found.model, data)
+    model, data = extend(found.model, data.to(found.data.y))
     return replace(found, model=model, data=data, transform=transform, original=original), found
 
 

@@ -85,3 +85,11 @@ def test_a_backtest_that_cannot_be_run_says_why():
         fit.backtest(strats=1)
     with pytest.raises(ConfigError, match="grouped by `series`"):
         fit.backtest().scores("series")
+
+
+@pytest.mark.parametrize(("own", "other"), [("float64", "float32"), ("float32", "float64")])
+def test_refits_take_another_dtype(own, other):
+    fit = pyrossm.fit(local_level(), walk(), transform="log", dtype=own)
+    found, expected = fit.backtest(start=-3, dtype=other), fit.backtest(start=-3)
+    assert_allclose(found.forecasts.mean, expected.forecasts.mean, rtol=1e-2)
+    assert fit.lfo(start=-3, dtype=other).value == pytest.approx(fit.lfo(start=-3).value, abs=0.1)
