@@ -78,3 +78,9 @@ def test_public_annotations_resolve_and_data_have_a_type(function):
 
 def test_the_matrices_are_named_arguments():
     assert set(MATRICES) <= set(inspect.signature(pyrossm.StateSpaceModel).parameters)
+
+
+@pytest.mark.parametrize(("method", "names"), [("update", "yuv"), ("forecast", "uv")])
+def test_one_new_value_may_be_typed_as_a_number(method, names):
+    hints = typing.get_type_hints(getattr(pyrossm.Fit, method))
+    assert all(float in typing.get_args(hints[name]) for name in names)

@@ -143,8 +143,8 @@ class Fit(Estimate):
     def forecast(
         self,
         horizon: int,
-        u: DataLike | None = None,
-        v: DataLike | None = None,
+        u: DataLike | float | None = None,
+        v: DataLike | float | None = None,
         *,
         matrices: Mapping[str, Any] | None = None,
         index: Any = None,
@@ -187,9 +187,9 @@ class Fit(Estimate):
 
     def update(
         self,
-        y: DataLike,
-        u: DataLike | None = None,
-        v: DataLike | None = None,
+        y: DataLike | float,
+        u: DataLike | float | None = None,
+        v: DataLike | float | None = None,
         *,
         matrices: Mapping[str, Any] | None = None,
     ) -> Self:

@@ -88,8 +88,8 @@ class Forecast(Band):
 def forecast(
     fit: Estimate,
     horizon: int,
-    u: DataLike | None = None,
-    v: DataLike | None = None,
+    u: DataLike | float | None = None,
+    v: DataLike | float | None = None,
     *,
     matrices: Mapping[str, Any] | None = None,
     index: Any = None,

@@ -33,9 +33,9 @@ _HELD = "Rows were added by `update` without refitting: the estimates are for th
 
 def update(
     fit: Held,
-    y: DataLike,
-    u: DataLike | None = None,
-    v: DataLike | None = None,
+    y: DataLike | float,
+    u: DataLike | float | None = None,
+    v: DataLike | float | None = None,
     *,
     matrices: Mapping[str, Any] | None = None,
 ) -> Held:
