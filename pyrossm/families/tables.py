@@ -60,7 +60,7 @@ def is_finite(fit: Estimate) -> bool:
 
 def has_random_walks(fit: Estimate) -> bool:
     """Whether A is the identity by declaration."""
-    A = parameterisation_of(fit.model).like
+    A = parameterisation_of(fit.model).fixed["A"]
     return "A" not in parameterisation_of(fit.model).estimated and bool(
         A.eq(torch.eye(A.shape[-1])).all()
     )
