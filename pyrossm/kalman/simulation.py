@@ -103,10 +103,9 @@ def with_diffuse_start(
     """The system from which to simulate new series like `data`.
 
     A diffuse state has no distribution of its own, so it starts where the data put it: at `first`
-    (batch, n) if that is given, and otherwise at a draw from its posterior. Without any observed
-    cell it stays at m0.
+    (batch, n) if that is given, and otherwise at a draw from its posterior.
     """
-    if not system.diffuse or (first is None and data.y.isnan().all()):
+    if not system.diffuse:
         return system
     if first is None:
         first = draw_states(system, data, engine, generator)[0]

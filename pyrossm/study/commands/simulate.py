@@ -168,7 +168,8 @@ def _draw(
     system = flat_system(parameterisation, parameterisation.system(values), batch)
     flat = data.flat(batch)
     generator = seeded(seed, values.device)
-    system = kalman.with_diffuse_start(system, flat, engine, generator)
+    if not data.y.isnan().all():
+        system = kalman.with_diffuse_start(system, flat, engine, generator)
 
     def repeated(x: Tensor) -> Tensor:
         return x if len(x) == 1 else x.repeat(draws, *[1] * (x.ndim - 1))
