@@ -63,7 +63,7 @@ def flat_direction(
 def smooth_with_infinities(system: System, data: Data, engine: str) -> Moments:
     """`smooth`, with an infinite variance in `cov` for each undetermined state."""
     moments = smooth(system, data, engine)
-    if (flat := flat_direction(system, data, moments, engine)) is None:
+    if not system.diffuse or (flat := flat_direction(system, data, moments, engine)) is None:
         return moments
     return moments._replace(cov=moments.cov.masked_fill(flat.states().diag_embed(), math.inf))
 

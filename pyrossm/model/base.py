@@ -74,6 +74,8 @@ class ModelBase(Parameters):
 
     def _known_names(self) -> Names:
         """The names that data must agree with. Series that share everything may be any."""
+        if not any(self._names):
+            return self._names
         tied = self._own_batch or self._declares_series()
         return self._names if tied else self._names.of_columns()
 

@@ -62,6 +62,8 @@ class Parameters(PyroModule):
         return self._local_parameterisation.matrices(self._values())
 
     def __getattr__(self, name: str) -> Any:
+        if name == "_like" and name in self._buffers:  # read many times in every call
+            return self._buffers[name]
         if name in MATRICES and name in (matrices := self.matrices()):
             return matrices[name]
         if name in self.__dict__.get("_pyro_params", ()) and (group := self._group(name)):
@@ -103,9 +105,8 @@ class Parameters(PyroModule):
     @property
     def _own_batch(self) -> tuple[int, ...]:
         """The batch shape of the parameters, as in the model of a batch's fit."""
-        groups = (
-            () if torch.jit.is_tracing() else self._parameterisation.groups
-        )  # a trace records shapes
+        # A trace would record the shapes.
+        groups = () if torch.jit.is_tracing() else self._parameterisation.groups
         shapes = (self._coordinates(group).shape[:-1] for group in groups)
         return max(shapes, key=len, default=self._placed_batch)
 

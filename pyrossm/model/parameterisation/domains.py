@@ -140,6 +140,7 @@ class SemiDefinite(Domain):
         places = torch.zeros(size, size, dtype=torch.int64)
         places[self.row, self.column] = places[self.column, self.row] = torch.arange(len(edge))
         self._places = places.flatten()
+        self._above = torch.arange(size) > torch.arange(size)[:, None]
 
     def matrix(self, values: Tensor) -> Tensor:
         """(..., size (size + 1) / 2) as a symmetric (..., size, size)."""
@@ -147,7 +148,8 @@ class SemiDefinite(Domain):
         return flat.view(*values.shape[:-1], self.size, self.size)
 
     def triangle(self, packed: Tensor) -> Tensor:
-        return self.matrix(packed).tril()
+        # `tril` would wake torch's threads, which then spin on cores that the engine needs.
+        return self.matrix(packed).masked_fill(self._above.to(packed.device), 0)
 
     def pack(self, matrix: Tensor) -> Tensor:
         return matrix.flatten(-2).index_select(-1, self._entries.to(matrix.device))

@@ -56,6 +56,8 @@ def replaced_system(
     sources, values = dict(sources), provenance.untracked(values)
     system, given, own = parameterisation.system(values), {}, {}
     found = Replaced(system, [], {})
+    if not (matrices or sources or check_own or drawn_A):
+        return found
     for name, matrix in matrices.items():
         if name not in MATRICES:
             raise ModelError(f"A model has no matrix `{name}`. {suggest(name, MATRICES)}")
