@@ -52,7 +52,7 @@ class System(NamedTuple):
 
     def matrices(self) -> dict[str, Tensor]:
         """The ten matrices by name, in the order of `MATRICES`."""
-        return dict(zip(MATRICES, self, strict=False))
+        return {name: getattr(self, name) for name in MATRICES}
 
     def map(
         self, function: Callable[[Tensor], Tensor], names: tuple[str, ...] = MATRICES
