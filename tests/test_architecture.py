@@ -69,7 +69,7 @@ def public_functions():
                     yield pytest.param(member, id=f"{name}.{key}")
 
 
-@pytest.mark.parametrize("function", public_functions())
+@pytest.mark.parametrize("function", list(public_functions()))
 def test_public_annotations_resolve_and_data_have_a_type(function):
     hints = typing.get_type_hints(function)
     assert "return" in hints
