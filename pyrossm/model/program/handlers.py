@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
+from pyro.contrib.autoname.scoping import ScopeMessenger
 from pyro.distributions import Delta
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
@@ -39,16 +40,25 @@ def _message(site: str) -> Any:
     return dict(rest, type="sample", name=site, fn=Delta(value), value=value, is_observed=True)
 
 
+def _prefix(handler: Messenger) -> str:
+    """What the `scope`s between a handler and the model put before the name of a site."""
+    inside = _PYRO_STACK[_PYRO_STACK.index(handler) + 1 :]
+    return "".join(f"{h.prefix}/" for h in inside if isinstance(h, ScopeMessenger))
+
+
 def sites_of(handler: Any) -> Collection[str]:
-    """The names for which a `condition` or a `do` holds a value."""
-    return handler.data.nodes if isinstance(handler.data, Trace) else handler.data
+    """The sites, as the model names them, for which a `condition` or a `do` holds a value."""
+    names = handler.data.nodes if isinstance(handler.data, Trace) else handler.data
+    prefix = _prefix(handler)
+    return {x.removeprefix(prefix) for x in names if x.startswith(prefix)} if prefix else names
 
 
 def given_value(site: str) -> Any:
     """What a site gets: the value of the innermost `do`, or else of the outermost `condition`."""
     giving = [handler for handler in reaching(site, GIVING) if site in sites_of(handler)]
-    data = next((x for x in giving if isinstance(x, DoMessenger)), giving[-1]).data
-    return data.nodes[site]["value"] if isinstance(data, Trace) else data[site]
+    handler = next((x for x in giving if isinstance(x, DoMessenger)), giving[-1])
+    data, name = handler.data, _prefix(handler) + site
+    return data.nodes[name]["value"] if isinstance(data, Trace) else data[name]
 
 
 @contextmanager
@@ -57,9 +67,10 @@ def as_tensor(site: str) -> Iterator[None]:
     mappings = {h: h.data for h in _PYRO_STACK if isinstance(h, GIVING)}
     try:
         for handler, data in mappings.items():
-            value = None if isinstance(data, Trace) else data.get(site)
+            name = _prefix(handler) + site
+            value = None if isinstance(data, Trace) else data.get(name)
             if not isinstance(value, torch.Tensor) and (array := as_array(value)) is not None:
-                handler.data = {**data, site: array}
+                handler.data = {**data, name: array}
         yield
     finally:
         for handler, data in mappings.items():
@@ -74,6 +85,12 @@ def given_sites(kind: Any = GIVING) -> set[str]:
 def traces() -> list[Trace]:
     """The traces that are being recorded."""
     return [handler.trace for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
+
+
+def is_traced(site: str) -> bool:
+    """Whether a trace that is being recorded has this site already."""
+    recording = (h for h in _PYRO_STACK if isinstance(h, TraceMessenger))
+    return any(_prefix(handler) + site in handler.trace for handler in recording)
 
 
 def overrides_values() -> bool:

@@ -121,7 +121,7 @@ def given_system(model: ModelBase, values: Tensor, data: Observations) -> Replac
 
 def _asked_for(site: str) -> bool:
     """Whether a handler has a value for this site, and the caller no such site of their own."""
-    if site not in handlers.given_sites() or any(site in trace for trace in handlers.traces()):
+    if site not in handlers.given_sites() or handlers.is_traced(site):
         return False
     return any(site in handlers.sites_of(h) for h in handlers.reaching(site, handlers.GIVING))
 

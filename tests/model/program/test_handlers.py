@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.contrib.autoname import scope
 from pyro.infer import SVI, Predictive, Trace_ELBO, TraceGraph_ELBO, autoguide, reparam
 from pyro.infer.inspect import get_dependencies, get_model_relations
 
@@ -36,6 +37,18 @@ def test_y_is_scored_at_the_matrix_given(handler, kind, start):
         model = marginal(name="mine", **starting(start) | own)
         found = score(handler(model, data={f"mine.{name}": value}), site="mine.y")
         assert found == pytest.approx(dense(start=start, **{name: value})), name
+
+
+@pytest.mark.parametrize("handler", [poutine.condition, poutine.do])
+@pytest.mark.parametrize("own", [{}, {"A": "free"}, {"A": NORMAL}])
+def test_a_matrix_is_given_under_the_name_that_its_scopes_make(handler, own):
+    model, A = marginal(name="mine", **own), OTHERS["A"]
+    inner = scope(model, prefix="b")
+    for program in (
+        handler(scope(inner, prefix="a"), data={"a/b/mine.A": A}),
+        scope(handler(inner, data={"b/mine.A": A}), prefix="a"),
+    ):
+        assert score(program, site="a/b/mine.y") == pytest.approx(dense(A=A))
 
 
 def test_both_views_follow_a_conditioned_matrix():
