@@ -127,9 +127,7 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
     B = parameterisation.dependence["B"]
     inside = parameterisation.mask(parameterisation.stationary, values)
     inputs = B.column[inside[B.row] > 0].unique()
-    intercept = bool(
-        parameterisation.diffuse or {"drift", "offset"} & set(parameterisation.estimated)
-    )
+    intercept = parameterisation.has_intercept
 
     def misplaced(system: System, data: Data) -> Tensor:
         data = gathered(data)

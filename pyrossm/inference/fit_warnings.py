@@ -52,14 +52,10 @@ def empty_columns(
 
 def _own_parameters(parameterisation: Parameterisation, column: int) -> list[str]:
     """The parameters that act on one column of y and on nothing else."""
-    elsewhere = torch.zeros(
-        parameterisation.size, dtype=torch.bool, device=parameterisation.like.device
-    )
-    for name, terms in parameterisation.dependence.items():
-        here = (terms.row == column) & (name in ("C", "D", "offset", "R"))
-        here |= (terms.column == column) & (name == "R")
-        elsewhere[terms.parameter[~here]] = True
-    return [parameterisation.names[k] for k in (~elsewhere).nonzero()[:, 0].tolist()]
+    pairs = parameterisation.dependence
+    masks = {name: pairs[name].row == column for name in ("C", "D", "offset", "R")}
+    masks["R"] |= pairs["R"].column == column
+    return [parameterisation.names[k] for k in parameterisation.confined_to(masks)]
 
 
 def _among(likelihood: Likelihood, problems: Tensor, data: Observations) -> tuple[int, str]:

@@ -113,7 +113,7 @@ def _observed_cells(likelihood: Likelihood) -> Tensor:
     """The number of observed cells in each column, (problems, N)."""
     y = likelihood.data.y
     counts = y.shape[1] - y.isnan().sum(1)
-    return counts.expand(likelihood.series.numel(), -1)[likelihood.series].sum(1)
+    return likelihood.by_problem(counts).sum(1)
 
 
 def _preset(

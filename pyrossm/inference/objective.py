@@ -204,6 +204,10 @@ class Likelihood(Objective):
             return [(values, rows)]
         return list(zip(values.split(most), rows.split(most), strict=True))
 
+    def by_problem(self, x: Tensor) -> Tensor:
+        """(problems, their series, ...), of something (series or 1, ...) of the data."""
+        return x.expand(self.series.numel(), *x.shape[1:])[self.series]
+
     def members(self, values: Tensor, series: Tensor) -> tuple[System, Data]:
         """For an engine: each of `series` at its row of `values`. The system is in float64."""
         system = self.parameterisation.system(

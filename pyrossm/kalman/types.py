@@ -133,6 +133,10 @@ class Sums(NamedTuple):
     gram: Tensor  # (batch, k, k): sum of E[z_t z_t' | y]
     count: Tensor  # type: ignore[assignment]  # (batch,) floating point: the number of steps
 
+    def precision_diagonal(self) -> Tensor:
+        """(batch, d), whichever form `precision` has."""
+        return self.precision if self.precision.ndim == 2 else self.precision.diagonal(0, 1, 2)
+
 
 class Statistics(NamedTuple):
     """All that a fit needs from one pass. Its size does not grow with T.

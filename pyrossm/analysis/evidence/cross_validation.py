@@ -13,10 +13,10 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.analysis.prediction import backtesting
 from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of, variances
-from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.errors import DataError
 from pyrossm.inference.bayes.convergence import MOST_K
 from pyrossm.inference.bayes.diagnostics import pareto_smooth
-from pyrossm.inference.options import BY_NUTS, BY_SVI, FIT_OPTIONS
+from pyrossm.inference.options import BY_NUTS, BY_SVI
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import LOG_2PI
@@ -183,11 +183,7 @@ def lfo(
     `Fit.lfo` documents the rest.
     """
     first, steps = int(backtesting.origins_of(fit.data, start, 1, 1)[0]), fit.data.steps
-    for name in options:
-        if name in ("transform", "pool", "model", "y", "u", "v"):
-            raise ConfigError(f"`lfo` takes `{name}` from the fit: leave it out.")
-        if name not in (known := [*FIT_OPTIONS, "start", "refit"]):
-            raise ConfigError(f"`lfo` has no option `{name}`. {suggest(name, known)}")
+    backtesting.check_refit_options(options, "`lfo`", ("start", "refit"))
     sampled = options.get("method", fit.method) in BY_SVI + BY_NUTS and draws != 0
     usual = steps if sampled else math.ceil((steps - first) / _MOST_REFITS)
     every = usual if refit is None else whole_number("refit", refit, 1)

@@ -211,15 +211,20 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
         raise ConfigError(f"`{next(iter(options))}` is for the refits, but `refit` is `never`.")
     if refit != "never" and isinstance(draws, Bootstrap):
         raise ConfigError("A bootstrap has seen all the rows, so it goes with refit='never' only.")
-    for name in options:
-        if name in ("transform", "pool", "model", "y", "u", "v"):
-            raise ConfigError(f"A backtest takes `{name}` from the fit: leave it out.")
-        known = [*FIT_OPTIONS, "horizon", "start", "step", "refit", "level", "scale", "draws"]
-        if name not in known:
-            raise ConfigError(f"A backtest has no option `{name}`. {suggest(name, known)}")
+    own = ("horizon", "start", "step", "refit", "level", "scale", "draws")
+    check_refit_options(options, "A backtest", own)
     if isinstance(refit, str):
         return 1 if refit == "always" else count
     return min(whole_number("refit", refit, 1), count)
+
+
+def check_refit_options(options: dict[str, Any], caller: str, own: tuple[str, ...]) -> None:
+    """Refuse an option that no refit takes. `own` are the caller's, which may have been meant."""
+    for name in options:
+        if name in ("transform", "pool", "model", "y", "u", "v"):
+            raise ConfigError(f"{caller} takes `{name}` from the fit: leave it out.")
+        if name not in (known := [*FIT_OPTIONS, *own]):
+            raise ConfigError(f"{caller} has no option `{name}`. {suggest(name, known)}")
 
 
 def refitted(

@@ -49,9 +49,7 @@ def untried_inputs(
     B or D can give. `data` runs on to the horizon from the `origins` (series, 1)."""
     future = torch.arange(data.y.shape[1], device=origins.device) >= origins
     inside = True if data.lengths is None else future.cumsum(1) <= data.lengths[:, None] - origins
-    intercept = bool(
-        parameterisation.diffuse or {"drift", "offset"} & set(parameterisation.estimated)
-    )
+    intercept = parameterisation.has_intercept
     out = []
     for name, matrix, past in (("u", "B", ~future), ("v", "D", ~data.y.isnan().all(2))):
         if matrix not in parameterisation.estimated:

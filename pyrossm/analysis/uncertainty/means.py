@@ -145,18 +145,12 @@ def _reading(parameterisation: Parameterisation) -> Tensor:
     return (1 / loadings[0, 0]).where(alone & (alone.cumsum(0) == 1), 0)
 
 
-def by_problem(problems: Problems, x: Tensor) -> Tensor:
-    """(problems, their series, ...), of something (series or 1, ...) of the data."""
-    series = problems.likelihood.series
-    return x.expand(series.numel(), *x.shape[1:])[series]
-
-
 def _averages(problems: Problems) -> tuple[Tensor, Tensor]:
     """Of each column's observed cells (problems, N), and of v in the same rows (problems, N, k)."""
     y, _, v, *_ = problems.likelihood.data
     seen = (~y.isnan()).to(y)
     sums = seen.sum(1), y.nansum(1), seen.mT @ v
-    count, y, v = (by_problem(problems, x).sum(1) for x in sums)
+    count, y, v = (problems.likelihood.by_problem(x).sum(1) for x in sums)
     return (y / count).nan_to_num(0), (v / count[..., None]).nan_to_num(0)
 
 
@@ -165,7 +159,7 @@ def _first_rows(problems: Problems) -> Tensor:
     loadings takes every column."""
     seen = ~problems.likelihood.data.y.isnan()
     first = seen.byte().argmax(1).masked_fill(~seen.any(1), problems.steps)
-    first = by_problem(problems, first).amin(1)
+    first = problems.likelihood.by_problem(first).amin(1)
     loads = torch.as_tensor(problems.parameterisation.declared["C"].support(), device=first.device)
     loads = loads | ~loads.any(0)
     return first[..., None].where(loads, problems.steps).amin(1) % problems.steps

@@ -23,7 +23,7 @@ import math
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.uncertainty.means import Means, by_problem
+from pyrossm.analysis.uncertainty.means import Means
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.model.parameterisation.domains import Box, SemiDefinite
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -58,8 +58,7 @@ class Reference:
         self.initial = [k for k in first if parameterisation.lower[k] >= 0 and k not in self.scaled]
         self.units, self.weights = units, torch.zeros_like(units)
         self.weights[:, self.scaled] = 1 / units[:, self.scaled]
-        self.low = torch.cat([group.domain.low for group in parameterisation.groups]).to(like)
-        self.high = torch.cat([group.domain.high for group in parameterisation.groups]).to(like)
+        self.low, self.high = parameterisation.coordinate_bounds()
         roots = _roots(parameterisation)
         self.low[roots] = self.low[roots].clamp(min=0)
         for edge in (self.low, self.high):
@@ -136,14 +135,9 @@ def _roots(parameterisation: Parameterisation) -> list[int]:
 
 def _scaled_variances(parameterisation: Parameterisation) -> list[int]:
     """The variances of Q and R, if the two have no known part and so can grow together."""
-    plain = [
-        k
-        for g in parameterisation.groups
-        if isinstance(g.domain, Box)
-        for k in range(parameterisation.size)[g.at]
-    ]
     own = {k for name in "QR" for k in parameterisation.parameters_of(name).tolist()}
-    if own.intersection(plain) or any(parameterisation.fixed[name].any() for name in "QR"):
+    unfactored = range(parameterisation.unfactored)
+    if own.intersection(unfactored) or any(parameterisation.fixed[name].any() for name in "QR"):
         return []
     return sorted(k for k in own if parameterisation.lower[k] >= 0)
 
@@ -186,7 +180,7 @@ def _regressors(problems: Problems, means: Means) -> tuple[list[int], Tensor]:
     u = problems.likelihood.data.u
     B = problems.parameterisation.dependence["B"]
     lagged, squares = (
-        by_problem(problems, x.sum(1)).sum(1) for x in (u[:, 1:] * u[:, :-1], u.square())
+        problems.likelihood.by_problem(x.sum(1)).sum(1) for x in (u[:, 1:] * u[:, :-1], u.square())
     )
     inputs = (lagged / squares).nan_to_num(0)[:, B.column]
     rho = inputs.new_full((len(inputs), parameterisation.states), -1)
@@ -203,4 +197,4 @@ def _lengths(problems: Problems) -> Tensor:
     lengths = problems.likelihood.data.lengths
     if lengths is None:
         return problems.values.new_full(problems.all.shape, problems.steps)
-    return by_problem(problems, lengths).amax(1).double()
+    return problems.likelihood.by_problem(lengths).amax(1).double()

@@ -151,7 +151,7 @@ def _scales(likelihood: Likelihood, statistics: Statistics, values: Tensor) -> t
     for regression in likelihood.regressions.all:
         sums, noise = regression.sums(statistics), getattr(system, regression.noise)
         diagonal, count = sums.precision.ndim == 2, sums.count.clamp(min=1)
-        rows = (sums.precision[0] if diagonal else sums.precision[0].diagonal()).abs()
+        rows = sums.precision_diagonal()[0].abs()
         shares = (noise if diagonal else ldl(noise)[1]) * rows / count
         ratio = max(ratio, 1 / float(shares.where(shares > 0, 1).min()))
     return likelihood.regressions.information(statistics)[0].abs().sqrt(), ratio

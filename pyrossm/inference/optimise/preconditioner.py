@@ -37,11 +37,7 @@ class SearchSpace:
         self.objective, self.parameterisation = objective, objective.parameterisation
         self.unfactored = self.parameterisation.unfactored
         self.factors = factor_groups(self.parameterisation)
-        like = self.parameterisation.like
-        self.low = torch.cat([group.domain.low for group in self.parameterisation.groups]).to(like)
-        self.high = torch.cat([group.domain.high for group in self.parameterisation.groups]).to(
-            like
-        )
+        self.low, self.high = self.parameterisation.coordinate_bounds()
         self.boxed = any(group.domain.boxed for group in self.parameterisation.groups)
         self.constraints = self.parameterisation.constraints or None
         self.near_circle = False

@@ -109,5 +109,4 @@ class UnboundedCheck:
 def _precision(point: Point) -> Tensor:
     """The mean precision (members, N) of a cell given all the others."""
     sums = point.statistics.observation
-    total = sums.precision if sums.precision.ndim == 2 else sums.precision.diagonal(dim1=1, dim2=2)
-    return total / sums.count[:, None]
+    return sums.precision_diagonal() / sums.count[:, None]

@@ -192,11 +192,10 @@ def with_estimated_start(parameterisation: Parameterisation) -> list[MovingAvera
 
 def _only_in(parameterisation: Parameterisation, columns: dict[str, np.ndarray]) -> list[int]:
     """The parameters that appear nowhere but in the masked columns of these matrices."""
-    elsewhere = np.zeros(parameterisation.size, bool)
-    for name, terms in parameterisation.dependence.items():
-        column, parameter = terms.column.cpu().numpy(), terms.parameter.cpu().numpy()
-        elsewhere[parameter[~columns[name][column]] if name in columns else parameter] = True
-    return np.flatnonzero(~elsewhere).tolist()
+    pairs, device = parameterisation.dependence, parameterisation.like.device
+    return parameterisation.confined_to(
+        {name: torch.from_numpy(x).to(device)[pairs[name].column] for name, x in columns.items()}
+    )
 
 
 def _rank(S: Tensor) -> int:

@@ -72,7 +72,18 @@ class Parameterisation(ParameterMap):
         whose coordinates are Cholesky factors."""
         return max((g.at.stop for g in self.groups if type(g.domain) is Box), default=0)
 
+    @property
+    def has_intercept(self) -> bool:
+        """Whether a diffuse state, or an estimated drift or offset, can take up a constant."""
+        return bool(self.diffuse or {"drift", "offset"} & set(self.estimated))
+
     # ---- values and matrices
+
+    def coordinate_bounds(self) -> tuple[Tensor, Tensor]:
+        """The box (size,) in which the coordinates lie, as new tensors like the matrices."""
+        low = torch.cat([group.domain.low for group in self.groups])
+        high = torch.cat([group.domain.high for group in self.groups])
+        return low.to(self.like), high.to(self.like)
 
     def natural(self, coordinates: Tensor) -> Tensor:
         """The values at the given coordinates; see `domains`."""

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import Limit
@@ -102,6 +103,13 @@ class ParameterMap(ABC):
     def parameters_of(self, name: str) -> Tensor:
         """The positions in `values` of the parameters that the matrix `name` uses."""
         return self.dependence[name].parameter.unique()
+
+    def confined_to(self, masks: Mapping[str, Tensor]) -> list[int]:
+        """The parameters that act nowhere but in the marked pairs (k,) of `dependence[name]`."""
+        elsewhere = self.like.new_zeros(self.size, dtype=torch.bool)
+        for name, pairs in self.dependence.items():
+            elsewhere[pairs.parameter[~masks[name]] if name in masks else pairs.parameter] = True
+        return (~elsewhere).nonzero()[:, 0].tolist()
 
     def pullback(self, name: str, gradient: Tensor, values: Tensor) -> Tensor:
         """Gradients (batch, m, k) in the entries of `dependence[name]` as gradients

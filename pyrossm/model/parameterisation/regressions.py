@@ -133,7 +133,7 @@ class Regressions:
         out = value.new_zeros(len(value), self.parameterisation.size)
         for regression in self.all:
             sums = regression.sums(statistics)
-            left = sums.precision if sums.precision.ndim == 2 else diagonal(sums.precision)
+            left = sums.precision_diagonal()
             for terms, right in (
                 (regression.coefficients, diagonal(sums.gram)),
                 (self.parameterisation.terms[regression.noise], left / 2),
