@@ -74,30 +74,34 @@ class Joint:
             post.log_likelihood,
         )
 
-    def sums(self):
+    def sums(self, stepwise=(), rows=None):
+        """The equations in `stepwise` keep their terms, padded with zeros to `rows` rows."""
         post, width = self.given(range(self.T)), len(self.noise_cov)
 
         def regressors(state, inputs):
             known = np.append(inputs, 1.0)
             return np.append(state[0], known), np.vstack([state[1], np.zeros((len(known), width))])
 
-        def equation(noises, zs, first=0):
+        def equation(name, noises, zs, first=0):
             terms = []
             for noise, z in zip(noises, zs, strict=True):
                 g, variance, cross = post.disturbance(noise, z)
                 mean = post.mean(z)
                 gram = post.cov(z, z) + np.outer(mean, mean)
                 terms.append((np.outer(g, mean) - cross, np.outer(g, g), variance, gram, 1.0))
-            return [np.array(field)[first:].sum(0) for field in zip(*terms, strict=True)]
+            fields = [np.array(field)[first:] for field in zip(*terms, strict=True)]
+            if name == "observation" and self.diagonal:
+                fields[1:3] = (x.diagonal(0, 1, 2) for x in fields[1:3])
+            if name not in stepwise:
+                return [x.sum(0) for x in fields]
+            return [np.pad(x, [(first, rows - self.T)] + [(0, 0)] * (x.ndim - 1)) for x in fields]
 
         steps = range(self.T)
         before = [regressors(self.states[t], self.u[t]) for t in steps]
         now = [regressors(self.states[t + 1], self.v[t]) for t in steps]
-        observation = equation(self.e, now)
-        if self.diagonal:
-            observation[1:3] = np.diag(observation[1]), np.diag(observation[2])
-        initial = equation([self.start], [(np.ones(1), np.zeros((1, width)))])
-        return equation(self.w, before, self.first), observation, initial
+        observation = equation("observation", self.e, now)
+        initial = equation("initial", [self.start], [(np.ones(1), np.zeros((1, width)))])
+        return equation("state", self.w, before, self.first), observation, initial
 
 
 class Posterior:
@@ -156,9 +160,10 @@ def dense_log_likelihood(system, data):
     return torch.tensor([j.given(range(j.T)).log_likelihood for j in joints], dtype=torch.float64)
 
 
-def dense_statistics(system, data):
+def dense_statistics(system, data, stepwise=()):
     """`Statistics`, in float64, for a problem without degenerate cells."""
-    members = [Joint(system, data, i, trim=True).sums() for i in range(batch_size(system, data))]
+    joints = (Joint(system, data, i, trim=True) for i in range(batch_size(system, data)))
+    members = [joint.sums(stepwise, data.y.shape[1]) for joint in joints]
     equations = (Sums(*_stack(equation)) for equation in zip(*members, strict=True))
     log_likelihood = dense_log_likelihood(system, data)
     return Statistics(log_likelihood, torch.zeros_like(log_likelihood), *equations)

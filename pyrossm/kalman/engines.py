@@ -18,14 +18,14 @@ from pyrossm.kalman.devices import has_values, readable
 from pyrossm.kalman.gradients import WithGradients
 from pyrossm.kalman.inert import without_inert_states
 from pyrossm.kalman.torch.engine import SCAN, SEQUENTIAL, by_shape
-from pyrossm.kalman.types import Data, Moments, Statistics, System
+from pyrossm.kalman.types import EQUATIONS, Data, Moments, Statistics, System
 from pyrossm.warning import warn
 
 
 class Engine(Protocol):
     def smooth(self, system: System, data: Data) -> Moments: ...
     def log_likelihood(self, system: System, data: Data) -> Tensor: ...
-    def statistics(self, system: System, data: Data) -> Statistics: ...
+    def statistics(self, system: System, data: Data, stepwise: tuple[str, ...]) -> Statistics: ...
 
 
 _REGISTRY: dict[str, Engine] = {
@@ -90,15 +90,15 @@ def choose(engine: str, system: System, data: Data) -> Engine:
     return _REGISTRY[engine]
 
 
-def _run(job: str, engine: str, system: System, data: Data) -> Any:
+def _run(job: str, engine: str, system: System, data: Data, **options: Any) -> Any:
     chosen = choose(engine, system, data)
     try:
-        return getattr(chosen, job)(system, data)
+        return getattr(chosen, job)(system, data, **options)
     except ResourceError as error:
         if chosen is not _REGISTRY["compiled"]:
             raise
         _compiler.failure = str(error)  # a kernel could not be compiled or loaded
-    return getattr(choose(engine, system, data), job)(system, data)
+    return getattr(choose(engine, system, data), job)(system, data, **options)
 
 
 def _after_overflow(result: Tensor, system: System) -> System | None:
@@ -126,6 +126,14 @@ def log_likelihood(system: System, data: Data, engine: str = "auto") -> Tensor:
     return value
 
 
-def statistics(system: System, data: Data, engine: str = "auto") -> Statistics:
-    """The sums that EM and the gradient need, outside autograd."""
-    return restart.statistics(partial(_run, "statistics", engine), system, data)
+def statistics(
+    system: System, data: Data, engine: str = "auto", stepwise: tuple[str, ...] = ()
+) -> Statistics:
+    """The sums that EM and the gradient need, outside autograd.
+
+    The equations named in `stepwise`, "state" or "observation", are not summed over time, and so
+    give the gradient in matrices that vary in time; see `Sums`.
+    """
+    if any(name not in EQUATIONS for name in stepwise):
+        raise ConfigError(f"`stepwise` is {stepwise!r}: give a tuple of names from {EQUATIONS}.")
+    return restart.statistics(partial(_run, "statistics", engine, stepwise=stepwise), system, data)

@@ -1,7 +1,8 @@
 """Derivatives for an engine that has no autograd of its own.
 
-The log-likelihood's gradient in a constant matrix is read from the smoother's sums (Koopman and
-Shephard 1992). Any other derivative comes from running a torch engine again under autograd.
+The log-likelihood's gradient is read from the smoother's sums (Koopman and Shephard 1992), which
+are kept for each step only where a gradient varies in time. Higher derivatives, and those of the
+moments, come from running a torch engine again under autograd.
 """
 
 import math
@@ -16,11 +17,19 @@ from torch import Tensor
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.torch.engine import by_shape
-from pyrossm.kalman.types import MATRICES, STEPWISE, Data, Moments, Statistics, System
+from pyrossm.kalman.torch.filtering import times
+from pyrossm.kalman.types import MATRICES, Data, Moments, Statistics, System
 
 # Autograd sees only flat arguments, so its functions take the module and then these fields.
 _FIELDS = (*System._fields, *Data._fields)
 _TENSORS = (*MATRICES, *Data._fields)
+
+# The equation whose sums hold the gradient in each field.
+_EQUATION = (
+    dict.fromkeys(("A", "B", "drift", "Q", "u"), "state")
+    | dict.fromkeys(("C", "D", "offset", "R", "y", "v"), "observation")
+    | dict.fromkeys(("m0", "P0"), "initial")
+)
 
 
 @cpu_by_default
@@ -48,9 +57,13 @@ class WithGradients:
             return _LogLikelihood.apply(self.module, *system, *data)
         return self.module.log_likelihood(system, data)
 
-    def statistics(self, system: System, data: Data) -> Statistics:
+    def statistics(self, system: System, data: Data, stepwise: tuple[str, ...] = ()) -> Statistics:
         with torch.no_grad():
-            return self.module.statistics(system, data)
+            return _statistics(self.module, system, data, stepwise)
+
+
+def _statistics(module: Any, system: System, data: Data, stepwise: tuple[str, ...]) -> Statistics:
+    return module.stepwise(system, data, stepwise) if stepwise else module.statistics(system, data)
 
 
 def _recorded(system: System, data: Data) -> bool:
@@ -110,27 +123,35 @@ class _Smooth(torch.autograd.Function):
         return _recompute(ctx, "smooth", gradients)
 
 
+def _varies(name: str, system: System) -> bool:
+    """Whether this field has a gradient of its own in each row."""
+    if name in Data._fields:
+        return True
+    return _EQUATION[name] != "initial" and getattr(system, name).shape[1] > 1
+
+
 def _gradient(statistics: Statistics, system: System, name: str) -> Tensor:
-    """The gradient in a matrix that is constant in time, for each member; see `Sums`."""
-    if name in ("m0", "P0"):
-        sums = statistics.initial
-        return sums.score[..., 0] if name == "m0" else (sums.outer - sums.precision) / 2
-    sums = statistics.state if name in ("A", "B", "drift", "Q") else statistics.observation
-    if name in ("Q", "R"):
-        return (sums.outer - sums.precision).unsqueeze(1) / 2
-    if name in ("drift", "offset"):
-        return sums.score[:, None, :, -1]
-    n = system.m0.shape[1]
-    return sums.score[:, None, :, slice(n) if name in ("A", "C") else slice(n, -1)]
-
-
-def _in_sums(name: str, system: System) -> bool:
-    """Whether the sums hold the gradient in this field: it is a matrix that is constant in time."""
-    return getattr(system, name).shape[1] == 1 if name in STEPWISE else name in MATRICES
+    """The gradient in a matrix or in y, u or v, for each member; see `Sums`."""
+    sums, n = getattr(statistics, _EQUATION[name]), system.m0.shape[1]
+    if name in ("Q", "R", "P0"):
+        found = (sums.outer - sums.precision) / 2
+    elif name in ("A", "C"):
+        found = sums.score[..., :n]
+    elif name in ("B", "D"):
+        found = sums.score[..., n:-1]
+    else:
+        found = sums.score[..., -1]
+    if name == "y":  # y enters only through y - D v - offset
+        return -found
+    if name in ("u", "v"):
+        return times((system.B if name == "u" else system.D).to(found).mT, found)
+    if _EQUATION[name] == "initial" or _varies(name, system):
+        return found
+    return found.unsqueeze(1) if sums.count.dim() == 1 else found.sum(1, keepdim=True)
 
 
 class _LogLikelihood(torch.autograd.Function):
-    """One pass gives the value and, in its sums, the gradient in all that is constant in time."""
+    """One pass gives the value and, in its sums, the gradient."""
 
     @staticmethod
     def forward(ctx: Any, module: Any, *fields: Any) -> Tensor:
@@ -139,9 +160,10 @@ class _LogLikelihood(torch.autograd.Function):
         needed = zip(_FIELDS, ctx.needs_input_grad[1:], strict=True)
         wanted = [name for name, need in needed if need]
         ctx.gradients = None
-        if not wanted or not all(_in_sums(name, system) for name in wanted):
+        if not wanted:
             return module.log_likelihood(system, data)
-        statistics = module.statistics(system, data)
+        stepwise = tuple({_EQUATION[name] for name in wanted if _varies(name, system)})
+        statistics = _statistics(module, system, data, stepwise)
         value = statistics.log_likelihood
         ctx.gradients = {name: _gradient(statistics, system, name) for name in wanted}
         if value.numel() and value.min().item() == -math.inf:
@@ -158,4 +180,15 @@ class _LogLikelihood(torch.autograd.Function):
             found[name] = own * (
                 gradient if alone else gradient.reshape(-1, *[1] * (own.dim() - 1))
             )
+            if name in Data._fields:
+                found[name] = _by_series(ctx, name, found[name])
         return None, *map(found.get, _FIELDS)
+
+
+def _by_series(ctx: Any, name: str, by_member: Tensor) -> Tensor:
+    """Add up the gradients in y, u or v of the members that read the same series."""
+    saved = dict(zip(_TENSORS, ctx.saved_tensors, strict=True))
+    shape, index = saved[name].shape, saved["index"]
+    if index is None or shape[0] == 1:  # autograd sums over what was broadcast
+        return by_member
+    return by_member.new_zeros(shape).index_add(0, index.long(), by_member)

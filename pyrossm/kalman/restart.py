@@ -73,12 +73,15 @@ def _too_early(system: System, waits: Tensor) -> Tensor:
     return (waits - reach).clamp(min=0).ceil().long()
 
 
-def _held(system: System, waits: Tensor, T: int) -> System:
+def _still(waits: Tensor, T: int) -> Tensor:
+    """Which rows of A (b, T, n, 1) stand still."""
     rows = torch.arange(T, device=waits.device)[:, None]
-    still = (rows > 0) & (rows <= waits[:, None])
-    return system._replace(
-        A=torch.where(still[..., None], identity(system.A), system.A), restart=()
-    )
+    return ((rows > 0) & (rows <= waits[:, None]))[..., None]
+
+
+def _held(system: System, waits: Tensor, T: int) -> System:
+    A = torch.where(_still(waits, T), identity(system.A), system.A)
+    return system._replace(A=A, restart=())
 
 
 def restarted(system: System, data: Data) -> System:
@@ -98,8 +101,12 @@ def statistics(run: Callable[[System, Data], Statistics], system: System, data: 
     """An engine's sums. Each step that stands still adds -I to the score, which is taken out."""
     if (waits := _waits(system, data)) is None:
         return run(system, data)
-    found = run(_held(system, waits, data.y.shape[1]), data)
-    found.state.score.diagonal(dim1=1, dim2=2).add_(waits)
+    T = data.y.shape[1]
+    found = run(_held(system, waits, T), data)
+    if (score := found.state.score).dim() == 3:
+        score.diagonal(dim1=1, dim2=2).add_(waits)
+    else:
+        score[..., : waits.shape[1]].masked_fill_(_still(waits, T), 0)
     return found._replace(log_likelihood=found.log_likelihood - _log_jacobian(system, waits))
 
 

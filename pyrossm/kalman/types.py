@@ -24,6 +24,9 @@ STEPWISE = ("A", "B", "drift", "Q", "C", "D", "offset", "R")
 
 MATRICES = (*STEPWISE, "m0", "P0")
 
+EQUATIONS = ("state", "observation")
+"""The equations whose `Sums` can be kept for each step."""
+
 
 class DiffuseBlock(NamedTuple):
     """Diffuse states on which no other state depends, and that start when they first show."""
@@ -125,6 +128,10 @@ class Sums(NamedTuple):
 
     With a diffuse start every field is its limit. Where R is given as variances, the observation
     equation's `outer` and `precision` hold diagonals only, with shape (batch, N).
+
+    Stepwise sums are the terms themselves: every field has T rows after the batch, and a row gives
+    the gradient in that row of the matrices. Row t of the state equation is the step into x_t.
+    A row that is no step, such as padding, is zero in every field, its `count` included.
     """
 
     score: Tensor  # (batch, d, k): the gradient of the log-likelihood in M
@@ -134,12 +141,13 @@ class Sums(NamedTuple):
     count: Tensor  # type: ignore[assignment]  # (batch,) floating point: the number of steps
 
     def precision_diagonal(self) -> Tensor:
-        """(batch, d), whichever form `precision` has."""
-        return self.precision if self.precision.ndim == 2 else self.precision.diagonal(0, 1, 2)
+        """(batch, d), or (batch, T, d) if stepwise, whichever form `precision` has."""
+        diagonal = self.precision.ndim == self.count.ndim + 1
+        return self.precision if diagonal else self.precision.diagonal(0, -2, -1)
 
 
 class Statistics(NamedTuple):
-    """All that a fit needs from one pass. Its size does not grow with T.
+    """All that a fit needs from one pass. Its size does not grow with T, but for stepwise sums.
 
     A cell whose prediction has zero variance, to rounding, has no density. If it equals its
     prediction it is skipped and counted in `degenerate`; if not, the log-likelihood is -inf.

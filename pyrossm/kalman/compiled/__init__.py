@@ -8,8 +8,10 @@ three, and says how to debug a kernel.
 
 from torch import Tensor
 
+from pyrossm.kalman.compiled.problem import Job
 from pyrossm.kalman.compiled.runtime.launch import Shortcuts, run
-from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
+from pyrossm.kalman.compiled.runtime.shapes import Shape
+from pyrossm.kalman.types import EQUATIONS, Data, Moments, Statistics, Sums, System
 
 _DEFAULT = Shortcuts()
 
@@ -29,16 +31,26 @@ def smooth(system: System, data: Data, shortcuts: Shortcuts = _DEFAULT) -> Momen
 
 def statistics(system: System, data: Data, shortcuts: Shortcuts = _DEFAULT) -> Statistics:
     """The log-likelihood, and the sums that give its gradient and EM's steps."""
-    n, N = system.A.shape[2], data.y.shape[2]
+    return stepwise(system, data, (), shortcuts)
+
+
+def stepwise(
+    system: System, data: Data, equations: tuple[str, ...], shortcuts: Shortcuts = _DEFAULT
+) -> Statistics:
+    """`statistics`, with the sums of the named equations kept for each step."""
+    T, N, n = data.y.shape[1], data.y.shape[2], system.A.shape[2]
+    flags = [name in equations for name in EQUATIONS]
+    state, observation = ((T,) if flag else () for flag in flags)
     shapes = [
+        *_shapes_of_sums(state, n, n + data.u.shape[2] + 1, (n, n)),
+        *_shapes_of_sums(observation, N, n + data.v.shape[2] + 1, tuple(system.R.shape[2:])),
         (),
-        *_shapes_of_sums(n, n + data.u.shape[2] + 1, (n, n)),
-        *_shapes_of_sums(N, n + data.v.shape[2] + 1, tuple(system.R.shape[2:])),
-        *_shapes_of_sums(n, 1, (n, n)),
+        *_shapes_of_sums((), n, 1, (n, n)),
     ]
-    total, degenerate, *sums = run("statistics", system, data, shapes, shortcuts)
-    return Statistics(total, degenerate, Sums(*sums[:5]), Sums(*sums[5:10]), Sums(*sums[10:]))
+    job: Job = "stepwise" if equations else "statistics"
+    total, *found = run(job, system, data, shapes, shortcuts, flags)
+    return Statistics(total, found[10], Sums(*found[:5]), Sums(*found[5:10]), Sums(*found[11:]))
 
 
-def _shapes_of_sums(d: int, k: int, noise: tuple[int, ...]) -> list[tuple[int, ...]]:
-    return [(d, k), noise, noise, (k, k), ()]
+def _shapes_of_sums(time: Shape, d: int, k: int, noise: Shape) -> list[Shape]:
+    return [(*time, d, k), time + noise, time + noise, (*time, k, k), time]

@@ -34,12 +34,23 @@ from pyrossm.kalman.compiled.collapsed import Collapsed
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 from pyrossm.kalman.compiled.problem import ArgumentBuffer, Arguments, Output, Problem, Variant
-from pyrossm.kalman.compiled.results import MomentResults, Results, Smoothed, StatisticResults
+from pyrossm.kalman.compiled.results import (
+    MomentResults,
+    Results,
+    Smoothed,
+    StatisticResults,
+    StepwiseResults,
+)
 from pyrossm.kalman.compiled.update import Block, Cells
 
 SETTLED = 4e-15  # a covariance that moves less than this in a step, relatively, has stopped
 FORMS: dict[str, type[Cells | Block]] = {"cells": Cells, "block": Block, "collapsed": Collapsed}
-JOBS = {"log_likelihood": Results, "smooth": MomentResults, "statistics": StatisticResults}
+JOBS = {
+    "log_likelihood": Results,
+    "smooth": MomentResults,
+    "statistics": StatisticResults,
+    "stepwise": StepwiseResults,
+}
 
 
 def define_kernel(variant: Variant) -> None:

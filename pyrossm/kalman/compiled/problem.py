@@ -5,6 +5,7 @@ integers, beginning with those of `kalman.types.MATRICES`. `Arguments` reads the
 order.
 """
 
+from copy import copy
 from itertools import product
 from typing import Literal, NamedTuple
 
@@ -31,8 +32,9 @@ from pyrossm.kalman.compiled.codegen.memory import (
     store,
     store_pairs,
 )
+from pyrossm.kalman.types import EQUATIONS
 
-Job = Literal["log_likelihood", "statistics", "smooth"]
+Job = Literal["log_likelihood", "statistics", "stepwise", "smooth"]
 Form = Literal["cells", "block", "collapsed"]
 
 
@@ -109,6 +111,12 @@ class Output:
         self.address, self.offsets = buffer.take(POINTER), members * size
         self.next_group = advance(self.address, ir.across("smax", self.offsets) + size)
 
+    def after(self, words: Size) -> "Output":
+        """The same tensor, with each member's places counted from `words` further on."""
+        moved = copy(self)
+        moved.address = advance(self.address, words)
+        return moved
+
     def put(self, at: Size, x: Number) -> None:
         address = advance(advance(self.address, at), self.offsets)
         store(address, ir.broadcast(x, module().lanes, REAL))
@@ -172,6 +180,7 @@ class Arguments:
         with ir.prologue():
             self.begin, self.end = buffer.take(), buffer.take()
             self.initial_time, self.segment, self.may_settle = (buffer.take() for _ in range(3))
+            self.stepwise = [buffer.take() for _ in EQUATIONS]
             ranks = {"A": 4, "B": 4, "drift": 3, "Q": 4, "C": 4, "D": 4, "offset": 3}
             ranks |= {"R": 4 if variant.form == "block" else 3, "m0": 2, "P0": 3, "diffuse": 2}
             self.system = {name: Input(buffer, rank) for name, rank in ranks.items()}

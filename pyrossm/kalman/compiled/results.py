@@ -1,6 +1,6 @@
-"""What each job keeps from the two passes. Outputs are taken in the order of the named tuples.
+"""What each job keeps from the two passes. Outputs are taken in the order of their shapes.
 
-A job is one of the engine's three functions. The kernel calls its class at each step, so the same
+A job is one of the engine's four functions. The kernel calls its class at each step, so the same
 recursions give the log-likelihood alone, the `Moments` or the `Statistics` of `kalman.types`.
 """
 
@@ -133,13 +133,47 @@ class StatisticResults(Results):
     def pause(self) -> None:
         self.update.finish_sums(self.observation)
 
+    def finish_equations(self) -> None:
+        for sums in (self.state, self.observation):
+            sums.write(sums.outputs(self.buffer, self.p.members))
+
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         n, buffer, members = self.p.n, self.buffer, self.p.members
+        self.finish_equations()
         Output(buffer, members, 1).put(0, self.update.likelihood.degenerate.value)
-        self.state.write(buffer, members)
-        self.observation.write(buffer, members)
         score, precision = self.start.derivatives(r, N)
         for field in (score, symmetric(n).set(score.T @ score), precision):
             Output(buffer, members, field.rows * n).put_matrix(0, field)
         for _gram_and_count in range(2):
             Output(buffer, members, 1).put(0, 1.0)
+
+
+class StepwiseResults(StatisticResults):
+    """Writes and resets the sums after each step, for the equations that the call flags."""
+
+    def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
+        super().__init__(p, start, update, buffer)
+        self.equations = [
+            (sums, flag > 0, sums.outputs(buffer, p.members, select(flag > 0, p.T, 1)))
+            for sums, flag in zip((self.state, self.observation), p.arguments.stepwise, strict=True)
+        ]
+
+    def smoothed(self, t: Size, step: Smoothed) -> None:
+        super().smoothed(t, step)
+        for (sums, stepwise, outputs), row in zip(self.equations, (t + 1, t), strict=True):
+            with when(stepwise):
+                if sums is self.observation:
+                    self.update.finish_sums(sums)
+                with when((row >= 0) & (row < self.p.T)):
+                    sums.write(outputs, row)
+                sums.reset()
+
+    def finish_equations(self) -> None:
+        """A summed equation is written once. A stepwise one, now zero, fills the rows that the
+        pass never reached: those after the longest series, and then row 0 if it is no step."""
+        p = self.p
+        ends = p.T + p.arguments.initial_time, p.T
+        for (sums, stepwise, outputs), end in zip(self.equations, ends, strict=True):
+            begin = select(stepwise, ir.across("smax", p.lengths), 0)
+            for row in span(select(stepwise, end, 1), begin):
+                sums.write(outputs, select(row < p.T, row, 0))

@@ -15,14 +15,21 @@ class Equation:
     def __init__(self, n: Size, size: Size, intercept: Intercept, diagonal: bool = False) -> None:
         self.n, self.size, self.known = n, size, intercept.regressors
         k = self.known.columns
-        self.score, self.known_score = matrix(n, size).set(0.0), matrix(k, size).set(0.0)
-        self.pull = matrix(size, n).set(0.0)  # the part of the score that the covariances give
+        self.score, self.known_score = matrix(n, size), matrix(k, size)
+        self.pull = matrix(size, n)  # the part of the score that the covariances give
         self.diagonal = diagonal
         self.outer, self.precision = (
-            (vector(size) if diagonal else symmetric(size)).set(0.0) for _ in range(2)
+            vector(size) if diagonal else symmetric(size) for _ in range(2)
         )
-        self.gram, self.cross_gram = symmetric(n).set(0.0), matrix(k, n).set(0.0)
-        self.known_gram = matrix(k, k).set(0.0)
+        self.gram, self.cross_gram = symmetric(n), matrix(k, n)
+        self.known_gram = matrix(k, k)
+        self.reset()
+
+    def reset(self) -> None:
+        scores = self.score, self.known_score, self.pull
+        grams = self.gram, self.cross_gram, self.known_gram
+        for total in (*scores, self.outer, self.precision, *grams):
+            total.set(0.0)
 
     def add_gradients(self, g: Matrix, states: Matrix) -> None:
         """Row 0 is the posterior mean. The others are the directions of an augmented start."""
@@ -50,18 +57,28 @@ class Equation:
         self.cross_gram.add(known.T @ mean)
         self.known_gram.add(known.T @ known)
 
-    def write(self, buffer: ArgumentBuffer, members: Value) -> None:
-        n, size, last = self.n, self.size, self.known.columns - 1
+    def _words(self) -> list[Size]:
+        """The size of each field of `Sums`."""
+        k, square = self.n + self.known.columns, self.outer.rows * self.size
+        return [self.size * k, square, square, k * k, 1]
+
+    def outputs(self, buffer: ArgumentBuffer, members: Value, rows: Size = 1) -> list[Output]:
+        """Take the fields of `Sums` from the buffer, with this many rows for each member."""
+        return [Output(buffer, members, rows * words) for words in self._words()]
+
+    def write(self, outputs: list[Output], row: Size = 0) -> None:
+        """Write the sums to one row of the outputs. This uses up `pull`."""
+        n, last = self.n, self.known.columns - 1
         k = n + self.known.columns
-        score = Output(buffer, members, size * k)
+        score, outer, precision, gram, count = (
+            output.after(row * words) for output, words in zip(outputs, self._words(), strict=True)
+        )
         score.put_matrix(0, self.pull.map(lambda x, y: y - x, self.pull, self.score.T), k)
         score.put_matrix(n, self.known_score.T, k)
-        for square in (self.outer, self.precision):
-            whole = square if self.diagonal else square.mirror()
-            Output(buffer, members, whole.rows * size).put_matrix(0, whole)
-        gram = Output(buffer, members, k * k)
+        for output, square in ((outer, self.outer), (precision, self.precision)):
+            output.put_matrix(0, square if self.diagonal else square.mirror())
         gram.put_matrix(0, self.gram.mirror(), k)
         gram.put_matrix(n, self.cross_gram.T, k)
         gram.put_matrix(n * k, self.cross_gram, k)
         gram.put_matrix(n * k + n, self.known_gram, k)
-        Output(buffer, members, 1).put(0, self.known_gram[last, last])
+        count.put(0, self.known_gram[last, last])

@@ -58,7 +58,7 @@ class Update(ABC):
         self.weights = Tape(p.tape_length, 1, size)  # 1 / variance, or 0 for a cell not used
         self.slack = Tape(p.tape_length, 1, size)  # the squared error allowed a degenerate cell
         self.innovations = start.tape(p.tape_length, size)
-        self.wants_sums = p.variant.job == "statistics"
+        self.wants_sums = p.variant.job in ("statistics", "stepwise")
         # For the sums: u_t, its variance D_t, and R^-1 C Var(x_t | y).
         self.u, self.pull = start.like_means(size), matrix(size, p.n)
         self.D = symmetric(size) if p.variant.form == "block" else vector(size)

@@ -39,9 +39,9 @@ class TorchEngine(NamedTuple):
         return value
 
     @in_enough_precision
-    def statistics(self, system: System, data: Data) -> Statistics:
+    def statistics(self, system: System, data: Data, stepwise: tuple[str, ...] = ()) -> Statistics:
         with no_grad():
-            return Smoother(self.run, system, gathered(data)).statistics()
+            return Smoother(self.run, system, gathered(data)).statistics(stepwise)
 
 
 SEQUENTIAL, SCAN = TorchEngine(sequential.run), TorchEngine(scan.run)

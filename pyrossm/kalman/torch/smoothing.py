@@ -109,7 +109,7 @@ class Smoother:
             log_likelihood=filtered.log_likelihood,
         )
 
-    def statistics(self) -> Statistics:
+    def statistics(self, stepwise: tuple[str, ...]) -> Statistics:
         y, lengths = self.data.y, self.data.lengths
         steps = torch.arange(y.shape[1], device=y.device)
         inside = steps < (y.shape[1] if lengths is None else lengths[:, None])
@@ -117,23 +117,25 @@ class Smoother:
         return Statistics(
             self.filtered.log_likelihood,
             self.filtered.degenerate,
-            self._state_sums(inside & (steps >= self.system.initial_time)),
-            self._observation_sums(inside),
+            self._state_sums(inside & (steps >= self.system.initial_time), "state" in stepwise),
+            self._observation_sums(inside, "observation" in stepwise),
             self._initial_sums(),
         )
 
-    def _state_sums(self, used: Tensor) -> Sums:
+    def _state_sums(self, used: Tensor, stepwise: bool) -> Sums:
         mean, cov = (x[:, :-1] for x in self.states)
         before = _prepend(self.filtered.start.cov, self.filtered_cov[:, :-1])
         pull = self.N @ self.system.A @ before
-        return _sums(used, self.r, self.N, pull, mean, cov, self.data.u, full=True)
+        return _sums(used, self.r, self.N, pull, mean, cov, self.data.u, stepwise, full=True)
 
-    def _observation_sums(self, used: Tensor) -> Sums:
+    def _observation_sums(self, used: Tensor, stepwise: bool) -> Sums:
         mean, cov = (x[:, 1:] for x in self.states)
         u = self.update.disturbances(self.innovations, self.r_after)
         pull = self.update.gain() @ (identity(cov) - self.N_after @ self.filtered_cov)
         D = self.update.precisions(self.N_after)
-        return _sums(used, u, D, pull, mean, cov, self.data.v, full=self.system.R.dim() == 4)
+        return _sums(
+            used, u, D, pull, mean, cov, self.data.v, stepwise, full=self.system.R.dim() == 4
+        )
 
     def _initial_sums(self) -> Sums:
         """Along a huge column s of P0 the usual differences cancel, and EM multiplies them by P0.
@@ -160,15 +162,17 @@ def _sums(
     mean: Tensor,
     cov: Tensor,
     inputs: Tensor,
+    stepwise: bool,
     full: bool,
 ) -> Sums:
-    """Sum an equation over the `used` (batch, T) steps.
+    """Sum an equation over the `used` (batch, T) steps, or if `stepwise` zero the others.
 
     `variance` is Var(g) given delta. The gradient in the state's coefficients is E[g x'] - pull.
     """
 
     def total(x: Tensor) -> Tensor:
-        return torch.where(used[..., None, None], x, 0).sum(1)
+        terms = torch.where(used[..., None, None], x, 0)
+        return terms if stepwise else terms.sum(1)
 
     known = pad(inputs, (0, 1), value=1.0).expand(used.shape[0], -1, -1)[..., None]
     value, z = g[..., :1], torch.cat([mean[..., :1], known], -2)
@@ -180,4 +184,4 @@ def _sums(
     else:
         outer = total(value.square())[..., 0]
         precision = total(variance - g[..., 1:].square().sum(-1, keepdim=True))[..., 0]
-    return Sums(score, outer, precision, gram, used.sum(1).to(g.dtype))
+    return Sums(score, outer, precision, gram, (used if stepwise else used.sum(1)).to(g.dtype))

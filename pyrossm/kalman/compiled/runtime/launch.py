@@ -9,6 +9,7 @@ import math
 import os
 from array import array
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache, lru_cache
@@ -145,9 +146,17 @@ def _share_out(variant: Variant, members: int, repaid: float, arguments: list[in
 
 
 def run(
-    job: Job, system: System, data: Data, shapes: list[tuple[int, ...]], shortcuts: Shortcuts
+    job: Job,
+    system: System,
+    data: Data,
+    shapes: list[tuple[int, ...]],
+    shortcuts: Shortcuts,
+    stepwise: Sequence[bool] = (False, False),
 ) -> list[Tensor]:
-    """The log-likelihood, then an output of each shape, all with a leading batch dimension."""
+    """The log-likelihood, then an output of each shape, all with a leading batch dimension.
+
+    `stepwise` tells the job of that name which of `kalman.types.EQUATIONS` to keep for each step.
+    """
     batch, dtype, (_, T, N) = checked_batch(system, data), data.y.dtype, data.y.shape
     n = system.A.shape[2]
     outputs = [buffers.output((batch, *shape)) for shape in [(), *shapes]]
@@ -159,7 +168,7 @@ def run(
     while count:
         variant = choose(job, system, data, count, shortcuts, refusal=variant)
         segment = _segment(variant, T, n, N, shortcuts.tape_words)
-        arguments = [system.initial_time, segment, shortcuts.settle, *described]
+        arguments = [system.initial_time, segment, shortcuts.settle, *stepwise, *described]
         arguments += _describe([members]) + addresses
         seconds = count / variant.lanes * _seconds(variant, T, n, N)
         if not _share_out(variant, count, seconds / shortcuts.thread_from, arguments):
