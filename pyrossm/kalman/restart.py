@@ -41,7 +41,7 @@ def _waits(system: System, data: Data) -> Tensor | None:
     waits = waits * ((links * (1 - blocks)).sum(1) == 0)
     for k, (states, least) in enumerate(system.restart):
         if least is not None:
-            invertible = _own(system, states).detach().slogdet().sign != 0
+            invertible = _own(system, states)[:, 0].detach().slogdet().sign != 0
             waits[:, k] *= (waits[:, k] >= least) & invertible & (system.A.shape[1] == 1)
     if has_values(waits) and not waits.any():
         return None
@@ -49,7 +49,8 @@ def _waits(system: System, data: Data) -> Tensor | None:
 
 
 def _own(system: System, states: tuple[int, ...]) -> Tensor:
-    return system.A[:, 0, states][..., states]
+    """A block's own part of A, of shape (b, t, states, states)."""
+    return system.A[:, :, states][..., states]
 
 
 def _log_jacobian(system: System, waits: Tensor) -> Tensor | float:
@@ -57,20 +58,22 @@ def _log_jacobian(system: System, waits: Tensor) -> Tensor | float:
     total: Tensor | float = 0.0
     for states, least in system.restart:
         if least is not None:
-            A, wait = _own(system, states), waits[:, states[0]]
+            A, wait = _own(system, states)[:, 0], waits[:, states[0]]
             total = total + wait * A.where(wait[:, None, None] > 0, identity(A)).slogdet().logabsdet
     return total
 
 
-def _too_early(system: System, waits: Tensor) -> Tensor:
+def _too_early(system: System, waits: Tensor, T: int) -> Tensor:
     """The first rows (b, n) of each wait, from which a block would fade so far as to lose a
     direction to rounding, or a single state so far as to underflow."""
-    reach = torch.zeros_like(system.A[:, 0, 0])
+    rows, still = torch.arange(T, device=waits.device), _still(waits, T)[..., 0]
+    early = waits.new_zeros(max(len(waits), len(system.A)), waits.shape[1])
     for states, _ in system.restart:
-        factor = 1e8 if len(states) > 1 else torch.finfo(reach.dtype).max ** 0.3
+        factor = 1e8 if len(states) > 1 else torch.finfo(system.A.dtype).max ** 0.3
         rate = -_own(system, states).detach().slogdet().logabsdet.nan_to_num(0, 0, 0)
-        reach[:, states] = math.log(factor) / rate.clamp(min=1e-9)[:, None]
-    return (waits - reach).clamp(min=0).ceil().long()
+        fading = (rate * still[..., states[0]]).flip(1).cumsum(1).flip(1)  # from each row onwards
+        early[:, states] = (rows * (fading > math.log(factor))).amax(1, keepdim=True)
+    return early
 
 
 def _still(waits: Tensor, T: int) -> Tensor:
@@ -116,7 +119,7 @@ def smooth(run: Callable[[System, Data], Moments], system: System, data: Data) -
     if (waits := _waits(system, data)) is None:
         return run(system, data)
     T = data.y.shape[1]
-    held, moving = (run(_held(system, x, T), data) for x in (waits, _too_early(system, waits)))
+    held, moving = (run(_held(system, x, T), data) for x in (waits, _too_early(system, waits, T)))
     early = torch.arange(T, device=waits.device)[:, None] < waits[:, None]
     pairs = early[..., None] | early[..., None, :]
     lagged = early[:, 1:, :, None] | early[:, :-1, None]
