@@ -35,6 +35,8 @@ def estimate(
     device: Any = None,
     dtype: Any = None,
     transform: str | Sequence[str] | None = None,
+    covariates: Any = None,
+    times: Any = None,
 ) -> Estimate:
     """Prepare the model and the data, and run the method that `options` names."""
     if not isinstance(model, StateSpaceModel):
@@ -45,7 +47,7 @@ def estimate(
         model = copy.deepcopy(model).to(
             device, tensor_like(model).dtype if dtype is None else as_dtype(dtype)
         )
-    model, data, fields = transformed(model, y, u, v, transform)
+    model, data, fields = transformed(model, y, u, v, transform, covariates, times)
     with serial(8 * data.batch_shape.numel() * parameterisation_of(model).size, options.engine):
         return replace(METHODS[options.method](model, data, options), **fields)
 

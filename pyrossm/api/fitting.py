@@ -8,6 +8,7 @@ import torch
 from pyrossm.api.estimation import estimate
 from pyrossm.api.result import Fit
 from pyrossm.inference.options import Options
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike
 from pyrossm.model.module import StateSpaceModel
 
@@ -18,6 +19,8 @@ def fit(
     u: DataLike | None = None,
     v: DataLike | None = None,
     *,
+    covariates: CovariatesLike | None = None,
+    times: TimesLike | None = None,
     method: str = "em",
     max_iter: int | None = None,
     tol: float | None = None,
@@ -86,7 +89,7 @@ def fit(
         chains=chains,
         guide=guide,
     )
-    return fit_with(model, y, u, v, options, device, dtype, transform)
+    return fit_with(model, y, u, v, options, device, dtype, transform, covariates, times)
 
 
 def fit_with(
@@ -98,6 +101,10 @@ def fit_with(
     device: Any = None,
     dtype: Any = None,
     transform: str | Sequence[str] | None = None,
+    covariates: Any = None,
+    times: Any = None,
 ) -> Fit:
     """`fit`, for callers that have their options in one piece, with any checkpoint."""
-    return Fit(**vars(estimate(model, y, u, v, options, device, dtype, transform)))
+    return Fit(
+        **vars(estimate(model, y, u, v, options, device, dtype, transform, covariates, times))
+    )

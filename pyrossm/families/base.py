@@ -1,7 +1,7 @@
 """What every family shares: overriding its matrices, and a declaration that follows the data."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -16,15 +16,18 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import read_data, redeclared, unobserved_data
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.spec.literals import Matrices, as_matrix
+from pyrossm.model.spec.named import read_parameters
 
 SIZES = ("observed", "state_inputs", "obs_inputs")
-_SETTINGS = ("initial_time", "dtype", "device", "name")
+_SETTINGS = ("covariates", "dtype", "device", "name")
 _QUALIFIERS = {"bounds", "init", "prior", "spectral_radius"}
 
 
 class Overrides(Matrices, total=False):
     """What every family takes beside its own options; see `StateSpaceModel`."""
 
+    parameters: Mapping[str, Mapping[str, Any] | None]
+    covariates: Sequence[str]
     initial_time: int
     dtype: torch.dtype | str
     device: torch.device | str
@@ -49,6 +52,10 @@ class Family(StateSpaceModel):
         overrides = {key: value for key, value in overrides.items() if value is not None}
         self._check_keys(overrides, (*self._option_names(), *SIZES, *_SETTINGS))
         merged = {key: _merged(declared.get(key), value) for key, value in overrides.items()}
+        if isinstance(given := overrides.get("parameters"), Mapping):
+            own = read_parameters(declared.get("parameters"))
+            added = read_parameters(given).items()
+            merged["parameters"] = own | {k: x.over(own.get(k, x)) for k, x in added}
         super().__init__(**({key: options[key] for key in SIZES} | declared | merged))
         self._options, self._overrides = options, overrides
         self._replaced = {
@@ -59,7 +66,7 @@ class Family(StateSpaceModel):
     def _option_names(cls) -> list[str]:
         own = inspect.signature(cls.__init__).parameters.values()
         named = [p.name for p in own if p.kind != p.VAR_KEYWORD and p.name not in ("self", *SIZES)]
-        return [*named, *MATRICES, "initial_time"]
+        return [*named, *MATRICES, "parameters", "initial_time"]
 
     @classmethod
     def _check_keys(cls, given: Mapping[Any, Any], valid: tuple[str, ...]) -> None:

@@ -196,7 +196,7 @@ def magnitudes(likelihood: Likelihood, problems: Tensor, values: Tensor) -> Tens
         terms = parameterisation.dependence[key]
         each = (rows[:, terms.row] * columns[:, terms.column]).sqrt()
         sizes.index_add_(1, terms.parameter, parameterisation.parameter_scales(key, each))
-    return values.abs() / sizes.masked_fill(sizes == 0, math.inf)
+    return values.abs() / sizes.where((sizes > 0) & ~parameterisation.nonlinear, math.inf)
 
 
 def running_off(parameterisation: Parameterisation, values: Tensor, multiples: Tensor) -> str:

@@ -89,7 +89,9 @@ def avoided_unbounded(likelihood: Likelihood, outcome: Outcome, data: Observatio
 def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """Warn of fits that end with a root of their stationary states on the unit circle."""
     parameterisation = likelihood.parameterisation
-    if not (parameterisation.stationary and outcome.boundary.any()):
+    if parameterisation.context.continuous or not (
+        parameterisation.stationary and outcome.boundary.any()
+    ):
         return []
     values, terms = parameterisation.natural(outcome.coordinates), parameterisation.dependence["A"]
     held = parameterisation.constraints.with_circle.circle_normals(values).any(1).to(values)
@@ -144,10 +146,11 @@ def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> li
     return [among + running_off(likelihood.parameterisation, values[first], multiples[first])]
 
 
-def skipped_times(index: Any) -> list[str]:
+def skipped_times(parameterisation: Parameterisation, index: Any) -> list[str]:
     """Warn of an index whose times are unevenly spaced."""
     words = (
         "y's index is unevenly spaced, but its rows are taken as consecutive steps. If times were "
-        "skipped, reindex y so that they are rows of NaN."
+        "skipped, reindex y so that they are rows of NaN. If the gaps are real, declare "
+        "`time='continuous'`."
     )
-    return [words] if is_uneven(index) else []
+    return [words] if not parameterisation.context.continuous and is_uneven(index) else []

@@ -21,6 +21,7 @@ from pyrossm.inference.optimise.progress import progress_bar
 from pyrossm.inference.optimise.trace import STEPS, Status
 from pyrossm.inference.options import Options, resolve
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import (
     given_start,
@@ -31,7 +32,8 @@ from pyrossm.model.interface import (
     with_values,
 )
 from pyrossm.model.module import StateSpaceModel
-from pyrossm.model.parameterisation.feasibility import make_feasible
+from pyrossm.model.parameterisation.feasibility import make_feasible, with_named
+from pyrossm.model.parameterisation.validity import check_entries
 
 
 @torch.no_grad()
@@ -102,7 +104,7 @@ def maximise(
         passes=as_field(outcome.passes),
         steps={kind: as_field(outcome.steps[:, k]) for k, kind in enumerate(STEPS)},
         maxima=shaped(outcome.maxima[:, :found].contiguous()),
-        warnings=warnings + skipped_times(data.index),
+        warnings=warnings + skipped_times(likelihood.parameterisation, data.index),
         _on_boundary=shaped(outcome.boundary),
         _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.unbounded_columns)),
         _resources=options.resources,
@@ -122,13 +124,18 @@ def _preset(
     """The values (problems, size) that the model or its family gives, and the mask of those."""
     parameterisation = likelihood.parameterisation
     values, given = values_of(model).double(), given_start(model)
-    guesses = {
-        name: (
-            x.diagonal(dim1=-2, dim2=-1) if parameterisation.declared[name].diagonal_only else x
-        ).to(values)
-        for name, x in ({} if given.all() else guessed_matrices(model, data)).items()
+    if not parameterisation.is_linear and values.ndim == 1:
+        own = parameterisation.parameters_of
+        check_entries(parameterisation, values, [k for k in MATRICES if given[own(k)].all()])
+    guesses = {} if given.all() else guessed_matrices(model, data)
+    matrices = {
+        name: (x.diagonal(0, -2, -1) if declared.diagonal_only else x).to(values)
+        for name, declared in parameterisation.declared.items()
+        if (x := guesses.pop(name, None)) is not None
     }
-    guessed, told = parameterisation.nearest(guesses, values)
+    guessed, told = parameterisation.nearest(matrices, values)
+    guessed, named = with_named(parameterisation, guessed, guesses)
+    told = (told | named).expand_as(guessed)
     if told.any():
         flat = make_feasible(
             parameterisation, *(x.reshape(-1, parameterisation.size) for x in (guessed, told))

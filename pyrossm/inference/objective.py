@@ -24,7 +24,9 @@ from pyrossm.model.data.observations import Observations, broadcast
 from pyrossm.model.memory import BUDGET
 from pyrossm.model.no_density import no_density
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.linearisation import Linearisation, plan_of
 from pyrossm.model.parameterisation.regressions import Regressions, regressions
+from pyrossm.model.parameterisation.validity import check_entries
 
 Penalty = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From values (batch, size) and problems (batch,) to a log prior density and its gradient."""
@@ -42,6 +44,8 @@ class Point(NamedTuple):
     # (batch, size): the initial precision carried through a stationary P0 as the gradient is. It
     # rules the curvature near a unit root, and has no columns if no state is stationary.
     stationary_curvature: Tensor
+    # (batch, k, k): the curvature in `Objective.dense`. Nothing for a linear model.
+    dense_curvature: Tensor | tuple[()] = ()
 
 
 class ValueAndSums(NamedTuple):
@@ -50,6 +54,7 @@ class ValueAndSums(NamedTuple):
     statistics: Statistics
     score: Tensor
     stationary_curvature: Tensor
+    dense_curvature: Tensor | tuple[()] = ()
 
     def summed(self, copies: int) -> "ValueAndSums":
         """Each run of `copies` consecutive members as one."""
@@ -78,6 +83,11 @@ class Objective:
         """How the sums bear on the parameters."""
         return regressions(self.parameterisation)
 
+    @property
+    def dense(self) -> Tensor:
+        """The parameters of a nonlinear model whose curvature the regressions do not give."""
+        return plan_of(self.parameterisation).dense
+
     def value_and_gradient(self, values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
         """The value (batch,) and the gradient (batch, size), without `penalty`.
 
@@ -87,7 +97,7 @@ class Objective:
         """
         if not self.has_sums:
             raise NotImplementedError
-        statistics, score, _ = self.value_and_sums(values, problem)
+        statistics, score = self.statistics(values, problem)
         return statistics.log_likelihood, score
 
     def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
@@ -96,6 +106,10 @@ class Objective:
         zero, nothing = torch.zeros_like(value), gradient[:, :0]
         sums = Sums(nothing, nothing, nothing, nothing, zero)
         return ValueAndSums(Statistics(value, zero, sums, sums, sums), gradient, nothing)
+
+    def with_curvature(self, values: Tensor, problem: Tensor) -> ValueAndSums:
+        """`value_and_sums` with the `dense_curvature`, which only a search needs."""
+        return self.value_and_sums(values, problem)
 
     def statistics(self, values: Tensor, problem: Tensor) -> tuple[Statistics, Tensor]:
         """The sums at these values, and the gradient that they imply."""
@@ -122,7 +136,7 @@ class Objective:
         return self._point(problem, self.parameterisation.coordinates(values), values)
 
     def _point(self, problem: Tensor, coordinates: Tensor, values: Tensor) -> Point:
-        statistics, score, stationary_curvature = self.value_and_sums(values, problem)
+        statistics, score, stationary, dense = self.with_curvature(values, problem)
         objective_value = statistics.log_likelihood
         if self.penalty is not None:
             density, gradient = self.penalty(values, problem)
@@ -131,7 +145,7 @@ class Objective:
             (objective_value + (score + coordinates).sum(1)).isfinite(), objective_value, -math.inf
         )
         return Point(
-            problem, coordinates, values, objective_value, score, statistics, stationary_curvature
+            problem, coordinates, values, objective_value, score, statistics, stationary, dense
         )
 
 
@@ -181,6 +195,9 @@ class Likelihood(Objective):
     def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
         return self._each_series(values, problem).summed(self.series.shape[1])
 
+    def with_curvature(self, values: Tensor, problem: Tensor) -> ValueAndSums:
+        return self._each_series(values, problem, True).summed(self.series.shape[1])
+
     def log_likelihood(self, values: Tensor, problem: Tensor) -> Tensor:
         """The value (batch,) alone, from the filter, for float64 data. It leaves out `penalty`."""
         copies, found = self.series.shape[1], []
@@ -190,11 +207,13 @@ class Likelihood(Objective):
             found.append(kalman.log_likelihood(*self.members(own, series), self.engine))
         return torch.cat(found).view(-1, copies).sum(1)
 
-    def _each_series(self, values: Tensor, problem: Tensor) -> ValueAndSums:
+    def _each_series(
+        self, values: Tensor, problem: Tensor, curvature: bool = False
+    ) -> ValueAndSums:
         series, copies = problem, self.series.shape[1]
         if copies > 1:
             values, series = values.repeat_interleave(copies, 0), self.series[problem].flatten()
-        parts = [self._pass(*chunk) for chunk in self.chunks(values, series)]
+        parts = [self._pass(*chunk, curvature) for chunk in self.chunks(values, series)]
         return parts[0] if len(parts) == 1 else each(lambda *xs: torch.cat(xs), *parts)
 
     def chunks(self, values: Tensor, rows: Tensor, passes: int = 1) -> list[tuple[Tensor, Tensor]]:
@@ -219,17 +238,28 @@ class Likelihood(Objective):
         """The error for the first series without a density at values (k, size), which are those of
         the problems from `problem` on."""
         series = self.series[problem : problem + len(values)]
+        if not self.shape:
+            check_entries(self.parameterisation, values[0])
         system, flat = self.members(values.repeat_interleave(series.shape[1], 0), series.flatten())
         return no_density(cast(system, self.dtype), flat, data, self.engine)
 
-    def _pass(self, values: Tensor, series: Tensor) -> ValueAndSums:
-        system, data = self.members(values, series)
+    def _pass(self, values: Tensor, series: Tensor, curvature: bool) -> ValueAndSums:
+        if self.parameterisation.is_linear:
+            system, data = self.members(values, series)
+            statistics = self._statistics(system, data)
+            return ValueAndSums(statistics, *self.regressions.gradients(statistics, system))
+        known = self.known[series] if self.parameterisation.batch_shape else None
+        local = Linearisation(plan_of(self.parameterisation), values, known)
+        data = self.data._replace(index=series)
+        return ValueAndSums(
+            *local.derivatives(self._statistics(local.system, data, local.plan.stepwise), curvature)
+        )
+
+    def _statistics(self, system: System, data: Data, stepwise: tuple[str, ...] = ()) -> Statistics:
         if self.dtype == torch.float64:
-            statistics = kalman.statistics(system, data, self.engine)
-        else:
-            narrow = cast(system, self.dtype)
-            statistics = cast(kalman.statistics(narrow, data, self.engine), torch.float64)
-        return ValueAndSums(statistics, *self.regressions.gradients(statistics, system))
+            return kalman.statistics(system, data, self.engine, stepwise)
+        narrow = cast(system, self.dtype)
+        return cast(kalman.statistics(narrow, data, self.engine, stepwise), torch.float64)
 
 
 def _pass_bytes(parameterisation: Parameterisation, data: Observations, engine: str) -> float:
@@ -244,6 +274,8 @@ def _pass_bytes(parameterisation: Parameterisation, data: Observations, engine: 
         + 8
     )
     sums += 16.0 * data.steps * n * n * bool(parameterisation.restart)
+    if not parameterisation.is_linear:
+        sums += 8 * plan_of(parameterisation).numbers(data.steps)
     if uses_compiled(engine, data.y.device):
         return sums
     return sums + 8.0 * data.steps * (40 * n * n + 12 * N * n + 12 * noise)

@@ -4,6 +4,7 @@ The Pyro program in `program/sites.py` is written against this class, and `State
 what users call. Other layers reach these members through `interface.py` only.
 """
 
+import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.covariates import on_rows, with_rows
 from pyrossm.model.data.observations import (
     Observations,
     observe,
@@ -81,7 +83,7 @@ class ModelBase(Parameters):
 
     def _declares_series(self) -> bool:
         """Whether the user gave known matrices for each series of a batch."""
-        return bool(self._parameterisation.batch_shape)
+        return bool(self._parameterisation.known_batch)
 
     @cpu_by_default
     def _unobserved(self, steps: int | None, u: Any, v: Any) -> Observations:
@@ -94,6 +96,25 @@ class ModelBase(Parameters):
         return self._observe(
             unobserved(self._local_parameterisation, self._like, steps, u, v, self._known_names())
         )
+
+    def _on_rows(
+        self, data: Observations, covariates: Any = None, times: Any = None
+    ) -> tuple[Self, Observations]:
+        """The data with their covariates and times, and the model for those, sharing this one's
+        parameters."""
+        data = with_rows(self._parameterisation, data, covariates, times)
+        if (parameterisation := on_rows(self._parameterisation, data)) is self._parameterisation:
+            return self, data
+        other = copy.copy(self)
+        other._parameterisation = parameterisation
+        return other, data
+
+    def _bound(
+        self, y: Any, u: Any, v: Any, steps: int | None, covariates: Any, times: Any
+    ) -> tuple[Self, Observations]:
+        """`_bind`, and then `_on_rows`."""
+        model, data = self._bind(y, u, v, steps)
+        return model._on_rows(data, covariates, times)
 
     def _system(
         self,
@@ -114,12 +135,19 @@ class ModelBase(Parameters):
 
     def _declaration(self) -> dict[str, Any]:
         """Keyword arguments for `StateSpaceModel` that declare this model again."""
-        sizes = ("states", "observed", "state_inputs", "obs_inputs", "initial_time")
+        sizes = ("states", "observed", "state_inputs", "obs_inputs")
         declared = (d for d in self._parameterisation.declared.values() if 0 not in d.shape)
-        return {key: getattr(self, key) for key in sizes} | {
-            d.name: to_literal(with_text_priors(self._parameterisation, self._priors.given, d.name))
-            for d in declared
-        }
+        context = self._parameterisation.context.arguments()
+        return (
+            {key: getattr(self, key) for key in sizes}
+            | context
+            | {
+                d.name: to_literal(
+                    with_text_priors(self._parameterisation, self._priors.given, d.name)
+                )
+                for d in declared
+            }
+        )
 
     # ---- what a family overrides
 
@@ -138,5 +166,8 @@ class ModelBase(Parameters):
         return self, data
 
     def _guess(self, data: Observations) -> dict[str, Tensor]:
-        """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses."""
+        """Starting matrices, each (*data.batch_shape, *shape), that replace the general guesses.
+
+        A key may also be the name of a parameter.
+        """
         return {}

@@ -24,7 +24,7 @@ def tables(parameterisation: Parameterisation, values: Tensor, most: int = _MOST
         values.detach().cpu().double().reshape(values.shape[:-1].numel(), parameterisation.size)[0]
     )
     parameterisation = parameterisation.to(first.dtype, first.device)
-    system = parameterisation.system(first)
+    system = parameterisation.declared_system(first)
     return [
         Table(
             name,

@@ -16,6 +16,7 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.labels.matching import series_of
 from pyrossm.model.labels.names import Names
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.kinds import with_literals
 from pyrossm.model.priors import Priors
 
 Model = TypeVar("Model", bound=ModelBase)
@@ -56,7 +57,7 @@ def redeclared(model: Model, literals: Mapping[str, Any]) -> Model:
     """The model with other known matrices. It shares its parameters with the original."""
     if not literals:
         return model
-    return _with(copy.copy(model), model._parameterisation.redeclared(literals))
+    return _with(copy.copy(model), with_literals(model._parameterisation, literals))
 
 
 def narrowed(model: Model, lower: Tensor, upper: Tensor) -> Model:
@@ -140,19 +141,25 @@ def unobserved_data(model: ModelBase, steps: int | None, u: Any, v: Any) -> Obse
     return model._unobserved(steps, u, v)
 
 
-def prepare(model: Model, y: Any, u: Any = None, v: Any = None) -> tuple[Model, Observations]:
+def prepare(
+    model: Model, y: Any, u: Any = None, v: Any = None, covariates: Any = None, times: Any = None
+) -> tuple[Model, Observations]:
     """The model and the data to fit. A family's known matrices may follow the data."""
-    return model._prepare(y, u, v)
+    model, data = model._prepare(y, u, v)
+    return model._on_rows(data, covariates, times)
 
 
-def bind(model: Model, y: Any, u: Any = None, v: Any = None) -> tuple[Model, Observations]:
+def bind(
+    model: Model, y: Any, u: Any = None, v: Any = None, covariates: Any = None, times: Any = None
+) -> tuple[Model, Observations]:
     """The model and the data for one call of the Pyro program, with the parameters shared."""
-    return model._bind(y, u, v)
+    return model._bound(y, u, v, None, covariates, times)
 
 
 def extend(model: Model, data: Observations) -> tuple[Model, Observations]:
     """The model and the data for a longer or shorter span of the series that was fitted."""
-    return model._extend(data)
+    model, data = model._extend(data)
+    return model._on_rows(data)
 
 
 def own_inputs(model: ModelBase) -> int:

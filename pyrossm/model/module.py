@@ -1,6 +1,7 @@
 """The model: one declaration that is smoothed, simulated, fitted and run as a Pyro program."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Never, Self, Unpack
 
 import torch
@@ -14,6 +15,7 @@ from pyrossm.kalman.diffuse_rank import smooth_with_infinities
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model import memory
 from pyrossm.model.base import ModelBase
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import (
     DataLike,
     broadcast,
@@ -24,12 +26,13 @@ from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameterisation.feasibility import check_declaration
-from pyrossm.model.parameterisation.linear import LinearParameterisation
+from pyrossm.model.parameterisation.kinds import parameterise
 from pyrossm.model.priors import Priors, describe_priors, read_priors
 from pyrossm.model.program import provenance, sites
 from pyrossm.model.program.distributions import Marginal
 from pyrossm.model.spec.declaration import matrix_shapes
 from pyrossm.model.spec.literals import Matrices, MatrixLike
+from pyrossm.model.spec.named import read_context
 
 
 class Simulation(NamedTuple):
@@ -45,8 +48,8 @@ class StateSpaceModel(ModelBase):
         x_s ~ N(m0, P0) at s = initial_time
 
     Each matrix takes a structure such as `"diagonal"`, a number, an array, a list of entries such
-    as `[["a", 0], [0, "1 - a"]]`, or a `Matrix` with options. `model.A` and its like give the
-    current values; assigning to one is checked against its declaration.
+    as `[["a", 0], [0, "rho*cos(angle)"]]`, a function, or a `Matrix` with options. `model.A` and
+    its like give the current values; assigning to one is checked against its declaration.
 
     Args:
         states, observed, state_inputs, obs_inputs: the sizes of x, y, u and v.
@@ -56,7 +59,12 @@ class StateSpaceModel(ModelBase):
         drift, offset, P0: `zero` unless given.
         m0: `free` when P0 is left out too; otherwise `stationary`, the mean (I - A)^-1 drift, for
             the states whose P0 is, and `zero` for the rest.
-        initial_time: 0 or 1.
+        parameters: the `bounds`, `init` and `prior` of any parameter, by its name.
+        covariates: the names in the entries that stand for columns of data.
+        time: `continuous` makes A, B, drift and Q rates, dx = (A x + B u + drift) dt + dW with
+            Var(dW) = Q dt, for rows at any times. A is then `zero` unless given.
+        time_unit: in continuous time, the unit in which dates count: `days` unless given.
+        initial_time: 0, the default, or 1. In continuous time it is 1.
         name: a prefix for the Pyro sites, for a program that holds several models, and for the
             entries in Pyro's parameter store.
         dtype, device: of the parameters. Data are converted to them.
@@ -89,7 +97,11 @@ class StateSpaceModel(ModelBase):
         R: MatrixLike | None = None,
         m0: MatrixLike | None = None,
         P0: MatrixLike | None = None,
-        initial_time: int = 0,
+        parameters: Mapping[str, Mapping[str, Any] | None] | None = None,
+        covariates: Sequence[str] | None = None,
+        time: str = "discrete",
+        time_unit: str | None = None,
+        initial_time: int | None = None,
         dtype: torch.dtype | str = torch.float64,
         device: torch.device | str = "cpu",
         name: str = "",
@@ -102,20 +114,17 @@ class StateSpaceModel(ModelBase):
             whole_number("state_inputs", state_inputs, 0, ModelError),
             whole_number("obs_inputs", obs_inputs, 0, ModelError),
         )
-        if isinstance(initial_time, bool) or initial_time not in (0, 1):
-            raise ModelError(f"`initial_time` is {initial_time!r:.40}: it must be 0 or 1.")
+        context = read_context(initial_time, parameters, covariates, time, time_unit)
         entries = sizes[0] * sum(sizes) + sizes[1] * sizes[3]
         memory.require(400.0 * entries, torch.device("cpu"), "This model", "Check its sizes.")
         given = dict(zip(MATRICES, (A, B, drift, Q, C, D, offset, R, m0, P0), strict=True))
-        literals = _with_defaults(given | unknown, *sizes[2:])
+        literals = _with_defaults(given | unknown, *sizes[2:], context.continuous)
         if am_i_wrapped():
             literals, self._declared_from = provenance.of_literals(literals)
             self._drawn_A = isinstance(literals["A"], Tensor)
-        self._parameterisation = LinearParameterisation(
-            matrix_shapes(*sizes), literals, int(initial_time)
-        )
+        self._parameterisation = parameterise(matrix_shapes(*sizes), literals, context)
         self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
-        self.initial_time, self.name = int(initial_time), name
+        self.initial_time, self.name = context.initial_time, name
         check_declaration(self._parameterisation)
         self._priors = Priors(self._parameterisation, read_priors(self._parameterisation))
         self._create_parameters(as_device(device), as_dtype(dtype))
@@ -128,6 +137,8 @@ class StateSpaceModel(ModelBase):
         u: DataLike | None = None,
         v: DataLike | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         engine: str = "auto",
     ) -> Moments:
         """The states given the data: smoothed, filtered and lag-one moments, and log-likelihood.
@@ -135,7 +146,7 @@ class StateSpaceModel(ModelBase):
         y has shape (..., T, N), with NaN for a missing cell. Every result has the same leading
         dimensions, and is differentiable in the parameters.
         """
-        model, data = self._bind(_required(y), u, v)
+        model, data = self._bound(_required(y), u, v, None, covariates, times)
         parameterisation, values = model._local_parameterisation, model._values()
         batch = broadcast(values.shape[:-1], parameterisation.batch_shape, data.batch_shape)
         numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
@@ -156,10 +167,12 @@ class StateSpaceModel(ModelBase):
         u: DataLike | None = None,
         v: DataLike | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         engine: str = "auto",
     ) -> Tensor:
         """The log density of the observed cells, with shape (...), differentiable."""
-        model, data = self._bind(_required(y), u, v)
+        model, data = self._bound(_required(y), u, v, None, covariates, times)
         values = model._values()
         replaced = model._system(values, data.steps, {})
         return Marginal(model._local_parameterisation, values, data, engine, replaced).log_prob(
@@ -172,12 +185,14 @@ class StateSpaceModel(ModelBase):
         u: DataLike | None = None,
         v: DataLike | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         draws: int | None = None,
         seed: int | None = None,
     ) -> Simulation:
         """Draw y and the states. `draws` adds a leading dimension; diffuse states start at m0."""
         shape = () if draws is None else (whole_number("draws", draws, 1),)
-        model, data = self._bind(None, u, v, steps)
+        model, data = self._bound(None, u, v, steps, covariates, times)
         with torch.no_grad():
             marginal = Marginal(model._local_parameterisation, model._values(), data)
             numbers = math.prod(shape + marginal.batch_shape) * data.steps
@@ -192,6 +207,8 @@ class StateSpaceModel(ModelBase):
         u: DataLike | None = None,
         v: DataLike | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         steps: int | None = None,
     ) -> Tensor:
         """The Pyro program. The site `y` is observed if y is given, and drawn otherwise.
@@ -199,7 +216,7 @@ class StateSpaceModel(ModelBase):
         Entries with a prior are sample sites, and the other estimated ones are Pyro parameters.
         `view` says whether the states are a site too.
         """
-        return sites.run(*self._bind(y, u, v, steps), y is not None)
+        return sites.run(*self._bound(y, u, v, steps, covariates, times), y is not None)
 
     def marginal(
         self,
@@ -207,6 +224,8 @@ class StateSpaceModel(ModelBase):
         u: DataLike | None = None,
         v: DataLike | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         steps: int | None = None,
         engine: str = "auto",
         **matrices: Unpack[Matrices],
@@ -220,7 +239,7 @@ class StateSpaceModel(ModelBase):
         A member of the batch has a log density of -inf if a matrix given for it is not finite, if
         a covariance is not symmetric and semi-definite, or if A does not suit a stationary start.
         """
-        model, data = self._bind(y, u, v, steps)
+        model, data = self._bound(y, u, v, steps, covariates, times)
         for name, matrix in matrices.items():
             check_matrix(name, matrix, data.names, data.index, data.first_row)
         values = self._tracked_values()
@@ -261,14 +280,17 @@ def _required(y: Any) -> Any:
     return y
 
 
-def _with_defaults(matrices: dict[str, Any], state_inputs: int, obs_inputs: int) -> dict[str, Any]:
+def _with_defaults(
+    matrices: dict[str, Any], state_inputs: int, obs_inputs: int, continuous: bool
+) -> dict[str, Any]:
     for key in matrices:
         if key not in MATRICES:
             choices = [*MATRICES, "state_inputs", "obs_inputs", "initial_time", "dtype", "device"]
+            choices += ["parameters", "covariates", "time", "time_unit"]
             raise ModelError(f"A model has no matrix or option `{key}`. {suggest(key, choices)}")
     given = {key: literal for key, literal in matrices.items() if literal is not None}
     defaults = {
-        "A": "identity",
+        "A": "zero" if continuous else "identity",
         "B": "free" if state_inputs else "zero",
         "Q": "diagonal",
         "C": "identity",

@@ -28,6 +28,7 @@ from pyrossm.model.parameterisation.feasibility import (
     initial_values,
     match,
     read_matrix,
+    with_named,
 )
 from pyrossm.model.parameterisation.grouping import Group
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -60,6 +61,41 @@ class Parameters(PyroModule):
     def matrices(self) -> dict[str, Tensor]:
         """The current matrices by name, fixed entries included."""
         return self._local_parameterisation.matrices(self._values())
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        """The current value of each parameter, by its own name or its place, as in a summary."""
+        parameterisation, values = self._parameterisation, self._values()
+        return {parameterisation.names[k]: values[..., k] for k in parameterisation.reading_order}
+
+    @cpu_by_default
+    def set_parameters(self, values: Mapping[str, float | Tensor]) -> None:
+        """Give some parameters values, which are checked against the declaration.
+
+        Args:
+            values: a number for each name, or a tensor for a batch of models.
+
+        Raises:
+            ModelError: for a name that is no parameter, or a value that breaks a constraint.
+        """
+        current = self._values().detach().cpu().double()
+        self._assign(with_named(self._parameterisation, current, values)[0], True)
+
+    def module_of(self, matrix: str) -> torch.nn.Module:
+        """A copy of the module that a matrix was declared with, at this model's weights.
+
+        Args:
+            matrix: its name, such as `"Q"`.
+
+        Raises:
+            ModelError: if that matrix is no module, or this is the model of a batch.
+        """
+        function = getattr(self._parameterisation.declared.get(matrix), "function", None)
+        if function is None or not isinstance(function.function, torch.nn.Module):
+            raise ModelError(f"{matrix!s:.40} is not declared by a `torch.nn.Module`.")
+        if self._own_batch:
+            raise ModelError("This model holds a batch of weights: see `parameter_values`.")
+        at = [self._parameterisation.names.index(name) for name in function.init]
+        return function.with_weights(self._values().detach()[at])
 
     def __getattr__(self, name: str) -> Any:
         if name == "_like" and name in self._buffers:  # read many times in every call
@@ -132,7 +168,13 @@ class Parameters(PyroModule):
             batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
             pieces = [piece.expand(*batch, -1) for piece in pieces]
         values = torch.cat(pieces, -1)
-        return self._within_constraints(values) if self._parameterisation.constraints else values
+        constraints = self._parameterisation.constraints
+        # Other covariates must not move the values.
+        return (
+            self._within_constraints(values)
+            if constraints and not constraints.follow_covariates
+            else values
+        )
 
     @cpu_by_default
     def _within_constraints(self, values: Tensor) -> Tensor:

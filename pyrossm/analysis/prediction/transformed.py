@@ -14,6 +14,7 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import intercept, times
+from pyrossm.model.data.covariates import with_rows
 from pyrossm.model.data.observations import Observations, observe, widths
 from pyrossm.model.interface import (
     fitted_names,
@@ -33,7 +34,13 @@ from pyrossm.transforms import Locate, Transform
 
 
 def transformed(
-    model: StateSpaceModel, y: Any, u: Any, v: Any, names: str | Sequence[str] | None
+    model: StateSpaceModel,
+    y: Any,
+    u: Any,
+    v: Any,
+    names: str | Sequence[str] | None,
+    covariates: Any = None,
+    times: Any = None,
 ) -> tuple[StateSpaceModel, Observations, dict[str, Any]]:
     """The model and the data to fit, and the fields by which a `Fit` finds its way back."""
     names = [names] if isinstance(names, str) else [] if names is None else names
@@ -48,11 +55,12 @@ def transformed(
         ),
     )
     if not names:
-        model, data = prepare(model, y, u, v)
+        model, data = prepare(model, y, u, v, covariates, times)
         return with_names(model, data.names), data, {}
     original = observe(
         for_users(model, first=True), tensor_like(model), y, u, v, required_names(model)
     )
+    original = with_rows(parameterisation_of(model), original, covariates, times)
     transform, values = Transform.fit(names, original.y.detach().cpu(), locator(original))
     data = shortened(original, values)
     if parameterisation_of(model).steps == original.steps != data.steps:
@@ -85,6 +93,7 @@ def shortened(original: Observations, values: np.ndarray) -> Observations:
         y=torch.from_numpy(values).to(original.y),
         u=original.u[..., dropped:, :],
         v=original.v[..., dropped:, :],
+        covariates=None if original.covariates is None else original.covariates[..., dropped:, :],
         lengths=None if original.lengths is None else original.lengths - dropped,
         index=each_index(lambda index: None if index is None else index[dropped:], original.index),
         first_row=original.first_row + dropped,

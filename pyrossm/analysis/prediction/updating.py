@@ -71,7 +71,15 @@ def update(
         longer,
         log_likelihood=log_likelihood if fit.batch_shape else log_likelihood.sum().item(),
         n_obs=cells if fit.batch_shape else int(cells.sum()),
-        warnings=list(dict.fromkeys([*fit.warnings, *skipped_times(longer.data.index), _HELD])),
+        warnings=list(
+            dict.fromkeys(
+                [
+                    *fit.warnings,
+                    *skipped_times(parameterisation_of(fit.model), longer.data.index),
+                    _HELD,
+                ]
+            )
+        ),
     )
 
 

@@ -76,8 +76,8 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
     if not parameterisation.size:
         nothing = values[..., None][..., :0]
         return Identification(values, nothing, nothing, torch.zeros_like(rows))
-    statistics, _, stationary_curvature = problems.likelihood.value_and_sums(values, rows)
-    units = problems.units(statistics)
+    found = problems.likelihood.with_curvature(values, rows)
+    units, stationary_curvature = problems.units(found), found.stationary_curvature
     normals = parameterisation.constraints.with_circle.circle_normals(values)
     if parameterisation.stationary:
         # Next to a unit root, P0 tells so much of a few directions that they would drown the rest.

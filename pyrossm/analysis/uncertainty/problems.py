@@ -16,14 +16,14 @@ from torch import Generator, Tensor
 
 from pyrossm import kalman
 from pyrossm.errors import ModelError
-from pyrossm.inference.objective import Likelihood, Penalty
+from pyrossm.inference.objective import Likelihood, Penalty, ValueAndSums
 from pyrossm.inference.optimise.chunks import search_all
 from pyrossm.inference.optimise.multistart import Outcome
 from pyrossm.inference.optimise.progress import Update
 from pyrossm.inference.options import MAX_ITER, TOLERANCES, Settings
 from pyrossm.inference.pytree import each
 from pyrossm.inference.result import Estimate
-from pyrossm.kalman import Data, Statistics, System
+from pyrossm.kalman import Data, System
 from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -118,9 +118,11 @@ class Problems:
         width = self.parameterisation.states + self.parameterisation.observed
         return 8 * self.copies * ((steps or self.steps) + width) * width
 
-    def units(self, statistics: Statistics) -> Tensor:
+    def units(self, found: ValueAndSums) -> Tensor:
         """About the standard error of each parameter if all the others were known."""
-        information = self.likelihood.regressions.information(statistics)
+        information = self.likelihood.regressions.information(found.statistics)
+        if isinstance(found.dense_curvature, Tensor):
+            information[:, self.likelihood.dense] = found.dense_curvature.diagonal(0, 1, 2)
         return torch.where((information > 0) & information.isfinite(), information.rsqrt(), 1)
 
     def cut(self, members: Tensor, steps: int | None = None) -> Likelihood:

@@ -58,7 +58,7 @@ def immovable(q_function: QFunction) -> Tensor:
         for group in q_function.parameterisation.groups:
             if type(group.domain) is Variances:
                 stuck[:, group.at] &= q_function.origin[:, group.at] == 0
-    return stuck
+    return stuck | q_function.parameterisation.nonlinear
 
 
 def _has_closed_form(q_function: QFunction) -> bool:
@@ -89,7 +89,7 @@ def _closed_form(q_function: QFunction, rounds: int) -> Tensor:
         if not (left and regressions.with_noise and (gain > _EXACT_GAIN).any()):
             break
         for regression in regressions.with_noise:
-            covariances[regression.field] = parameterisation.matrix(regression.noise, values)[:, 0]
+            covariances[regression.field] = q_function.noise(regression, values)
     return values
 
 
@@ -141,5 +141,5 @@ def _covariances(
         regressions.add_squares(regression, squares, total)
     counts = torch.stack([residuals[r.field].steps for r in regressions.all], 1)
     freedom = counts @ regressions.multiplicity
-    values = torch.where(freedom > 0, total / freedom, values)
+    values = torch.where((freedom > 0) & ~parameterisation.nonlinear, total / freedom, values)
     return values.clamp(parameterisation.lower.to(values), parameterisation.upper.to(values))

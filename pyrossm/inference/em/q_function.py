@@ -134,8 +134,15 @@ class QFunction(Objective):
             for r in self.regressions.all
         }
 
+    def noise(self, regression: Regression, values: Tensor) -> Tensor:
+        """A regression's `covariance` at other values (problems, size)."""
+        if self.parameterisation.declared[regression.noise].covariates:
+            return covariance(self._system(values, self.series), regression, len(values))
+        return self.parameterisation.matrix(regression.noise, values)[:, 0]
+
     def stuck(self) -> Tensor:
-        """The parameters (batch, size) that EM cannot move, as they act in a row without noise."""
+        """The parameters (batch, size) that EM cannot move, as they act in a row without noise or
+        in an entry that is not linear."""
         parameterisation, out = self.parameterisation, torch.zeros_like(self.origin)
         for regression in self.regressions.all:
             acting = (regression.dependence(), parameterisation.dependence[regression.noise])
@@ -144,7 +151,7 @@ class QFunction(Objective):
                 silent = silent.unflatten(0, (-1, self.parts)).any(1).to(out)
                 for terms in acting:
                     out.index_add_(1, terms.parameter, silent[:, terms.row])
-        return out > 0
+        return (out > 0) | parameterisation.nonlinear
 
     def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
         step, values = self._repeated(values - self.origin[problem]), self._repeated(values)
@@ -175,4 +182,5 @@ class QFunction(Objective):
         return values if self.parts == 1 else values.repeat_interleave(self.parts, 0)
 
     def _system(self, values: Tensor, series: Tensor | None) -> System:
-        return self.parameterisation.system(values, None if series is None else series.flatten())
+        own = None if series is None else series.flatten()
+        return self.parameterisation.declared_system(values, own)

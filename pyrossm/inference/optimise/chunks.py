@@ -74,6 +74,7 @@ def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
             + 4 * sum(normal_equations.cells)
             + 3 * size * min(size, MOST_MEANS)
         )
+    numbers += 0 if parameterisation.is_linear else 8 * len(likelihood.dense) ** 2
     rows = min(steps, MOST_ROWS) * likelihood.series.shape[1]
     factors = 4 * rows * parameterisation.states * ("C" in parameterisation.estimated)
     return 8.0 * (settings.starts * (numbers + factors) + 6 * rows * columns)

@@ -3,6 +3,8 @@
 One Newton step therefore maximises over them, which is generalised least squares.
 """
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -16,17 +18,44 @@ _MEANS = ("m0", "drift", "offset", "B", "D")
 MOST_MEANS = 48
 
 
+@lru_cache(maxsize=8)
 def _mean_parameters(parameterisation: Parameterisation) -> Tensor:
     """Parameters in which the log-likelihood is exactly quadratic, the levels first."""
     others = torch.cat(
         [t.parameter for name, t in parameterisation.dependence.items() if name not in _MEANS]
     )
     chosen = others[:0]
+    if not parameterisation.is_linear:
+        others = torch.cat([others, _not_affine(parameterisation, others)])
     for name in _MEANS:
         mine = parameterisation.parameters_of(name)
         more = torch.cat([chosen, mine[~torch.isin(mine, others)]]).unique()
         chosen = more if len(more) <= MOST_MEANS else chosen
     return chosen
+
+
+def _not_affine(parameterisation: Parameterisation, others: Tensor) -> Tensor:
+    """Parameters of the means that must be held, beside `others`, for the means to be linear in
+    the rest: b in `a*b` or in `a*exp(b*x)`."""
+    names = [name for name in _MEANS if parameterisation.declared[name].nonlinear]
+    own = torch.cat([others[:0], *map(parameterisation.parameters_of, names)]).unique()
+    own, weights = own[~torch.isin(own, others)], parameterisation.module_weights
+    tried = own[~weights[own]][:MOST_MEANS]
+    if not len(tried):
+        return own
+    base = parameterisation.typical_values()
+    points = base.repeat(len(tried) + 1, 1)
+    points[torch.arange(1, len(points)), tried] = base[tried] * 0.8 + 0.01
+    changes = base.new_zeros(len(tried), len(base))  # [j, k]: whether moving j changes k's slope
+    for name in names:
+        slopes = parameterisation.derivatives(name, points)[0]
+        moved = ~slopes[1:].isclose(slopes[:1], 1e-12, 0).all(1) | (slopes[0] == 0).all(0)
+        changes.index_add_(1, parameterisation.dependence[name].parameter, moved.to(base))
+    linked = (changes[:, tried] > 0).tolist()
+    free: list[int] = []
+    for j in range(len(tried)):
+        free += [j] * (not any(linked[j][k] or linked[k][j] for k in (*free, j)))
+    return own[~torch.isin(own, tried[free])]
 
 
 def solve_means(likelihood: Likelihood, point: Point, kept: Tensor | None = None) -> Point:

@@ -25,6 +25,7 @@ from pyrossm.inference.pytree import leaves, rebuild, take, where_true
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.moving_averages import INVERTIBLE
 from pyrossm.inference.starts.points import starting_point
+from pyrossm.model.parameterisation.signs import sign_symmetries
 
 DISTINCT = 1e-3
 """Maxima closer than this in log-likelihood count as one."""
@@ -268,6 +269,10 @@ class Multistart:
             and not self.settings.textbook
         ):
             self.monitor.invert(converged, INVERTIBLE)
+        if self.likelihood.penalty is None:
+            for own in sign_symmetries(self.likelihood.parameterisation):
+                flipped = best[trace.coordinates[best, own[0]] < 0]
+                trace.coordinates[flipped[:, None], own] *= -1
         maxima = trace.objective_value.masked_fill(trace.status != Status.CONVERGED, -torch.inf)
         maxima = maxima.view(-1, self.starts).sort(1, descending=True).values
         repeated = maxima[:, :-1] - maxima[:, 1:] < max(DISTINCT, 100 * self.settings.tol)

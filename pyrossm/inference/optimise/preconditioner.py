@@ -10,6 +10,7 @@ Gradients and steps are projected along the active bounds and constraints (Rosen
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ from pyrossm.inference.optimise.cholesky import (
 )
 from pyrossm.model.parameterisation.constraints import ACTIVE, Constraints, multiplier_map
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
-from pyrossm.model.parameterisation.normal_equations import Curvature
+from pyrossm.model.parameterisation.normal_equations import Curvature, WithDenseBlock
 
 NEAR_CIRCLE = 1 - 1e-3
 """The modulus of a stationary root beyond which a start needs the unit circle as a constraint."""
@@ -85,7 +86,7 @@ class Preconditioner:
         return torch.cat([score[:, : space.unfactored], *parts], 1)
 
     @cached_property
-    def curvature(self) -> Curvature | None:
+    def curvature(self) -> Curvature | WithDenseBlock | None:
         """The curvature in the unfactored parameters. None if there are none, or no EM sums."""
         if not self.space.objective.has_sums:
             return None
@@ -98,10 +99,18 @@ class Preconditioner:
             sums = regression.sums(statistics)
             count = sums.count.clamp(min=1).view(-1, *[1] * (sums.precision.ndim - 1))
             sides.append((sums.precision, sums.precision / (2 * count)))
-        if regressions.normal_equations is None:
-            return None
-        curvature = regressions.normal_equations.curvature(sides)
-        if not self.space.parameterisation.stationary or self.space.near_circle:
+        equations, space = regressions.normal_equations, self.space
+        curvature: Any = None if equations is None else equations.curvature(sides)
+        if not space.parameterisation.is_linear and space.unfactored:
+            at, block = space.objective.dense, self.point.dense_curvature
+            if not isinstance(block, Tensor):  # an M-step, which moves only the linear parameters
+                at, block = at[:0], self.point.values.new_zeros(len(self.point.values), 0, 0)
+            curvature = WithDenseBlock(curvature, at, block, space.unfactored)
+        if (
+            curvature is None
+            or not self.space.parameterisation.stationary
+            or self.space.near_circle
+        ):
             return curvature
         return curvature.plus_diagonal(
             self.point.stationary_curvature[:, : self.space.unfactored].square() / 2

@@ -19,6 +19,7 @@ from pyrossm.inference.starts.dynamics import Polynomials, lag_chains, vary_tran
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.inference.starts.sampler import StartSampler
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.proxy import linear_proxy
 from pyrossm.model.spec.literals import COVARIANCES
 
 _POWER_ROUNDS = 8
@@ -181,6 +182,7 @@ def state_scales(parameterisation: Parameterisation, summary: Summary) -> Tensor
     that it is tied to by fixed entries of A or by a common shock, from a fixed Q, or from the
     other states.
     """
+    parameterisation = linear_proxy(parameterisation)
     C, A = _magnitude(parameterisation, "C"), _magnitude(parameterisation, "A")
     shocks = parameterisation.dependence["Q"]
     variance = shocks.row == shocks.column

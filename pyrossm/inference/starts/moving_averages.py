@@ -163,8 +163,10 @@ def white_states(parameterisation: Parameterisation) -> np.ndarray:
 def moving_averages(parameterisation: Parameterisation) -> list[MovingAverage]:
     """The blocks that have weights to estimate."""
     A, C, Q = declared = [parameterisation.declared[name] for name in "ACQ"]
+    if parameterisation.context.continuous:
+        return []
     if not {"A", "C"} & set(parameterisation.estimated) or any(
-        d.time_varying or d.batch_shape for d in declared
+        d.time_varying or d.batch_shape or d.nonlinear for d in declared
     ):
         return []
     label = components(parameterisation.states, *np.nonzero(A.support() | Q.support()))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from pyrossm.inference.objective import Likelihood, Point
 from pyrossm.inference.optimise.mean_parameters import solve_means
+from pyrossm.inference.starts.computed import guess_computed
 from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.guesses import guess_values
 from pyrossm.model.parameterisation.feasibility import make_feasible
@@ -39,8 +40,11 @@ def starting_point(
     problem = problems.repeat_interleave(starts)
     if starts == 1 and given.all():
         return likelihood.at_values(make_feasible(parameterisation, values, ~given), problem)
-    guessed = guess_values(parameterisation, summary, values, starts, seed)
     kept = given[:, None] & (torch.arange(starts, device=given.device) == 0)[:, None]
+    if parameterisation.is_linear:
+        guessed = guess_values(parameterisation, summary, values, starts, seed)
+    else:
+        guessed = guess_computed(parameterisation, summary, values, kept, seed)
     values, kept = torch.where(kept, values[:, None], guessed).flatten(0, 1), kept.flatten(0, 1)
     point = likelihood.at_values(make_feasible(parameterisation, values, ~kept), problem)
     return solve_means(likelihood, point, kept)

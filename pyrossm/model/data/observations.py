@@ -50,6 +50,8 @@ class Observations:
     v_groups: tuple[str, ...] | None = None
     first_row: int = 0  # the user's number for row 0: differences use up the rows before it
     frames: bool = True  # whether results show the labels, or these are only for matching
+    covariates: Tensor | None = None  # (..., T, covariates), padded with a series' last row
+    covariate_columns: tuple[str, ...] | None = None
 
     @property
     def names(self) -> Names:
@@ -61,7 +63,8 @@ class Observations:
 
     @property
     def batch_shape(self) -> torch.Size:
-        return broadcast(self.y.shape[:-2], self.u.shape[:-2], self.v.shape[:-2])
+        rows = (self.y, self.u, self.v, self.y if self.covariates is None else self.covariates)
+        return broadcast(*(x.shape[:-2] for x in rows))
 
     @property
     def steps(self) -> int:
@@ -189,19 +192,15 @@ def _in_order(data: Observations, known: Names) -> Observations:
 def _checked(parameterisation: Parameterisation, data: Observations) -> Observations:
     if data.steps == 0 or 0 in data.batch_shape:
         raise DataError(f"y has shape {tuple(data.y.shape)}, so there is nothing in it.")
-    if parameterisation.steps not in (None, data.steps):
-        name = next(
-            name for name, declared in parameterisation.declared.items() if declared.time_varying
-        )
-        raise DataError(
-            f"{name} is given for {parameterisation.steps} time steps, but y has {data.steps}."
-        )
+    if (steps := parameterisation.known_steps) not in (None, data.steps):
+        name = next(k for k, declared in parameterisation.declared.items() if declared.known_by_row)
+        raise DataError(f"{name} is given for {steps} time steps, but y has {data.steps}.")
     _check_finite("y", data.y, data, "Mark a missing cell with NaN.")
     for name in ("u", "v"):
         _check_finite(name, getattr(data, name), data, "Inputs cannot have gaps: fill them in.")
     if data.index is not None or any(data.names):
         # Without `steps` these rows are not the ones that the matrices are for.
-        index, names = None if parameterisation.steps is None else data.index, data.names
+        index, names = None if steps is None else data.index, data.names
         for name, declared in parameterisation.declared.items():
             for value in (declared.options.structure, declared.options.init):
                 check_matrix(name, value, names, index, data.first_row)

@@ -11,13 +11,20 @@ fits come near it, so only `Constraints.with_circle` has it.
 """
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, coupled_states, isolated_states
+from pyrossm.model.parameterisation.grouping import (
+    LARGEST_ROOT,
+    Limit,
+    coupled_states,
+    isolated_states,
+)
 from pyrossm.model.parameterisation.parameter_map import ParameterMap
 
 ACTIVE = 1e-9
@@ -46,15 +53,18 @@ class Constraints:
     def with_circle(self) -> "Constraints":
         """These, and one more for each root of a stationary state that no bound holds."""
         parameterisation, other = self.parameterisation, copy.copy(self)
-        if parameterisation.stationary and (self.radius is None or self.radius > LARGEST_ROOT):
-            coupled = coupled_states(parameterisation.declared["A"])
+        A = parameterisation.declared["A"]
+        # Rates, and roots that follow covariates, are held only by the likelihood's fall.
+        held = not (A.covariates or parameterisation.context.continuous)
+        if held and parameterisation.stationary and (self.radius or math.inf) > LARGEST_ROOT:
+            coupled = coupled_states(A) & ("A" in parameterisation.estimated)
             other.circle = [state for state in parameterisation.stationary if coupled[state]]
         return other
 
     def largest_root(self, values: Tensor) -> Tensor:
         """The spectral radius (batch,) of the states in `circle`."""
         A = self.parameterisation.matrix("A", values.nan_to_num(0, 0, 0))[:, 0]
-        return torch.linalg.eigvals(A[:, self.circle][:, :, self.circle]).abs().amax(1)
+        return self.parameterisation.moduli(A[:, self.circle][:, :, self.circle]).amax(1)
 
     def circle_normals(self, values: Tensor) -> Tensor:
         """The gradients (batch, k, size) of the roots on the unit circle, and zero for the rest."""
@@ -64,6 +74,13 @@ class Constraints:
             values.nan_to_num(0, 0, 0), LARGEST_ROOT, self.circle, False
         )
         return gradients.nan_to_num(0, 0, 0) * (violation > -ACTIVE)[..., None]
+
+    @property
+    def follow_covariates(self) -> bool:
+        """Whether any of them is on the rows of a matrix that follows covariates."""
+        p = self.parameterisation
+        names = {limit.matrix for limit in p.limits} | dict(p.patterned).keys()
+        return any(p.declared[name].covariates for name in names)
 
     def __bool__(self) -> bool:
         on_A = self.radius is not None and (self.exact or bool(self.cyclic))
@@ -121,28 +138,11 @@ class Constraints:
         if self.radius is not None and (self.exact or self.cyclic):
             yield self._moduli(values, self.radius, self.cyclic, self.exact)
         for name, rows in parameterisation.patterned:
-            at = torch.as_tensor(rows, device=values.device)
-            whole = parameterisation.matrix(name, values)[:, 0]
-            block = whole[:, at][:, :, at]
-            variances = block.diagonal(dim1=-2, dim2=-1).abs()
-            size = torch.where(variances > 0, variances, variances.amax(1, keepdim=True))
-            size = torch.where(size > 0, size, 1).rsqrt()
-            eigenvalues, vectors = torch.linalg.eigh(block * size[..., None] * size[:, None])
-            directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
-            directions[..., at] = (vectors * size[..., None]).mT
-            gradients = self._bilinear(name, directions, directions, values)
-            # A direction that has no variance whatever the values is no constraint.
-            null = (gradients.abs() <= 1e-12 * gradients.abs().amax(1, keepdim=True)).all(2)
-            yield -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -gradients
-        for name, entry, lower, upper in parameterisation.limits:
-            own = (parameterisation.dependence[name].entry == entry).to(values)
-            gradient = parameterisation.pullback(name, own.expand(len(values), 1, -1), values)[:, 0]
-            found = parameterisation.matrix(name, values).flatten(1)[:, entry : entry + 1]
-            for sign, bound in ((-1, lower), (1, upper)):
-                if abs(bound) < torch.inf:
-                    size = (values * gradient).abs().sum(1, keepdim=True) + abs(bound)
-                    size = torch.where(size > 0, size, 1)
-                    yield sign * (found - bound) / size, (sign * gradient / size)[:, None]
+            found = _definite(*parameterisation.row_by_row(name, values), name, rows)
+            yield _by_member(*found, len(values))
+        for limit in parameterisation.limits:
+            for found in _within(*parameterisation.row_by_row(limit.matrix, values), limit):
+                yield _by_member(*found, len(values))
         if self.circle:
             yield self._moduli(values, LARGEST_ROOT, self.circle, False)
 
@@ -151,7 +151,7 @@ class Constraints:
     ) -> tuple[Tensor, Tensor]:
         """A constraint for each eigenvalue of A, largest first. With its eigenvectors, an
         eigenvalue moves by left' dA right."""
-        A = self.parameterisation.matrix("A", values)[:, 0]
+        A = self.parameterisation.matrix("A", values)[:, 0].nan_to_num(1e30, 1e30, -1e30)
         eigenvalues = A.diagonal(dim1=-2, dim2=-1).to(torch.complex128) * exact
         right = torch.eye(A.shape[-1]).to(eigenvalues).repeat(len(A), 1, 1)
         left, cyclic = right.clone(), torch.zeros_like(eigenvalues, dtype=torch.bool)
@@ -163,7 +163,10 @@ class Constraints:
         order = eigenvalues.abs().argsort(dim=1, descending=True, stable=True)
         roots = eigenvalues.take_along_dim(order, 1) / radius
         moves = (
-            self._bilinear("A", left, right, values).take_along_dim(order[..., None], 1) / radius
+            _bilinear(self.parameterisation, "A", left, right, values).take_along_dim(
+                order[..., None], 1
+            )
+            / radius
         )
         violation = roots.abs() - 1
         gradients = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
@@ -174,10 +177,55 @@ class Constraints:
             gradients[paired, :2] = pair_jacobian[paired]
         return violation.to(values), gradients.to(values)
 
-    def _bilinear(self, name: str, left: Tensor, right: Tensor, values: Tensor) -> Tensor:
-        """The gradient in the parameters of left' M right, for each row of `left` and `right`."""
-        row, column, _, _ = self.parameterisation.dependence[name]
-        return self.parameterisation.pullback(name, left[..., row] * right[..., column], values)
+
+def _by_member(violation: Tensor, gradients: Tensor, batch: int) -> tuple[Tensor, Tensor]:
+    """The constraints of each member's rows side by side. An undefined one is far from met."""
+    violation, gradients = violation.nan_to_num(1, 1, -1), gradients.nan_to_num(0, 0, 0)
+    return violation.reshape(batch, -1), gradients.reshape(batch, -1, gradients.shape[-1])
+
+
+def _definite(
+    parameterisation: ParameterMap, values: Tensor, name: str, rows: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """A constraint for each eigenvalue of a covariance's block, scaled to unit variances."""
+    at = torch.as_tensor(rows, device=values.device)
+    whole = parameterisation.matrix(name, values)[:, 0]
+    block = whole[:, at][:, :, at]
+    variances = block.diagonal(dim1=-2, dim2=-1).abs()
+    size = torch.where(variances > 0, variances, variances.amax(1, keepdim=True))
+    size = torch.where(size > 0, size, 1).rsqrt()
+    eigenvalues, vectors = torch.linalg.eigh(
+        (block * size[..., None] * size[:, None]).nan_to_num(0, 0, 0)
+    )
+    directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
+    directions[..., at] = (vectors * size[..., None]).mT
+    gradients = _bilinear(parameterisation, name, directions, directions, values)
+    # A direction that has no variance whatever the values is no constraint.
+    null = (gradients.abs() <= 1e-12 * gradients.abs().amax(1, keepdim=True)).all(2)
+    return -eigenvalues.masked_fill(null & (eigenvalues.abs() < 1e-12), 1), -gradients
+
+
+def _within(
+    parameterisation: ParameterMap, values: Tensor, limit: Limit
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """A constraint for each finite bound on one entry."""
+    name, entry, lower, upper = limit
+    own = (parameterisation.dependence[name].entry == entry).to(values)
+    gradient = parameterisation.pullback(name, own.expand(len(values), 1, -1), values)[:, 0]
+    found = parameterisation.matrix(name, values).flatten(1)[:, entry : entry + 1]
+    for sign, bound in ((-1, lower), (1, upper)):
+        if abs(bound) < torch.inf:
+            size = (values * gradient).abs().sum(1, keepdim=True) + abs(bound)
+            size = torch.where(size > 0, size, 1)
+            yield sign * (found - bound) / size, (sign * gradient / size)[:, None]
+
+
+def _bilinear(
+    parameterisation: ParameterMap, name: str, left: Tensor, right: Tensor, values: Tensor
+) -> Tensor:
+    """The gradient in the parameters of left' M right, for each row of `left` and `right`."""
+    row, column, _, _ = parameterisation.dependence[name]
+    return parameterisation.pullback(name, left[..., row] * right[..., column], values)
 
 
 def _pair(roots: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:

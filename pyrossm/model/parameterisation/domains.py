@@ -14,7 +14,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
 
-from pyrossm.kalman.linalg import clear_cholesky, ldl, root
+from pyrossm.kalman.linalg import clear_cholesky, diagonal, identity, ldl, root, symmetric
+
+# In correlations. Finite differences move one entry at a time, and must still pass.
+_ASYMMETRY = 1e-4
 
 
 class Domain(constraints.Constraint):
@@ -189,6 +192,21 @@ def is_semi_definite(matrix: Tensor, tolerance: float | None = None) -> Tensor:
     dead_rows_empty = ((variances > 0) | (matrix == 0).all(-1)).all(-1)
     finite = matrix.isfinite().all(-1).all(-1)
     return finite & dead_rows_empty & (torch.linalg.eigvalsh(scaled)[..., 0] >= -tolerance)
+
+
+def is_covariance(S: Tensor, tolerance: float) -> Tensor:
+    """Whether S (..., n, n) is symmetric and semi-definite to rounding, in any units.
+
+    The test is a Cholesky factorisation of the correlations, which never waits for the device.
+    """
+    variances = diagonal(S)
+    if S.shape[-1] == 1:
+        return ((variances >= 0) & variances.isfinite())[..., 0]
+    size = variances.sqrt()
+    # An entry in a row of zero or negative variance becomes inf or NaN, unless it is zero itself.
+    scaled = (S / size[..., None] / size[..., None, :]).masked_fill(S == 0, 0)
+    even = ((scaled - scaled.mT).abs() <= _ASYMMETRY).flatten(-2).all(-1)
+    return even & (torch.linalg.cholesky_ex(symmetric(scaled) + tolerance * identity(S)).info == 0)
 
 
 class _Onto(Transform):

@@ -5,6 +5,7 @@ guessed values: it shrinks A until it is stable and a pattern's covariances unti
 semi-definite, and `Constraints.retract` sees to the other constraints.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from pyrossm.kalman import ldl
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.parameterisation.domains import is_semi_definite
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.validity import check_entries, check_functions
 from pyrossm.model.spec.declaration import fit_shape
 from pyrossm.model.spec.expressions import as_number, format_linear
 from pyrossm.model.spec.literals import COVARIANCES, as_array
@@ -44,13 +46,21 @@ def check_declaration(parameterisation: Parameterisation) -> None:
                 f"{name}[{i}][{i}] is fixed at zero, so the rest of its row must be zero too, or "
                 f"{name} is not positive semi-definite."
             )
+    if A.options.spectral_radius and parameterisation.context.continuous:
+        raise ModelError(
+            "A holds rates in continuous time, so it cannot have a `spectral_radius`. Declare P0 "
+            "`stationary` to keep it stable."
+        )
     if not parameterisation.stationary:
         return
     for declared in (A, Q):
-        if declared.time_varying:
+        if declared.known_by_row:
             raise ModelError(f"P0 cannot be `stationary`: {declared.name} is time-varying.")
     inside = np.isin(np.arange(parameterisation.states), parameterisation.stationary)
-    for i, j in np.argwhere(A.support() & inside[:, None] & ~inside):
+    links = A.support()
+    if A.function is not None:  # its zeros show only in its results
+        links = (parameterisation.matrix("A", parameterisation.typical_values())[0, 0] != 0).numpy()
+    for i, j in np.argwhere(links & inside[:, None] & ~inside):
         raise ModelError(
             f"P0 cannot be `stationary` for state {i}: through A[{i}][{j}] it depends on state "
             f"{j}, which is not stationary."
@@ -63,6 +73,8 @@ def check_declaration(parameterisation: Parameterisation) -> None:
 def initial_values(parameterisation: Parameterisation) -> tuple[Tensor, Tensor]:
     """Values for a model that has seen no data, and the mask of those that `init` gave."""
     neutral = neutral_values(parameterisation)
+    named = {k: x.init for k, x in parameterisation.options.items() if x.init is not None}
+    neutral, by_name = with_named(parameterisation, neutral, named)
     inits = {name: d.options.init for name, d in parameterisation.declared.items()}
     targets = {
         name: _init(parameterisation, name, init)
@@ -70,10 +82,65 @@ def initial_values(parameterisation: Parameterisation) -> tuple[Tensor, Tensor]:
         if init is not None
     }
     values, given = match(parameterisation, targets, neutral, "the `init` of ")
+    for k in (by_name & ~values.isclose(neutral, 1e-6, 0)).nonzero()[:1, 0].tolist():
+        raise ModelError(
+            f"`{parameterisation.names[k]}` has the `init` {neutral[k]:g}, but that of its matrix "
+            f"makes it {values[k]:g}. Keep one."
+        )
+    given = given | by_name
+    if not parameterisation.is_linear:
+        values = _made_defined(parameterisation, values, ~given)
     values = make_feasible(parameterisation, values[None], ~given)[0]
+    check_entries(parameterisation, values)
+    check_functions(parameterisation, values)
     _check_stationary_start(parameterisation, values, given)
     check_values(parameterisation, values)
     return values, given
+
+
+def with_named(
+    parameterisation: Parameterisation, values: Tensor, named: Mapping[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """`values` (..., size) with numbers or tensors for some parameters by name, and their mask."""
+    given = torch.zeros(parameterisation.size, dtype=torch.bool, device=values.device)
+    if not named:
+        return values, given
+    position = {name: k for k, name in enumerate(parameterisation.names)}
+    parts = {
+        name: torch.as_tensor(x, dtype=values.dtype, device=values.device)
+        for name, x in named.items()
+    }
+    batch = torch.broadcast_shapes(values.shape[:-1], *(x.shape for x in parts.values()))
+    values = values.expand(*batch, -1).clone()
+    for name, part in parts.items():
+        if name not in position:
+            raise ModelError(
+                f"This model has no parameter `{name!s:.60}`. {suggest(name, position)}"
+            )
+        values[..., position[name]], given[position[name]] = part, True
+    return values, given
+
+
+def _made_defined(parameterisation: Parameterisation, values: Tensor, movable: Tensor) -> Tensor:
+    """Values (size,) at which the computed entries are finite, if a random search finds any."""
+    names = [k for k, d in parameterisation.declared.items() if d.nonlinear and not d.covariates]
+
+    def undefined(points: Tensor) -> Tensor:
+        each = (~parameterisation.matrix(k, points).isfinite().flatten(1) for k in names)
+        return sum((x.sum(1) for x in each), points.new_zeros(len(points)))
+
+    rng = np.random.default_rng(0)
+    for done in range(_ROUNDS // 4):
+        if not undefined(values[None]):
+            break
+        shape = _DRAWS, len(values)
+        drawn = rng.choice([-1, 1], shape) * 10 ** rng.uniform(-1 - done, 1 + done, shape)
+        drawn = torch.from_numpy(drawn)
+        usable = (drawn > parameterisation.lower) & (drawn < parameterisation.upper)
+        usable &= movable & parameterisation.nonlinear & torch.from_numpy(rng.random(shape) < 0.5)
+        points = torch.cat([values[None], torch.where(usable, drawn, values)])
+        values = points[undefined(points).argmin()]
+    return values
 
 
 def _check_stationary_start(
@@ -82,6 +149,8 @@ def _check_stationary_start(
     if not _unstable(parameterisation, values[None]).any():
         return
     radius = _stationary_radius(parameterisation, values[None]).item()
+    if parameterisation.context.continuous:
+        raise _not_stable(parameterisation, radius)
     own = given[parameterisation.parameters_of("A")]
     if own.any():
         raise ModelError(
@@ -96,12 +165,20 @@ def _check_stationary_start(
 
 
 def neutral_values(parameterisation: Parameterisation) -> Tensor:
-    """Unit variances, half the identity for A, distinct loadings, and zero for the rest."""
+    """Unit variances, half the identity for A, distinct loadings, and zero for the rest.
+
+    In continuous time that half is negative. The names in computed entries get typical values.
+    """
     targets = {}
+    persistence = -0.5 if parameterisation.context.continuous else 0.5
     for name in parameterisation.estimated:
         shape = parameterisation.declared[name].stored_shape
+        if parameterisation.declared[name].nonlinear:
+            continue
         if name in ("A", *COVARIANCES) and len(shape) == 2:
-            targets[name] = torch.eye(shape[0], dtype=torch.float64) / (2 if name == "A" else 1)
+            targets[name] = torch.eye(shape[0], dtype=torch.float64) * (
+                persistence if name == "A" else 1
+            )
         elif name == "C":
             rows, columns = torch.arange(shape[0])[:, None], torch.arange(shape[1])
             targets[name] = 1 / (1 + (rows - columns).abs().double())
@@ -109,7 +186,14 @@ def neutral_values(parameterisation: Parameterisation) -> Tensor:
             targets[name] = torch.full(shape, float(name == "R"), dtype=torch.float64)
     like = parameterisation.like
     targets = {name: target.to(like) for name, target in targets.items()}
-    return parameterisation.nearest(targets, like.new_zeros(parameterisation.size))[0]
+    typical = parameterisation.typical_values()
+    values = parameterisation.nearest(targets, typical)[0]
+    if parameterisation.is_linear:
+        return values
+    # The linear entries of a computed matrix hold variances too.
+    return values.where((values != 0) | (parameterisation.lower != 0), 1).where(
+        typical == 0, typical
+    )
 
 
 def _init(parameterisation: Parameterisation, name: str, init: Any) -> Tensor:
@@ -161,6 +245,8 @@ def match(
         computed = (name == "P0" and parameterisation.stationary) or (
             name == "m0" and parameterisation.drifting_start
         )
+        if declared.covariates:
+            raise ModelError(f"{name} follows covariates: give values to its parameters by name.")
         if declared.time_varying or declared.batch_shape or computed:
             raise ModelError(f"{name} is not estimated, so it cannot be given a value.")
         found = parameterisation.matrix(name, values).squeeze(-len(declared.stored_shape) - 1)
@@ -262,13 +348,19 @@ def _most_stable(parameterisation: Parameterisation, values: Tensor, movable: Te
 
 def _stationary_radius(parameterisation: Parameterisation, values: Tensor) -> Tensor:
     at = list(parameterisation.stationary)
-    return (
-        torch.linalg.eigvals(parameterisation.matrix("A", values)[:, 0, at][:, :, at]).abs().amax(1)
-    )
+    return parameterisation.moduli(parameterisation.matrix("A", values)[:, 0, at][:, :, at]).amax(1)
+
+
+def _has_A(parameterisation: Parameterisation) -> bool:
+    return parameterisation.has_rows or not parameterisation.declared["A"].covariates
 
 
 def _unstable(parameterisation: Parameterisation, values: Tensor) -> Tensor:
-    if not parameterisation.stationary or "A" not in parameterisation.estimated:
+    if not (
+        parameterisation.stationary
+        and "A" in parameterisation.estimated
+        and _has_A(parameterisation)
+    ):
         return values.new_zeros(len(values), dtype=torch.bool)
     return _stationary_radius(parameterisation, values.double().nan_to_num(0, 0, 0)) > 1 - _INSIDE
 
@@ -293,9 +385,12 @@ def check_values(parameterisation: Parameterisation, values: Tensor) -> None:
             f"`{parameterisation.names[k]}` is {values[member, k]:g}, but must lie between "
             f"{parameterisation.lower[k]:g} and {parameterisation.upper[k]:g}."
         )
+    check_entries(parameterisation, values[:, *[None] * len(parameterisation.batch_shape)])
     for name in COVARIANCES:
-        _check_covariance(parameterisation, name, values)
-    if parameterisation.stationary or parameterisation.declared["A"].options.spectral_radius:
+        if not parameterisation.declared[name].nonlinear:
+            _check_covariance(parameterisation, name, values)
+    limited = parameterisation.stationary or parameterisation.declared["A"].options.spectral_radius
+    if limited and _has_A(parameterisation):
         _check_eigenvalues(parameterisation, parameterisation.matrix("A", values).detach())
     if parameterisation.constraints and not parameterisation.constraints.hold(values).all():
         names = (
@@ -321,7 +416,8 @@ def _check_covariance(parameterisation: Parameterisation, name: str, values: Ten
 
 
 def _check_eigenvalues(parameterisation: Parameterisation, A: Tensor) -> None:
-    radius = torch.linalg.eigvals(A).abs().amax(-1)
+    A = A[:, :1] if parameterisation.declared["A"].covariates else A
+    radius = parameterisation.moduli(A).amax(-1)
     for kind, size in (parameterisation.declared["A"].options.spectral_radius or {}).items():
         gap = (radius - size).abs() if kind == "exactly" else radius - size
         if gap.max() > 1e-7 * size:
@@ -331,9 +427,17 @@ def _check_eigenvalues(parameterisation: Parameterisation, A: Tensor) -> None:
             )
     if parameterisation.stationary:
         at = list(parameterisation.stationary)
-        radius = torch.linalg.eigvals(A[..., at, :][..., at]).abs().max()
+        radius = parameterisation.moduli(A[..., at, :][..., at]).max()
         if radius > 1 - _INSIDE:
-            raise ModelError(
-                f"P0 is `stationary`, but A has an eigenvalue of modulus {radius:.6g} there, so no "
-                "stationary distribution exists. Use `diffuse` for the states with a unit root."
-            )
+            raise _not_stable(parameterisation, float(radius))
+
+
+def _not_stable(parameterisation: Parameterisation, radius: float) -> ModelError:
+    found, kind = f"of modulus {radius:.6g}", "a unit root"
+    if parameterisation.context.continuous:
+        rate = math.log(radius) / parameterisation.time_step
+        found, kind = f"with the real part {rate:.6g}", "no pull towards a mean"
+    return ModelError(
+        f"P0 is `stationary`, but A has an eigenvalue {found} there, so no stationary "
+        f"distribution exists. Use `diffuse` for the states with {kind}."
+    )

@@ -24,6 +24,7 @@ from pyrossm.model.parameterisation.domains import (
     Variances,
 )
 from pyrossm.model.spec.declaration import Declared
+from pyrossm.model.spec.expressions import names_in
 from pyrossm.model.spec.literals import COVARIANCES
 
 LARGEST_ROOT = 1 - 1e-6
@@ -46,6 +47,14 @@ class Limit(NamedTuple):
     entry: int
     lower: float
     upper: float
+
+
+class Beside(NamedTuple):
+    """What bears on the parameters beside the linear entries."""
+
+    bounds: dict[int, tuple[float, float]]  # those given by name
+    computed: dict[str, list[int]]  # for each matrix, the parameters in its computed entries
+    continuous: bool
 
 
 @dataclass
@@ -89,16 +98,35 @@ def block_labels(declared: Declared) -> np.ndarray:
     return components(declared.shape[0], *np.nonzero(declared.support()))
 
 
+def in_computed_entries(declared: Declared) -> np.ndarray:
+    """Which of the pattern's terms lie in an entry that has a computed one. In a covariance, that
+    entry's whole block counts."""
+    terms = declared.pattern
+    place = block_labels(declared)[terms.row] if declared.name in COVARIANCES else declared.entry
+    return np.isin(place, place[declared.computed[terms.term]])
+
+
+def computed_parameters(declared: Declared) -> list[str]:
+    """The names of the parameters in those entries."""
+    if declared.function is not None:
+        return declared.parameters
+    terms = np.unique(declared.pattern.term[in_computed_entries(declared)])
+    used = {name for k in terms for name in names_in(declared.pattern.names[k])}
+    return [name for name in declared.parameters if name in used]
+
+
 def group_parameters(
-    matrices: dict[str, Declared], ids: dict[str, np.ndarray], names: list[str]
+    matrices: dict[str, Declared], ids: dict[str, np.ndarray], names: list[str], beside: Beside
 ) -> Grouping:
     """Group the parameters. `ids[name]` gives the parameter behind each term of a matrix."""
-    lower, upper, limits = _bounds(matrices, ids, names)
+    lower, upper, limits = _bounds(matrices, ids, names, beside)
     blocks = [block for name in COVARIANCES for block in _blocks(matrices[name], ids[name])]
-    unfactored = _unfactored(matrices, ids, blocks, len(names))
+    boxed = [k for own in beside.computed.values() for k in own]
+    boxed += [k for b in blocks if b.kind != "variance" for k in b.parameters if k in beside.bounds]
+    unfactored = _unfactored(matrices, ids, blocks, np.isin(range(len(names)), boxed))
     owner = np.empty(len(names), object)
     for name in reversed(matrices):
-        owner[ids[name]] = name
+        owner[ids[name]] = owner[beside.computed.get(name, [])] = name
 
     whole = {
         b.parameters: b for b in blocks if b.kind != "variance" and not unfactored[b.parameters[0]]
@@ -132,17 +160,21 @@ def _terms(declared: Declared) -> tuple[np.ndarray, np.ndarray]:
     return constant, np.bincount(entry)[entry] == 1
 
 
-def _entry_bounds(declared: Declared, stationary: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def entry_bounds(
+    declared: Declared, stationary: tuple[int, ...], continuous: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """For each term, the bounds of its entry: the declared ones, and those implied."""
     terms, radius = declared.pattern, declared.options.spectral_radius
     low, high = (np.full(len(terms.row), b) for b in declared.options.bounds or (-np.inf, np.inf))
     diagonal = terms.row == terms.column
     if declared.name in COVARIANCES:
         low[diagonal] = np.maximum(low[diagonal], 0)
-    if declared.name == "A" and (radius or stationary):
+    if declared.name == "A" and (radius or stationary) and not declared.covariates:
         size = np.where(np.isin(terms.row, stationary), LARGEST_ROOT, np.inf)
         size = np.minimum(size, min((radius or {}).values(), default=np.inf))
         size[~(diagonal & isolated_states(declared)[terms.row])] = np.inf
+        if continuous:
+            return low, np.minimum(high, np.where(np.isfinite(size), 0, np.inf))
         low, high = np.maximum(low, -size), np.minimum(high, size)
     return low, high
 
@@ -167,15 +199,18 @@ def coupled_states(A: Declared) -> np.ndarray:
 
 
 def _bounds(
-    matrices: dict[str, Declared], ids: dict[str, np.ndarray], names: list[str]
+    matrices: dict[str, Declared], ids: dict[str, np.ndarray], names: list[str], beside: Beside
 ) -> tuple[np.ndarray, np.ndarray, list[Limit]]:
     lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    for own, sides in beside.bounds.items():
+        lower[own], upper[own] = sides
     limits: dict[tuple[str, int], Limit] = {}
+    stationary = matrices["P0"].start.get("stationary", ())
     for name, declared in matrices.items():
         if not len(ids[name]):
             continue
         constant, alone = _terms(declared)
-        low, high = _entry_bounds(declared, matrices["P0"].start.get("stationary", ()))
+        low, high = entry_bounds(declared, stationary, beside.continuous)
         ends = (np.stack([low, high]) - constant) / declared.pattern.weight + 0.0
         ends = np.where(declared.pattern.weight > 0, ends, ends[::-1])
         np.maximum.at(lower, ids[name][alone], ends[0, alone])
@@ -247,10 +282,13 @@ def _free_triangle(which: np.ndarray, weight: np.ndarray, declared: Declared) ->
 
 
 def _unfactored(
-    matrices: dict[str, Declared], ids: dict[str, np.ndarray], blocks: list[_Block], count: int
+    matrices: dict[str, Declared],
+    ids: dict[str, np.ndarray],
+    blocks: list[_Block],
+    boxed: np.ndarray,
 ) -> np.ndarray:
-    """Which parameters are plain bounded numbers."""
-    unfactored, single = np.zeros(count, bool), np.zeros(count, bool)
+    """Which parameters are plain bounded numbers. Those in the mask `boxed` are."""
+    unfactored, single = boxed.copy(), np.zeros_like(boxed)
     for name, declared in matrices.items():
         if name not in COVARIANCES:
             unfactored[ids[name]] = True

@@ -4,13 +4,14 @@ An implementation gives the attributes and the abstract methods, here and in `Pa
 coordinates, the stationary start and the conversions then follow from those. A stationary P0
 solves the Lyapunov equation P = A P A' + Q (Durbin and Koopman 2012, section 5.6.2).
 
-`linear.py` is the one implementation. What only it can offer, the normal equations of the
-closed-form M-step and of the preconditioner, is in `regressions.py`.
+`linear.py` implements it, `functional.py` adds computed entries and `continuous.py` continuous
+time. The closed-form M-step of the linear entries is in `regressions.py`, and the derivatives of
+the others are in `linearisation.py`.
 """
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -23,6 +24,7 @@ from pyrossm.model.parameterisation.constraints import Constraints
 from pyrossm.model.parameterisation.domains import Box, Variances
 from pyrossm.model.parameterisation.grouping import Group
 from pyrossm.model.parameterisation.parameter_map import ParameterMap
+from pyrossm.model.spec.named import Parameter
 
 
 class Parameterisation(ParameterMap):
@@ -30,7 +32,10 @@ class Parameterisation(ParameterMap):
 
     Attributes:
         steps: the number of rows that the time-varying matrices cover, or None.
-        batch_shape: that of the matrices which are known for each series.
+        batch_shape: that of the known matrices, covariates and times which differ by series.
+        known_steps, known_batch: the same of the known matrices alone.
+        options: the bounds, start and prior of the parameters that have any by name.
+        nonlinear: (size,), the parameters that have no closed-form M-step.
         groups: runs of parameters with one domain each: boxes, then variances, then whole blocks.
         constraints: the limits that those domains do not express.
         reading_order: the parameters, matrix by matrix and row by row.
@@ -46,6 +51,10 @@ class Parameterisation(ParameterMap):
     initial_time: int
     steps: int | None
     batch_shape: tuple[int, ...]
+    known_steps: int | None
+    known_batch: tuple[int, ...]
+    options: dict[str, Parameter]
+    nonlinear: Tensor
     groups: list[Group]
     constraints: Constraints
     reading_order: list[int]
@@ -54,10 +63,6 @@ class Parameterisation(ParameterMap):
     restart: tuple[DiffuseBlock, ...]
     derived: list[str]
     _converted: dict[tuple[torch.dtype, torch.device], Self]
-
-    @abstractmethod
-    def redeclared(self, literals: Mapping[str, Any]) -> "Parameterisation":
-        """The same declaration with other literals for some known matrices."""
 
     @abstractmethod
     def _tensors_to(self, dtype: torch.dtype, device: torch.device) -> None:
@@ -77,6 +82,35 @@ class Parameterisation(ParameterMap):
         """Whether a diffuse state, or an estimated drift or offset, can take up a constant."""
         return bool(self.diffuse or {"drift", "offset"} & set(self.estimated))
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether it has been `given` the covariates that it needs."""
+        return True
+
+    @property
+    def matrix_batch(self) -> tuple[int, ...]:
+        """The batch shape of `matrices` at one point. Times that differ by series add none."""
+        return max((declared.batch_shape for declared in self.declared.values()), key=len)
+
+    @property
+    def module_weights(self) -> Tensor:
+        """The mask (size,) of the parameters that are weights of a `torch.nn.Module`."""
+        weights = {x for d in self.declared.values() if d.function for x in d.function.init}
+        return self.like.new_tensor([name in weights for name in self.names], dtype=torch.bool)
+
+    def given(self, covariates: Tensor, times: Tensor | None, lengths: Tensor | None) -> Self:
+        """This parameterisation for some data's covariates (..., T, covariates), and in continuous
+        time for their times (..., T) and the `lengths` (...) of their series."""
+        return self
+
+    def typical_values(self) -> Tensor:
+        """Values (size,) well inside the bounds for the names in computed entries, else zero."""
+        return self.like.new_zeros(self.size)
+
+    def bounds_of(self, name: str) -> tuple[float, float] | None:
+        """The bounds that are declared for a parameter by its name."""
+        return self.options[name].bounds if name in self.options else None
+
     # ---- values and matrices
 
     def coordinate_bounds(self) -> tuple[Tensor, Tensor]:
@@ -95,16 +129,31 @@ class Parameterisation(ParameterMap):
         parts = [group.domain.coordinates(values[..., group.at]) for group in self.groups]
         return torch.cat(parts, -1) if parts else values
 
+    def on_all_rows(self, name: str, values: Tensor, series: Tensor | None = None) -> Tensor:
+        """`matrix` with a row for each step if it follows covariates; see `system`."""
+        matrix = self.matrix(name, values)
+        if series is None or not self.declared[name].batch_shape:
+            return matrix
+        return matrix.flatten(0, len(self.batch_shape) - 1)[series]
+
     def system(self, values: Tensor, series: Tensor | None = None) -> System:
-        """The matrices at `values`, each with its batch dimensions or a single one of size 1.
+        """The matrices of each step, each with its batch dimensions or a single one of size 1.
 
         `series` is for a flat batch of values: which series' known matrices each member uses.
         """
-        parts = {name: self.matrix(name, values) for name in MATRICES}
-        if series is not None and self.batch_shape:
-            for name, declared in self.declared.items():
-                if declared.batch_shape:
-                    parts[name] = parts[name].flatten(0, len(self.batch_shape) - 1)[series]
+        return self.discretised(self.declared_system(values, series), series)
+
+    def discretised(self, system: System, series: Tensor | None = None) -> System:
+        """The `system` for a `declared_system`. They differ only in continuous time."""
+        return system
+
+    def _matrices(self, values: Tensor, series: Tensor | None) -> dict[str, Tensor]:
+        each = self.matrix if series is None else partial(self.on_all_rows, series=series)
+        return {name: each(name, values) for name in MATRICES}
+
+    def declared_system(self, values: Tensor, series: Tensor | None = None) -> System:
+        """The matrices as they are declared, with the stationary start worked out."""
+        parts = self._matrices(values, series)
         m0, P0 = parts.pop("m0")[..., 0, :], parts.pop("P0")[..., 0, :, :]
         if self.drifting_start:
             m0 = m0 + self.initial_mean(parts["A"][..., 0, :, :], parts["drift"][..., 0, :])
@@ -140,16 +189,21 @@ class Parameterisation(ParameterMap):
             A, Q = A * inside * inside[:, None], Q * inside * inside[:, None]
         return lyapunov(*torch.broadcast_tensors(A, Q))
 
+    def stationary_derivative(self, A: Tensor, P0: Tensor) -> Tensor:
+        """The matrix that turns a gradient in Q through a stationary P0 into the one in A."""
+        return 2 * A @ P0
+
     def matrices(self, values: Tensor) -> dict[str, Tensor]:
         """The matrices as users see them: (*batch, *shape), or (*batch, T, *shape) if timed.
 
-        B and D are left out when there are no inputs. A diffuse state's row of P0 is zero.
+        B and D are left out when there are no inputs, and so is a matrix that lacks its covariates.
+        A diffuse state's row of P0 is zero.
         """
-        system = self.system(values)
-        batch = torch.broadcast_shapes(values.shape[:-1], self.batch_shape)
+        system = self.declared_system(values)
+        batch = torch.broadcast_shapes(values.shape[:-1], self.matrix_batch)
         out = {}
         for name, declared in self.declared.items():
-            if 0 in declared.shape:
+            if 0 in declared.shape or (declared.covariates and not self.has_rows):
                 continue
             value = getattr(system, name)
             value = torch.diag_embed(value) if declared.diagonal_only else value
@@ -196,7 +250,7 @@ class Parameterisation(ParameterMap):
         other.fixed = self.fixed | {
             name: self.fixed[name].narrow(-1 - len(declared.stored_shape), 0, steps)
             for name, declared in self.declared.items()
-            if declared.time_varying
+            if declared.known_by_row
         }
         return other
 
@@ -205,4 +259,5 @@ class Parameterisation(ParameterMap):
         `obs_inputs`, or another `initial_time`."""
         other = copy.copy(self)
         vars(other).update(sizes, _converted={})
+        other.known_steps = sizes.get("steps", self.known_steps)
         return other

@@ -7,7 +7,7 @@ that they can share names. The design is held as `Terms`, and is read only withi
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +17,17 @@ from pyrossm.errors import ModelError
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.types import MATRICES, DiffuseBlock
 from pyrossm.model.parameterisation.constraints import Constraints
-from pyrossm.model.parameterisation.grouping import components, group_parameters
+from pyrossm.model.parameterisation.grouping import (
+    Beside,
+    components,
+    computed_parameters,
+    group_parameters,
+)
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.parameter_map import Dependence
-from pyrossm.model.spec.declaration import Declared, declare
+from pyrossm.model.spec.computed import named_options
+from pyrossm.model.spec.declaration import Declared
+from pyrossm.model.spec.named import Context
 
 
 class Terms(NamedTuple):
@@ -39,20 +46,19 @@ class Terms(NamedTuple):
 class LinearParameterisation(Parameterisation):
     """Every matrix as `fixed + design @ values`. It never changes, so models share it.
 
-    The literal of m0 may be None, for the stationary mean where P0 is stationary and zero
-    elsewhere. Attributes are described in `ParameterMap` and `Parameterisation`.
+    Attributes are described in `ParameterMap` and `Parameterisation`.
     """
 
     def __init__(
-        self, shapes: dict[str, tuple[int, ...]], literals: Mapping[str, Any], initial_time: int
+        self, shapes: dict[str, tuple[int, ...]], declared: dict[str, Declared], context: Context
     ) -> None:
-        self.shapes, self.initial_time = shapes, initial_time
+        self.shapes, self.declared, self.context = shapes, declared, context
+        self.initial_time = context.initial_time
         self.observed, self.states = shapes["C"]
         self.state_inputs, self.obs_inputs = shapes["B"][1], shapes["D"][1]
-        self.declared = _declare_all(shapes, literals)
         self.diffuse = self.declared["P0"].start.get("diffuse", ())
         self.stationary = self.declared["P0"].start.get("stationary", ())
-        self.estimated = [name for name in MATRICES if self.declared[name].pattern.names]
+        self.estimated = [name for name in MATRICES if self.declared[name].parameters]
         self.stationary_mean = self._stationary_mean()
         drift = self.declared["drift"]
         # The mean has a derivative in a drift that is zero.
@@ -67,28 +73,51 @@ class LinearParameterisation(Parameterisation):
         }
         self.derived = [name for name, own in sources.items() if set(own) & set(self.estimated)]
         self.restart = self._restart()
-        self.steps = self._steps()
-        self.batch_shape = self._batch_shape()
+        self.steps = self.known_steps = self._steps()
+        self.batch_shape = self.known_batch = self._batch_shape()
 
-        seen: dict[str, int] = {}
-        ids = {name: _parameter_ids(declared, seen) for name, declared in self.declared.items()}
-        names = list(seen)
-        grouping = group_parameters(self.declared, ids, names)
+        names = list(dict.fromkeys(name for d in declared.values() for name in d.parameters))
+        self.options = named_options(declared, context, names)
+        self.parts = {name: self._linear_part(d) for name, d in declared.items()}
+        number = {name: k for k, name in enumerate(names)}
+        ids = {name: _parameter_ids(part, number) for name, part in self.parts.items()}
+        grouping = group_parameters(self.parts, ids, names, self._beside(number))
         self.groups, self.limits = grouping.groups, grouping.limits
         self.patterned = grouping.patterned
         self.names = [names[k] for k in grouping.order]
         self.size = len(names)
         position = np.argsort(grouping.order)
         self.reading_order: list[int] = position.tolist()  # matrix by matrix, row by row
-        self.terms = {name: _terms(d, position[ids[name]]) for name, d in self.declared.items()}
+        self.terms = {name: _terms(d, position[ids[name]]) for name, d in self.parts.items()}
         self.dependence = {name: terms.dependence() for name, terms in self.terms.items()}
         self.fixed = {name: declared.fixed for name, declared in self.declared.items()}
         nothing = torch.zeros(0, dtype=torch.float64)
         self.lower = torch.cat([nothing, *(group.domain.lower for group in self.groups)])
         self.upper = torch.cat([nothing, *(group.domain.upper for group in self.groups)])
-        self._runs = {name: run for name in self.estimated if (run := self._run(name))}
+        self._runs = {
+            name: run
+            for name in self.estimated
+            if not declared[name].nonlinear and (run := self._run(name))
+        }
+        self.nonlinear = torch.zeros(self.size, dtype=torch.bool)
+        self._complete()
         self.constraints = Constraints(self)
         self._converted = {}
+
+    def _linear_part(self, declared: Declared) -> Declared:
+        return declared
+
+    def _complete(self) -> None:
+        """Add the computed entries, if there are any, before the constraints are gathered."""
+
+    def _beside(self, number: dict[str, int]) -> Beside:
+        bounds = {number[name]: own.bounds for name, own in self.options.items() if own.bounds}
+        computed = {
+            name: [number[x] for x in computed_parameters(declared)]
+            for name, declared in self.declared.items()
+            if declared.nonlinear
+        }
+        return Beside(bounds, computed, self.context.continuous)
 
     def _stationary_mean(self) -> tuple[int, ...]:
         m0 = self.declared["m0"]
@@ -104,16 +133,20 @@ class LinearParameterisation(Parameterisation):
 
     def _restart(self) -> tuple[DiffuseBlock, ...]:
         A, diffuse = self.declared["A"], np.isin(np.arange(self.states), self.diffuse)
-        if not self.diffuse or A.time_varying or (under_torch_func() and "A" not in self.estimated):
+        if not self.diffuse or A.known_by_row or (under_torch_func() and "A" not in self.estimated):
             return ()
         links, terms = A.support(), A.pattern
         label = components(self.states, *np.nonzero(links & diffuse & diffuse[:, None]))
-        estimated = label[terms.row[diffuse[terms.row] & diffuse[terms.column]]]
+        among = diffuse[terms.row] & diffuse[terms.column]
+        own = np.array([A.has_parameters(term) for term in terms.names], bool)[terms.term]
+        estimated = label[terms.row[among & own]]
         blocks = []
         for first in np.setdiff1d(label[diffuse], label[links[~diffuse].any(0)]):
             at = np.flatnonzero(label == first)
             if first in estimated:
                 blocks.append(DiffuseBlock(tuple(at.tolist())))
+            elif first in label[terms.row[among]] or self.context.continuous:
+                continue  # known, but not the same at every step
             elif wait := _wait_that_rounds(A.fixed[..., at, :][..., at]):
                 blocks.append(DiffuseBlock(tuple(at.tolist()), wait))
         return tuple(blocks)
@@ -131,7 +164,7 @@ class LinearParameterisation(Parameterisation):
         found = {
             name: declared.fixed.shape[-1 - len(declared.stored_shape)]
             for name, declared in self.declared.items()
-            if declared.time_varying
+            if declared.known_by_row
         }
         if len(set(found.values())) > 1:
             lengths = ", ".join(f"{name} has {steps}" for name, steps in found.items())
@@ -149,15 +182,12 @@ class LinearParameterisation(Parameterisation):
         self.fixed = {name: d.fixed.to(device, dtype) for name, d in self.declared.items()}
         self.terms = {
             name: Terms._make(part.to(device) for part in terms)._replace(
-                weight=torch.from_numpy(self.declared[name].pattern.weight).to(device, dtype)
+                weight=torch.from_numpy(self.parts[name].pattern.weight).to(device, dtype)
             )
             for name, terms in self.terms.items()
         }
         self.dependence = {name: terms.dependence() for name, terms in self.terms.items()}
-
-    def redeclared(self, literals: Mapping[str, Any]) -> "LinearParameterisation":
-        current = {name: declared.options for name, declared in self.declared.items()}
-        return LinearParameterisation(self.shapes, {**current, **literals}, self.initial_time)
+        self.nonlinear = self.nonlinear.to(device)
 
     def matrix(self, name: str, values: Tensor) -> Tensor:
         fixed = self.fixed[name]
@@ -176,6 +206,11 @@ class LinearParameterisation(Parameterisation):
 
     def jacobian(self, name: str, values: Tensor) -> Tensor:
         return self.terms[name].weight
+
+    def derivatives(
+        self, name: str, values: Tensor, series: Tensor | None = None, all_rows: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
+        return self.terms[name].weight[None], None
 
     def parameter_scales(self, name: str, sizes: Tensor) -> Tensor:
         return sizes / self.terms[name].weight.abs()
@@ -239,19 +274,9 @@ def _wait_that_rounds(A: Tensor) -> int:
     return math.ceil(math.log(1e6) / rate) if rate > 1e-3 else 0
 
 
-def _declare_all(
-    shapes: dict[str, tuple[int, ...]], literals: Mapping[str, Any]
-) -> dict[str, Declared]:
-    found = {name: declare(name, literals[name], shapes[name]) for name in MATRICES if name != "m0"}
-    default = "stationary" if "stationary" in found["P0"].start else "zero"
-    found["m0"] = declare("m0", default if literals["m0"] is None else literals["m0"], shapes["m0"])
-    return {name: found[name] for name in MATRICES}
-
-
-def _parameter_ids(declared: Declared, seen: dict[str, int]) -> np.ndarray:
-    """The parameter behind each term, numbering new names as they appear."""
-    local = [seen.setdefault(name, len(seen)) for name in declared.pattern.names]
-    return np.array(local, int)[declared.pattern.term]
+def _parameter_ids(declared: Declared, number: dict[str, int]) -> np.ndarray:
+    """The parameter behind each term."""
+    return np.array([number[name] for name in declared.pattern.names], int)[declared.pattern.term]
 
 
 def _terms(declared: Declared, parameter: np.ndarray) -> Terms:

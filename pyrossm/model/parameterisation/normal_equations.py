@@ -147,6 +147,37 @@ class Curvature(NamedTuple):
         return self.equations.join([_in_box(*part) for part in parts])
 
 
+class WithDenseBlock(NamedTuple):
+    """A `Curvature`, or none, in which the parameters `at` have the curvature `block` instead."""
+
+    rest: Curvature | None
+    at: Tensor  # (k,)
+    block: Tensor  # (batch, k, k)
+    size: int
+
+    def _joined(self, rest: Tensor | None, own: Tensor) -> Tensor:
+        return (own.new_zeros(len(own), self.size) if rest is None else rest).index_copy(
+            1, self.at, own
+        )
+
+    def diagonal(self) -> Tensor:
+        return self._joined(self.rest and self.rest.diagonal(), self.block.diagonal(0, 1, 2))
+
+    def plus_diagonal(self, diagonal: Tensor) -> "WithDenseBlock":
+        block = self.block + torch.diag_embed(diagonal[:, self.at])
+        return self._replace(rest=self.rest and self.rest.plus_diagonal(diagonal), block=block)
+
+    def solve(self, gradient: Tensor, frozen: Tensor | None) -> Tensor:
+        """As `Curvature.solve`."""
+        own = gradient[:, self.at]
+        if len(self.at):
+            own = _solve(self.block, own, None if frozen is None else frozen[:, self.at])
+        if self.rest is None or len(self.at) == self.size:
+            return self._joined(None, own)
+        frozen = torch.zeros_like(gradient, dtype=torch.bool) if frozen is None else frozen
+        return self._joined(self.rest.solve(gradient, frozen.index_fill(1, self.at, True)), own)
+
+
 def _solve(H: Tensor, rhs: Tensor, frozen: Tensor | None) -> Tensor:
     diagonal = H.diagonal(dim1=-2, dim2=-1)
     moving = diagonal > 0 if frozen is None else (diagonal > 0) & ~frozen

@@ -7,7 +7,7 @@ scale in the order of `names`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import Limit
 from pyrossm.model.spec.declaration import Declared
+from pyrossm.model.spec.named import Context
 
 
 class Dependence(NamedTuple):
@@ -42,8 +43,14 @@ class ParameterMap(ABC):
         limits: the bounds on entries that depend on several parameters.
         patterned: the covariance blocks, as (matrix, rows), that no coordinates keep semi-definite.
         diffuse, stationary: the states whose P0 is declared so.
+        context: the covariates' names, the kind of time, and what else the model declares.
+        is_linear: whether every matrix of the system is linear in the values.
+        time_step: in continuous time, the mean gap between two rows.
     """
 
+    is_linear = True
+    time_step = 1.0
+    context: Context
     states: int
     observed: int
     shapes: dict[str, tuple[int, ...]]
@@ -62,11 +69,33 @@ class ParameterMap(ABC):
 
     @abstractmethod
     def matrix(self, name: str, values: Tensor) -> Tensor:
-        """One matrix as stored, (*batch, t, *stored shape), without any stationary block."""
+        """One matrix as stored, (*batch, t, *stored shape), without any stationary block.
+
+        If it follows covariates, t counts the `reference_rows`, which begin with the first row.
+        """
 
     @abstractmethod
     def jacobian(self, name: str, values: Tensor) -> Tensor:
         """The derivative for each pair of `dependence[name]`, which broadcasts to (..., k)."""
+
+    @abstractmethod
+    def derivatives(
+        self, name: str, values: Tensor, series: Tensor | None = None, all_rows: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
+        """`jacobian` (..., t, k) on the reference rows, or on `all_rows` of each member's `series`,
+        and the second derivatives likewise unless they are zero."""
+
+    def reference_rows(self) -> Tensor:
+        """A few rows (t, covariates) of the covariates that span their range."""
+        return self.like.new_zeros(1, 0)
+
+    def row_by_row(self, name: str, values: Tensor) -> tuple[Self, Tensor]:
+        """A map and values (batch * t, size) that make each reference row of a matrix a member."""
+        return self, values
+
+    def moduli(self, A: Tensor) -> Tensor:
+        """The moduli (..., n) of the roots of one step by A (..., n, n), or by a block of it."""
+        return torch.linalg.eigvals(A.nan_to_num(1e30, 1e30, -1e30)).abs()
 
     @abstractmethod
     def nearest(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,12 +109,12 @@ class ParameterMap(ABC):
     @abstractmethod
     def solve_entries(self, name: str, targets: Tensor) -> Tensor:
         """For each pair of `dependence[name]`, the value (..., k) at which the parameter gives the
-        entry its target (..., k), with the other parameters at zero."""
+        entry its target (..., k), with the other parameters at zero. NaN in a computed entry."""
 
     @abstractmethod
     def parameter_scales(self, name: str, sizes: Tensor) -> Tensor:
         """For each pair of `dependence[name]`, about how far (..., k) the parameter must move to
-        change the entry by its size (..., k)."""
+        change the entry by its size (..., k). NaN in a computed entry."""
 
     @abstractmethod
     def sole_parameter(self, name: str) -> int | None:

@@ -40,24 +40,27 @@ class Regression(NamedTuple):
         return self.coefficients.dependence()
 
 
-_PARTS = (
+EQUATIONS = (
     ("state", "Q", ("A", "B", "drift")),
     ("observation", "R", ("C", "D", "offset")),
     ("initial", "P0", ("m0",)),
 )
+"""Each one's field of `Statistics`, its noise and its coefficients."""
 
 
 class Regressions:
     """The state, observation and initial regressions of a parameterisation, worked out once.
 
-    `with_coefficients` and `with_noise` list those whose M or whose covariance is estimated.
+    `with_coefficients` and `with_noise` list those whose M or whose covariance is estimated. Only
+    the parameters that have a closed form count: `linearisation.py` sees to the `nonlinear` ones.
     """
 
     def __init__(self, parameterisation: LinearParameterisation) -> None:
         self.parameterisation = parameterisation
-        self.all = [_regression(parameterisation, *parts) for parts in _PARTS]
+        self.all = [_regression(parameterisation, *parts) for parts in EQUATIONS]
         self.with_coefficients = [r for r in self.all if len(r.coefficients.row)]
-        self.with_noise = [r for r in self.all if r.noise in parameterisation.estimated]
+        self.with_noise = [r for r in self.all if len(parameterisation.terms[r.noise].row)]
+        self.terms = {name: _closed(parameterisation, name) for name in parameterisation.terms}
         self.unfactored = parameterisation.unfactored
         like = parameterisation.like
         self.in_noise = like.new_zeros(parameterisation.size, dtype=torch.bool)
@@ -65,15 +68,13 @@ class Regressions:
         for row, regression in zip(self.multiplicity, self.all, strict=True):
             terms = parameterisation.terms[regression.noise]
             row.index_add_(0, terms.parameter, regression.dual * terms.weight)
-            self.in_noise[terms.parameter] = True
+            self.in_noise[parameterisation.dependence[regression.noise].parameter] = True
         self.variance = self.in_noise & (parameterisation.lower == 0).to(like.device)
         self.patterned = [
-            r
-            for r in self.with_noise
-            if (parameterisation.terms[r.noise].parameter < self.unfactored).any()
+            r for r in self.with_noise if (self.terms[r.noise].parameter < self.unfactored).any()
         ]
         forms = [self._form(r, r.coefficients, r.columns) for r in self.with_coefficients]
-        forms += [self._form(r, parameterisation.terms[r.noise], None) for r in self.patterned]
+        forms += [self._form(r, self.terms[r.noise], None) for r in self.patterned]
         self.normal_equations = (
             NormalEquations(forms, self.unfactored, like.device) if forms else None
         )
@@ -86,6 +87,8 @@ class Regressions:
         """
         parameterisation = self.parameterisation
         if sum(len(r.coefficients.row) for r in self.with_coefficients) > self.unfactored:
+            return True
+        if not parameterisation.is_linear:
             return True
         bounded = (parameterisation.lower.isfinite() | parameterisation.upper.isfinite()).numpy()
         for regression in self.with_coefficients:
@@ -160,9 +163,7 @@ class Regressions:
             self._collect(regression.coefficients, regression.sums(statistics).score, out)
         for regression in self.with_noise:
             sums = regression.sums(statistics)
-            self._collect(
-                parameterisation.terms[regression.noise], (sums.outer - sums.precision) / 2, out
-            )
+            self._collect(self.terms[regression.noise], (sums.outer - sums.precision) / 2, out)
         if not parameterisation.stationary:
             return out, out[:, :0]
         start = statistics.initial
@@ -179,19 +180,23 @@ class Regressions:
             A.mT, gradient * parameterisation.mask(parameterisation.stationary_mean, A)
         )
         mean = parameterisation.equilibrium(A, system.drift[:, 0])
-        self._collect(parameterisation.terms["drift"], adjoint, out)
-        self._collect(parameterisation.terms["A"], adjoint[:, :, None] * mean[:, None], out)
+        self._collect(self.terms["drift"], adjoint, out)
+        self._collect(self.terms["A"], adjoint[:, :, None] * mean[:, None], out)
 
     def _through_stationary(self, gradients: Tensor, A: Tensor, P0: Tensor) -> Tensor:
         """Gradients (k, batch, n, n) in a stationary P0, as ones in the parameters of A and Q.
 
         P0 solves a Lyapunov equation, whose adjoint is the transposed one.
         """
-        terms, lead = self.parameterisation.terms, gradients.shape[:2]
+        terms, lead = self.terms, gradients.shape[:2]
         out = gradients.new_zeros(lead.numel(), self.parameterisation.size)
         adjoint = self.parameterisation.on_stationary_block(A.mT, gradients)
         self._collect(terms["Q"], adjoint.flatten(0, 1), out)
-        self._collect(terms["A"], (adjoint @ (2 * A @ P0)).flatten(0, 1), out)
+        self._collect(
+            terms["A"],
+            (adjoint @ self.parameterisation.stationary_derivative(A, P0)).flatten(0, 1),
+            out,
+        )
         return out.unflatten(0, lead)
 
     def precision(self, statistics: Statistics) -> Tensor:
@@ -211,9 +216,17 @@ class Regressions:
 
 @lru_cache(maxsize=8)
 def regressions(parameterisation: Parameterisation) -> Regressions:
-    """The regressions of a parameterisation, which must be linear. The result is cached."""
+    """The regressions of a parameterisation. The result is cached."""
     assert isinstance(parameterisation, LinearParameterisation)
     return Regressions(parameterisation)
+
+
+def _closed(parameterisation: LinearParameterisation, name: str) -> Terms:
+    """A matrix's terms in the parameters that have a closed form."""
+    terms = parameterisation.terms[name]
+    if parameterisation.is_linear:
+        return terms
+    return Terms._make(part[~parameterisation.nonlinear[terms.parameter]] for part in terms)
 
 
 def _regression(
@@ -221,7 +234,7 @@ def _regression(
 ) -> Regression:
     widths = [(*parameterisation.shapes[name], 1)[1] for name in names]
     shifts = np.cumsum([0, *widths]).tolist()
-    parts = [parameterisation.terms[name] for name in names]
+    parts = [_closed(parameterisation, name) for name in names]
     parts = [t._replace(column=t.column + shift) for t, shift in zip(parts, shifts, strict=False)]
     terms = Terms._make(torch.cat(part) for part in zip(*parts, strict=True))
     terms = terms._replace(entry=terms.row * shifts[-1] + terms.column)

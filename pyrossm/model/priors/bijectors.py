@@ -51,8 +51,12 @@ class Bijector(NamedTuple):
 def bijectors(region: Region, lower: Tensor, upper: Tensor) -> list[Bijector]:
     """For the constraints that have one, given the bounds of each parameter's prior."""
     parameterisation = region.parameterisation
-    found = [(partial(_radius, region), _powers_of_A(region))] if region.radii else []
-    for name in dict(parameterisation.patterned):
+    linear = [
+        name for name, declared in parameterisation.declared.items() if not declared.nonlinear
+    ]
+    scalable = region.radii and "A" in linear and not parameterisation.context.continuous
+    found = [(partial(_radius, region), _powers_of_A(region))] if scalable else []
+    for name in (name for name in dict(region.patterned) if name in linear):
         found.append(
             (
                 partial(_correlation, parameterisation, name),

@@ -15,7 +15,7 @@ from pyrossm.errors import ModelError, suggest
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.scalar_priors import ScalarPrior, checked, from_distribution, parse
-from pyrossm.model.spec.literals import COVARIANCES, Matrix
+from pyrossm.model.spec.literals import COVARIANCES, Factor, Matrix
 
 
 def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
@@ -30,6 +30,10 @@ def read_priors(parameterisation: Parameterisation) -> dict[int, ScalarPrior]:
                     f"`{parameterisation.names[k]}` is shared, but has the priors "
                     f"{scalar_priors[k].text()} and {scalar_prior.text()}. Give it one."
                 )
+    for key, own in parameterisation.options.items():
+        if own.prior is not None:
+            name = next(k for k, d in parameterisation.declared.items() if key in d.parameters)
+            scalar_priors |= _Reader(parameterisation, name).read({key: own.prior})
     return scalar_priors
 
 
@@ -46,6 +50,10 @@ def with_text_priors(
 
 
 def _freed(entries: Any) -> Any:
+    if isinstance(entries, Factor):
+        return Factor(_freed(entries.value))
+    if isinstance(entries, Matrix):
+        return replace(entries, structure=_freed(entries.structure), prior=None)
     if isinstance(entries, list | tuple):
         return [_freed(entry) for entry in entries]
     return "free" if isinstance(entries, Distribution) else entries

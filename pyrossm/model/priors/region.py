@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.domains import is_semi_definite
@@ -25,18 +24,24 @@ class Region:
                 parameterisation.constraints.radius,
                 "A's spectral radius",
             )
-        if parameterisation.stationary and "A" in parameterisation.estimated:
+        # What follows covariates is left to the likelihood, so that the prior does not.
+        constant = [
+            k for k in parameterisation.estimated if not parameterisation.declared[k].covariates
+        ]
+        self.patterned = [block for block in parameterisation.patterned if block[0] in constant]
+        self.limits = [limit for limit in parameterisation.limits if limit.matrix in constant]
+        if parameterisation.stationary and "A" in constant:
             # The eigenvalue of an isolated state is its own entry, which is bounded already.
             isolated = isolated_states(parameterisation.declared["A"])
             cyclic = [state for state in parameterisation.stationary if not isolated[state]]
             self._radius(cyclic, math.nextafter(1, 0), "a stationary A")
-        for name, rows in parameterisation.patterned:
+        for name, rows in self.patterned:
             self._constrain(
                 name,
                 np.isin(parameterisation.dependence[name].row.cpu(), rows),
                 f"a semi-definite {name}",
             )
-        for name, entry, _, _ in parameterisation.limits:
+        for name, entry, _, _ in self.limits:
             self._constrain(
                 name, parameterisation.dependence[name].entry == entry, f"the bounds of {name}"
             )
@@ -58,12 +63,12 @@ class Region:
         values = values.nan_to_num(0, 0, 0).clamp(-1e150, 1e150)
         for states, radius in self.radii:
             A = parameterisation.matrix("A", values)[:, 0, states][:, :, states]
-            out &= torch.linalg.eigvals(A).abs().amax(1) <= radius
-        for name, rows in parameterisation.patterned:
+            out &= parameterisation.moduli(A).amax(1) <= radius
+        for name, rows in self.patterned:
             out &= is_semi_definite(
                 parameterisation.matrix(name, values)[:, 0, rows][:, :, rows], 1e-14
             )
-        for name, entry, lower, upper in parameterisation.limits:
+        for name, entry, lower, upper in self.limits:
             found = parameterisation.matrix(name, values).flatten(1)[:, entry]
             out &= (found >= lower) & (found <= upper)
         return out

@@ -63,7 +63,7 @@ class _OnModel(TorchDistribution):
             replaced = replaced_system(
                 parameterisation, values, 1, {}, provenance.of_values(parameterisation, values)
             )
-        self.system, shapes, self.valid = replaced
+        self.system, shapes, self.valid, _ = replaced
         batch = broadcast(
             values.shape[:-1], parameterisation.batch_shape, data.batch_shape, *shapes
         )

@@ -17,15 +17,14 @@ from pyrossm.kalman import System
 from pyrossm.kalman.devices import readable, unwrapped
 from pyrossm.kalman.linalg import diagonal, identity, symmetric
 from pyrossm.kalman.types import MATRICES, DiffuseBlock
+from pyrossm.model.parameterisation.continuous import RATES
+from pyrossm.model.parameterisation.domains import is_covariance
 from pyrossm.model.parameterisation.grouping import components
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program import provenance
 from pyrossm.model.spec.literals import COVARIANCES, TimeVarying, as_array
 
 INITIAL = ("m0", "P0")
-
-# In correlations. Finite differences move one entry at a time, and must still pass.
-_ASYMMETRY = 1e-4
 
 
 class Replaced(NamedTuple):
@@ -34,6 +33,7 @@ class Replaced(NamedTuple):
     system: System
     shapes: list[torch.Size]  # the batch shapes that the matrices bring
     valid: dict[str, Tensor]  # for each fault in words, the members that do not have it
+    declared: System  # `system` before any discretisation
 
 
 def replaced_system(
@@ -54,10 +54,10 @@ def replaced_system(
         drawn_A: whether the parameterisation's known A may be a draw, as any in `matrices` may.
     """
     sources, values = dict(sources), provenance.untracked(values)
-    system, given, own = parameterisation.system(values), {}, {}
-    found = Replaced(system, [], {})
+    system, given, own = parameterisation.declared_system(values), {}, {}
+    found = Replaced(system, [], {}, system)
     if not (matrices or sources or check_own or drawn_A):
-        return found
+        return found._replace(system=parameterisation.discretised(system))
     for name, matrix in matrices.items():
         if name not in MATRICES:
             raise ModelError(f"A model has no matrix `{name}`. {suggest(name, MATRICES)}")
@@ -83,7 +83,15 @@ def replaced_system(
         system = system._replace(restart=_diffuse_blocks(parameterisation, system.A))
     if parameterisation.stationary and given.keys() & {"A", "Q", "drift"}:
         system = _with_stationary_start(parameterisation, system, values, given, found.valid)
-    return found._replace(system=provenance.tracked(parameterisation, system, sources, given))
+    declared = provenance.tracked(parameterisation, system, sources, given)
+    if not parameterisation.context.continuous:
+        return found._replace(system=declared, declared=declared)
+    # Each matrix of a step depends on the rates in A.
+    sources |= {k: sources.get(k, frozenset()) | sources.get("A", frozenset()) for k in RATES}
+    each = provenance.tracked(
+        parameterisation, parameterisation.discretised(system), sources, given
+    )
+    return found._replace(system=each, declared=declared)
 
 
 def _diffuse_blocks(parameterisation: Parameterisation, A: Tensor) -> tuple[DiffuseBlock, ...]:
@@ -137,7 +145,7 @@ def _checked(
         array, good = _variances(array)
     else:
         fault = f"{name} is not finite, symmetric and positive semi-definite"
-        array, good = symmetric(array), _is_covariance(array.detach(), coarsest**0.7)
+        array, good = symmetric(array), is_covariance(array.detach(), coarsest**0.7)
     if readable(good) and good.all():
         return array
     harmless = 0 if name not in COVARIANCES else 1 if rank == 1 else identity(array)
@@ -163,21 +171,6 @@ def _variances(R: Tensor) -> tuple[Tensor, Tensor]:
         raise ModelError("R is declared diagonal, but the R given is not. Declare it `free`.")
     good = ((variances >= 0) & variances.isfinite()).all(-1)
     return variances, good & ~others.flatten(-2).any(-1)
-
-
-def _is_covariance(S: Tensor, tolerance: float) -> Tensor:
-    """Whether S (..., n, n) is symmetric and semi-definite to rounding, in any units.
-
-    The test is a Cholesky factorisation of the correlations, which never waits for the device.
-    """
-    variances = diagonal(S)
-    if S.shape[-1] == 1:
-        return ((variances >= 0) & variances.isfinite())[..., 0]
-    size = variances.sqrt()
-    # An entry in a row of zero or negative variance becomes inf or NaN, unless it is zero itself.
-    scaled = (S / size[..., None] / size[..., None, :]).masked_fill(S == 0, 0)
-    even = ((scaled - scaled.mT).abs() <= _ASYMMETRY).flatten(-2).all(-1)
-    return even & (torch.linalg.cholesky_ex(symmetric(scaled) + tolerance * identity(S)).info == 0)
 
 
 def _with_stationary_start(

@@ -284,7 +284,7 @@ class _Call:
         parameterisation = self.parameterisation
         declared = self.parameterisation.declared[name]
         site = self.model._site(name)
-        matrix, dims = getattr(replaced.system, name), len(declared.shape) + declared.time_varying
+        matrix, dims = getattr(replaced.declared, name), len(declared.shape) + declared.time_varying
         matrix = torch.diag_embed(matrix) if declared.diagonal_only else matrix
         if name not in INITIAL and not declared.time_varying:
             matrix = matrix.squeeze(-dims - 1)
@@ -295,6 +295,8 @@ class _Call:
             series = broadcast(series, parameterisation.batch_shape)
         elif name not in parameterisation.estimated:
             batch = series = torch.Size(declared.batch_shape)
+        elif declared.batch_shape:
+            batch, series = (broadcast(own, declared.batch_shape) for own in (batch, series))
         shape, own = matrix.shape[-dims:], min(len(series), self.rank)
         lead = batch[: max(len(batch) - self.rank, 0)]
         matrix = matrix.expand(*(batch or (1,)), *shape)
@@ -323,7 +325,10 @@ class _Call:
                     entries, dims = terms.entry[terms.parameter == k], len(declared.stored_shape)
                     found, own = (
                         getattr(system, name).flatten(-dims)[..., entries]
-                        for system in (replaced.system, parameterisation.system(self.values))
+                        for system in (
+                            replaced.declared,
+                            parameterisation.declared_system(self.values),
+                        )
                     )
                     if not torch.isclose(found, own).all():
                         raise ModelError(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,19 @@ from torch.distributions import Distribution
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.kalman.types import MATRICES
-from pyrossm.model.spec.expressions import CONSTANT, Linear, as_number, format_linear, parse_linear
+from pyrossm.model.spec.expressions import (
+    CONSTANT,
+    Formula,
+    Linear,
+    as_number,
+    format_linear,
+    names_in,
+    parse_entry,
+)
+from pyrossm.model.spec.functions import MatrixFunction
 from pyrossm.model.spec.literals import (
     COVARIANCES,
+    Factor,
     Matrix,
     PerSeries,
     TimeVarying,
@@ -31,6 +42,8 @@ class Declared:
 
     `fixed` has shape (*batch, t, *shape), with at least one batch dimension; t is 1 unless the
     matrix is time-varying. A diagonal R keeps only its diagonal, so that nothing grows as N².
+
+    A term is a parameter's name, a covariate's, a `Formula`, or one number of a function's result.
     """
 
     name: str
@@ -41,10 +54,55 @@ class Declared:
     diagonal_only: bool = False
     batch_shape: tuple[int, ...] = ()
     start: dict[str, tuple[int, ...]] = field(default_factory=dict)  # diffuse, stationary states
+    covariates: tuple[str, ...] = ()  # those that its terms use
+    function: MatrixFunction | None = None
+    factor: "Declared | None" = None  # L, if the matrix is L L'
+
+    @property
+    def known_by_row(self) -> bool:
+        """Whether `fixed` has a row for each step."""
+        structure = self.options.structure
+        return isinstance(
+            structure.value if isinstance(structure, Factor) else structure, TimeVarying
+        )
 
     @property
     def time_varying(self) -> bool:
-        return isinstance(self.options.structure, TimeVarying)
+        return bool(self.covariates) or self.known_by_row
+
+    @cached_property
+    def computed(self) -> np.ndarray:
+        """For each of `pattern.names`, whether it is anything but a parameter's name."""
+        return np.array(
+            [
+                self.function is not None or isinstance(term, Formula) or term in self.covariates
+                for term in self.pattern.names
+            ],
+            bool,
+        )
+
+    @property
+    def nonlinear(self) -> bool:
+        """Whether any term is computed."""
+        return bool(self.computed.any())
+
+    def has_parameters(self, term: str) -> bool:
+        """Whether one of `pattern.names` depends on any parameter."""
+        if self.function is not None:
+            return bool(self.parameters)
+        return any(name not in self.covariates for name in names_in(term))
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """The names of the parameters that it uses, in the order in which they are read."""
+        if not self.nonlinear:
+            return self.pattern.names
+        if self.function is not None:
+            names = [*self.function.arguments, *self.function.init]
+        else:
+            terms = (self.factor or self).pattern.names
+            names = [name for term in terms for name in names_in(term)]
+        return [name for name in dict.fromkeys(names) if name not in self.covariates]
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -82,32 +140,42 @@ def matrix_shapes(n: int, N: int, state_inputs: int, obs_inputs: int) -> dict[st
     return dict(zip(MATRICES, [*shapes, (n,), (n, n)], strict=True))
 
 
-def declare(name: str, literal: Any, shape: tuple[int, ...]) -> Declared:
-    """Read the literal for the matrix `name`, or raise a ModelError that says why it cannot be."""
+def declare(
+    name: str, literal: Any, shape: tuple[int, ...], covariates: tuple[str, ...] = ()
+) -> Declared:
+    """Read the literal for the matrix `name`, or raise a ModelError that says why it cannot be.
+
+    Factors and functions are read by `computed.py`.
+    """
     options = as_matrix(name, literal)
     given = options.structure
     start: dict[str, tuple[int, ...]] = {}
     if isinstance(given, np.ndarray | Tensor | np.generic) and given.ndim == 0:
         given = given.reshape(1, 1) if math.prod(shape) == 1 else given.item()
     if isinstance(given, TimeVarying | PerSeries):
-        declared = _known(name, shape, options, _stack(name, shape, given))
+        declared = known(name, shape, options, _stack(name, shape, given))
     elif (number := as_number(given)) is not None:
-        constant = parse_linear(number, name).get(CONSTANT, 0.0)
-        declared = _sparse(name, shape, options, multiple(name, shape, constant))
+        constant = parse_entry(number, name).get(CONSTANT, 0.0)
+        declared = from_pattern(name, shape, options, multiple(name, shape, constant))
+    elif isinstance(given, str) and any(symbol in given for symbol in (*"+*/(", " - ")):
+        form, places = parse_entry(given, name), multiple(name, shape, 1.0, "an expression")
+        forms = dict.fromkeys(zip(places.row.tolist(), places.column.tolist(), strict=True), form)
+        declared = from_pattern(name, shape, options, pattern_of(forms))
     elif isinstance(given, str):
         if given in _START_WORDS.get(name, ()):
             start, given = {given: tuple(range(shape[0]))}, "zero"
-        declared = _sparse(name, shape, options, _named(name, shape, given))
+        declared = from_pattern(name, shape, options, _named(name, shape, given))
     elif (array := as_array(given)) is not None:
-        declared = _known(name, shape, options, fit_shape(name, array, shape)[None, None])
+        declared = known(name, shape, options, fit_shape(name, array, shape)[None, None])
     else:
         entries = _Entries(name, shape, given)
         start = entries.start
         if entries.priors:
             options = _with_entry_priors(name, options, entries.priors)
-        declared = _sparse(name, shape, options, entries.pattern())
-    _check_options(declared)
-    return replace(declared, start=start)
+        declared = from_pattern(name, shape, options, pattern_of(entries.forms))
+    terms = declared.pattern.names if covariates else ()
+    used = {inner for term in terms for inner in names_in(term)}
+    return checked(replace(declared, start=start), [x for x in covariates if x in used])
 
 
 def _named(name: str, shape: tuple[int, ...], word: str) -> Pattern:
@@ -132,12 +200,26 @@ def _with_entry_priors(name: str, options: Matrix, priors: dict[str, Distributio
     return replace(options, prior=priors)
 
 
-def _check_options(declared: Declared) -> None:
+def checked(declared: Declared, covariates: list[str]) -> Declared:
+    """The matrix with the covariates that it uses, if its options suit it."""
+    name, declared = declared.name, replace(declared, covariates=tuple(covariates))
     for option in ("bounds", "init", "prior"):
-        if getattr(declared.options, option) is not None and not declared.pattern.names:
-            raise ModelError(
-                f"{declared.name} has `{option}`, but no estimated entry for it to act on."
-            )
+        if getattr(declared.options, option) is not None and not declared.parameters:
+            raise ModelError(f"{name} has `{option}`, but no estimated entry for it to act on.")
+    if covariates and name in ("m0", "P0"):
+        raise ModelError(
+            f"{name} describes one moment in time, so it cannot use the covariate "
+            f"`{covariates[0]}`."
+        )
+    if covariates and (declared.options.spectral_radius or declared.options.init is not None):
+        option, advice = "a `spectral_radius`", "Bound its parameters"
+        if not declared.options.spectral_radius:
+            option, advice = "an `init`", "Give its parameters theirs"
+        raise ModelError(
+            f"{name} follows the covariate `{covariates[0]}`, so it cannot have {option}. "
+            f"{advice} under `parameters`."
+        )
+    return declared
 
 
 def _shape_error(name: str, found: tuple[int, ...], shape: tuple[int, ...]) -> ModelError:
@@ -187,7 +269,8 @@ def _stack(name: str, shape: tuple[int, ...], given: TimeVarying | PerSeries) ->
     return array[None] if array.ndim == len(shape) + 1 else array
 
 
-def _known(name: str, shape: tuple[int, ...], options: Matrix, fixed: Tensor) -> Declared:
+def known(name: str, shape: tuple[int, ...], options: Matrix, fixed: Tensor) -> Declared:
+    """A matrix without estimated entries, from its numbers (*batch, t, *shape)."""
     fixed = fixed.cpu()
     detached = fixed.detach()
     if not detached.isfinite().all():
@@ -225,12 +308,13 @@ def _asymmetry(name: str, i: int, j: int, first: str, second: str) -> ModelError
     )
 
 
-def _sparse(name: str, shape: tuple[int, ...], options: Matrix, pattern: Pattern) -> Declared:
+def from_pattern(name: str, shape: tuple[int, ...], options: Matrix, pattern: Pattern) -> Declared:
+    """A matrix from all its terms, constants included."""
     diagonal_only = name == "R" and bool((pattern.row == pattern.column).all())
     fixed = np.zeros(shape[:1] if diagonal_only else shape)
-    known = pattern.term == FIXED
-    fixed[(pattern.row[known], pattern.column[known])[: fixed.ndim]] = pattern.weight[known]
-    row, column, term, weight = (part[~known] for part in pattern[:4])
+    given = pattern.term == FIXED
+    fixed[(pattern.row[given], pattern.column[given])[: fixed.ndim]] = pattern.weight[given]
+    row, column, term, weight = (part[~given] for part in pattern[:4])
     terms = Pattern(row, column, term, weight, pattern.names)
     return Declared(name, shape, options, torch.from_numpy(fixed)[None, None], terms, diagonal_only)
 
@@ -252,7 +336,7 @@ class _Entries:
         if not isinstance(rows, list | tuple):
             raise ModelError(
                 f"{self.name} is {given!r:.60}: declare it with a structure such as `free`, "
-                "a number, a list of entries or a mapping of options."
+                "a number, a list of entries, a function or a mapping of options."
             )
         rows = [row.tolist() if isinstance(row, np.ndarray | Tensor) else row for row in rows]
         widths = {len(row) if isinstance(row, list | tuple) else None for row in rows}
@@ -279,7 +363,7 @@ class _Entries:
             self.words[row, column] = word
             return {}
         where = entry_name(self.name, self.shape, row, column)
-        return {} if word == "zero" else parse_linear(entry, where)
+        return {} if word == "zero" else parse_entry(entry, where)
 
     def _check_symmetric(self) -> None:
         for (i, j), form in self.forms.items():
@@ -302,13 +386,15 @@ class _Entries:
                 )
         return {word: tuple(i for i in kinds if kinds[i] == word) for word in set(kinds.values())}
 
-    def pattern(self) -> Pattern:
-        names: dict[str, int] = {}
-        terms = [
-            (i, j, FIXED if name == CONSTANT else names.setdefault(name, len(names)), weight)
-            for (i, j), form in self.forms.items()
-            for name, weight in form.items()
-        ]
-        table = np.array(terms, float).reshape(-1, 4)
-        row, column, term = table[:, :3].T.astype(int)
-        return Pattern(row, column, term, table[:, 3], list(names))
+
+def pattern_of(forms: dict[tuple[int, int], Linear]) -> Pattern:
+    """The terms of some entries, by (row, column)."""
+    names: dict[str, int] = {}
+    terms = [
+        (i, j, FIXED if name == CONSTANT else names.setdefault(name, len(names)), weight)
+        for (i, j), form in forms.items()
+        for name, weight in form.items()
+    ]
+    table = np.array(terms, float).reshape(-1, 4)
+    row, column, term = table[:, :3].T.astype(int)
+    return Pattern(row, column, term, table[:, 3], list(names))

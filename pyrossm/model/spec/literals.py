@@ -1,7 +1,7 @@
 """The ways to declare a matrix, brought to one form: `Matrix`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypedDict
 
@@ -35,11 +35,19 @@ class PerSeries:
 
 
 @dataclass(frozen=True, eq=False)
+class Factor:
+    """A covariance as L L', for any literal L. The literal is `{factor: ...}`."""
+
+    value: Any
+
+
+@dataclass(frozen=True, eq=False)
 class Matrix:
     """A structure with options. The literal is a mapping with the same keys.
 
     Args:
-        structure: a word such as `diagonal`, a number, an array, or a list of entries.
+        structure: a word such as `diagonal`, a number, an array, a list of entries, a function,
+            or for a covariance `{"factor": L}`.
         bounds: (lower, upper) for every estimated entry; None leaves a side open.
         init: where a fit starts: a number for the estimated entries, or a whole matrix.
         prior: a distribution, or its text, for the estimated entries.
@@ -65,8 +73,10 @@ MatrixLike = (
     | Matrix
     | TimeVarying
     | PerSeries
+    | Callable[..., Any]
 )
-"""Any way to declare a matrix: a structure, a number, entries, an array, a prior, or options."""
+"""Any way to declare a matrix: a structure, a number, entries, an array, a prior, a function, or
+options."""
 
 
 class Matrices(TypedDict, total=False):
@@ -85,6 +95,7 @@ class Matrices(TypedDict, total=False):
 
 
 _KNOWN_KEYS: dict[str, Any] = {"time_varying": TimeVarying, "per_series": PerSeries}
+_WRAPPERS = _KNOWN_KEYS | {"factor": Factor}
 
 
 def as_matrix(name: str, literal: Any) -> Matrix:
@@ -101,13 +112,13 @@ def as_matrix(name: str, literal: Any) -> Matrix:
         matrix,
         structure=unmasked(matrix.structure),
         init=unmasked(matrix.init),
-        bounds=_bounds(name, matrix.bounds),
+        bounds=read_bounds(name, matrix.bounds),
         spectral_radius=_radius(name, matrix.spectral_radius),
     )
 
 
 def _from_mapping(name: str, literal: Mapping[Any, Any]) -> Any:
-    keys = [field.name for field in fields(Matrix)] + list(_KNOWN_KEYS)
+    keys = [field.name for field in fields(Matrix)] + list(_WRAPPERS)
     for key in literal:
         if key not in keys:
             raise ModelError(f"{name} has no option `{key}`. {suggest(key, keys)}")
@@ -118,10 +129,16 @@ def _from_mapping(name: str, literal: Mapping[Any, Any]) -> Any:
                     f"option, as in {{{key}: [...]}}."
                 )
             return _KNOWN_KEYS[key](literal[key])
-    return Matrix(**literal)
+    if "factor" not in literal:
+        return Matrix(**literal)
+    if "structure" in literal:
+        raise ModelError(f"{name} has both a `factor` and a `structure`: keep one.")
+    options = {key: value for key, value in literal.items() if key != "factor"}
+    return Matrix(Factor(literal["factor"]), **options) if options else Factor(literal["factor"])
 
 
-def _bounds(name: str, bounds: Any) -> tuple[float, float] | None:
+def read_bounds(name: str, bounds: Any) -> tuple[float, float] | None:
+    """The option `bounds` of what `name` stands for, with an infinity for an open side."""
     if bounds is None:
         return None
     if isinstance(bounds, list | tuple) and len(bounds) == 2:
@@ -178,8 +195,9 @@ def _holds_bool(value: Any, depth: int = 0) -> bool:
 
 
 def to_literal(value: Any) -> Any:
-    """A declaration as plain lists, mappings, numbers and text. Distributions pass unchanged."""
-    for key, kind in _KNOWN_KEYS.items():
+    """A declaration as plain lists, mappings, numbers and text. Distributions and functions pass
+    unchanged."""
+    for key, kind in _WRAPPERS.items():
         if isinstance(value, kind):
             return {key: to_literal(value.value)}
     if isinstance(value, Matrix):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import pyrossm
 from pyrossm import Matrix, ModelError, StateSpaceModel, TimeVarying
-from pyrossm.model.spec.expressions import format_linear, parse_linear
+from pyrossm.model.spec.expressions import format_linear, parse_entry
 from tests.structures import WITH_MAXIMUM, declared
 
 a, b, c, d = 0.5, 0.25, 0.125, 0.75
@@ -73,7 +73,6 @@ def test_diffuse_and_stationary_mix_by_block():
         ({"A": [[1, 0, 0], [0, 1, 0]]}, "A has shape (2, 3), but this model needs (2, 2)"),
         ({"A": np.ones((5, 2, 2))}, "time_varying"),
         ({"A": [["a", 0], ["a"]]}, "unequal length"),
-        ({"A": [["a*b", 0], [0, 1]]}, "A[0][0] is `a*b`: an entry must be linear"),
         ({"A": [["__import__('os')", 0], [0, 1]]}, "A[0][0]"),
         ({"A": [[True, 0], [0, 1]]}, "A[0][0] is True"),
         ({"A": [[np.nan, 0], [0, 1]]}, "A[0][0] is nan"),
@@ -165,4 +164,4 @@ def test_any_literal_gives_a_model_or_a_clear_error(name, literal):
 @settings(max_examples=100, derandomize=True, deadline=None)
 @given(st.dictionaries(st.sampled_from(["", "a", "b_1"]), st.integers(-9, 9).filter(bool)))
 def test_a_linear_form_reads_back_as_written(form):
-    assert parse_linear(format_linear(form), "x") == form
+    assert parse_entry(format_linear(form), "x") == form

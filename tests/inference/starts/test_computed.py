@@ -1,0 +1,116 @@
+"""Default fits of nonlinear declarations reach the maximum, in any units."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import curve_fit, minimize
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+import pyrossm
+from pyrossm import StateSpaceModel
+
+T = 150
+rng = np.random.default_rng(3)
+X = rng.uniform(0, 2, T)
+TIMES = np.cumsum(rng.exponential(1, T))
+WALK = np.cumsum(rng.normal(size=T) * np.exp(0.7 * (X - 1))) + rng.normal(size=T)
+LEVEL = {"P0": "diffuse", "initial_time": 1}
+
+
+def local_level(y, Q, R):
+    """statsmodels' diffuse log-likelihood, for variances given row by row."""
+    model = KalmanFilter(1, 1, design=[[1]], transition=[[1]], selection=[[1]])
+    model.bind(y[:, None].copy())
+    model["state_cov"] = np.roll(Q * np.ones(T), -1)[None, None]
+    model["obs_cov"] = (R * np.ones(T))[None, None]
+    model.initialize("diffuse")
+    return model.loglike() + np.log(2 * np.pi) / 2
+
+
+def highest(function, start):
+    return -minimize(lambda x: -function(x), start, method="Nelder-Mead", tol=1e-8).fun
+
+
+class Variance(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.zeros(2))
+
+    def forward(self, x):
+        return (self.weights[0] + self.weights[1] * x).exp()
+
+
+@pytest.fixture(scope="module")
+def heteroscedastic():
+    return highest(lambda p: local_level(WALK, np.exp(p[0] + p[1] * X), np.exp(p[2])), [0, 0, 0])
+
+
+@pytest.mark.parametrize(("unit", "x_unit"), [(1, 1), (1e-6, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize(
+    "Q",
+    ["q*exp(b*x)", "exp(a + b*x)", {"factor": ["s*exp(b*x)"]}, lambda x, a, b: (a + b * x).exp()],
+)
+def test_a_variance_that_follows_a_covariate(heteroscedastic, Q, unit, x_unit):
+    model = StateSpaceModel(1, 1, Q=Q, covariates=["x"], **LEVEL)
+    fit = pyrossm.fit(model, (WALK + 1e3) * unit, covariates={"x": X * x_unit})
+    assert fit.converged
+    assert fit.log_likelihood + (T - 1) * np.log(unit) == pytest.approx(heteroscedastic, abs=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "mle"}, {"accelerate": False}])
+def test_every_method_fits_a_modules_weights(heteroscedastic, options):
+    model = StateSpaceModel(1, 1, Q=Variance(), covariates=["x"], **LEVEL)
+    fit = pyrossm.fit(model, WALK, covariates={"x": X}, **options)
+    assert (fit.status, fit.log_likelihood) == (
+        "converged",
+        pytest.approx(heteroscedastic, abs=1e-5),
+    )
+    assert (fit.history.diff() > -1e-9).all()
+
+
+def test_a_variance_stops_at_zero_in_its_most_extreme_row():
+    noise = np.random.default_rng(0).normal(size=(2, T))
+    y = np.cumsum(noise[0] * 3 * (X > 1.5)) + noise[1]
+    model = StateSpaceModel(1, 1, Q="a + b*x", covariates=["x"], **LEVEL)
+    fit = pyrossm.fit(model, y, covariates={"x": X})
+    expected = highest(lambda p: local_level(y, np.exp(p[0]) * (X - X.min()), np.exp(p[1])), [0, 0])
+    assert (fit.status, fit.log_likelihood) == ("converged", pytest.approx(expected, abs=1e-5))
+    assert fit.boundary == ["a", "b"]
+
+
+def test_the_midpoint_of_a_growth_curve_is_found_among_the_years():
+    years = 1900.0 + np.arange(T)
+    y = 500 / (1 + np.exp(-0.08 * (years - 1990))) + np.random.default_rng(0).normal(size=T)
+    model = StateSpaceModel(1, 1, Q=0, P0=0, offset="top*logistic(r*(t - t0))", covariates=["t"])
+    found = pyrossm.fit(model, y, covariates={"t": years}).model.parameter_values()
+    expected = curve_fit(
+        lambda t, a, r, t0: a / (1 + np.exp(r * (t0 - t))), years, y, [500, 0.08, 1990]
+    )[0]
+    assert [found[k].item() for k in ("top", "r", "t0")] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("R", ["s**2", "exp(a)", {"factor": "free"}])
+def test_a_maximum_at_a_variance_of_zero_is_reached(R):
+    y = np.cumsum(np.convolve(np.random.default_rng(0).normal(size=T + 1), [1, 0.7], "valid"))
+    fit = pyrossm.fit(StateSpaceModel(1, 1, R=R, **LEVEL), y)
+    expected = local_level(y, np.mean(np.diff(y) ** 2), 0)
+    assert (fit.status, fit.log_likelihood) == ("converged", pytest.approx(expected, abs=1e-5))
+
+
+@pytest.mark.parametrize("time_unit", [1, 1e-6, 1e6])
+def test_a_walk_at_uneven_times(time_unit):
+    gaps = np.diff(TIMES, prepend=0)
+    expected = highest(lambda p: local_level(WALK, np.exp(p[0]) * gaps, np.exp(p[1])), [0, 0])
+    fit = pyrossm.fit(
+        StateSpaceModel(1, 1, time="continuous", P0="diffuse"), WALK, times=TIMES * time_unit
+    )
+    assert (fit.status, fit.log_likelihood) == ("converged", pytest.approx(expected, abs=1e-5))
+
+
+def test_a_full_factor_gives_the_fit_of_a_free_covariance_with_a_positive_diagonal():
+    y = np.cumsum(rng.normal(size=(T, 3)) @ rng.normal(size=(3, 3)), 0) + rng.normal(size=(T, 3))
+    free, factor = (
+        pyrossm.fit(StateSpaceModel(3, 3, Q=Q, **LEVEL), y) for Q in ("free", {"factor": "lower"})
+    )
+    assert factor.log_likelihood == pytest.approx(free.log_likelihood, abs=1e-5)
+    assert all(factor.model.parameter_values()[f"Q.factor[{k}][{k}]"] >= 0 for k in range(3))
