@@ -22,7 +22,7 @@ class Case(NamedTuple):
     declaration: dict
     values: dict
     matrices: Callable  # from the values by name to the matrices of each step
-    rows: dict = {}  # noqa: RUF012
+    rows: dict = {}
 
     def model(self, **options):
         model = StateSpaceModel(**self.declaration, **options)

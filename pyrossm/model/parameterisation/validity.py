@@ -99,8 +99,8 @@ def check_functions(parameterisation: Parameterisation, values: Tensor) -> None:
                     f"{what}, which has no gradient in `{parameterisation.names[k]}`. Compute with "
                     "torch, and return nested lists in place of `torch.tensor([...])`."
                 )
-        if name in COVARIANCES and not declared.diagonal_only:
-            result = function.at(dict(zip(parameterisation.names, values, strict=True)))
+        result = function.at(dict(zip(parameterisation.names, values, strict=True)))
+        if name in COVARIANCES and result.shape == declared.shape:
             skew = ~torch.isclose(result, result.mT, 1e-5, 1e-12 * float(result.abs().max()), True)
             for i, j in skew.nonzero()[:1].tolist():
                 raise ModelError(
