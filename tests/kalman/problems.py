@@ -1,5 +1,6 @@
 """Small problems written out by hand, and changes to a whole problem."""
 
+import numpy as np
 import torch
 
 from pyrossm.kalman import Data, System
@@ -31,3 +32,9 @@ def convert(system, data, change):
 
 def noise(*shape, seed=0):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def uncompiled(stage, *arguments):
+    """Runs a stage of the fused engine as it is. NumPy would report torch's NaN as its own."""
+    with np.errstate(all="ignore"):
+        return stage(*arguments)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman.linalg import diagonal, identity, sandwich, symmetric
+from pyrossm.kalman.torch.diffuse_start import Start
 from pyrossm.kalman.torch.filtering import ahead, initial_columns, resolved, run_filter
 from pyrossm.kalman.torch.recursions import AFFINE, CONGRUENCE, Runner, backwards, take
 from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
@@ -114,12 +115,13 @@ class Smoother:
         steps = torch.arange(y.shape[1], device=y.device)
         inside = steps < (y.shape[1] if lengths is None else lengths[:, None])
         inside = inside.expand(self.r.shape[0], -1)
+        delta = torch.cat([self.filtered.delta.mean, self.filtered.delta.root], -1)
         return Statistics(
             self.filtered.log_likelihood,
             self.filtered.degenerate,
             self._state_sums(inside & (steps >= self.system.initial_time), "state" in stepwise),
             self._observation_sums(inside, "observation" in stepwise),
-            self._initial_sums(),
+            initial_sums(self.filtered.start, delta, *self.initial_gradient),
         )
 
     def _state_sums(self, used: Tensor, stepwise: bool) -> Sums:
@@ -137,21 +139,22 @@ class Smoother:
             used, u, D, pull, mean, cov, self.data.v, stepwise, full=self.system.R.dim() == 4
         )
 
-    def _initial_sums(self) -> Sums:
-        """Along a huge column s of P0 the usual differences cancel, and EM multiplies them by P0.
 
-        There s'g is the mean of delta, and s'Var(g) is likewise a product.
-        """
-        start, delta = self.filtered.start, self.filtered.delta
-        r, N = self.initial_gradient
-        usual = torch.cat([r[..., :1], N - added(r, r)], -1)
-        along = torch.cat([delta.mean, -delta.root @ r[..., 1:].mT], -1)
-        huge = (diagonal(start.columns).square() > diagonal(start.cov).abs())[..., None]
-        basis = torch.where(huge, start.columns.mT, identity(N))
-        both = torch.linalg.solve_triangular(basis, torch.where(huge, along, usual), upper=True)
-        both = both[:, 0] * start.proper[:, None]
-        g, one = both[..., :1], torch.ones_like(both[:, :1, :1])
-        return Sums(g, g @ g.mT, symmetric(both[..., 1:] * start.proper), one, one[:, 0, 0].clone())
+def initial_sums(start: Start, delta: Tensor, r: Tensor, N: Tensor) -> Sums:
+    """The initial equation, from r and N at `initial_time`. `delta` (batch, 1, n, 1 + n) is the
+    posterior mean of delta beside a factor of its covariance.
+
+    Along a huge column s of P0 the usual differences cancel, and EM multiplies them by P0. There
+    s'g is the mean of delta, and s'Var(g) is likewise a product.
+    """
+    usual = torch.cat([r[..., :1], N - added(r, r)], -1)
+    along = torch.cat([delta[..., :1], -added(delta, r)], -1)
+    huge = (diagonal(start.columns).square() > diagonal(start.cov).abs())[..., None]
+    basis = torch.where(huge, start.columns.mT, identity(N))
+    both = torch.linalg.solve_triangular(basis, torch.where(huge, along, usual), upper=True)
+    both = both[:, 0] * start.proper[:, None]
+    g, one = both[..., :1], torch.ones_like(both[:, :1, :1])
+    return Sums(g, g @ g.mT, symmetric(both[..., 1:] * start.proper), one, one[:, 0, 0].clone())
 
 
 def _sums(
