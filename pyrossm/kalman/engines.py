@@ -1,7 +1,8 @@
 """The engines behind one signature.
 
 Every call passes through `restart`, which moves a diffuse start past empty rows, and is tried again
-without `inert` states if it overflows. `auto` takes the compiled engine on a CPU.
+without `inert` states if it overflows. `auto` takes the compiled engine on a CPU, and elsewhere
+the fused one for a large batch of small models.
 """
 
 import math
@@ -18,6 +19,7 @@ from pyrossm.kalman.devices import has_values, readable
 from pyrossm.kalman.gradients import WithGradients
 from pyrossm.kalman.inert import without_inert_states
 from pyrossm.kalman.torch.engine import SCAN, SEQUENTIAL, by_shape
+from pyrossm.kalman.torch.fused import FUSED
 from pyrossm.kalman.types import EQUATIONS, Data, Moments, Statistics, System
 from pyrossm.warning import warn
 
@@ -31,6 +33,7 @@ class Engine(Protocol):
 _REGISTRY: dict[str, Engine] = {
     "sequential": SEQUENTIAL,
     "scan": SCAN,
+    "fused": FUSED,
     "compiled": WithGradients("pyrossm.kalman.compiled"),
 }
 
@@ -77,7 +80,7 @@ def choose(engine: str, system: System, data: Data) -> Engine:
             _compiler.warned = True
             advice = "A torch engine takes its place: as exact, but slower and in more memory."
             warn(f"{_compiler.explain()} {advice}", RuntimeWarning)
-        return by_shape(system, data)
+        return FUSED if not on_cpu and FUSED.repays(system, data) else by_shape(system, data)
     if engine not in ENGINES:
         raise ConfigError(f"There is no engine `{engine}`. {suggest(engine, ENGINES)}")
     if engine == "compiled" and not on_cpu:

@@ -109,7 +109,9 @@ class FitSection(Section):
     warmup: Count | None = _key(None, "Warm-up iterations in each chain of NUTS.")
     chains: Positive | None = _key(None, "The number of chains of NUTS.")
     guide: Literal["full_rank", "mean_field"] | None = _key(None, "The guide of SVI.")
-    engine: Literal["auto", "compiled", "sequential", "scan"] = _key("auto", "The smoother.")
+    engine: Literal["auto", "compiled", "sequential", "scan", "fused"] = _key(
+        "auto", "The smoother."
+    )
     device: str = _key("cpu", "cpu, cuda or cuda:N.")
     dtype: Literal["float64", "float32"] = _key("float64", "The precision of the fit.")
     memory_gb: Size | None = _key(None, "The working memory to which a panel is cut.")
