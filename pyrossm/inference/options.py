@@ -94,5 +94,5 @@ def resolve(options: Options, parameterisation: Parameterisation, data: Observat
         tol if options.tol is None else _number("tol", options.tol, False),
         whole_number("starts", starts if options.starts is None else options.starts, 1),
         whole_number("seed", 0 if options.seed is None else options.seed, 0),
-        options.resources.budget,
+        options.resources.budget(data.y.device),
     )

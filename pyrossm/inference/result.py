@@ -155,7 +155,7 @@ class Estimate:
         @cache
         def likelihood() -> Likelihood:
             own = () if self.pool else self.batch_shape
-            engine, budget = self._resources.engine, self._resources.budget / 2
+            engine, budget = self._resources.engine, self._resources.budget(self.data.y.device) / 2
             return Likelihood(
                 parameterisation_of(self.model), self.data, self.pool, engine, budget, own
             )

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrossm.errors import ResourceError
 
 BUDGET = 1 << 30
-"""The bytes of working memory to which a batch is cut, unless the caller says otherwise."""
+"""The bytes of working memory to which a batch is cut on a CPU, unless `memory_gb` is given."""
 
 SCRATCH = 1 << 23
 """The bytes of a chunk of work that gains nothing from being larger. No option changes it, so
@@ -27,14 +27,32 @@ class Resources(NamedTuple):
     engine: str = "auto"
     memory_gb: float | None = None
 
-    @property
-    def budget(self) -> float:
-        """In bytes."""
-        return BUDGET if self.memory_gb is None else 1e9 * self.memory_gb
+    def budget(self, device: torch.device) -> float:
+        """In bytes. Without `memory_gb`, a GPU gets a share of what it has free."""
+        if self.memory_gb is not None:
+            return 1e9 * self.memory_gb
+        if (free := _free(device)) is None:
+            return BUDGET
+        # Parts of a chunk visit the host, as for their eigenvalues.
+        return share_of(min(free, capacity(torch.device("cpu"))))
 
     def pieces(self, rows: Tensor, numbers: float) -> tuple[Tensor, ...]:
         """`rows` in pieces that take a quarter of the budget, if each needs so many `numbers`."""
-        return chunks(rows, 8 * max(numbers, 1), self.budget / 4) if len(rows) else ()
+        return chunks(rows, 8 * max(numbers, 1), self.budget(rows.device) / 4) if len(rows) else ()
+
+
+def _free(device: torch.device) -> float | None:
+    """The bytes that a GPU has free, with those that torch holds for reuse. None for any other."""
+    if device.type != "cuda":
+        return None
+    held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + held
+
+
+def share_of(free: float) -> int:
+    """The largest power of two within two thirds of `free` bytes. A small change in what is free
+    then seldom moves the chunks, by which checkpoints are kept and random numbers drawn."""
+    return 1 << (max(int(free / 1.5), SCRATCH).bit_length() - 1)
 
 
 def at_once(each: float, budget: float) -> int:

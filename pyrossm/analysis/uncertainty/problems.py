@@ -105,7 +105,7 @@ class Problems:
             data,
             fit.pool,
             self.engine,
-            fit._resources.budget / 4,
+            fit._resources.budget(fit.data.y.device) / 4,
             self.shape,
         )
         self.parameterisation: Parameterisation = self.likelihood.parameterisation

@@ -96,7 +96,7 @@ class _Program:
         self.models = {torch.float64: self.model}
         if fit.data.y.dtype == torch.float32:
             self.models[torch.float32] = copy.deepcopy(self.model).float()
-        self.budget = options.resources.budget
+        self.budget = options.resources.budget(fit.data.y.device)
         self.each = (
             _TAPE
             * Likelihood(parameterisation_of(self.model), fit.data, True, self.engine).pass_bytes

@@ -43,7 +43,7 @@ class Target:
         pool: bool = False,
         resources: Resources = Resources(),  # noqa: B008 (immutable)
     ) -> None:
-        engine, budget = resources.engine, resources.budget / 2
+        engine, budget = resources.engine, resources.budget(data.y.device) / 2
         own = () if pool else parameter_batch(model)
         self.likelihood = Likelihood(parameterisation_of(model), data, pool, engine, budget, own)
         self.parameterisation, self.device = parameterisation_of(model), data.y.device
