@@ -8,6 +8,7 @@ Nothing here decides a rank. A member that may need such a decision is marked as
 """
 
 import math
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -167,18 +168,26 @@ def _steps(rows: Rows, state: State) -> list[_Step]:
     return steps
 
 
+def _used_up(margins: Entries) -> Entries:
+    """Whether (1, 1) any of the margins is used up. One that is NaN is not."""
+    return np.bitwise_or.reduce(each(torch.le, margins.reshape(-1, 1), 0), keepdims=True)
+
+
 def forward(
     rows: Rows, state: State, regression: Regression, scale: Entries
 ) -> tuple[State, Regression]:
     """Filter a block of rows."""
     pivots, upper, total, doubtful = (x.copy() for x in regression)
     steps = _steps(rows, state)
+    # After so long a gap, the smoothed covariance is a difference that cancels.
+    largest = reduce(partial(each, torch.maximum), (x.predicted_cov.diagonal() for x in steps))
+    doubtful = where(_used_up(scale[:, 0] - _CLEAR * largest), 1.0, doubtful)
     for step in steps:
         floors = _CLEAR * (scale + step.predicted_cov.diagonal()[:, None])
         for cell in step.cells:
             # The difference is NaN where both have overflowed: that member has simply failed.
             margin = abs(cell.variance) - (cell.c * cell.c) @ floors
-            doubtful = where(each(torch.le, margin, 0), 1.0, doubtful)
+            doubtful = where(_used_up(margin), 1.0, doubtful)
             x, weight = np.roll(cell.error, -1), cell.weight
             for j in range(len(pivots)):
                 own, rest = slice(j, j + 1), slice(j + 1, None)
@@ -199,8 +208,7 @@ def conclude(regression: Regression) -> tuple[Tensor, Tensor, Entries]:
     pivots, upper, total, doubtful = regression
     n = len(pivots)
     value = -(total + each(torch.log, pivots).sum(0))[0, 0] / 2
-    undetermined = (abs(pivots) - _CLEAR).ravel()
-    unsure = np.bitwise_or.reduce(each(torch.le, undetermined, 0)) | (doubtful[0, 0] > 0)
+    unsure = _used_up(abs(pivots) - _CLEAR)[0, 0] | (doubtful[0, 0] > 0)
     delta = np.c_[-upper[:, n:], np.eye(n) * each(torch.rsqrt, pivots)]
     for j in reversed(range(n - 1)):
         delta[j] -= upper[j, j + 1 : n] @ delta[j + 1 :]

@@ -129,6 +129,11 @@ def test_only_members_that_need_a_rank_go_to_the_plain_pass(handed_over):
     assert_same(found, kalman.statistics(system, data, "sequential"))
 
 
+def test_a_variance_that_explodes_in_a_gap_goes_to_the_plain_pass(handed_over):
+    kalman.statistics(*problem([1, *[NAN] * 9, 2], **LEVEL | {"A": [[3]]}, Q=[[1]], R=[1]), "fused")
+    assert handed_over == [1]
+
+
 def test_what_it_does_not_take_goes_to_the_plain_pass(handed_over):
     assert_dense(*random_problem(R="full"))
     assert_dense(*random_problem(R="diagonal", n=5))
