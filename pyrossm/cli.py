@@ -4,6 +4,7 @@ import gc
 import json
 import logging
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -89,7 +90,7 @@ def run(
         quiet=quiet,
     )
     failed, unfinished = sweep_summary.shortfalls(content)
-    for line in filter(None, (failed, unfinished)):
+    for line in filter(None, (*runner.data_warnings(content) * quiet, failed, unfinished)):
         show(line, sys.stderr)
     if "runs" in content and all(row["status"] == sweep_summary.FAILED for row in content["runs"]):
         raise typer.Exit(BAD_INPUT)
@@ -109,11 +110,12 @@ def init(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a commented config for a data file, or copy an example."""
+    """Write a commented config for a data file and show how it reads, or copy an example."""
     from pyrossm.study.commands import init
 
     if data is not None and example is None:
-        text = init.starter(data, family, out.parent if out else Path())
+        text, reading = init.starter(data, family, out.parent if out else Path())
+        show(reading, sys.stderr)
         _deliver(text.encode(), out, overwrite)
     elif example is not None and data is None and family is None:
         paths = {(out or Path()) / name: x for name, x in init.example(example).items()}
@@ -270,6 +272,12 @@ class _Log(logging.Handler):
         show(record.getMessage(), sys.stderr)
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """A warning that is meant for users is shown without its source, and any other not at all."""
+    if category is UserWarning:
+        show(f"Warning: {message}", sys.stderr)
+
+
 def execute(arguments: list[str]) -> int:
     """Run a command line, and return its exit status."""
     logger, handler = logging.getLogger("pyrossm"), _Log()
@@ -296,6 +304,8 @@ def main() -> None:
     # Importing torch makes a million lasting objects. Searching them for cycles, and taking them
     # apart at the end, would cost a small run more than its fit does.
     gc.set_threshold(1_000_000, 5, 5)
+    if not sys.warnoptions:
+        warnings.showwarning = _show_warning
     status = execute(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

@@ -262,3 +262,48 @@ def test_a_starter_config_for_hours_offers_the_clock_and_the_fold(command, tmp_p
     assert "# timezone:" in text
     assert "# fold:" in text
     assert "timezone" not in command("init", NILE).out
+
+
+def test_a_sentinel_is_listed_by_init_and_warned_of_without_it(command, tmp_path):
+    y = [*walks(0, 1, 30)[0], -999]
+    write_rows(tmp_path / "d.csv", ["year", "y"], zip(range(1990, 2021), y, strict=True))
+    assert "`-999` in `y`" in command("init", "d.csv", "-o", "c.yaml").err
+    assert "Warning" not in command("check", "c.yaml").out
+    unset, advice = ("--set", "data.missing=[]"), "`missing: [-999]`"
+    assert advice in command("check", "c.yaml", *unset).out
+    printed = command("run", "c.yaml", *unset).out
+    assert printed.count(advice) == 1
+    assert "2020" in printed.partition("In the residuals:")[2]
+    assert advice in command("run", "c.yaml", "-q", *unset).err
+    swept = command("run", "c.yaml", "-o", "s", *unset, "--set", "sweep.fit.seed=[0, 1]")
+    assert swept.out.count(advice) == 1
+
+
+def test_a_name_that_no_font_can_spell_gets_one_note(command, tmp_path, recwarn):
+    rows = zip(range(1990, 2002), walks(0, 1, 12)[0], strict=True)
+    command("init", write_rows(tmp_path / "d.csv", ["year", "a\U0003fffd"], rows), "-o", "c.yaml")
+    assert command("run", "c.yaml").out.count("No installed font") == 1
+    assert not [warning for warning in recwarn if "Glyph" in str(warning.message)]
+
+
+@pytest.mark.parametrize("future", ["like the data", "plain"])
+def test_a_fit_of_a_reshaped_file_is_stored_and_forecast(command, tmp_path, future):
+    def text(months):
+        rows = (
+            f"{sex},A,2001,{m},{2 * m * m + ord(sex)},{m * m}\n" for sex in "FM" for m in months
+        )
+        return "Title\nsex,geo,year,month,y,u\n,,,,kg,kg\n" + "".join(rows) + "Total,,,,1,1\n"
+
+    Path("d.csv").write_text(text(range(1, 9)))
+    Path("f.csv").write_text(text([9]) if future != "plain" else "year_month,u\n2001-09,81\n")
+    data = {"path": "d.csv", "header": 2, "skip_after_header": 1, "skip_footer": 1}
+    data |= {"time": ["year", "month"], "group": ["sex", "geo"], "obs_inputs": "u"}
+    model = {"states": 1, "Q": "zero", "R": 1, "D": 2}
+    command("run", write_config(tmp_path, {"data": data, "model": model}), "-o", "o")
+    ahead = table(command("forecast", "o", "--horizon", 1, "--inputs", "f.csv"))
+    assert ahead[["sex_geo", "year_month"]].to_numpy().tolist() == [
+        ["F, A", "2001-09"],
+        ["M, A", "2001-09"],
+    ]
+    assert ahead["mean"].tolist() == pytest.approx([162 + ord("F"), 162 + ord("M")], abs=1e-3)
+    assert "sex_geo" in table(command("simulate", "o"))

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
-
 from pyrossm.analysis.text import tabulate
 from pyrossm.errors import PyroSSMError
 from pyrossm.inference.options import resolve
 from pyrossm.model.interface import parameterisation_of, prepare
+from pyrossm.study.commands import reading
 from pyrossm.study.config import models
 from pyrossm.study.config.plan import Plan, Run, describe_settings
 from pyrossm.study.config.source import Source
@@ -24,6 +23,7 @@ def check(source: Source) -> tuple[str, int]:
     if not plan.swept:
         return _described(*_checked(plan, plan.runs[0])), 0
     lines, problems, first = [], [], ""
+    warnings: dict[str, None] = {}
     for run in plan.runs:
         try:
             job, model = _checked(plan, run)
@@ -31,10 +31,12 @@ def check(source: Source) -> tuple[str, int]:
             problems.append(f"{describe_settings(run)}: {error}")
         else:
             first = first or f"The first run:\n{_described(job, model)}\n"
+            warnings |= dict.fromkeys(f"Warning: {line}" for line in job.table.warnings)
             lines.append((describe_settings(run), parameterisation_of(model).size))
     table = {"run": [line[0] for line in lines], "parameters": [line[1] for line in lines]}
     heading = f"A sweep of {len(plan.runs):,} runs; {len(problems) or 'none'} cannot work."
-    parts = first, heading, tabulate(table, _SHOWN) if lines else "", *problems[:_SHOWN]
+    others = [*(line for line in warnings if line not in first), *problems]
+    parts = first, heading, tabulate(table, _SHOWN) if lines else "", *others[:_SHOWN]
     return "\n".join(filter(None, parts)), len(problems)
 
 
@@ -49,28 +51,15 @@ def _checked(plan: Plan, run: Run) -> tuple[Job, Any]:
 
 def _described(job: Job, model: Any) -> str:
     table, fit = job.table, job.config.fit
-    timeline = table.timeline
-    groups = np.arange(len(timeline.lengths))
-    first, last = (timeline.at(groups, rows) for rows in (0 * groups, timeline.lengths - 1))
-    ends = timeline.labels(first.sort_values()[:1].append(last.sort_values()[-1:]))
-    rows = int(timeline.lengths.sum())
-    y = table.original.reshape(-1, len(table.observed))
-    seen = (~np.isnan(table.y)).reshape(-1, len(table.observed)).sum(0)
-    series = {
-        "series": table.observed,
-        "observed": seen.tolist(),
-        "missing": (rows - seen).tolist(),
-    }
-    series |= {"least": np.nanmin(y, 0).tolist(), "most": np.nanmax(y, 0).tolist()}
-    among = "" if table.groups is None else f" in {len(table.groups):,} groups"
     how = "" if table.groups is None else ", pooled" if fit.pool else ", for each group"
     roles = {"State inputs": table.state_inputs, "Observation inputs": table.obs_inputs}
     roles["Transform"] = table.transform.names
     lines = [
-        f"{table.path}: {rows:,} rows{among}, {timeline.name} {ends[0]} to {ends[1]}",
+        reading.extent(table),
         *models.notes(job),
+        *(f"Warning: {line}" for line in table.warnings),
         *(f"{role}: {', '.join(names)}" for role, names in roles.items() if names),
-        f"\n{tabulate(series, _SHOWN)}\n\n{model!r}\n",
+        f"\n{reading.series(table)}\n\n{model!r}\n",
         f"Parameters to fit by {fit.method}{how}: {parameterisation_of(model).size}",
     ]
     return "\n".join(lines)

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.study.commands import reading
 from pyrossm.study.config.documents import parse_value
-from pyrossm.study.tables import Description, describe
+from pyrossm.study.tables import Description, describe, read_table
+from pyrossm.study.tables.sheet import listed
 
 _PLAIN_MODEL = """\
   # x_t = A x_{{t-1}} + B u_t + drift  + w_t,  w_t ~ N(0, Q)
@@ -26,6 +28,17 @@ _PLAIN_MODEL = """\
   P0: diffuse
   initial_time: 1
 """
+_COMMENTS = {
+    "header": "the row of column names",
+    "across": "the times that run across the header; the cells under them are `value`",
+    "time": "without it, rows are steps",
+    "period_ending": "each time marks the end of its period",
+    "group": "each group is a data set of its own; `series` and `value` fit them together",
+    "missing": "more marks of a missing value",
+    "flags": "marks after a value, which are dropped",
+    "timezone": "the local clock, if it changes in these data",
+    "fold": "hours as days of 24 columns; for `exponential_smoothing`",
+}
 _REST = """\
 fit:
   method: em  # or mle, map, svi, nuts, pyro_svi, pyro_nuts
@@ -39,38 +52,75 @@ analysis:
 """
 
 
-def starter(data: Path, family: str | None, folder: Path) -> str:
-    """A commented config for `data`, to be saved in `folder`."""
+def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
+    """A commented config for `data`, to be saved in `folder`, and how it reads the file."""
     found = describe(data)
     if not found.numeric:
-        raise DataError(f"{data} has no column of numbers among {', '.join(found.columns[:10])}.")
+        raise DataError("\n".join([f"{data} has no series of numbers.", *_left_out(found)]))
     observed, inputs = list(found.numeric), []
     if family == "brand_equity":
         observed, inputs = observed[:1], observed[1:]
     model = _PLAIN_MODEL.format(states=len(observed)) if family is None else _family(family)
     transform = "" if family == "population_growth" else "# "
-    return (
+    config = (
         "# Look at it with `pyrossm check`, and fit it with `pyrossm run`.\n"
         f"data:\n  path: {_spelled(_relative(data, folder))}  # relative to this file\n"
         f"{_layout(found)}"
-        f"  observed: {_listed(observed)}\n"
-        f"  state_inputs: {_listed(inputs)}  # columns that push the states\n"
+        f"  observed: {_value(observed)}\n"
+        f"  state_inputs: {_value(inputs)}  # columns that push the states\n"
         "  obs_inputs: []  # columns that shift the observations\n"
         f"  {transform}transform: log  # or difference, centre, standardise, or a list\n"
         f"model:\n{model}{_REST}"
     )
+    return config, _reading(data, found)
+
+
+def _left_out(found: Description) -> list[str]:
+    reasons = found.left_out.items()
+    return [f"Left out {listed(names, len(names))}: {why}." for why, names in reasons if names]
+
+
+def _reading(data: Path, found: Description) -> str:
+    """The file as the config reads it, with a possible answer to each open question."""
+    lines = [*found.notes, *_left_out(found)]
+    answers = {key: value for key, (value, _) in found.questions.items()}
+    if found.time is None:
+        lines.append("No column holds times, so the rows are steps. If one does, set `time`.")
+    try:
+        table = read_table(found.section(data, observed=list(found.numeric), **answers))
+    except DataError as error:
+        lines.append(f"The config does not read the file yet. {error}")
+    else:
+        given = "".join(f", if `{key}` is {value}" for key, value in answers.items())
+        lines = [reading.extent(table) + given, *table.notes, *lines]
+        lines += [*(f"Warning: {line}" for line in table.warnings), f"\n{reading.series(table)}\n"]
+    return "\n".join([*lines, *(f"To settle: {text}" for _, text in found.questions.values())])
 
 
 def _layout(found: Description) -> str:
-    time = f"time: {_spelled(found.time)}" if found.time else "# time: date  # else rows are steps"
-    group = "# group: site  # for a panel, the column that names each row's group"
-    if found.group is not None:
-        group = f"group: {_spelled(found.group)}  # each group is a data set of its own"
-    lines = [time, group, "# missing: [-999]  # more marks of a missing value"]
-    if found.times_of_day:
-        lines.append("# timezone: Europe/Oslo  # the local clock, if it changes in these data")
-        lines.append("# fold: true  # hours as days of 24 columns; for `exponential_smoothing`")
+    keys = found.section().model_dump(include=set(found.keys))
+    keys |= {"delimiter": "tab"} if keys.get("delimiter") == "\t" else {}
+    lines = [f"{key}: {_value(keys[key])}{_comment(key)}" for key in found.keys]
+    lines += [f"# {key}: {value}  # {text}" for key, (value, text) in found.questions.items()]
+    offers = {"time": "date", "group": "site", "missing": "[-999]"}
+    offers |= {"timezone": "Europe/Oslo", "fold": "true"} if found.times_of_day else {}
+    rest = (key for key in offers if key not in keys and key not in found.questions)
+    lines += [f"# {key}: {offers[key]}{_comment(key)}" for key in rest]
     return "".join(f"  {line}\n" for line in lines)
+
+
+def _comment(key: str) -> str:
+    return f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_spelled(key)}: {_value(x)}' for key, x in value.items())}}}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, str) and not re.fullmatch(r"-[1-9][0-9]*(\.[0-9]*[1-9])?", value):
+        return _spelled(value)
+    return str(value).lower()
 
 
 def _family(name: str) -> str:
@@ -99,10 +149,6 @@ def _spelled(text: str) -> str:
     """Text as YAML, with quotes unless it reads back as itself."""
     bare = re.fullmatch(r"[\w./][\w./-]*", text, re.ASCII) and parse_value(text) == text
     return text if bare else json.dumps(text, ensure_ascii=not text.isprintable())
-
-
-def _listed(names: list[str]) -> str:
-    return f"[{', '.join(map(_spelled, names))}]"
 
 
 def example(name: str) -> dict[str, bytes]:

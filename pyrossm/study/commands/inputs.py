@@ -1,5 +1,6 @@
 """What a command works on: a finished fit, or the only run of a config."""
 
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,7 +25,10 @@ def single_job(source: Source, command: str) -> Job:
             "value for each swept key with --set, or pass --set sweep=null."
         )
     plan = Plan(source.setting("analysis.forecast", None, ""))
-    return replace(job_for(plan, plan.runs[0]), progress=None)
+    job = job_for(plan, plan.runs[0])
+    for line in job.table.warnings:
+        logging.getLogger("pyrossm").warning("Warning: %s", line)
+    return replace(job, progress=None)
 
 
 def stored_at(path: Path, data: Path | None, overrides: Overrides) -> stored_fits.Stored | None:

@@ -47,10 +47,14 @@ class Rows:
         return joined(keys, [("name", name)], cells)
 
 
+def _group_name(origin: Origin) -> str:
+    return str(origin.config.data.label("group"))
+
+
 def group_column(origin: Origin, members: Any) -> list[tuple[str, np.ndarray]]:
     if origin.groups is None:
         return []
-    return [(str(origin.config.data.group), np.array(origin.groups, object)[members])]
+    return [(_group_name(origin), np.array(origin.groups, object)[members])]
 
 
 def by_group(origin: Origin, columns: Mapping[str, Any]) -> Columns:
@@ -59,7 +63,7 @@ def by_group(origin: Origin, columns: Mapping[str, Any]) -> Columns:
         return dict(columns)
     rest = ((key, values) for key, values in columns.items() if key != "series")
     series = np.asarray(columns["series"])
-    named = [(str(origin.config.data.group), series)] if series.dtype.kind not in "iu" else None
+    named = [(_group_name(origin), series)] if series.dtype.kind not in "iu" else None
     return joined(named or group_column(origin, series), rest)
 
 

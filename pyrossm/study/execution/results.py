@@ -1,6 +1,5 @@
 """All that a run computes from its fit, as the content of its files."""
 
-import io
 import logging
 import warnings
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from pyrossm.study.config.sections import criteria_for
 from pyrossm.study.execution import columns, forecasts, printed
 from pyrossm.study.execution.future import Origin
 from pyrossm.study.execution.jobs import Job, failure
+from pyrossm.study.execution.pictures import png
 from pyrossm.study.report import panel, run_page
 from pyrossm.study.storage import stored_fits
 from pyrossm.study.storage.folder import FIT, RESULT
@@ -33,6 +33,7 @@ from pyrossm.study.storage.formats import (
     jsonable,
     versions,
 )
+from pyrossm.study.tables.table import ABOUT_DATA
 from pyrossm.study.tables.writer import records
 
 _FIELDS = (
@@ -56,16 +57,6 @@ def provenance(job: Job) -> dict[str, Any]:
         "data": where | {name: getattr(table, name) for name in names},
         "versions": versions(),
     }
-
-
-def png(draw: Callable[[Any], Any]) -> bytes:
-    """What `draw` puts on a figure that pyplot knows nothing of."""
-    from matplotlib.figure import Figure
-
-    figure, file = Figure(), io.BytesIO()
-    draw(figure)
-    figure.savefig(file, format="png", dpi=110)
-    return file.getvalue()
 
 
 class Results:
@@ -104,6 +95,7 @@ class Results:
             )
         steps = {
             self.estimates: True,
+            self.reading: self.job.table.warnings,
             self.scores: self.scored,
             self.evidence: asked.evidence,
             self.posterior: fit.posterior,
@@ -178,6 +170,11 @@ class Results:
             table = table | {"estimate": self._known(table["estimate"])}
         self.text.append(printed.estimates(self.result, fit, summary, table))
         self._table("estimates", table)
+
+    def reading(self) -> None:
+        lines = [ABOUT_DATA + line for line in self.job.table.warnings]
+        self.result["warnings"][:0] = lines
+        self.text.append("\n".join(f"Warning: {line}" for line in lines))
 
     def scores(self) -> None:
         """All that a ranking needs, so that it can be made without the fits."""
@@ -285,8 +282,11 @@ class Results:
         names = range(min(self.fit.model.observed, _PANELS_DRAWN))
         level, group = self.analysis.level, panel.first_usable(self.fit)
         draw = partial(plots.fit, self.fit, names=names, series=group, level=level)
-        self.files["fit.png"] = png(draw)
+        self.files["fit.png"] = png(draw, self.result["notes"].append)
 
     def report(self) -> None:
-        page = run_page(jsonable(self.result), self.fit, self.files.get("fit.png"), self.ahead)
+        findings: list[str] = []
+        picture = self.files.get("fit.png")
+        page = run_page(jsonable(self.result), self.fit, picture, self.ahead, findings)
+        self.text.append("\n".join(["In the residuals:", *findings] if findings else []))
         self.files["report.html"] = page.encode(errors="replace")

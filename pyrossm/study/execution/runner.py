@@ -18,6 +18,7 @@ from pyrossm.study.execution import attempts, jobs, sweep_summary
 from pyrossm.study.execution.future import Origin, needed_columns, read_future
 from pyrossm.study.execution.jobs import Executor, Job, Outcome
 from pyrossm.study.storage.folder import ERROR, Folder
+from pyrossm.study.tables.table import ABOUT_DATA
 from pyrossm.study.terminal import show
 
 log = logging.getLogger("pyrossm")
@@ -69,8 +70,15 @@ def run(
         if not quiet:
             with reporting("read", folder.path):
                 text = (folder.path / "summary.txt").read_text("utf-8", "replace")
+            text += "".join(f"\n{line}\n" for line in data_warnings(content) if plan.swept)
             show(f"{text}\nThe results are in {folder.path}; open report.html there.")
     return content
+
+
+def data_warnings(content: Mapping[str, Any]) -> list[str]:
+    """The distinct warnings about the data in a result, or in the runs of a study."""
+    lines = (line for run in content.get("runs", [content]) for line in run["warnings"])
+    return [f"Warning: {line}" for line in dict.fromkeys(lines) if line.startswith(ABOUT_DATA)]
 
 
 def job_for(plan: Plan, run: Run) -> Job:

@@ -39,15 +39,20 @@ _FURTHER = {
 
 
 def run_page(
-    result: Mapping[str, Any], fit: Fit, picture: bytes | None, forecast: Any = None
+    result: Mapping[str, Any],
+    fit: Fit,
+    picture: bytes | None,
+    forecast: Any = None,
+    findings: list[str] | None = None,
 ) -> str:
     """
     Args:
         result: the content of `result.json`.
         picture: a PNG of the data and the signal.
         forecast: a result of `Fit.forecast`.
+        findings: a list that gets what the tests of the residuals found, in words.
     """
-    return _Run(result, fit).page(picture, forecast)
+    return _Run(result, fit).page(picture, forecast, [] if findings is None else findings)
 
 
 class _Run:
@@ -64,9 +69,9 @@ class _Run:
         self.group = panel.first_usable(fit)
         self.estimated = self.statuses[self.group] not in NO_MAXIMUM
 
-    def page(self, picture: bytes | None, forecast: Any) -> str:
+    def page(self, picture: bytes | None, forecast: Any, findings: list[str]) -> str:
         result, fit = self.result, self.fit
-        findings, diagnostics = self.diagnostics()
+        findings[:], diagnostics = self.diagnostics()
         sections = [
             self.model(),
             panel.estimates(result, fit) if self.separate else self.estimates(),

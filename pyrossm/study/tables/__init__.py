@@ -1,6 +1,6 @@
 """Data files in, arrays out; and CSV files of results."""
 
-from pyrossm.study.tables.description import Description, describe
+from pyrossm.study.tables.detection.description import Description, describe
 from pyrossm.study.tables.reader import read_table
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.table import Table

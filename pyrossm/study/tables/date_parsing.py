@@ -47,7 +47,17 @@ _NUMBER = re.compile(r"[-+]?[0-9]{1,18}([.,][0-9]{0,20})?([eE][-+]?[0-9]{1,2})?"
 _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = 25_569
 _LAST_SHORT_YEAR = 2049
-_NO_DATA = "Correct it, or remove the row if it holds units or totals."
+_NO_DATA = (
+    "Correct it. If the row holds units or totals, leave it out with `skip_after_header`, "
+    "`skip_footer` or `where`."
+)
+_MIXED = "Choose the rows of one kind with `frequency`."
+PERIODS = {"month": "month", "quarter": "quarter", "half": "6 months", "year": "year"}
+"""The kinds of time that one column may mix, and the `frequency` that chooses each."""
+_SEASON = re.compile(r"(?:FY ?)?([12][0-9]{3}) ?[-/\u2013] ?([12][0-9])?([0-9]{2})")
+_INTERVAL = re.compile(r"(.{6,}?)(?: [-\u2013] | to | bis |/(?=[0-9]{4}-[0-9]{2})).*[0-9].*")
+_ZONE_NAME = re.compile(r" \([A-Z]{2,5}\)$|(?<=[0-9]) (?:[A-Z]{1,2}[ESD]T|BST|DST)$")
+YEAR = re.compile(r"(1[5-9]|2[01])[0-9]{2}")
 
 Fields = tuple[int, ...]
 """A year, then a quarter, month or week, then for a date its day."""
@@ -98,32 +108,91 @@ def week_of(days: np.ndarray) -> np.ndarray:
 
 
 def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> ParsedTimes:
-    """The times that distinct texts spell, given the config's `date_order` and the column name."""
+    """The times that distinct texts spell, given the config's `date_order` and the column name.
+
+    An interval or a season stands for the time at which it begins.
+    """
+    if years := season_years(texts):
+        note = f"Times such as {texts[0]} are seasons, each named by the year in which it begins."
+        return ParsedTimes("number", np.array(years), notes=(note,))
+    try:
+        return _points(texts, order, heading)
+    except Unreadable:
+        starts = list(map(_start, texts))
+        if starts == list(texts):
+            raise
+    return _points(starts, order, heading)
+
+
+def _start(text: str) -> str:
+    """The beginning of an interval, without the name of a time zone."""
+    interval = len(text) < 100 and _INTERVAL.fullmatch(text)
+    return _ZONE_NAME.sub("", interval[1] if interval else text)
+
+
+def season_years(texts: Sequence[str]) -> list[int]:
+    """The first years of seasons such as 1980/81, if all are such. 2001-02 alone is a month."""
+    years = []
+    for text in texts:
+        match = _SEASON.fullmatch(text)
+        if not match or not (match[2] or (int(match[1]) + 1) % 100 == int(match[3])):
+            return []
+        years.append(int(match[1]))
+    month = len(set(years)) == 1 and 2000 <= years[0] < 2012 and not texts[0][-4:].isdigit()
+    return [] if month else years
+
+
+def kind_of(text: str) -> str:
+    """year, half, quarter, month, week or instant; "" for a mere number or what is no time."""
+    if YEAR.fullmatch(text) or season_years([text]):
+        return "year"
+    if len(text) > 100 or _NUMBER.fullmatch(text):
+        return ""
+    unit, options = _readings(_CLOCK.split(_start(text), 1)[0])
+    return unit if unit == "week" or any(map(_plausible, options.values())) else ""
+
+
+def month_number(text: str) -> int | None:
+    """The month that a text names."""
+    tokens = _tokens(text)
+    return _MONTHS.get(tokens[0]) if len(tokens) == 1 else None
+
+
+def _points(texts: Sequence[str], order: str | None, heading: str) -> ParsedTimes:
     if all(map(_NUMBER.fullmatch, texts)):
         numbers = [text.replace(",", ".") for text in texts]
         return _spreadsheet_dates(numbers, heading) or _numbers(numbers)
     if _NUMBER.fullmatch(texts[0]):
         odd = next(at for at, text in enumerate(texts) if not _NUMBER.fullmatch(text))
-        raise Unreadable(odd, f"is not a time like the first one, `{texts[0]}`. {_NO_DATA}")
+        advice = _MIXED if kind_of(texts[0]) and kind_of(texts[odd]) in PERIODS else _NO_DATA
+        raise Unreadable(odd, f"is not a time like the first one, `{texts[0]}`. {advice}")
     days, clocks = zip(*((*_CLOCK.split(text, 1), "")[:2] for text in texts), strict=True)
     parsed_times = _each_distinct(days, lambda distinct: _calendar(distinct, order))
     if not any(clocks):
         return parsed_times
     if parsed_times.unit != "instant":
         raise Unreadable(list(map(bool, clocks)).index(True), "has a time of day but no day.")
-    clock = _each_distinct(clocks, _clocks)
+    clock = _each_distinct(clocks, times_of_day)
     return replace(parsed_times, ticks=parsed_times.ticks + clock.ticks, offsets=clock.offsets)
 
 
 def _each_distinct(texts: Sequence[str], read: Callable[[list[str]], ParsedTimes]) -> ParsedTimes:
     codes, distinct = pd.factorize(np.array(texts, object))
+    return for_rows(codes, list(distinct), read)
+
+
+def for_rows(
+    codes: np.ndarray, texts: list[str], read: Callable[[list[str]], ParsedTimes]
+) -> ParsedTimes:
+    """The time of each row, which holds `texts[code]`. A fault is placed at its first row."""
     try:
-        return read(list(distinct)).take(codes)
+        return read(texts).take(codes)
     except Unreadable as fault:
-        raise Unreadable(int(np.argmax(codes == fault.position)), fault.problem) from None
+        raise type(fault)(int(np.argmax(codes == fault.position)), fault.problem) from None
 
 
-def _clocks(texts: list[str]) -> ParsedTimes:
+def times_of_day(texts: list[str]) -> ParsedTimes:
+    """Clock times, as instants since midnight."""
     ticks, offsets = [], []
     for at, text in enumerate(texts):
         match = _CLOCK_PARTS.fullmatch(text.lower() or "0")
@@ -217,19 +286,22 @@ def _calendar(texts: list[str], order: str | None) -> ParsedTimes:
     readings = [_readings(text) for text in texts]
     unit = readings[0][0]
     for at, (other, options) in enumerate(readings):
-        if not options:
+        if not options and not (unit in PERIODS and YEAR.fullmatch(texts[at])):
             raise Unreadable(
                 at, f"is not a time such as 1871, 1960Q1, 1965-01 or 2024-01-31 13:00. {_NO_DATA}"
             )
         if other != unit:
-            raise Unreadable(at, f"is not the same kind of time as the first one, `{texts[0]}`.")
+            advice = f" {_MIXED}" * (unit in PERIODS and kind_of(texts[at]) in PERIODS)
+            raise Unreadable(
+                at, f"is not the same kind of time as the first one, `{texts[0]}`.{advice}"
+            )
     fields, notes = _settle([options for _, options in readings], texts, order)
     years = np.array([parts[0] for parts in fields])
     # 1960:1 to 1960:4 and then 1961:1 is how econometrics programs write quarters.
     if np.ptp(years) and all(re.fullmatch(r"[0-9]{4}(:0?|[-/ ])[1-4]", text) for text in texts):
         unit, notes = "quarter", ("The times are quarters.",)
     if (short := years < 100).any():
-        years[short] = _full_years(years[short])
+        years[short] = full_years(years[short])
         notes += (
             f"Years of two digits were read as {years[short].min()} to {years[short].max()}.",
         )
@@ -239,7 +311,7 @@ def _calendar(texts: list[str], order: str | None) -> ParsedTimes:
             ticks.append(_tick(unit, year, *rest))
         except ValueError:
             raise Unreadable(at, "is not in the calendar.") from None
-    return ParsedTimes(unit, np.array(ticks), notes=notes)
+    return ParsedTimes(unit.replace("half", "month"), np.array(ticks), notes=notes)
 
 
 def _tick(unit: str, year: int, part: int, day: int = 1) -> int:
@@ -247,15 +319,19 @@ def _tick(unit: str, year: int, part: int, day: int = 1) -> int:
         return (date(year, part, day).toordinal() - _EPOCH) * DAY
     if unit == "week":
         return int(week_of(np.array(date.fromisocalendar(year, part, 1).toordinal() - _EPOCH)))
-    count = 4 if unit == "quarter" else 12
+    count, part = 4 if unit == "quarter" else 12, 6 * part - 5 if unit == "half" else part
     return (date(year, part, 1).year - 1970) * count + part - 1
+
+
+def _tokens(text: str) -> list[str]:
+    plain = unicodedata.normalize("NFKD", text.lower())
+    plain = _NOISE.sub(" ", re.sub("[\u0300-\u036f]", "", plain))
+    return re.findall(r"[0-9]{1,9}|[^\W0-9_年月日]+", plain)
 
 
 def _readings(text: str) -> tuple[str, dict[str, Fields]]:
     """A text's unit, and its fields in each order in which it can be read ("" if only one)."""
-    plain = unicodedata.normalize("NFKD", text.lower())
-    plain = _NOISE.sub(" ", re.sub("[\u0300-\u036f]", "", plain))
-    tokens = re.findall(r"[0-9]{1,9}|[^\W0-9_年月日]+", plain)
+    tokens = _tokens(text)
     shape = "".join(map(_symbol, tokens))
     found = [int(token) if token[0] in "0123456789" else _MONTHS.get(token) for token in tokens]
     parts = tuple(part for part in found if part is not None)
@@ -274,6 +350,7 @@ def _symbol(token: str) -> str:
     if token[0] in "0123456789":
         return {1: "n", 2: "n", 4: "Y"}.get(len(token), "?")
     words = {"q": "q", "qtr": "q", "quarter": "q", "m": "m", "w": "w", "week": "w"}
+    words |= {"k": "q", "s": "h", "h": "h", "half": "h"}
     return "M" if token in _MONTHS else words.get(token, "?")
 
 
@@ -285,6 +362,7 @@ _SHAPES: dict[str, dict[str, dict[str, Fields]]] = {
     "nqn": {"quarter": {"dmy": (1, 0), "ymd": (0, 1)}},
     **{shape: {"month": {"": (0, 1)}} for shape in ("Yn", "Ymn", "YM", "nM")},
     **{shape: {"month": {"": (1, 0)}} for shape in ("nY", "MY", "Mn")},
+    "Yhn": {"half": {"": (0, 1)}},
     "Ywn": {"week": {"": (0, 1)}},
     "wnY": {"week": {"": (1, 0)}},
     **{shape: {"instant": {"": (0, 1, 2)}} for shape in ("Ynn", "YMn")},
@@ -325,7 +403,7 @@ def _plausible(fields: Fields) -> bool:
     return 1 <= fields[1] <= 12 and 1 <= fields[-1] <= 31
 
 
-def _full_years(years: np.ndarray) -> np.ndarray:
+def full_years(years: np.ndarray) -> np.ndarray:
     """The centuries that keep two-digit years closest together, ending by 2049."""
     distinct = np.unique(years)
     last = distinct[np.diff(distinct, append=distinct[0] + 100).argmax()]

@@ -1,4 +1,4 @@
-"""Delimited text, xlsx and Parquet, told apart by their content."""
+"""Delimited text, xlsx, HTML, Parquet and Stata, told apart by their content."""
 
 import csv
 import importlib
@@ -6,64 +6,137 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import partial
+from itertools import chain, islice
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyrossm.errors import DataError, PyroSSMError, ResourceError
 from pyrossm.study import limits
-from pyrossm.study.tables import decoding
-from pyrossm.study.tables.numbers import is_missing
-from pyrossm.study.tables.section import DataSection, tidy
-from pyrossm.study.tables.sheet import (
-    Names,
-    Request,
-    Row,
-    Sheet,
-    collect,
-    find_header,
-    first_rows,
-    shown,
-)
+from pyrossm.study.tables import decoding, html_tables, typed
+from pyrossm.study.tables.reshaping import times_across
+from pyrossm.study.tables.rows import below_titles, collect, find_header, first_rows
+from pyrossm.study.tables.section import ROW_KEYS, DataSection, tidy
+from pyrossm.study.tables.sheet import Names, Request, Row, Sheet, shown
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
+_XLSX, _PARQUET, _STATA = "an xlsx workbook", "a Parquet file", "a Stata file"
+_SIGNATURES = {
+    _PARQUET: rb"PAR1(\x15|.*PAR1\Z)",
+    _STATA: rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00",
+    "an old or password-protected Excel file": rb"\xd0\xcf\x11\xe0",
+    "compressed": rb"\x1f\x8b|BZh.1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "a NumPy array": rb"\x93NUMPY",
+    "a NetCDF file": rb"CDF[\x01\x02\x05]",
+    "an HDF5 or NetCDF file": rb"\x89HDF",
+    "an R data file": rb"RD[XA]\d\n|X\n\0\0\0",
+    "an SPSS file": rb"\$FL[23]@",
+    "a SAS file": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+    "an Arrow or Feather file": rb"ARROW1\0|FEA1\0",
+    "an SQLite database": rb"SQLite format 3\0",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "a PDF document": rb"%PDF-",
+    "JSON": rb"(\xef\xbb\xbf)?\s*+(\{\s*+\"|\[\s*+[\[{]).*[\]}]\s*+\Z",
 }
+_ARCHIVES = {
+    r"\[Content_Types\]\.xml": _XLSX,
+    r".*\.npy": "a NumPy archive",
+    r"content\.xml": "an OpenDocument file",
+}
+_MARKUP = re.compile(r"\s*<(?:[?!]|(?:html|head|meta|body|div|style|table)\b)", re.IGNORECASE)
+
+
+def _format(raw: bytes, name: str) -> str | None:
+    """The name of a format that is read, or None for text. Any other is refused by its name."""
+    kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, raw, re.S)), None)
+    if raw.startswith(b"PK\x03\x04"):
+        with _damage_reported(name, _XLSX):
+            members = zipfile.ZipFile(io.BytesIO(raw)).namelist()
+        kinds = (x for mark, x in _ARCHIVES.items() if any(re.fullmatch(mark, m) for m in members))
+        kind = next(kinds, "compressed")
+    if kind not in (None, _XLSX, _PARQUET, _STATA):
+        advice = "Unpack it first" if kind == "compressed" else "Save it as xlsx or CSV"
+        raise DataError(f"{name} is {kind}, which is not read. {advice}.")
+    return kind
 
 
 def read_sheet(raw: bytes, name: str, section: DataSection, request: Request) -> Sheet:
     """The table in a file's bytes."""
-    for mark, problem in _UNSUPPORTED.items():
-        if raw.startswith(mark):
-            raise DataError(f"{name} is {problem}.")
-    if raw.startswith(b"PK\x03\x04"):
-        with _damage_reported(name, "an xlsx workbook"):
-            return _read_workbook(raw, name, section.sheet, request)
-    if raw.startswith(b"PAR1\x15") or (raw.startswith(b"PAR1") and raw.endswith(b"PAR1")):
-        with _damage_reported(name, "a Parquet file"):
-            return _read_parquet(raw, name, request)
-    return _read_text(raw, name, section, request)
+    kind = _format(raw, name)
+    if kind is None:
+        return _read_text(raw, name, section, request)
+    with _damage_reported(name, kind):
+        if kind == _XLSX:
+            return _read_workbook(raw, name, section, request)
+        for key in ROW_KEYS:
+            if getattr(section, key) is not None:
+                raise DataError(f"{name} is {kind}, to which `{key}` does not apply. Leave it out.")
+        if kind == _STATA:
+            return typed.read_stata(raw, name, request)
+        return typed.read_parquet(_extra("pyarrow.parquet", "parquet", name), raw, name, request)
+
+
+def row_streams(raw: bytes, name: str) -> list[tuple[dict[str, str], Callable[[], Iterator[Row]]]]:
+    """Each way to cut a file into rows, with the keys that choose it. A typed file has none."""
+    kind = _format(raw, name)
+    if kind is None:
+        text, _ = _text(raw, name, None, Request())
+        if _MARKUP.match(text):
+            return [({}, partial(html_tables.rows, text, name))]
+        content = _without_quotes_in(text.encode("utf-8", "replace"), "#")
+        return [({"delimiter": x}, partial(_lenient_rows, content, x)) for x in _DELIMITERS]
+    if kind != _XLSX:
+        return []
+
+    def rows(page: Any) -> Iterator[Row]:
+        source = _page_rows(page)
+        while True:
+            with _damage_reported(name, _XLSX):
+                chunk = list(islice(source, 200))
+            if not chunk:
+                return
+            yield from chunk
+
+    with _damage_reported(name, kind):
+        pages = _pages(raw, name)
+    pages.sort(key=lambda page: page.sheet_state != "visible")
+    return [({"sheet": x.title} if len(pages) > 1 else {}, partial(rows, x)) for x in pages]
+
+
+def _text(raw: bytes, name: str, stated: str | None, request: Request) -> tuple[str, list[str]]:
+    """A file's text, and a note if its encoding is a guess."""
+    known = stated or decoding.unicode_encoding(raw)
+    encoding = known or _code_page(raw, request)
+    note = f"The file is not Unicode and was read as {encoding}. If names look wrong, set "
+    return decoding.decode(raw, encoding, name, DataError), [f"{note}`encoding`."] * (not known)
 
 
 def _read_text(raw: bytes, name: str, section: DataSection, request: Request) -> Sheet:
-    known = section.encoding or decoding.unicode_encoding(raw)
-    encoding = known or _code_page(raw, request)
-    content = decoding.decode(raw, encoding, name, DataError).encode("utf-8", "replace")
-    delimiter = section.delimiter or _delimiter(content, request)
-    sheet = collect(name, _checked_rows(content, delimiter, name), request, delimiter)
-    if not known:
-        sheet.notes.append(
-            f"The file is not Unicode and was read as {encoding}. If names look wrong, set "
-            "`encoding`."
-        )
+    text, notes = _text(raw, name, section.encoding, request)
+    if _MARKUP.match(text) and not section.delimiter:
+        delimiter, rows = None, html_tables.rows(text, name)
+    else:
+        content = _without_quotes_in(text.encode("utf-8", "replace"), section.comment)
+        delimiter = section.delimiter or _delimiter(content, request, section)
+        rows = _checked_rows(content, delimiter, name, section.rows_above)
+    del text
+    sheet = collect(name, rows, request, section, delimiter)
+    sheet.notes.extend(notes)
     return sheet
+
+
+def _without_quotes_in(content: bytes, comment: str | None) -> bytes:
+    """A quote in a comment opens no cell."""
+    if not comment or b'"' not in content:
+        return content
+    lines = rb"(?<![^\r\n])" + re.escape(comment.encode()) + rb"[^\r\n]*"
+    return re.sub(lines, lambda line: line[0].replace(b'"', b""), content)
 
 
 def _code_page(raw: bytes, request: Request) -> str:
@@ -78,20 +151,27 @@ def _code_page(raw: bytes, request: Request) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def _rows(content: bytes, delimiter: str, strict: bool) -> Iterator[Row]:
+def _rows(content: bytes, delimiter: str, lenient: int | None) -> Iterator[Row]:
+    """Quotes are checked after the first `lenient` rows, or never."""
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", errors="replace", newline="")
-    source = map(str.strip, lines) if delimiter == " " else lines
-    return csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    source = (line.strip().replace("\t", " ") for line in lines) if delimiter == " " else lines
+    reader = partial(csv.reader, source, delimiter=delimiter, skipinitialspace=True)
+    return chain(islice(reader(), lenient), reader(strict=True))
 
 
-def _checked_rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
+def _lenient_rows(content: bytes, delimiter: str) -> Iterator[Row]:
+    with suppress(csv.Error):
+        yield from _rows(content, delimiter, None)
+
+
+def _checked_rows(content: bytes, delimiter: str, name: str, titles: int) -> Iterator[Row]:
     # Strict, because a quote that is never closed would swallow the rest of the file.
     if b'" ' in content and delimiter != " ":
         padding = rb'" +(?=[\r\n]|\Z|' + re.escape(delimiter.encode()) + rb")"
         content = re.sub(padding, b'"', content)
     count = 0
     try:
-        for row in _rows(content, delimiter, strict=True):
+        for row in _rows(content, delimiter, titles):
             count += 1
             yield row
     except csv.Error as problem:
@@ -101,12 +181,13 @@ def _checked_rows(content: bytes, delimiter: str, name: str) -> Iterator[Row]:
         ) from None
 
 
-def _delimiter(content: bytes, request: Request) -> str:
+def _delimiter(content: bytes, request: Request, section: DataSection) -> str:
     scores = {}
     for delimiter in _DELIMITERS:
         with suppress(csv.Error):
-            head = first_rows(_rows(content[: 2**22], delimiter, strict=False))
-            (matches, alike, width), _ = find_header(head, request)
+            head = first_rows(below_titles(_rows(content[: 2**22], delimiter, None), section)[1])
+            (matches, alike, width), at = find_header(head, request)
+            matches += len(times_across(head[at])[1]) if section.across and head else 0
             # Spaces are common inside cells, so they count only where nothing else splits rows.
             scores[delimiter] = (matches, alike > 0, delimiter != " ", alike, width)
     return max(scores, key=scores.__getitem__, default=",")
@@ -123,30 +204,32 @@ def _extra(module: str, extra: str, name: str) -> ModuleType:
 
 @contextmanager
 def _damage_reported(name: str, kind: str) -> Iterator[None]:
-    """openpyxl and pyarrow raise errors of any type on a damaged file."""
+    """The libraries raise errors of any type on a damaged file, and warn of what they skip."""
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except PyroSSMError:
         raise
     except Exception as problem:
         raise DataError(f"{name} cannot be read as {kind}: {problem}") from problem
 
 
-def _read_workbook(raw: bytes, name: str, wanted: str | None, request: Request) -> Sheet:
+def _pages(raw: bytes, name: str) -> list[Any]:
     openpyxl = _extra("openpyxl", "excel", name)
     # zipfile never unpacks more than a member declares, so the declared sizes are binding.
     size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
     limits.check(size, limits.MAX_WORKBOOK_BYTES, f"{name} unpacks to {{}} bytes", "Use CSV.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        pages = book.worksheets
-        if wanted is None:
-            page = _only_page(pages, name, request)
-        else:
-            page = pages[Names([tidy(page.title) for page in pages], "sheet", name).find(wanted)]
-        label = name if len(pages) == 1 else f"{name}, sheet {shown(page.title)}"
-        return collect(label, _page_rows(page), request, None)
+    return openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets
+
+
+def _read_workbook(raw: bytes, name: str, section: DataSection, request: Request) -> Sheet:
+    pages = _pages(raw, name)
+    if section.sheet is None:
+        page = _only_page(pages, name, request)
+    else:
+        page = pages[Names([tidy(x.title) for x in pages], "sheet", name).find(section.sheet)]
+    label = name if len(pages) == 1 else f"{name}, sheet {shown(page.title)}"
+    return collect(label, _page_rows(page), request, section, None)
 
 
 def _only_page(pages: list[Any], name: str, request: Request) -> Any:
@@ -180,51 +263,3 @@ def _cell_text(value: object) -> str:
     text = str(value)
     # A fourth decimal keeps the number 1.234 from passing for a thousand and more.
     return text + "0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
-
-
-def _read_parquet(raw: bytes, name: str, request: Request) -> Sheet:
-    parquet = _extra("pyarrow.parquet", "parquet", name)
-    file = parquet.ParquetFile(io.BytesIO(raw))
-    _check_parquet_size(file.metadata, name)
-    names = file.schema_arrow.names
-    count = file.metadata.num_rows
-    if not count or not names:
-        raise DataError(f"{name} has no rows.")
-    # pandas stores an evenly spaced index in the metadata, not as a column.
-    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-    ranges = [index for index in indexes if isinstance(index, dict) and index["name"]][:1]
-    # Columns of lists go unnamed and unread: the count of rows puts no bound on their size.
-    header = [
-        "" if field.type.num_fields or field.name.startswith("__index_level_") else tidy(field.name)
-        for field in file.schema_arrow
-    ]
-    keep = [at for at in request.columns(header) if header[at]]
-    # As dictionaries, a long text that many rows repeat is held once.
-    paths = [file.schema.column(at).path for at in range(file.metadata.num_columns)]
-    file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=paths)
-    table = file.read(columns=[names[at] for at in keep], use_threads=False)
-    cells = {at: _parquet_column(table.column(names[at]).to_pandas()) for at in keep}
-    for index in ranges:
-        cells[len(header)] = index["start"] + index["step"] * np.arange(count)
-        header.append(tidy(str(index["name"])))
-    filled = np.zeros(count, np.int64)
-    for values in cells.values():
-        filled += ~is_missing(values)
-    return Sheet(name, Names(header, "column", name), cells, np.arange(count) + 1, filled)
-
-
-def _check_parquet_size(metadata: Any, name: str) -> None:
-    # Only whole row groups are asked: pyarrow aborts the process on a column's damaged metadata.
-    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
-    rows = max(metadata.num_rows, sum(group.num_rows for group in groups))
-    limits.check(metadata.num_columns, limits.MAX_COLUMNS, f"{name} has {{}} columns")
-    limits.check(rows * metadata.num_columns, limits.MAX_CELLS, f"{name} has {{}} cells")
-    size = sum(group.total_byte_size for group in groups)
-    limits.check(size, limits.MAX_FILE_BYTES, f"{name} unpacks to {{}} bytes")
-
-
-def _parquet_column(column: pd.Series) -> np.ndarray:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
-        return column.to_numpy()
-    codes, values = column.factorize()
-    return np.array([*(str(value).strip() for value in values), ""], object)[codes]

@@ -1,6 +1,8 @@
 """Where each row of a sheet belongs: in which group, series, step and hour."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +11,25 @@ import pandas as pd
 from pyrossm.errors import DataError
 from pyrossm.study import limits
 from pyrossm.study.tables import spacing
-from pyrossm.study.tables.date_parsing import Ambiguous, ParsedTimes, Unreadable, parse
-from pyrossm.study.tables.numbers import is_missing
+from pyrossm.study.tables.date_parsing import (
+    Ambiguous,
+    ParsedTimes,
+    Unreadable,
+    parse,
+    season_years,
+)
+from pyrossm.study.tables.numbers import gaps, is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import Sheet, shown
+from pyrossm.study.tables.time_parts import of_one_frequency, read_times
 from pyrossm.study.tables.timeline import DAY, Timeline
 
 _FOOTER_ROWS = 50
 _PROSE = re.compile(r"[^\W\d_]{3}|^[-=*#`_]{3,}$")
+
+
+class Repeated(DataError):
+    """Two rows have the same place. The message lacks the advice, which needs the whole file."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,48 +51,74 @@ class Layout:
         return label + (f" in group {shown(self.group_names[group])}" if self.group_names else "")
 
 
-def arrange(sheet: Sheet, section: DataSection) -> Layout:
-    """The layout of the rows in the section's window."""
-    if section.time is None:
-        return _in_order(sheet, section)
-    column = sheet.header.find(section.time)
-    sheet = _timed_rows(sheet, column)
-    try:
-        parsed_times = read_times(sheet, column, section.date_order)
+def arrange(sheet: Sheet, section: DataSection, keys: dict[str, int]) -> Layout:
+    """The layout of the rows in the section's window. `keys` are those that `reshape` gives."""
+    if "time" not in keys:
+        return _in_order(sheet, section, keys)
+    sheet, parsed_times = timed_rows(sheet, section, keys)
+    with _placed(sheet, keys["time"]):
+        return _on_grid(sheet, parsed_times, section, keys)
+
+
+def timed_rows(
+    sheet: Sheet, section: DataSection, keys: dict[str, int]
+) -> tuple[Sheet, ParsedTimes]:
+    """The rows in the section's window, and their times as the file has them: on no grid."""
+    column, zone = keys["time"], section.timezone
+    sheet = of_one_frequency(_with_times(sheet, column), section)
+    with _placed(sheet, column):
+        parsed_times = read_times(sheet, section)
         sheet.notes.extend(parsed_times.notes)
-        if section.timezone:
-            parsed_times = spacing.in_zone(
-                parsed_times, section.timezone, _Labels(sheet, section).lines
+        if section.round_times:
+            parsed_times = _rounded(parsed_times, section, sheet.notes)
+        blank = spacing.skipped_by_clock(parsed_times, zone) if zone else np.zeros(1, bool)
+    if blank.any():
+        labels = [sheet.header.find(x) for key in keys for x in section.names(key)]
+        labels += [*keys.values(), *map(sheet.header.find, section.where or ())]
+        for at in sheet.cells.keys() - labels:
+            blank &= gaps(sheet.cells[at], section.marks(sheet.title(at)), section.flags)
+        if blank.any() and not blank.all():
+            sheet.notes.append(
+                f"Empty rows for the hour that the clock skips ({blank.sum():,}, from row "
+                f"{sheet.rows[blank][0]}) were left out."
             )
-        keep = _window(parsed_times, section, sheet)
-        sheet, parsed_times = sheet.take(keep), parsed_times.take(keep)
-        return _by_time(sheet, parsed_times, column, section)
+            sheet, parsed_times = sheet.take(~blank), parsed_times.take(~blank)
+    if zone:
+        with _placed(sheet, column):
+            parsed_times = spacing.in_zone(parsed_times, zone, _Labels(sheet, keys).lines)
+    keep = _window(parsed_times, section, sheet)
+    return sheet.take(keep), parsed_times.take(keep)
+
+
+@contextmanager
+def _placed(sheet: Sheet, column: int) -> Iterator[None]:
+    """Gives a fault in a time its place in the file."""
+    try:
+        yield
     except Unreadable as fault:
         raise sheet.error(fault.position, column, fault.problem) from None
 
 
-def read_times(sheet: Sheet, column: int, order: str | None) -> ParsedTimes:
-    """The time of each row."""
-    codes, texts = sheet.texts(column)
-    try:
-        return parse(texts, order, sheet.header.names[column]).take(codes)
-    except Unreadable as fault:
-        raise type(fault)(int(np.argmax(codes == fault.position)), fault.problem) from None
+def _rounded(parsed_times: ParsedTimes, section: DataSection, notes: list[str]) -> ParsedTimes:
+    rounded = spacing.rounded(parsed_times, spacing.step_length(section.frequency))
+    if (moves := np.abs(rounded.ticks - parsed_times.ticks)).any():
+        most = spacing.describe_step("instant", int(moves.max()))
+        notes.append(f"{np.count_nonzero(moves):,} times were rounded, by at most {most}.")
+    return rounded
 
 
 class _Labels:
     """The group and the series of each row. Names are sorted, so that row order is immaterial."""
 
-    def __init__(self, sheet: Sheet, section: DataSection) -> None:
-        self.groups, self.group_names = self._read(sheet, section.group, "group")
-        self.series, self.series_names = self._read(sheet, section.series, "series")
+    def __init__(self, sheet: Sheet, keys: dict[str, int]) -> None:
+        self.groups, self.group_names = self._read(sheet, keys.get("group"), "group")
+        self.series, self.series_names = self._read(sheet, keys.get("series"), "series")
         self.lines = self.groups * max(1, len(self.series_names)) + self.series
 
     @staticmethod
-    def _read(sheet: Sheet, name: str | None, kind: str) -> tuple[np.ndarray, list[str]]:
-        if name is None:
+    def _read(sheet: Sheet, column: int | None, kind: str) -> tuple[np.ndarray, list[str]]:
+        if column is None:
             return np.zeros(len(sheet.rows), np.int64), []
-        column = sheet.header.find(name)
         codes, names = sheet.texts(column)
         if "" in names:
             row = int(np.argmax(codes == names.index("")))
@@ -128,7 +167,7 @@ def _is_remark(sheet: Sheet, row: int, first: int, time: int | None) -> bool:
     return False
 
 
-def _timed_rows(sheet: Sheet, column: int) -> Sheet:
+def _with_times(sheet: Sheet, column: int) -> Sheet:
     sheet = without_footer(sheet, column)
     untimed = is_missing(sheet.cells[column])
     keep = ~untimed
@@ -145,7 +184,7 @@ def _timed_rows(sheet: Sheet, column: int) -> Sheet:
     return sheet.take(keep)
 
 
-def _in_order(sheet: Sheet, section: DataSection) -> Layout:
+def _in_order(sheet: Sheet, section: DataSection, keys: dict[str, int]) -> Layout:
     sheet = without_footer(sheet)
     begun = np.cumsum(sheet.filled) > 0
     sheet = sheet.take(begun if section.group is None else sheet.filled > 0)
@@ -153,11 +192,11 @@ def _in_order(sheet: Sheet, section: DataSection) -> Layout:
         raise DataError(f"{sheet.name} has no values.")
     if empty := int((sheet.filled == 0).sum()):
         sheet.notes.append(f"Without `time`, each empty row ({empty:,}) is a missing step.")
-    groups = _Labels(sheet, section).groups
+    groups = _Labels(sheet, keys).groups
     counts = ParsedTimes("number", pd.Series(groups).groupby(groups).cumcount().to_numpy() + 1)
     keep = _window(counts, section, sheet)
     sheet = sheet.take(keep)
-    labels = _Labels(sheet, section)
+    labels = _Labels(sheet, keys)
     timeline, steps = spacing.lay_out("time", counts.take(keep), labels.groups, 1, None, [])
     return labels.layout(sheet, timeline, steps, np.zeros_like(steps))
 
@@ -183,7 +222,7 @@ def _span(
     """The rows' times, and on the same scale where a bound begins and where what follows does."""
     if parsed_times.unit == "number":
         try:
-            value = float(bound)
+            value = float(next(iter(season_years([bound])), bound))
         except ValueError:
             raise Unreadable(0, "is not a number, as the times are.") from None
         return parsed_times.ticks / 10**parsed_times.decimals, value, np.nextafter(value, np.inf)
@@ -201,8 +240,10 @@ def _span(
     return parsed_times.instants(), first, after
 
 
-def _by_time(sheet: Sheet, parsed_times: ParsedTimes, column: int, section: DataSection) -> Layout:
-    labels, frequency = _Labels(sheet, section), section.frequency
+def _on_grid(
+    sheet: Sheet, parsed_times: ParsedTimes, section: DataSection, keys: dict[str, int]
+) -> Layout:
+    labels, frequency, column = _Labels(sheet, keys), section.frequency, keys["time"]
     hours, again = np.zeros_like(labels.groups), np.zeros(len(sheet.rows), bool)
     if section.fold:
         parsed_times, hours, again = spacing.fold(parsed_times, labels.lines)
@@ -216,28 +257,20 @@ def _by_time(sheet: Sheet, parsed_times: ParsedTimes, column: int, section: Data
         name, parsed_times, labels.groups, frequency, section.timezone, sheet.notes
     )
     layout = labels.layout(sheet, timeline, steps, hours)
-    _refuse_repeats(layout, labels.lines, again, section)
+    _refuse_repeats(layout, labels.lines, again, column)
     _count_inserted(layout, column)
     return layout
 
 
-def _refuse_repeats(
-    layout: Layout, lines: np.ndarray, allowed: np.ndarray, section: DataSection
-) -> None:
+def _refuse_repeats(layout: Layout, lines: np.ndarray, allowed: np.ndarray, column: int) -> None:
     places = pd.DataFrame({"line": lines, "step": layout.steps, "hour": layout.hours})
     repeats = places.duplicated().to_numpy() & ~allowed
     if not repeats.any():
         return
     row = int(repeats.argmax())
     first = int((places == places.iloc[row]).all(axis=1).argmax())
-    advice = "Remove one of the rows"
-    if layout.timeline.unit == "instant" and layout.timeline.step < DAY and not section.timezone:
-        advice += ", or set `timezone` if the clock went back"
-    elif section.group is None and repeats.mean() > 0.3:
-        advice = "For a panel, set `group`; for a long table, `series` and `value`"
-    raise Unreadable(
-        row, f"is a duplicate of the time in row {layout.sheet.rows[first]}. {advice}."
-    )
+    problem = f"is a duplicate of the time in row {layout.sheet.rows[first]}."
+    raise Repeated(str(layout.sheet.error(row, column, problem)))
 
 
 def _count_inserted(layout: Layout, column: int) -> None:

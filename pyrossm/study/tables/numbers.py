@@ -9,9 +9,10 @@ from collections.abc import Iterable, Sequence
 from copy import copy
 
 import numpy as np
+import pandas as pd
 
 from pyrossm.study.tables.section import DataSection
-from pyrossm.study.tables.sheet import Sheet, shown
+from pyrossm.study.tables.sheet import Sheet, listed, shown
 
 _MISSING = (
     *("", "NA", "N/A", "N.A.", "NaN", "-NaN", "null", "None", "<NA>", "#N/A", "#NA", "#N/A N/A"),
@@ -46,6 +47,10 @@ _ONLY_DECIMAL = {
     )
     for mark, other in _OTHER.items()
 }
+_ANY_NUMBER = re.compile("|".join(_grammar(mark, other) for mark, other in _OTHER.items()))
+_CODE = re.compile(r"-?[0-9]++(\.[0-9]*+)?([eE][-+]?[0-9]++)?")
+FLAGGED = re.compile(r"(.*?[0-9:]) {0,3}([a-zA-Z]{1,3}|[(\[][a-zA-Z]{1,3}[)\]]|[*#†‡%]{1,3})")
+"""A value, or Eurostat's mark of a gap, and what may be a flag after it."""
 _AMBIGUOUS = re.compile(rf"^{_EITHER_WAY}$", re.MULTILINE)
 
 
@@ -58,6 +63,39 @@ def is_missing(cells: np.ndarray, extra: Sequence[str] = ()) -> np.ndarray:
     return np.fromiter(map(marks.__contains__, cells), bool, len(cells))
 
 
+def is_number(text: str) -> bool:
+    """Whether a cell is a number, with either decimal mark."""
+    return bool(_ANY_NUMBER.fullmatch(text) or _ANY_NUMBER.fullmatch(_plain_signs(text)))
+
+
+def split_flags(cells: np.ndarray, flags: Sequence[str] | None) -> tuple[np.ndarray, list[str]]:
+    """The cells without the flags that end them, and the flags that were found."""
+    if not flags or cells.dtype != object:
+        return cells, []
+    choices = "|".join(map(re.escape, sorted(flags, key=len, reverse=True)))
+    ending = re.compile(rf"(?<![^\W\d_])(?: {{0,3}}(?>{choices})){{1,4}}\Z")
+    codes, texts = pd.factorize(cells)
+    found = {at: match for at, text in enumerate(texts) if (match := ending.search(text))}
+    for at, match in found.items():
+        texts[at] = texts[at][: match.start()]
+    return texts[codes], sorted({match[0].strip() for match in found.values()})
+
+
+def gaps(cells: np.ndarray, marks: Sequence[str], flags: Sequence[str] | None) -> np.ndarray:
+    """Which cells hold no value. A mark that is a number stands for each spelling of it."""
+    codes = [float(mark) for mark in marks if _CODE.fullmatch(mark)]
+    if cells.dtype != object:
+        with np.errstate(over="ignore"):
+            # A typed file may hold -99.99 in single precision.
+            return np.isnan(cells) | np.isin(cells, [*codes, *np.array(codes, np.float32).tolist()])
+    which, texts = pd.factorize(cells)
+    plain, _ = split_flags(texts, flags)
+    found = is_missing(texts, marks) | is_missing(plain, marks)
+    if codes:
+        found |= [bool(_CODE.fullmatch(text)) and float(text) in codes for text in plain]
+    return found[which]
+
+
 class NumberReader:
     """Reads a sheet's columns as float64, with NaN for a missing value.
 
@@ -66,9 +104,7 @@ class NumberReader:
     """
 
     def __init__(self, sheet: Sheet, section: DataSection, labels: Iterable[int] = ()) -> None:
-        self.sheet, self.decimal = sheet, section.decimal
-        self.marks = section.missing
-        self.codes = [float(mark) for mark in section.missing if re.fullmatch(r"-?[0-9]+", mark)]
+        self.sheet, self.section, self.decimal = sheet, section, section.decimal
         skip = set(labels)
         sample = (cell for row in sheet.sample for at, cell in enumerate(row) if at not in skip)
         self.elsewhere = _decimal_marks(_plain_signs("\n".join(map(str.strip, sample))))
@@ -80,17 +116,24 @@ class NumberReader:
         return reader
 
     def read(self, column: int) -> np.ndarray:
-        cells = self.sheet.cells[column]
+        cells, marks = self.sheet.cells[column], self.section.marks(self.sheet.title(column))
         if cells.dtype == object:
-            values = np.full(len(cells), np.nan)
-            rows = np.flatnonzero(~is_missing(cells, self.marks))
+            plain, flags = split_flags(cells, self.section.flags)
+            absent = is_missing(cells, marks)
+            if flags:
+                absent |= is_missing(plain, marks)
+                self.sheet.notes.append(
+                    f"In column {shown(self.sheet.title(column))}, the flags after "
+                    f"{(plain != cells).sum():,} cells were left out: {listed(flags)}."
+                )
+            values, rows = np.full(len(cells), np.nan), np.flatnonzero(~absent)
             if len(rows):
-                values[rows] = self._parse(cells[rows], rows, column)
-        else:
-            values = cells.astype(np.float64)
+                values[rows] = self._parse(plain[rows], rows, column)
+            cells = values
+        values = cells.astype(np.float64)
         if np.isinf(values).any():
             raise self._refusal(int(np.isinf(values).argmax()), column)
-        values[np.isin(values, self.codes)] = np.nan
+        values[gaps(cells, marks, None)] = np.nan
         return values
 
     def _parse(self, cells: np.ndarray, rows: np.ndarray, column: int) -> np.ndarray:
@@ -160,7 +203,11 @@ class NumberReader:
         elif mark and not _NOT_A_NUMBER[_OTHER[mark]].search(cell):
             problem = f"does not use the column's decimal mark, `{mark}`. Write all cells alike."
         elif cell.endswith("%"):
-            problem = "could mean the number or a hundredth of it. Save the column without `%`."
+            problem = (
+                "could mean the number or a hundredth of it. For the number, set `flags: '%'`."
+            )
+        elif (flagged := FLAGGED.fullmatch(cell[:100])) and is_number(flagged[1]):
+            problem = f"is not a number. If {shown(flagged[2])} is a flag, list it under `flags`."
         else:
             problem = "is not a number. Correct it, or list it under `missing` if it marks a gap."
         return self.sheet.error(row, column, problem)

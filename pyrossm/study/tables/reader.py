@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from pyrossm.errors import DataError
 from pyrossm.study import limits
 from pyrossm.study.tables import decoding
+from pyrossm.study.tables.detection import suspicions
 from pyrossm.study.tables.formats import read_sheet
-from pyrossm.study.tables.layout import arrange
+from pyrossm.study.tables.layout import Repeated, arrange
+from pyrossm.study.tables.reshaping import KEYS, reshape
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Request
 from pyrossm.study.tables.table import Table
@@ -27,15 +31,25 @@ def read_table(
     """
     path = resolve_path(section.path, Path(base_dir))
     raw = decoding.read_bytes(path, limits.MAX_FILE_BYTES, DataError)
-    labels = [name for name in (section.time, section.group, section.series) if name is not None]
+    labels = [*(name for key in KEYS for name in section.names(key)), *(section.where or ())]
     inputs = [*section.state_inputs, *section.obs_inputs, *extra_columns]
     values = [] if section.value is None else [section.value]
-    request = Request((*labels, *values, *section.observed, *inputs), not section.observed)
-    sheet = read_sheet(raw, str(path), section, request)
-    for name in (*labels, *(values or (*section.observed, *inputs))):
+    used = (*labels, *values, *section.observed, *inputs)
+    request = Request(used, not section.observed or section.across is not None)
+    source = read_sheet(raw, str(path), section, request)
+    sheet, keys = reshape(source, section, used)
+    for name in values if section.series else (*section.observed, *inputs):
         sheet.header.find(name)
-    layout = arrange(sheet, section)
-    variables = Variables(layout, section, labels, inputs)
+    for name in section.missing if isinstance(section.missing, dict) else ():
+        sheet.header.find(name)
+    try:
+        layout = arrange(sheet, section, keys)
+    except Repeated as repeat:
+        whole = read_sheet(raw, str(path), section, Request(used))
+        raise DataError(f"{repeat} {suspicions.advice_on_repeats(whole, section)}") from None
+    variables = Variables(
+        layout, section, [*keys.values(), *map(sheet.header.find, labels)], inputs
+    )
     original, observed = variables.observed()
     panel = section.group is not None
     one = slice(None) if panel else 0
@@ -64,6 +78,12 @@ def read_table(
         path=path,
         sha256=hashlib.sha256(raw).hexdigest(),
         notes=tuple(dict.fromkeys(sheet.notes)),
+        warnings=(
+            *suspicions.about_columns(source, section, observed),
+            *suspicions.about_clock(original, section, layout.timeline),
+            *suspicions.about_values(observed, original),
+            *suspicions.about_values(inputs, np.concatenate([u, v, extra], -1)),
+        ),
     )
 
 

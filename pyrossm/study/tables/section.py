@@ -20,6 +20,9 @@ from pyrossm import transforms
 from pyrossm.errors import ConfigError
 
 UNITS = ("year", "quarter", "month", "week", "business day", "day", "hour", "minute", "second")
+ROW_KEYS = ("comment", "skip_rows", "header", "columns", "skip_after_header", "skip_footer")
+"""The keys that say where the table is among a file's rows."""
+TIME_KEYS = ("frequency", "timezone", "date_order", "date_format", "period_ending", "round_times")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
 
@@ -42,6 +45,11 @@ def parse_frequency(frequency: str | float) -> tuple[float, str]:
     )
 
 
+def name_key(name: str) -> str:
+    """What remains of a name when letter case and spacing are ignored."""
+    return re.sub(r"[ _]", "", tidy(name).casefold().lstrip("#"))
+
+
 def _as_text(value: Any) -> Any:
     """YAML reads a column called 2020 as a number, and Python callers pass paths and dates."""
     if isinstance(value, int | float | date) and not isinstance(value, bool):
@@ -53,6 +61,11 @@ def _as_list(value: Any) -> Any:
     if value is None:
         return []
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _unlisted(value: Any) -> Any:
+    """A list of one name is that name, so that both spellings are the same config."""
+    return next(iter(value), None) if isinstance(value, list | tuple) and len(value) < 2 else value
 
 
 def _one_or_many(item: dict[str, Any]) -> Any:
@@ -69,6 +82,8 @@ Texts = Annotated[
     BeforeValidator(_as_list),
     Field(json_schema_extra=_one_or_many({"type": ["string", "number"]})),
 ]
+Columns = Annotated[Text | list[Text] | None, BeforeValidator(_unlisted)]
+Count = Annotated[int, Field(ge=0, le=10**9)]
 Transforms = Annotated[
     list[Annotated[str, AfterValidator(transforms.canonical)]],
     BeforeValidator(_as_list),
@@ -81,9 +96,13 @@ class DataSection(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
-    path: Text = Field(description="A CSV, xlsx or Parquet file, relative to the config.")
-    time: Text | None = Field(
-        default=None, description="The time column. Without it, rows are steps in file order."
+    path: Text = Field(
+        description="A text, xlsx, Parquet, Stata or HTML file, relative to the config."
+    )
+    time: Columns = Field(
+        default=None,
+        description="The time column, or its parts from the longest to the shortest, such as "
+        "[year, month]. Without it, rows are steps in file order.",
     )
     observed: Texts = Field(
         default=[], description="The observed series y. Default: all that have no other part."
@@ -101,11 +120,12 @@ class DataSection(BaseModel):
     end: str | int | float | None = Field(
         default=None, description="The last time to keep; a row count from 1 without `time`."
     )
-    group: Text | None = Field(
-        default=None, description="The column that names each row's group, for a panel."
+    group: Columns = Field(
+        default=None, description="The column or columns that name each row's group, for a panel."
     )
-    series: Text | None = Field(
-        default=None, description="The column that names each row's series, in a long table."
+    series: Columns = Field(
+        default=None,
+        description="The column or columns that name each row's series, in a long table.",
     )
     value: Text | None = Field(default=None, description="The column of values in a long table.")
     fold: bool = Field(
@@ -134,7 +154,77 @@ class DataSection(BaseModel):
     timezone: str | None = Field(
         default=None, description="The zone of the local clock, such as Europe/Oslo."
     )
-    missing: Texts = Field(default=[], description="More marks of a missing value, such as -999.")
+    missing: Texts | dict[Text, Texts] = Field(
+        default=[],
+        description="More marks of a missing value, such as -999; or such marks by column.",
+    )
+    flags: Texts | None = Field(
+        default=None, description="Marks that follow a value and are no part of it, such as p or *."
+    )
+    comment: Annotated[str, Field(min_length=1)] | None = Field(
+        default=None, description="What the rows that are comments begin with, such as #."
+    )
+    skip_rows: Count | None = Field(default=None, description="Rows to leave out at the top.")
+    header: Count | Literal[False] | None = Field(
+        default=None,
+        description="The row of column names, counted from 1, or false for none. Default: the row "
+        "with the names that are asked for.",
+    )
+    columns: Texts | None = Field(
+        default=None,
+        description="The names of the columns, for a file without a header or in place of the row "
+        "`header`.",
+    )
+    skip_after_header: Count | None = Field(
+        default=None, description="Rows to leave out under the header, such as units."
+    )
+    skip_footer: Count | None = Field(default=None, description="Rows to leave out at the end.")
+    where: dict[Text, Texts] | None = Field(
+        default=None, description="Keep the rows with these values, as in {unit: PC, sex: [F, M]}."
+    )
+    across: Text | None = Field(
+        default=None,
+        description="For times that run across the header: a name for them, which `time` lists. "
+        "The cells under them become the column `value`.",
+    )
+    date_format: str | None = Field(
+        default=None, description="The spelling of the dates, such as %Y%m%d%H. Default: detected."
+    )
+    period_ending: bool | None = Field(
+        default=None,
+        description="Each time marks the end of its hour, or of its `frequency`. Default: true "
+        "for a column of hours from 1 to 24.",
+    )
+    round_times: bool | None = Field(
+        default=None, description="Round each time to the nearest step of `frequency`."
+    )
+
+    def names(self, key: str) -> list[str]:
+        """The columns that a key such as `time` or `group` lists."""
+        return _as_list(getattr(self, key))
+
+    def label(self, key: str) -> str | None:
+        """What results call the column of `time`, `group` or `series`, such as year_month."""
+        return "_".join(self.names(key)) if self.names(key) else None
+
+    def marks(self, column: str) -> list[str]:
+        """The marks of a missing value that the config gives for a column."""
+        if isinstance(self.missing, list):
+            return self.missing
+        own = (marks for name, marks in self.missing.items() if name_key(name) == name_key(column))
+        return next(own, [])
+
+    @property
+    def rows_above(self) -> int:
+        """How many rows at the top of the file are passed over."""
+        return self.header - 1 if self.header else self.skip_rows or 0
+
+    @field_validator("header", mode="before")
+    @classmethod
+    def _row_from_1(cls, row: Any) -> Any:
+        if row == 0 and row is not False:
+            raise ConfigError("Rows are counted from 1. For a file without a header, give `false`.")
+        return None if row is True else row
 
     @field_validator("start", "end", mode="before")
     @classmethod
@@ -175,14 +265,21 @@ class DataSection(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.series is None) != (self.value is None):
+        if self.across is not None:
+            if self.across not in self.names("time"):
+                raise ConfigError(f"`across` names the times `{self.across}`: list it in `time`.")
+        elif (self.series is None) != (self.value is None):
             raise ConfigError("A long table needs both `series` and `value`.")
-        for key in ("series", "fold", "frequency", "timezone", "date_order"):
+        for key in ("series", "fold", *TIME_KEYS):
             if getattr(self, key) and self.time is None:
                 raise ConfigError(f"`{key}` needs a `time` column.")
-        for key in ("observed", "state_inputs", "obs_inputs"):
+        if self.round_times and self.frequency is None:
+            raise ConfigError("`round_times` needs the `frequency` to round to.")
+        if self.header and self.header <= (self.skip_rows or 0):
+            raise ConfigError("`skip_rows` skips the row `header`, which is counted from the top.")
+        for key in ("observed", "state_inputs", "obs_inputs", "time", "group", "series"):
             seen = set()
-            for name in getattr(self, key):
+            for name in self.names(key):
                 if name in seen:
                     raise ConfigError(f"`{key}` lists `{name}` twice.")
                 seen.add(name)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,13 +59,14 @@ def lay_out(
     ends = pd.Series(axis.ticks).groupby(groups).agg(["min", "max"])
     starts = ends["min"].to_numpy()
     steps, rest = np.divmod(axis.ticks - starts[groups], step)
-    spacing = _spacing(axis, step)
+    spacing = describe_step(axis.unit, step, axis.decimals)
     if rest.any():
         row = int(np.argmax(rest != 0))
         raise Unreadable(
             row,
             f"is not a whole number of steps of {spacing} from the first time. Correct it, set "
-            "`frequency`, or leave out `time` to take the rows as they come.",
+            f"`frequency`{' and `round_times: true`' * (axis.unit == 'instant')}, or leave out "
+            "`time` to take the rows as they come.",
         )
     if frequency is None and axis.unit == "business day":
         notes.append(
@@ -92,10 +94,11 @@ def _step(axis: _Axis, gaps: np.ndarray) -> int:
     return int(values[counts.argmax()])
 
 
-def _spacing(axis: _Axis, step: int) -> str:
-    if axis.unit == "number":
-        return f"{step / 10**axis.decimals:.15g}"
-    count, unit = float(step), axis.unit.replace("month day", "month")
+def describe_step(unit: str, step: int, decimals: int = 0) -> str:
+    """A step of a `Timeline` in words, as `frequency` would give it."""
+    if unit == "number":
+        return f"{step / 10**decimals:.15g}"
+    count, unit = float(step), unit.replace("month day", "month")
     if unit == "instant":
         unit = next((unit for unit, length in _LENGTHS.items() if step % length == 0), "second")
         count /= _LENGTHS[unit]
@@ -196,24 +199,62 @@ def _instants(parsed_times: ParsedTimes, timezone: str | None) -> _Axis:
     )
 
 
+def step_length(frequency: str | float | None) -> int | None:
+    """The microseconds in a frequency of weeks, days or less."""
+    count, unit = (0, "") if frequency is None else parse_frequency(frequency)
+    return int(count) * _LENGTHS[unit] if unit in _LENGTHS else None
+
+
+def rounded(parsed_times: ParsedTimes, step: int | None) -> ParsedTimes:
+    """The times on the nearest grid with this step, which may lie between the round times."""
+    if parsed_times.unit != "instant" or step is None or step > 366 * DAY:
+        raise Unreadable(0, "cannot be rounded: that needs dates, and a `frequency` up to weeks.")
+    ticks = parsed_times.ticks
+    phase = np.angle(np.exp(2j * np.pi * (ticks % step) / step).sum()) / (2 * np.pi) * step
+    unit = next((length for length in _LENGTHS.values() if 5 * length <= step), step)
+    origin = round(phase / unit) * unit if abs(phase) > step / 10 else 0
+    return replace(parsed_times, ticks=(ticks - origin + step // 2) // step * step + origin)
+
+
+def skipped_by_clock(parsed_times: ParsedTimes, timezone: str) -> np.ndarray:
+    """Which times without an offset do not exist in a zone."""
+    if parsed_times.unit != "instant" or parsed_times.offsets is not None:
+        return np.zeros(len(parsed_times.ticks), bool)
+    return localised(parsed_times.ticks, timezone, True).isna() & (parsed_times.ticks % DAY).any()
+
+
+def localised(
+    ticks: np.ndarray, timezone: str, earlier: Any, skipped: Any = "NaT"
+) -> pd.DatetimeIndex:
+    """Local times in a zone, with pandas' choices for those that occur twice or never."""
+    _check_years(ticks)
+    times = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
+    earlier = np.broadcast_to(earlier, len(ticks)).copy()
+    return times.tz_localize(timezone, ambiguous=earlier, nonexistent=skipped)
+
+
+def _check_years(ticks: np.ndarray) -> None:
+    years = month_of(ticks) // 12 + 1970
+    if (outside := (years < 1700) | (years > 2200)).any():
+        raise Unreadable(int(outside.argmax()), "is outside the years that time zones cover.")
+
+
 def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> ParsedTimes:
     """The times on the clock of a zone. `series` tells apart rows that may share a time.
 
-    Where the clock goes back and a time without an offset occurs twice, the upper row is earlier.
+    Where the clock goes back and a time without an offset occurs twice, the upper row is earlier,
+    unless the file runs from the newest time to the oldest.
     """
     if parsed_times.unit != "instant":
         raise Unreadable(0, "is not a date, so `timezone` does not apply.")
     if parsed_times.offsets is None and not (parsed_times.ticks % DAY).any():
         return parsed_times
-    years = month_of(parsed_times.ticks) // 12 + 1970
-    if (outside := (years < 1700) | (years > 2200)).any():
-        raise Unreadable(int(outside.argmax()), "is outside the years that time zones cover.")
+    _check_years(parsed_times.ticks)
     if parsed_times.offsets is None:
-        first = (
-            ~pd.DataFrame({"time": parsed_times.ticks, "series": series}).duplicated().to_numpy()
-        )
-        times = pd.DatetimeIndex(parsed_times.ticks.astype("datetime64[us]"))
-        times = times.tz_localize(timezone, ambiguous=first, nonexistent="NaT")
+        rows = pd.DataFrame({"time": parsed_times.ticks, "series": series})
+        backwards = np.sign(rows.groupby("series")["time"].diff()).sum() < -len(rows) / 2
+        first = ~rows.duplicated(keep="last" if backwards else "first").to_numpy()
+        times = localised(parsed_times.ticks, timezone, first)
         if times.hasnans:
             raise Unreadable(int(times.isna().argmax()), f"is skipped by the clock in {timezone}.")
     else:

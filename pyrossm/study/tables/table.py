@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from pyrossm.study.tables.timeline import Timeline
 from pyrossm.transforms import Transform
 
+ABOUT_DATA = "Check the data. "
+"""Begins each of a table's warnings among those of a result."""
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -17,6 +20,7 @@ class Table:
 
     Each group of a panel starts at its own first time. Past its length, y is NaN and the inputs
     are 0. `original` is y before the transform, and so has a row more for each difference.
+    `notes` say what the reading assumed, and `warnings` where it is likely to be wrong.
     """
 
     y: np.ndarray
@@ -33,6 +37,7 @@ class Table:
     path: Path
     sha256: str
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @property
     def lengths(self) -> np.ndarray | None:

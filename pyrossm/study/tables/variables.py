@@ -9,6 +9,7 @@ from pyrossm.errors import DataError
 from pyrossm.study import limits
 from pyrossm.study.tables.layout import Layout
 from pyrossm.study.tables.numbers import NumberReader
+from pyrossm.study.tables.reshaping import VALUE
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Names, shown
 
@@ -25,14 +26,18 @@ class Variables:
     """Finds names among a sheet's columns or, in a long table, among its series."""
 
     def __init__(
-        self, layout: Layout, section: DataSection, labels: Sequence[str], inputs: Sequence[str]
+        self,
+        layout: Layout,
+        section: DataSection,
+        label_columns: Sequence[int],
+        inputs: Sequence[str],
     ) -> None:
         self.layout, self.sheet = layout, layout.sheet
         self.hours = 24 if section.fold else 1
         self.shape = (len(layout.timeline.lengths), int(layout.timeline.lengths.max()))
-        self.value = None if section.value is None else self.sheet.header.find(section.value)
+        long = section.series is not None
+        self.value = self.sheet.header.find(section.value or VALUE) if long else None
         self.series = Names(layout.series_names, "series", self.sheet.name)
-        label_columns = [self.sheet.header.find(name) for name in labels]
         self.numbers = NumberReader(self.sheet, section, label_columns)
         self.sources = [self._source(name) for name in section.observed] or self._others(
             {(column, None) for column in label_columns}
@@ -107,7 +112,8 @@ class Variables:
 
     def _others(self, taken: set[tuple[int, int | None]]) -> list[_Source]:
         if self.value is None:
-            names = [name for name in self.sheet.header.names if name]
+            header = enumerate(self.sheet.header.names)
+            names = [name for at, name in header if name and (at, None) not in taken]
         else:
             names = self.layout.series_names
         sources = [source for source in map(self._source, names) if source[1:] not in taken]

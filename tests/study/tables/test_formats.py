@@ -159,3 +159,71 @@ def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10)
     with pytest.raises(DataError, match="the limit is 10"):
         read(CLEAN)
+
+
+def stata(frame, **options):
+    file = io.BytesIO()
+    frame.to_stata(file, write_index=False, **options)
+    return file.getvalue()
+
+
+def test_stata_keeps_its_dates_and_gaps(read):
+    months = pd.date_range("2020-01-01", periods=3, freq="MS")
+    content = stata(pd.DataFrame({"t": months, "y": [1 / 3, None, 2]}), convert_dates={"t": "tm"})
+    table = read(content)
+    assert_array_equal(table.y[:, 0], [1 / 3, np.nan, 2])
+    assert list(table.index) == list(months)
+    with pytest.raises(DataError, match="cannot be read as a Stata file"):
+        read(content[:-9])
+    with pytest.raises(DataError, match="`skip_rows` does not apply"):
+        read(content, skip_rows=1)
+
+
+def archive(member):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as packed:
+        packed.writestr(member, CLEAN)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (archive("y.npy"), "a NumPy archive"),
+        (archive("content.xml"), "an OpenDocument file"),
+        (archive("data.csv"), "compressed"),
+        (b"\x93NUMPY\x01\x00", "a NumPy array"),
+        (b"MATLAB 5.0 MAT-file", "a MATLAB file"),
+        (b"\x89HDF\r\n", "an HDF5"),
+        (b"\x80\x04\x95", "a Python pickle"),
+        (b'[{"t": 1, "y": 2}]\n', "JSON"),
+        (b'<?xml version="1.0"?><Workbook/>', "XML"),
+        (b"<!DOCTYPE html><html>Not found</html>", "HTML without a table"),
+    ],
+)
+def test_another_format_is_refused_by_its_name(read, content, name):
+    with pytest.raises(DataError, match=f"data.csv is {name}"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("limit", "content", "keys"),
+    [
+        ("MAX_CELLS", stata(pd.DataFrame({"t": range(60), "y": 0.0})), {}),
+        ("MAX_COLUMNS", stata(pd.DataFrame({f"y{k}": [0.0] for k in range(101)})), {}),
+        ("MAX_WORKBOOK_CELLS", "<table><tr><td>t<td colspan=9999 rowspan=9999>y", {}),
+        ("MAX_WORKBOOK_BYTES", "<table>" + "<tr><td>t" * 20, {}),
+        ("MAX_COLUMNS", "1,2\n", {"columns": list(range(101))}),
+        ("MAX_CELLS", "g,1800,1801,1900\na,1,2,3\nb,1,2,3\n", {"across": "t", "group": "g"}),
+        (
+            "MAX_INSERTED_ROWS",
+            "y,Jan,Feb\n1900,1,2\n2000,3,4\n",
+            {"across": "t", "time": ["y", "t"]},
+        ),
+    ],
+    ids=range(7),
+)
+def test_the_limits_hold_for_every_format_and_layout(read, monkeypatch, limit, content, keys):
+    monkeypatch.setattr(limits, limit, 100)
+    with pytest.raises(DataError, match="the limit is 100"):
+        read(content, **keys)

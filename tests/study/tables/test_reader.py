@@ -119,6 +119,11 @@ def test_a_windows_path_works_anywhere(tmp_path):
         {"frequency": "fortnight"},
         {"frequency": 0},
         {"timezone": "Mars/Olympus"},
+        {"time": ["t", "t"]},
+        {"across": "year"},
+        {"round_times": True},
+        {"header": 0},
+        {"header": 2, "skip_rows": 2},
     ],
 )
 def test_a_wrong_key_is_refused_before_reading(keys):
@@ -157,6 +162,8 @@ OPTIONS = st.lists(
             *({"frequency": step} for step in (1e-30, 2, "week", "business day", "999999 years")),
             *({"start": 2}, {"end": "2024-02"}, {"timezone": "Europe/Oslo"}, {"decimal": ","}),
             *({"date_order": "ymd"}, {"transform": "log"}, {"encoding": "utf-16"}),
+            *({"time": ["t", "g"]}, {"period_ending": True}, {"header": False}, {"flags": "x"}),
+            *({"across": "t", "header": 2}, {"skip_footer": 1}, {"where": {"g": 1}}),
         ]
     ),
     max_size=2,
