@@ -39,7 +39,8 @@ def read_table(
     source = read_sheet(raw, str(path), section, request)
     sheet, keys = reshape(source, section, used)
     for name in values if section.series else (*section.observed, *inputs):
-        sheet.header.find(name)
+        if sheet.header.find(name) not in sheet.cells:
+            raise DataError(f"`{name}` is under a time. With `across`, its cells are in `value`.")
     for name in section.missing if isinstance(section.missing, dict) else ():
         sheet.header.find(name)
     try:

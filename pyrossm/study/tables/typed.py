@@ -52,8 +52,8 @@ def _sheet(
     count: int,
 ) -> Sheet:
     filled = np.zeros(count, np.int64)
-    for values in cells.values():
-        filled += ~is_missing(values)
+    for at in filter(header.__getitem__, cells):
+        filled += ~is_missing(cells[at])
     sample = [[""] * len(header) for _ in range(max(map(len, first.values()), default=0))]
     for at, column in first.items():
         for row, value in zip(sample, _column(column).tolist(), strict=True):
@@ -77,15 +77,18 @@ def read_parquet(parquet: ModuleType, raw: bytes, name: str, request: Request) -
         "" if field.type.num_fields or field.name.startswith("__index_level_") else tidy(field.name)
         for field in file.schema_arrow
     ]
-    keep = [at for at in request.columns(header) if header[at]]
+    flat = {
+        at: field.name for at, field in enumerate(file.schema_arrow) if not field.type.num_fields
+    }
+    keep = [at for at in request.columns(header) if at in flat]
     # As dictionaries, a long text that many rows repeat is held once.
     paths = [file.schema.column(at).path for at in range(file.metadata.num_columns)]
     file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=paths)
     table = file.read(columns=[names[at] for at in keep], use_threads=False)
     cells = {at: _column(table.column(names[at]).to_pandas()) for at in keep}
-    named = {at: names[at] for at in range(len(header)) if header[at]}
-    batch = next(file.iter_batches(_sampled(header), None, [*named.values()], use_threads=False))
-    first = {at: batch.column(column).to_pandas() for at, column in named.items()}
+    cells |= {at: np.full(count, np.nan) for at in request.columns(header) if at not in flat}
+    batch = next(file.iter_batches(_sampled(header), None, [*flat.values()], use_threads=False))
+    first = {at: batch.column(column).to_pandas() for at, column in flat.items()}
     for index in ranges:
         cells[len(header)] = index["start"] + index["step"] * np.arange(count)
         header.append(tidy(str(index["name"])))

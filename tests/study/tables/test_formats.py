@@ -227,3 +227,9 @@ def test_the_limits_hold_for_every_format_and_layout(read, monkeypatch, limit, c
     monkeypatch.setattr(limits, limit, 100)
     with pytest.raises(DataError, match="the limit is 100"):
         read(content, **keys)
+
+
+def test_an_unnamed_index_of_a_parquet_file_is_found_by_its_position(read):
+    content = parquet(pd.DataFrame({"y": [1.0, 2.0]}, pd.to_datetime(["2020-02-01", "2020-01-01"])))
+    assert read(content, time="column2").y[:, 0].tolist() == [2, 1]
+    assert "`time: column2`" in read(content, time=None).warnings[0]
