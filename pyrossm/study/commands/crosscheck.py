@@ -7,7 +7,8 @@ from pyrossm.api.crosscheck import methods as side_by_side
 from pyrossm.errors import ConfigError
 from pyrossm.study.config import models
 from pyrossm.study.execution.jobs import Job
-from pyrossm.study.execution.results import png, provenance
+from pyrossm.study.execution.pictures import png
+from pyrossm.study.execution.results import provenance
 from pyrossm.study.storage.formats import VERSIONS, csv_bytes, json_bytes, jsonable
 from pyrossm.study.tables.writer import records
 

@@ -119,19 +119,25 @@ def _named_inputs(fit: Fit, path: Path, horizon: int, inputs: Path | None) -> di
         raise ConfigError(f"The series in {path} have inputs or times of their own. {in_python}")
     if (file := _file_for(needed, inputs, None)) is None:
         return {}
-    past, time = times.as_times(index), None
+    past, section = times.as_times(index), DataSection(path=str(file))
     if past is not None and not times.counts_rows(past, data.first_row):
         found = describe(file)
-        time = next((x for x in (past.name, found.time) if x in found.columns), found.time)
-    if time is None or time in needed:
-        time, request = None, Request(needed, pd.RangeIndex(1, horizon + 1, name="step"))
+        own = past.name in found.columns and past.name not in found.section().names("time")
+        section = (
+            DataSection(path=str(file), time=past.name)
+            if own
+            else found.section(file, group=None, missing=[])
+        )
+    if (time := section.label("time")) is None or time in needed:
+        section = DataSection(path=str(file))
+        request = Request(needed, pd.RangeIndex(1, horizon + 1, name="step"))
     elif (wanted := times.following(past, horizon)) is None:
         raise ConfigError(f"The times in {path} have no even spacing to continue. {in_python}")
     else:
         clock = past.dtype.kind == "M" and (past.tz is not None or not past.is_normalized)
         seconds = int((wanted[0] - past[-1]).total_seconds()) if clock else 0
-        request = Request(needed, wanted.rename(time or "time"), seconds=seconds)
-    values = look_up(DataSection(path=str(file), time=time), file, request)
+        request = Request(needed, wanted.rename(time), seconds=seconds)
+    values = look_up(section, file, request)
     return {key: np.stack([values[name] for name in each], -1) for key, each in names.items()}
 
 

@@ -88,7 +88,9 @@ class Scenario:
                 "each a fixed value or an `init`."
             )
         steps = whole_number("steps", steps, 1)
-        timeline = Timeline(section.time or "row", "number", 1, np.array([1]), np.array([steps]))
+        timeline = Timeline(
+            section.label("time") or "row", "number", 1, np.array([1]), np.array([steps])
+        )
         data = replace(unobserved_data(model, steps, None, None), columns=tuple(section.observed))
         transform = Transform.from_dict({"steps": [{"name": x} for x in section.transform]})
         return cls(model, data, Origin(config, timeline, None), transform, None)
@@ -145,7 +147,7 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
         return drawn(names, values.expand(draws, *batch, -1, -1)) if names else ()
 
     count = int(lengths.sum())
-    name = "draw" if origin.groups else section.group or "draw"
+    name = "draw" if origin.groups else section.label("group") or "draw"
     several = draws > 1 or name != "draw"
     state_names = Labels.of(data, ()).for_states(model).names
     return joined(

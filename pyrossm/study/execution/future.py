@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from pyrossm.model.labels.times import is_numeric, rows_at
 from pyrossm.study.config.sections import Config
 from pyrossm.study.config.varying import named_columns
 from pyrossm.study.tables import DataSection, Table, Timeline, read_table
+from pyrossm.study.tables.reshaping import VALUE
+from pyrossm.study.tables.section import ROW_KEYS
 from pyrossm.study.tables.timeline import DAY
 
 
@@ -73,20 +76,39 @@ class Request:
 
 def look_up(section: DataSection, path: Path, request: Request) -> dict[str, np.ndarray]:
     """Each requested column of a file like that of `section`, as (steps,) or (groups, steps)."""
+    errors = []
+    for layout in _layouts(section, path, request):
+        try:
+            picked = _in_any_order(layout, request)
+            break
+        except DataError as error:
+            errors.append(error)
+    else:
+        # A value that is absent says more than a layout that does not fit.
+        raise next((error for error in errors if isinstance(error, _Absent)), errors[0])
+    shape = (-1,) if request.groups is None else (len(request.groups), -1)
+    return {name: picked[:, k].reshape(shape) for k, name in enumerate(request.names)}
+
+
+class _Absent(DataError):
+    """A file was read, but lacks a value that the forecast needs."""
+
+
+def _in_any_order(section: DataSection, request: Request) -> np.ndarray:
     try:
-        picked = _pick(_read(section, path, request), request)
+        return _pick(read_table(section), request)
     except DataError:
         # A few dates may leave open whether the day comes first. The times needed settle it.
         found = set()
         for order in ("dmy", "mdy", "ymd") if section.time and not section.date_order else ():
             with suppress(DataError):
-                table = _read(section.model_copy(update={"date_order": order}), path, request)
-                picked = _pick(table, request)
+                picked = _pick(
+                    read_table(section.model_copy(update={"date_order": order})), request
+                )
                 found.add(picked.tobytes())
         if len(found) != 1:
             raise
-    shape = (-1,) if request.groups is None else (len(request.groups), -1)
-    return {name: picked[:, k].reshape(shape) for k, name in enumerate(request.names)}
+    return picked
 
 
 def _pick(table: Table, request: Request) -> np.ndarray:
@@ -112,7 +134,7 @@ def _pick(table: Table, request: Request) -> np.ndarray:
     picked[at < 0] = np.nan
     for gap, column in np.argwhere(np.isnan(picked))[:1]:
         of = "" if groups is None else f" in the group `{groups[group[gap]]}`"
-        raise DataError(
+        raise _Absent(
             f"{table.path} has no value of `{names[column]}` for {wanted.name} "
             f"{request.labels(wanted)[gap]}{of}. A forecast needs every input for each of its "
             "steps: name a file that has them with `analysis.forecast.inputs` or --inputs."
@@ -136,21 +158,32 @@ def _as_years(times: pd.Index) -> pd.Index:
     return pd.Index(1970 + times.asfreq("M", "start").asi8 / 12)
 
 
-def _read(section: DataSection, path: Path, request: Request) -> Table:
-    """The file may be laid out like the data, or be wide, or be the same for all groups."""
-    changes = {"path": str(path), "observed": request.names, "start": None, "end": None}
+def _layouts(section: DataSection, path: Path, request: Request) -> list[DataSection]:
+    """The file may be laid out like the data, or be wide, or be the same for all groups.
+
+    It may also be a plain table whose columns are called as they are in the results.
+    """
+    changes: dict[str, Any] = {
+        "path": str(path),
+        "observed": request.names,
+        "start": None,
+        "end": None,
+    }
+    if isinstance(section.missing, dict):
+        own = {name: section.marks(name) for name in request.names}
+        changes["missing"] = section.marks(section.value or VALUE) if section.series else own
     like = section.model_copy(
         update=changes | {"state_inputs": [], "obs_inputs": [], "transform": []}
     )
-    wide = like.model_copy(update={"series": None, "value": None, "sheet": None})
-    layouts = [like, wide, wide.model_copy(update={"group": None})]
-    if request.seconds:
-        step = {"frequency": f"{request.seconds} seconds"}
-        layouts = [x for layout in layouts for x in (layout.model_copy(update=step), layout)]
-    errors = []
-    for layout in {layout.model_dump_json(): layout for layout in layouts}.values():
-        try:
-            return read_table(layout)
-        except DataError as error:
-            errors.append(error)
-    raise errors[0]
+    bare: dict[str, Any] = dict.fromkeys((*ROW_KEYS, "where"))
+    if any(getattr(section, key) is not None for key in bare):
+        bare["delimiter"] = None
+    plain = bare | dict.fromkeys(("across", "date_format", "period_ending"))
+    plain |= {key: section.label(key) for key in ("time", "group", "series")}
+    # Without times, nothing would show that a row was skipped which the file does not have.
+    forms = [bare, {}] if request.by_position else [{}, bare, plain]
+    wide = {"series": None, "value": None, "sheet": None}
+    shapes = [{}, wide, wide | {"group": None}]
+    steps = [{"frequency": f"{request.seconds} seconds"}] * bool(request.seconds) + [{}]
+    layouts = (like.model_copy(update=a | b | c) for a, b, c in product(forms, shapes, steps))
+    return list({layout.model_dump_json(): layout for layout in layouts}.values())
