@@ -8,6 +8,16 @@ def lagged_change(y: Tensor, lag: int) -> Tensor:
     return y[..., lag:, :] - y[..., : max(y.shape[-2] - lag, 0), :]
 
 
+def interpolated(y: Tensor) -> Tensor:
+    """y with a straight line across each gap. One at either end stays."""
+    steps, gap = y.shape[-2], y.isnan()
+    row = torch.arange(steps, device=y.device)[:, None].expand_as(y)
+    before = row.masked_fill(gap, 0).cummax(-2).values
+    after = row.masked_fill(gap, steps - 1).flip(-2).cummin(-2).values.flip(-2)
+    share = (row - before).to(y) / (after - before).clamp(min=1)
+    return y.gather(-2, before).lerp(y.gather(-2, after), share)
+
+
 def centred(y: Tensor) -> Tensor:
     return y - y.nanmean(-2, keepdim=True)
 
