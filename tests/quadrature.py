@@ -60,3 +60,24 @@ def exact(points=48):
     share = np.exp(mass - logsumexp(mass))
     mean = (share * grid).sum((1, 2, 3))
     return Exact(mean, np.sqrt((share * grid**2).sum((1, 2, 3)) - mean**2), logsumexp(mass))
+
+
+def scalar_log_likelihood(y, A, Q, R, P0):
+    """Of one series, from x_1 ~ N(0, P0). A, Q and R give the numbers, or grids, for each row."""
+    total, mean, variance = 0.0, 0.0, P0
+    for t, cell in enumerate(y):
+        if t:
+            mean, variance = A(t) * mean, A(t) ** 2 * variance + Q(t)
+        spread, miss = variance + R(t), cell - mean
+        total = total - (np.log(2 * np.pi * spread) + miss**2 / spread) / 2
+        mean, variance = mean + variance / spread * miss, variance * R(t) / spread
+    return total
+
+
+def on_grid(log_density, *axes):
+    """The moments and the integral of a density, by the midpoint rule on even axes."""
+    grid = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    mass = log_density(*grid) + sum(np.log(x[1] - x[0]) for x in axes)
+    share = np.exp(mass - logsumexp(mass))
+    mean = grid @ share
+    return Exact(mean, np.sqrt(grid**2 @ share - mean**2), logsumexp(mass))

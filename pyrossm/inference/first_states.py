@@ -13,6 +13,7 @@ from torch import Tensor
 from pyrossm import kalman
 from pyrossm.inference.objective import Likelihood
 from pyrossm.kalman import Data, System, diffuse_rank
+from pyrossm.kalman.linalg import identity
 from pyrossm.kalman.precision import cast
 from pyrossm.kalman.torch.filtering import gathered, times
 
@@ -93,7 +94,9 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
     found = torch.zeros_like(likelihood.series, dtype=torch.bool)
     states = parameterisation.mask(parameterisation.diffuse, values).bool()
     A, C = parameterisation.dependence["A"], parameterisation.dependence["C"]
-    at = torch.cat([A.parameter[states[A.column]], C.parameter[states[C.column]]]).unique()
+    # No rate makes a step singular.
+    hiding = states[A.column] & (not parameterisation.context.continuous)
+    at = torch.cat([A.parameter[hiding], C.parameter[states[C.column]]]).unique()
     if not len(at):
         return found
     unit = torch.zeros_like(values[0]).index_fill(0, A.parameter[A.row == A.column], 1)[at]
@@ -102,10 +105,17 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
     def volume(system: System, data: Data) -> Tensor:
         return diffuse_rank.log_volume(system, data, ones.to(system.m0), likelihood.engine)[0]
 
+    # A computed entry may be undefined outside its names' bounds.
+    lower, upper = (
+        bound.to(values).where(parameterisation.nonlinear, side * math.inf)[at]
+        for bound, side in ((parameterisation.lower, -1), (parameterisation.upper, 1))
+    )
     for point in (0 * unit, unit)[: 1 + bool(unit.any())]:
+        point = point.clamp(lower, upper)
+        inward = torch.where(point == lower, away, -away)
         near, nearer = (
             _each_series(likelihood, values.index_copy(1, at, own.expand(len(values), -1)), volume)
-            for own in (point - size * away for size in (1e-5, 1e-6))
+            for own in (point + size * inward for size in (1e-5, 1e-6))
         )
         found |= (near - nearer).abs().nan_to_num(0, 0, 0) > math.log(10) / 2
     return found
@@ -133,7 +143,12 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
         data = gathered(data)
         rows = data.y.shape[1] if data.lengths is None else data.lengths[:, None].clamp(min=1)
         push = times(system.B, data.u).sum(1) / rows
-        moved = system._replace(m0=system.m0 + parameterisation.initial_mean(system.A[:, 0], push))
+        A = system.A[:, 0]
+        if parameterisation.context.continuous:
+            # Every step has the rates' equilibrium, and so has their mean, taken as a rate.
+            A = system.A.mean(1) - identity(A)
+            push = (system.B.mean(1) @ (data.u.sum(1) / rows)[..., None])[..., 0]
+        moved = system._replace(m0=system.m0 + parameterisation.initial_mean(A, push))
         before, after = (kalman.statistics(x, data, likelihood.engine)[0] for x in (system, moved))
         u = data.u[..., inputs]
         level = (u.sum(1) / rows).square()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyrossm.inference.bayes.messages import sampling_message
 from pyrossm.inference.bayes.posterior import Posterior
+from pyrossm.inference.by_name import ByName
 from pyrossm.inference.causes import (
     LONG_RUN,
     exact_fit,
@@ -98,9 +99,12 @@ class Estimate:
 
     @cached_property
     def params(self) -> dict[str, Tensor]:
-        """The estimated matrices by name, fixed entries included."""
+        """The estimated matrices by name, fixed entries included. A parameter's name is a key
+        too, but is not listed."""
         with torch.no_grad():
-            return {name: x.contiguous() for name, x in self.model.matrices().items()}
+            matrices = {name: x.contiguous() for name, x in self.model.matrices().items()}
+            values = values_of(self.model).detach().expand(*self.batch_shape, -1)
+        return ByName(matrices, parameterisation_of(self.model).names, values)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -1,13 +1,16 @@
 """Aligning estimates with a mode, since factors have no sign, order or orientation of their own.
 
 A rotation x -> U x of the states is used only where it leaves the declaration and its bounds
-unchanged. The rotated values then have the same likelihood.
+unchanged. The rotated values then have the same likelihood. It moves the parameters of linear
+matrices alone, so a computed matrix must come out right without it. The signs of `signs.py`, as of
+a column of a covariance's factor, are aligned too.
 
 The rotation is the orthogonal Procrustes solution (Schönemann 1966), and signs and order are found
 by a greedy search for the least weighted distance from the mode.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -17,6 +20,7 @@ from torch import Tensor
 from pyrossm.model import memory
 from pyrossm.model.parameterisation.grouping import components
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.signs import lone_signs, sign_symmetries
 
 _MOST_SWAPPED = 8
 
@@ -36,15 +40,24 @@ def rotated(parameterisation: Parameterisation, values: Tensor, rotation: Tensor
     """Values (batch, size) after one rotation (n, n), or after a rotation for each."""
     rotation = rotation.reshape(-1, *rotation.shape[-2:])
     names = [name for name in parameterisation.estimated if name not in ("D", "offset", "R")]
+    names = [name for name in names if not parameterisation.declared[name].nonlinear]
     matrices = {
         name: _rotated_matrix(parameterisation, name, values, rotation)[:, 0] for name in names
     }
     return parameterisation.nearest(matrices, values)[0]
 
 
+def flipped(values: Tensor, at: list[int]) -> Tensor:
+    """Values (batch, size) with the signs of some parameters changed."""
+    out = values.clone()
+    out[:, at] *= -1
+    return out
+
+
 def _keeps_declaration(parameterisation: Parameterisation, rotation: Tensor) -> bool:
-    """Tried at one arbitrary point, since the declaration is linear."""
+    """Tried at one arbitrary point, where no symmetry holds by chance."""
     values = torch.from_numpy(np.random.default_rng(0).uniform(1, 2, (1, parameterisation.size)))
+    values = values.where((typical := parameterisation.typical_values()) == 0, typical)
     moved = rotated(parameterisation, values, rotation)
     kinds = [
         (k in parameterisation.diffuse) + 2.0 * (k in parameterisation.stationary)
@@ -83,6 +96,8 @@ def _signed_permutations(
         parameterisation.fixed[name].detach().abs().flatten(0, -3).sum(0)
         for name in ("A", "Q", "P0")
     )
+    if parameterisation.declared["A"].nonlinear:
+        tied = tied + torch.from_numpy(parameterisation.declared["A"].support())
     label = components(n, *np.nonzero(np.asarray(tied)))
     factors = [np.flatnonzero(label == first) for first in np.unique(label[movable])]
     for one, other in combinations(factors if len(factors) <= _MOST_SWAPPED else (), 2):
@@ -117,6 +132,9 @@ class Symmetry:
         self.rotations = [
             rotation for rotation in candidates if _keeps_declaration(parameterisation, rotation)
         ]
+        self.signs = sign_symmetries(parameterisation)
+        self._moves = [partial(rotated, parameterisation, rotation=x) for x in self.rotations]
+        self._moves += [partial(flipped, at=own) for own in self.signs if len(own) > 1]
         arbitrary = np.random.default_rng(1).standard_normal((1, *[len(self.loose)] * 2))
         self.rotates = len(self.loose) > 1 and _keeps_declaration(
             parameterisation, self._nearest_rotation(torch.from_numpy(arbitrary))[0]
@@ -134,7 +152,7 @@ class Symmetry:
 
     def align(self, values: Tensor, mode: Tensor, problems: Tensor) -> Tensor:
         """Draws (..., problems, size), rotated so that they lie nearest the mode."""
-        if not self.rotations and not self.rotates:
+        if not (self.rotations or self.rotates or self.signs):
             return values
         parameterisation, flat = self.parameterisation, values.reshape(-1, values.shape[-1]).clone()
         sample = flat.view(-1, *mode.shape)[:: 1 + len(flat) // len(mode) // 50].clone()
@@ -148,7 +166,10 @@ class Symmetry:
                 cross = goal[at % len(mode)].mT @ parameterisation.matrix("C", flat[at])[:, 0]
                 rotation = self._nearest_rotation(cross[:, self.loose][:, :, self.loose])
                 self._take(flat, at, rotated(parameterisation, flat[at], rotation), problems)
-        if self.rotations:
+        for k in lone_signs(parameterisation):
+            at = (flat[:, k] < 0).nonzero()[:, 0]
+            self._take(flat, at, flipped(flat[at], [k]), problems)
+        if self._moves:
             weights = self._weights(sample, mode)
             for at in parts:
                 self._descend(flat, at, mode, weights, problems)
@@ -157,10 +178,7 @@ class Symmetry:
     def _weights(self, sample: Tensor, mode: Tensor) -> Tensor:
         """One over each parameter's mean square distance from the mode, among the images of some
         draws. So units do not count, and a parameter that is mostly noise counts for little."""
-        images = (
-            rotated(self.parameterisation, sample.flatten(0, 1), rotation)
-            for rotation in self.rotations
-        )
+        images = (move(sample.flatten(0, 1)) for move in self._moves)
         spread = (sample - mode).square().sum(0)
         for image in images:
             spread += (image.view_as(sample) - mode).square().sum(0)
@@ -172,8 +190,8 @@ class Symmetry:
         """Flip and swap the draws `at`, in place, for as long as that brings them nearer."""
         while len(at):
             before, goal, weight = flat[at], mode[at % len(mode)], weights[at % len(mode)]
-            for rotation in self.rotations:
-                pair = torch.stack([flat[at], rotated(self.parameterisation, flat[at], rotation)])
+            for move in self._moves:
+                pair = torch.stack([flat[at], move(flat[at])])
                 old, new = (weight * (pair - goal).square()).sum(2)
                 nearer = new < old * (1 - 1e-9)
                 self._take(flat, at[nearer], pair[1, nearer], problems)

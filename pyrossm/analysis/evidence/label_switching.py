@@ -7,6 +7,7 @@ whether or not the prior favours one of them.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.inference.bayes.target import Target
-from pyrossm.inference.rotation import Symmetry, rotated
+from pyrossm.inference.rotation import Symmetry, flipped, rotated
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 _MOST_IMAGES = 512
@@ -27,8 +28,11 @@ class Folded(NamedTuple):
     even: Tensor  # (batch,): whether the prior is the same at all the images that it allows
 
 
-def _group(parameterisation: Parameterisation, rotations: list[Tensor]) -> list[Tensor]:
-    """The products of these signed permutations: one for each way to move the parameters."""
+def _group(parameterisation: Parameterisation, rotations: list[Tensor], flips: int) -> list[Tensor]:
+    """The products of these signed permutations: one for each way to move the parameters.
+
+    Each has 2 ** `flips` images.
+    """
     point = torch.arange(1.0, parameterisation.size + 1, dtype=torch.float64).add(0.5).log()[None]
 
     def action(rotation: Tensor) -> tuple[int, ...]:
@@ -41,7 +45,7 @@ def _group(parameterisation: Parameterisation, rotations: list[Tensor]) -> list[
             if (key := action(product)) not in seen:
                 seen.add(key)
                 found.append(product)
-        if len(found) > _MOST_IMAGES:
+        if len(found) * 2**flips > _MOST_IMAGES:
             raise ModelError(
                 "The signs and the order of the factors give the posterior more than "
                 f"{_MOST_IMAGES} mirror modes, too many to sum for the evidence. {_ADVICE}"
@@ -60,7 +64,20 @@ class LabelSwitching:
         self.target = target
         self.parameterisation = symmetry.parameterisation
         self.penalty = target.penalty()
-        self.rotations = _group(self.parameterisation, symmetry.rotations)
+        # A prior on one side of zero has made its choice of sign.
+        open_ = (target.priors.lower < 0) & (target.priors.upper > 0)
+        self.signs = [own for own in symmetry.signs if open_[own].all()]
+        self.rotations = _group(self.parameterisation, symmetry.rotations, len(self.signs))
+        self.mirrored = bool(self.rotations or self.signs)
+
+    def _images(self, values: Tensor) -> Iterator[Tensor]:
+        for rotation in (None, *self.rotations):
+            images = [
+                values if rotation is None else rotated(self.parameterisation, values, rotation)
+            ]
+            for own in self.signs:
+                images += [flipped(image, own) for image in images]
+            yield from images[rotation is None :]
 
     def _prior(self, values: Tensor, problem: Tensor) -> Tensor:
         density = self.penalty(values, problem)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -70,7 +87,7 @@ class LabelSwitching:
     def fold(self, values: Tensor, modes: Tensor, widths: Tensor, problem: Tensor) -> Folded:
         """Values, and the modes and widths of their posteriors, are (batch, size)."""
         even = torch.ones(len(values), dtype=torch.bool)
-        if not self.rotations:
+        if not self.mirrored:
             return Folded(values, values.new_zeros(len(values)), even)
         # A mode may be its own mirror image, and every point would then tie with its own.
         anchor = modes + 0.01 * widths * torch.arange(1.0, values.shape[1] + 1).sin()
@@ -80,8 +97,7 @@ class LabelSwitching:
 
         own = total = self._prior(values, problem)
         best, nearest = values, own.isfinite()
-        for rotation in self.rotations:
-            image = rotated(self.parameterisation, values, rotation)
+        for image in self._images(values):
             prior = self._prior(image, problem)
             total = total.logaddexp(prior)
             even = even & (prior.isinf() | ((prior - own).abs() < 1e-7))

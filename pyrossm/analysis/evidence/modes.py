@@ -79,7 +79,7 @@ class Modes:
     def _facing(self, points: Tensor) -> Tensor:
         return (
             self.target.coordinates(self._fold(points).values)
-            if self.label_switching.rotations
+            if self.label_switching.mirrored
             else points
         )
 

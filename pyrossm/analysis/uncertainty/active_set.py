@@ -13,6 +13,7 @@ from pyrossm.model.parameterisation.constraints import multiplier_map
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.signs import vanished
 
 _NEAR, _ACTIVE = 1e-3, 1e-7
 
@@ -89,6 +90,7 @@ class ActiveSet:
         self.values, self.units, self.score = values.clone(), units, score
         self.boundary = _pressed((values - bounds[0]) / units, -score * units)
         self.boundary |= _pressed((bounds[1] - values) / units, score * units)
+        self.boundary |= vanished(parameterisation, values, units)
         self.held = self.boundary | held
         self.blocks: list[SingularBlock] = []
         self._normals: list[Tensor] = []
@@ -144,12 +146,14 @@ class ActiveSet:
         for name, rows in self.parameterisation.patterned:
             # A block with two zero eigenvalues, or a zero variance, is a corner and not smooth.
             terms = self.parameterisation.dependence[name]
-            nullity = active[:, first : first + len(rows)].sum(1)
+            timed = self.parameterisation.declared[name].covariates
+            count = len(rows) * (len(self.parameterisation.reference_rows()) if timed else 1)
+            nullity = active[:, first : first + count].unflatten(1, (-1, len(rows))).sum(2).amax(1)
             own = terms.parameter[torch.isin(terms.row, torch.as_tensor(rows).to(terms.row))]
             corner = (nullity > 1) | ((nullity > 0) & self.held[:, own].any(1))
             self.held[:, own] |= corner[:, None]
             self.boundary[:, own] |= corner[:, None]
-            first += len(rows)
+            first += count
         normals = gradients.nan_to_num(0, 0, 0) * active[..., None]
         self._normals.append(normals)
         # P0 feels a root's distance from the circle, so a step must keep that exactly.
@@ -188,7 +192,8 @@ class ActiveSet:
         values = self.values[members, None] + steps
         for block in self.blocks:
             values[..., block.at] += block.bend(steps, members)
-        if self.multipliers is not None and (self.parameterisation.patterned or self.keep.any()):
+        curved = self.parameterisation.patterned or not self.parameterisation.is_linear
+        if self.multipliers is not None and (curved or self.keep.any()):
             each = members.repeat_interleave(steps.shape[1])
             values = self.constraints.retract(
                 values.flatten(0, 1), self.inverse_metric[each], self.keep[each]

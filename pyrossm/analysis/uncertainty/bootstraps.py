@@ -24,6 +24,7 @@ from pyrossm.analysis.uncertainty.summaries import (
     parameter_columns,
 )
 from pyrossm.errors import ConfigError
+from pyrossm.inference.by_name import ByName
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.optimise.progress import progress_bar
 from pyrossm.inference.optimise.trace import Status
@@ -92,7 +93,7 @@ class Bootstrap:
     def params(self) -> dict[str, Tensor]:
         """The replicates' matrices, each with the replicates in front of the fit's own shape."""
         found = matrices(self._problems.parameterisation, self._values, self._fit.pool)
-        return {name: self._masked(x) for name, x in found.items()}
+        return ByName({k: self._masked(x) for k, x in found.items()}, self.names, self.values)
 
     @torch.no_grad()
     def _interval(self, function: Quantity, level: float) -> Interval:
@@ -118,7 +119,8 @@ class Bootstrap:
             if name in parameterisation.estimated or name in parameterisation.derived:
                 error = self.interval(lambda p, name=name: p[name]).standard_error  # type: ignore[misc]
                 out[name] += error.to(value)
-        return out
+        errors = self._interval(lambda values: values, 0.95).standard_error
+        return ByName(out, parameterisation.names, errors.to(self._fit.data.y))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The fit's summary, with the bootstrap's standard errors and percentile intervals."""

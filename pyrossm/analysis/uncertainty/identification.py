@@ -16,6 +16,7 @@ from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model import memory
+from pyrossm.model.parameterisation.signs import sign_symmetries
 
 FLAT = 1e-8
 """A direction is not identified if the scores along it are this small, in the parameters' units."""
@@ -64,10 +65,14 @@ def identify_at(problems: Problems, rows: Tensor) -> Identification:
 
 def _off_unit_zeros(fit: Estimate) -> Problems:
     """Where a moving average meets its mirror image the information is singular, although no other
-    values give that distribution. So it is judged just inside the unit circle."""
+    values give that distribution. So it is judged just inside the unit circle. The same goes for
+    s in `s**2` at zero."""
     problems = Problems(fit)
     for block in moving_averages(problems.parameterisation):
         problems.values = block.off_circle(problems.values)
+    if sign_symmetries(problems.parameterisation):
+        units = problems.units(problems.likelihood.with_curvature(problems.values, problems.all))
+        problems.values = problems.off_zero(problems.values, units)
     return problems
 
 

@@ -17,6 +17,7 @@ from pyrossm.analysis.uncertainty.identification import FLAT, Identification, id
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.errors import ModelError
 from pyrossm.inference.em.q_function import QFunction
+from pyrossm.inference.em.stepwise import StepwiseQFunction
 from pyrossm.inference.objective import Objective
 from pyrossm.inference.pytree import take
 from pyrossm.inference.result import Estimate
@@ -107,7 +108,10 @@ def _of_rows(
     statistics, score = objective.statistics(values, rows)
     if objective.penalty is not None:
         score = score + objective.penalty(values, rows)[1]
-    if complete:
+    if complete and not problems.parameterisation.is_linear:
+        objective = stepwise = StepwiseQFunction(problems.likelihood, problems.values)
+        noiseless = stepwise.stuck(rows)
+    elif complete:
         point = objective.at_values(values, rows)
         objective = q_function = QFunction(objective, point)
         noiseless, rows = q_function.stuck(), rows - rows[0]

@@ -16,12 +16,14 @@ from pyrossm.analysis.uncertainty.problems import estimates
 from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position, quantity
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
 from pyrossm.errors import ConfigError
+from pyrossm.inference.by_name import ByName
 from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level
 from pyrossm.model.parameterisation.grouping import isolated_states
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.signs import reported_lower
 from pyrossm.model.spec.literals import COVARIANCES
 from pyrossm.warning import warn
 
@@ -47,9 +49,7 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
     found, out = covariance_of(fit, information), {}
     parameterisation = parameterisation_of(fit.model).to(torch.float64, found.values.device)
     for name, value in fit.params.items():
-        errors = _entry_errors(parameterisation, name, found).view(
-            *fit.batch_shape, *parameterisation.shapes[name]
-        )
+        errors = _entry_errors(fit, parameterisation, name, found)
         if name in parameterisation.derived:
             tied = delta(fit, quantity(parameterisation, itemgetter(name), fit), found)[1]
             inside = parameterisation.mask(
@@ -59,32 +59,46 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
             errors = torch.where(
                 (inside if name == "m0" else inside.outer(inside)) > 0, tied, errors
             )
-        elif parameterisation.declared[name].time_varying:
-            errors = errors.new_zeros(())
         out[name] = errors.to(value).expand_as(value).contiguous()
-    return out
+    errors = found.errors.view(*fit.batch_shape, -1).to(fit.data.y)
+    return ByName(out, parameterisation.names, errors)
 
 
-def _entry_errors(parameterisation: Parameterisation, name: str, found: Covariance) -> Tensor:
-    """The standard errors (problems, *shape) of a matrix's entries, by the delta method."""
+def _entry_errors(
+    fit: Estimate, parameterisation: Parameterisation, name: str, found: Covariance
+) -> Tensor:
+    """The standard errors of a matrix's entries by the delta method. They broadcast to its shape in
+    `params`, with a row for each step if it follows covariates."""
     terms, declared = parameterisation.dependence[name], parameterisation.declared[name]
+    if name not in parameterisation.estimated:
+        return found.values.new_zeros(())
     entries, slot = terms.entry.unique(return_inverse=True)
-    derivatives = parameterisation.jacobian(name, found.values)
+    values = found.values.view(*fit.batch_shape, -1)
+    first, second = parameterisation.derivatives(name, values, all_rows=True)
+    # Each field gets a dimension for the rows.
+    found = Covariance._make(x.view(*fit.batch_shape, 1, *x.shape[1:]) for x in found)
+    held = (found.boundary | found.noiseless)[..., terms.parameter]
 
-    def moves(directions: Tensor) -> Tensor:
-        each = directions[:, terms.parameter] * derivatives[..., None]
-        return each.new_zeros(len(each), len(entries), each.shape[2]).index_add_(1, slot, each)
+    def summed(each: Tensor) -> Tensor:
+        out = each.new_zeros(*each.shape[:-2], len(entries), each.shape[-1])
+        return out.index_add_(-2, slot, each)
 
-    error = moves(found.factor).norm(dim=2)
-    size = moves(torch.diag_embed(found.units))
-    edge = (size * (found.boundary | found.noiseless)[:, None]).any(2)
-    flat = moves(found.flat).norm(dim=2) > INVOLVED * size.norm(dim=2)
-    unsettled = is_unsettled(moves(found.doubtful).norm(dim=2), error)
-    error = error.masked_fill(edge | flat | unsettled | found.failed[:, None], torch.nan)
-    out = error.new_zeros(len(error), math.prod(declared.stored_shape)).index_copy(
-        1, entries, error
-    )
-    out = out.view(len(error), *declared.stored_shape)
+    def errors(slopes: Tensor, acts: Tensor) -> Tensor:
+        error, size, flat, doubtful = (
+            summed(directions[..., terms.parameter, :] * slopes[..., None]).norm(dim=-1)
+            for directions in (found.factor, found.units.diag_embed(), found.flat, found.doubtful)
+        )
+        void = summed((acts & held).to(error)[..., None])[..., 0] > 0
+        void = void | (flat > INVOLVED * size) | is_unsettled(doubtful, error)
+        return error.masked_fill(void | found.failed[..., None], torch.nan)
+
+    acts = first != 0 if second is None else (first != 0) | (second != 0)
+    each = 8 * len(slot) * max(values.numel(), first[..., 0, 0].numel() * parameterisation.size)
+    rows = fit._resources.pieces(torch.arange(first.shape[-2], device=slot.device), each)
+    error = torch.cat([errors(first[..., at, :], acts[..., at, :]) for at in rows], -2)
+    error = error if declared.covariates else error[..., 0, :]
+    out = error.new_zeros(*error.shape[:-1], math.prod(declared.stored_shape))
+    out = out.index_copy(-1, entries, error).unflatten(-1, declared.stored_shape)
     return torch.diag_embed(out) if declared.diagonal_only else out
 
 
@@ -140,10 +154,12 @@ def within(estimate: Tensor, arm: Tensor, low: Tensor, high: Tensor) -> tuple[Te
 
 def limits(parameterisation: Parameterisation) -> tuple[Tensor, Tensor]:
     """The parameters' bounds (size,), with those implied by stationarity or by fixed variances."""
-    lower, upper = parameterisation.lower.numpy().copy(), parameterisation.upper.numpy().copy()
+    lower, upper = reported_lower(parameterisation).numpy(), parameterisation.upper.numpy().copy()
     for name in {"A", *COVARIANCES} & set(parameterisation.estimated):
         declared = parameterisation.declared[name]
         row, column, parameter = parameterisation.dependence[name].arrays()
+        if declared.nonlinear or (name == "A" and parameterisation.context.continuous):
+            continue
         if name == "A":
             own = np.isin(row, parameterisation.stationary) & isolated_states(declared)[row]
             reach = np.where(own & (row == column), 1.0, np.inf)
@@ -189,7 +205,7 @@ def percentile(estimate: Tensor, draws: Tensor, level: float) -> Interval:
 def at_draws(fit: Estimate, function: Quantity, sample: Sample) -> Tensor:
     """A quantity (draws, the problems that were sampled, ...) at each of the sample's draws."""
     values, rank = estimates(fit), len(fit.batch_shape)
-    if rank and not parameterisation_of(fit.model).batch_shape:
+    if rank and not parameterisation_of(fit.model).matrix_batch:
         return function(sample.values)
     # Known matrices that differ by series line up with the whole batch only.
     found = []

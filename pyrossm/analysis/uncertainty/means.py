@@ -24,7 +24,7 @@ class Means:
     """Maps between values (rows, draws, size) and the same with means in place of the constants.
 
     Attributes:
-        persistent: the states whose own coefficient in A is estimated.
+        persistent: the states whose own coefficient in A is estimated, and is linear.
         first, stationary, drifts, offsets: for each state whose constant is mapped, its parameter:
             in m0, in a drift that sets a stationary mean, in any other drift, and in the offset.
     """
@@ -32,7 +32,8 @@ class Means:
     def __init__(self, problems: Problems) -> None:
         self.parameterisation = parameterisation = problems.parameterisation
         states, terms = set(range(parameterisation.states)), parameterisation.dependence["A"]
-        self.persistent = set(terms.row[terms.row == terms.column].tolist())
+        own = (terms.row == terms.column) & ~parameterisation.nonlinear[terms.parameter]
+        self.persistent = set(terms.row[own].tolist())
         self.first = _constants(parameterisation, "m0", states)
         self.stationary = _constants(parameterisation, "drift", parameterisation.stationary_mean)
         self.drifts = _constants(
@@ -119,12 +120,15 @@ class Means:
 def _constants(
     parameterisation: Parameterisation, name: str, among: Iterable[int]
 ) -> dict[int, int]:
-    """The parameter in each of these entries of a vector that has one, if A is estimated and each
-    is unbounded and is used in that one entry."""
+    """The parameter in each of these entries of a vector that has one, if A is an estimated and
+    constant transition, and each is linear, unbounded and used in that one entry."""
     terms = parameterisation.dependence[name]
     own = torch.isin(terms.row, terms.row.new_tensor(list(among)))
     at, entries = terms.parameter[own].tolist(), terms.row[own].tolist()
-    if not at or "A" not in parameterisation.estimated:
+    varies = parameterisation.context.continuous or parameterisation.declared["A"].covariates
+    if not at or varies or "A" not in parameterisation.estimated:
+        return {}
+    if parameterisation.nonlinear[at].any():
         return {}
     uses = torch.cat(
         [parameterisation.dependence[other].parameter for other in parameterisation.estimated]

@@ -27,6 +27,7 @@ from pyrossm.kalman import Data, System
 from pyrossm.model.interface import parameterisation_of, values_of
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.signs import vanished
 
 NOT_FITTED = ("no_density", "empty_column")
 """The statuses of a batch's member that still holds its starting values."""
@@ -92,6 +93,14 @@ def estimates(fit: Estimate) -> Tensor:
     return constraints.retract(values, values.square())[0] if constraints else values
 
 
+def information_diagonal(likelihood: Likelihood, found: ValueAndSums) -> Tensor:
+    """An approximation (batch, size) to it, from the result of `Likelihood.with_curvature`."""
+    information = likelihood.regressions.information(found.statistics)
+    if isinstance(found.dense_curvature, Tensor):
+        information[:, likelihood.dense] = found.dense_curvature.diagonal(0, 1, 2)
+    return information
+
+
 class Problems:
     """A problem is one series, or all of them when pooled. `members` may repeat a problem."""
 
@@ -120,9 +129,7 @@ class Problems:
 
     def units(self, found: ValueAndSums) -> Tensor:
         """About the standard error of each parameter if all the others were known."""
-        information = self.likelihood.regressions.information(found.statistics)
-        if isinstance(found.dense_curvature, Tensor):
-            information[:, self.likelihood.dense] = found.dense_curvature.diagonal(0, 1, 2)
+        information = information_diagonal(self.likelihood, found)
         return torch.where((information > 0) & information.isfinite(), information.rsqrt(), 1)
 
     def cut(self, members: Tensor, steps: int | None = None) -> Likelihood:
@@ -181,7 +188,11 @@ class Problems:
                 room = (group.domain.upper.to(values) - own) / 2
                 values = values.clone()
                 values[:, group.at] = own + variance * (units[:, group.at] / 20).minimum(room)
-        return values
+        return self.off_zero(values, units)
+
+    def off_zero(self, values: Tensor, units: Tensor) -> Tensor:
+        """Values near these, at which no name such as s in `s**2` has `vanished`."""
+        return torch.where(vanished(self.parameterisation, values, units), units / 4, values)
 
 
 def _rows(x: Tensor, series: Tensor) -> Tensor:

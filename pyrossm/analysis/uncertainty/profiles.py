@@ -28,6 +28,7 @@ from pyrossm.inference.optimise.trace import Status
 from pyrossm.inference.pytree import each
 from pyrossm.inference.result import Estimate
 from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.parameterisation.signs import lone_signs, vanished
 
 _OUTWARD, _INWARD, _POINTS = 8, 6, 4
 _STIFFNESS = 10
@@ -121,6 +122,9 @@ class _Arms:
     def _optimise(self, arm: Tensor, start: Tensor, reach: Tensor) -> _Points:
         problems, k, problem = self.problems, self.k, self.problem[arm]
         anchor = self.origin[arm] + self.side[arm] * reach
+        # Beyond zero such a profile would only mirror itself.
+        mirrored = k in lone_signs(problems.parameterisation)
+        anchor = anchor.clamp(min=0) if mirrored else anchor
         # The scale soon stops growing, or the pull would slacken at a bound, a cliff or a ridge.
         room = (self.edge - self.origin).abs()[arm].minimum(self.guess[problem])
         scale = reach.minimum(room) / _STIFFNESS
@@ -134,6 +138,9 @@ class _Arms:
         limit = _ITERATIONS + 2 * problems.parameterisation.size
         outcome = refit(problems.cut(problem), first, lambda state: None, spring, limit)
         values = problems.parameterisation.natural(outcome.coordinates)
+        if mirrored:
+            size = values[:, k].abs()
+            values[:, k] = size.masked_fill((anchor == 0) & (size < scale / _STIFFNESS), 0)
         objective_value = problems.likelihood.statistics(values, problem)[0].log_likelihood
         stopped = (outcome.status == Status.STALLED) | (outcome.status == Status.MAX_ITER)
         usable = stopped | (outcome.status == Status.CONVERGED)
@@ -199,6 +206,10 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     found = covariance_of(fit, "observed")
     shape = problems.shape
     name = problems.parameterisation.names[k]
+    if k in lone_signs(problems.parameterisation):
+        zero = vanished(problems.parameterisation, problems.values, found.units)[:, k]
+        problems.values = problems.values.clone()
+        problems.values[zero, k] = 0
     error = found.errors[:, k]
     guess = goal * error.where(error > 0, found.units[:, k]).minimum(100 * found.units[:, k])
     arms = _Arms(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ConfigError, suggest
+from pyrossm.inference.by_name import ByName
 from pyrossm.inference.result import Estimate
 from pyrossm.model.parameterisation.interface import Parameterisation
 
@@ -47,9 +48,11 @@ def quantity(parameterisation: Parameterisation, function: Function, fit: Estima
     )
 
     def evaluate(values: Tensor) -> Tensor:
-        each = 4 * numbers * values.shape[1:-1].numel() * int(np.prod(parameterisation.batch_shape))
+        each = (
+            4 * numbers * values.shape[1:-1].numel() * int(np.prod(parameterisation.matrix_batch))
+        )
         found = [
-            _apply(function, matrices(parameterisation, x, fit.pool), x.ndim - 1)
+            _apply(function, matrices(parameterisation, x, fit.pool), parameterisation.names, x)
             for x in fit._resources.pieces(values, each)
         ]
         return torch.cat(found).to(values.device)
@@ -59,18 +62,20 @@ def quantity(parameterisation: Parameterisation, function: Function, fit: Estima
 
 def matrices(parameterisation: Parameterisation, values: Tensor, pool: bool) -> dict[str, Tensor]:
     """Like `params` for each of `values`: pooled series' known matrices keep their dimensions."""
-    room = (1,) * len(parameterisation.batch_shape) if pool else ()
+    room = (1,) * len(parameterisation.matrix_batch) if pool else ()
     return parameterisation.matrices(
         values.reshape(*values.shape[:-1], *room, parameterisation.size)
     )
 
 
-def _apply(function: Callable[..., Any], params: dict[str, Tensor], rank: int) -> Tensor:
-    lead = params["A"].shape[:rank]
-    flat = {name: x.flatten(0, rank - 1) for name, x in params.items()}
+def _apply(
+    function: Callable[..., Any], params: dict[str, Tensor], names: list[str], values: Tensor
+) -> Tensor:
+    lead, values = values.shape[:-1], values.flatten(0, -2)
+    flat = {name: x.flatten(0, len(lead) - 1) for name, x in params.items()}
 
-    def one(member: dict[str, Tensor]) -> Tensor:
-        result = function(member)
+    def one(member: dict[str, Tensor], own: Tensor) -> Tensor:
+        result = function(ByName(member, names, own))
         try:
             return _as_tensor(result)
         except (TypeError, ValueError) as error:
@@ -79,19 +84,20 @@ def _apply(function: Callable[..., Any], params: dict[str, Tensor], rank: int) -
             ) from error
 
     try:
-        found = torch.vmap(one)(flat)
+        found = torch.vmap(one)(flat, values)
     except RuntimeError:
         # It branches on values or leaves torch. A real fault is raised again by the loop.
-        found = _in_turn(one, [{k: x[i] for k, x in flat.items()} for i in range(lead.numel())])
+        members = [({k: x[i] for k, x in flat.items()}, own) for i, own in enumerate(values)]
+        found = _in_turn(one, members)
     return found.reshape((*lead, *found.shape[1:]))
 
 
-def _in_turn(function: Callable[..., Tensor], members: list[dict[str, Tensor]]) -> Tensor:
+def _in_turn(function: Callable[..., Tensor], members: list[Any]) -> Tensor:
     """NaN outside the function's domain, as `math.log` of a negative draw is; unless all are."""
     found: list[Tensor | Exception] = []
     for member in members:
         try:
-            found.append(function(member))
+            found.append(function(*member))
         except (ArithmeticError, ValueError, torch.linalg.LinAlgError) as error:
             found.append(error)
     like = next((x for x in found if isinstance(x, Tensor)), found[0])

@@ -16,6 +16,10 @@ The prior has no unit of measure, and was chosen for the coverage of its interva
   there, and A would be drawn down. As in Jeffreys's prior, A has the weight of that gain:
   1 / sqrt(1 - 2 rho A + A^2), where rho is the autocorrelation of the state's steadiest regressor,
   levelled off within 2 / T of the pole.
+- A name in a computed entry, and a rate other than a variance, has its proper default prior: the
+  likelihood often levels off in these, as in `exp(c)`. One that multiplies a variance is divided by
+  its root, so that near zero it too is flat in the standard deviation. So is a state's own rate
+  of decay, which near zero then has the arcsine prior of its steps.
 """
 
 import math
@@ -25,9 +29,13 @@ from torch import Tensor
 
 from pyrossm.analysis.uncertainty.means import Means
 from pyrossm.analysis.uncertainty.problems import Problems
+from pyrossm.inference.bayes.default_priors import default_priors
 from pyrossm.model.parameterisation.domains import Box, SemiDefinite
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.signs import reported_lower
+from pyrossm.model.priors import Priors
 from pyrossm.model.priors.region import Region
+from pyrossm.model.spec.literals import COVARIANCES
 
 _UNIT_ROOT = 1 - 1e-5
 
@@ -35,8 +43,8 @@ _UNIT_ROOT = 1 - 1e-5
 class Reference:
     """The reference posterior of each problem. Points and values are (rows, draws, size).
 
-    A point holds the parameterisation's coordinates, but the arcsine of an autoregression, and
-    those means.
+    A point holds the parameterisation's coordinates, but the arcsine of an autoregression, the
+    root of a rate of decay or of a name that multiplies a variance, and those means.
 
     Attributes:
         low, high: (size,), the box in which the points lie.
@@ -48,24 +56,39 @@ class Reference:
         self.likelihood, self.parameterisation = problems.likelihood, problems.parameterisation
         parameterisation, like = self.parameterisation, problems.values
         self.region = Region(parameterisation)
-        self.lower, self.upper = parameterisation.lower.to(like), parameterisation.upper.to(like)
+        self.lower = reported_lower(parameterisation).to(like)
+        self.upper = parameterisation.upper.to(like)
+        self.proper = (
+            parameterisation.nonlinear[: parameterisation.unfactored].nonzero()[:, 0].tolist()
+        )
+        decays = _decays(parameterisation)
+        self.squares = _variance_factors(parameterisation, self.proper) + decays
+        if self.proper:
+            none = Priors(parameterisation.to(torch.float64, torch.device("cpu")), {})
+            defaults = Priors(none.parameterisation, default_priors(self.likelihood, none))
+            self.scalars = defaults.scalars(self.proper)
         self.angles = _autoregressions(parameterisation)
         self.undriven = _undriven_states(parameterisation, self.angles)
         self.means, self.steps = Means(problems), _lengths(problems)
         self.driven, self.rho = _regressors(problems, self.means)
         self.scaled = _scaled_variances(parameterisation)
         first = parameterisation.parameters_of("P0").tolist()
-        self.initial = [k for k in first if parameterisation.lower[k] >= 0 and k not in self.scaled]
+        self.initial = [
+            k for k in first if self.lower[k] >= 0 and k not in self.scaled + self.proper
+        ]
         self.units, self.weights = units, torch.zeros_like(units)
         self.weights[:, self.scaled] = 1 / units[:, self.scaled]
         self.low, self.high = parameterisation.coordinate_bounds()
         roots = _roots(parameterisation)
         self.low[roots] = self.low[roots].clamp(min=0)
+        self.low[self.proper] = self.lower[self.proper]
         for edge in (self.low, self.high):
+            edge[self.squares] = _signed_root(edge[self.squares])
             edge[self.angles] = edge[self.angles].asin()
         self.floor, self.ceiling = self.low.clone(), self.high.clone()
         self.floor[[k for k in self.angles if self.lower[k] < -_UNIT_ROOT]] = -math.inf
         self.ceiling[[k for k in self.angles if self.upper[k] > _UNIT_ROOT]] = math.inf
+        self.ceiling[[k for k in decays if self.upper[k] == 0]] = math.inf
 
     def points(self, values: Tensor, rows: Tensor) -> Tensor:
         """The points of values that are first moved within their bounds. A block that is not
@@ -73,10 +96,12 @@ class Reference:
         values = values.clamp(self.lower, self.upper)
         points = self.parameterisation.coordinates(self.means.from_constants(values, rows))
         points[..., self.angles] = points[..., self.angles].asin()
+        points[..., self.squares] = _signed_root(points[..., self.squares])
         return points
 
     def values(self, points: Tensor, rows: Tensor) -> Tensor:
         values = self.parameterisation.natural(points)
+        values[..., self.squares] *= values[..., self.squares].abs()
         for k in self.angles:
             values[..., k] = values[..., k].sin().clamp(self.lower[k], self.upper[k])
         return self.means.to_constants(values, rows)
@@ -113,7 +138,10 @@ class Reference:
             A, rho = self._diagonal("A", values)[..., self.driven], self.rho[rows, None]
             floor = 1 - rho.square() + (2 / self.steps[rows, None, None]) ** 2
             squared /= ((A - rho).square() + floor).prod(-1)
-        return squared.log_() / 2
+        if not self.proper:
+            return squared.log_() / 2
+        proper = self.scalars.kernel(values[..., self.proper].cpu(), rows.cpu()[:, None])[0]
+        return squared.log_() / 2 + proper.sum(-1).to(squared)
 
     def _diagonal(self, name: str, values: Tensor) -> Tensor:
         matrix = self.parameterisation.matrix(name, values)
@@ -133,11 +161,41 @@ def _roots(parameterisation: Parameterisation) -> list[int]:
     return found
 
 
+def _signed_root(x: Tensor) -> Tensor:
+    return x.abs().sqrt().copysign(x)
+
+
+def _decays(parameterisation: Parameterisation) -> list[int]:
+    """In continuous time, the parameters that are a rate on A's diagonal and make it negative."""
+    if not parameterisation.context.continuous:
+        return []
+    terms = parameterisation.dependence["A"]
+    targets = parameterisation.like.new_full(terms.row.shape, -1)
+    signs = parameterisation.solve_entries("A", targets)[terms.row == terms.column].tolist()
+    lower, upper = parameterisation.lower, parameterisation.upper
+    own = zip(terms.parameter[terms.row == terms.column].tolist(), signs, strict=True)
+    return sorted({k for k, x in own if (x < 0 and upper[k] <= 0) or (x > 0 and lower[k] >= 0)})
+
+
+def _variance_factors(parameterisation: Parameterisation, among: list[int]) -> list[int]:
+    """Those that cannot be negative, and act only in covariances, which are linear in them."""
+    linear = {}
+    for name in COVARIANCES if among else ():
+        pairs = parameterisation.dependence[name]
+        second = parameterisation.derivatives(name, parameterisation.typical_values())[1]
+        linear[name] = pairs.row >= 0 if second is None else (second == 0).flatten(0, -2).all(0)
+    own = set(parameterisation.confined_to(linear))
+    return [k for k in among if k in own and parameterisation.lower[k] >= 0]
+
+
 def _scaled_variances(parameterisation: Parameterisation) -> list[int]:
     """The variances of Q and R, if the two have no known part and so can grow together."""
     own = {k for name in "QR" for k in parameterisation.parameters_of(name).tolist()}
     unfactored = range(parameterisation.unfactored)
-    if own.intersection(unfactored) or any(parameterisation.fixed[name].any() for name in "QR"):
+    known = (
+        parameterisation.fixed[k].any() or parameterisation.declared[k].nonlinear for k in "QR"
+    )
+    if own.intersection(unfactored) or any(known):
         return []
     return sorted(k for k in own if parameterisation.lower[k] >= 0)
 
@@ -145,10 +203,9 @@ def _scaled_variances(parameterisation: Parameterisation) -> list[int]:
 def _autoregressions(parameterisation: Parameterisation) -> list[int]:
     """The parameters that stand on the diagonal of A and are bounded within [-1, 1]."""
     terms = parameterisation.dependence["A"]
-    derivatives = parameterisation.jacobian(
-        "A", parameterisation.like.new_ones(parameterisation.size)
-    )
-    own = terms.parameter[(terms.row == terms.column) & (derivatives == 1)].unique().tolist()
+    alone = parameterisation.jacobian("A", parameterisation.typical_values()) == 1
+    alone &= ~parameterisation.nonlinear[terms.parameter]
+    own = terms.parameter[(terms.row == terms.column) & alone].unique().tolist()
     return [k for k in own if parameterisation.lower[k] >= -1 and parameterisation.upper[k] <= 1]
 
 

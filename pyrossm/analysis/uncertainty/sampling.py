@@ -20,6 +20,7 @@ from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.points import starting_point
 from pyrossm.model import memory
 from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.parameterisation.signs import reported_lower
 
 INTERVALS = ("auto", "posterior", "wald")
 
@@ -38,6 +39,9 @@ _MEDIUM_PROBLEMS = 2000
 
 _OVERHEAD = 60
 """The steps that cost as much as drawing and weighing a point."""
+
+_BY_ROW = 5
+"""A step costs about this many times as much if its matrices must be computed for it."""
 
 
 class Route(IntEnum):
@@ -144,6 +148,8 @@ def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
         * (parameterisation.states + parameterisation.observed)
         / 2
     )
+    follows = any(declared.covariates for declared in parameterisation.declared.values())
+    each *= _BY_ROW if follows or parameterisation.context.continuous else 1
     work = (each + _OVERHEAD) * int((route == Route.SAMPLED).sum())
     divert(not always and (each > _SERIES_WORK or work > _LIGHT_WORK), Route.COSTLY)
     if not (route == Route.SAMPLED).any():
@@ -188,7 +194,7 @@ def _is_long(fit: Estimate, problems: Problems) -> Tensor:
     found, parameterisation = covariance_of(fit, "observed"), problems.parameterisation
     cells = torch.as_tensor(fit.n_obs).to(found.values).reshape(-1)
     gap = torch.minimum(
-        found.values - parameterisation.lower.to(cells),
+        found.values - reported_lower(parameterisation).to(cells),
         parameterisation.upper.to(cells) - found.values,
     )
     clear = (gap >= _CLEARANCE * found.errors) | (found.unidentified & ~found.boundary)

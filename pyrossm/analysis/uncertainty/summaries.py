@@ -115,12 +115,12 @@ def parameter_columns(
 
 
 class Correlations:
-    """One for each distinct estimated covariance between two noises."""
+    """One for each distinct estimated covariance between two noises that is constant in time."""
 
     def __init__(self, parameterisation: Parameterisation) -> None:
         self.parameterisation = parameterisation
         self.entries: dict[str, list[tuple[int, int]]] = {}
-        for name in COVARIANCES:
+        for name in (k for k in COVARIANCES if not parameterisation.declared[k].covariates):
             distinct: dict[tuple[Hashable, ...], tuple[int, int]] = {}
             rows, columns, _ = parameterisation.dependence[name].arrays()
             cells = zip(rows.tolist(), columns.tolist(), strict=True)

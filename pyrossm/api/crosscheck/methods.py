@@ -24,6 +24,7 @@ from pyrossm.inference.bayes.target import Target
 from pyrossm.inference.options import BY_NUTS, BY_SVI, Options
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike, broadcast
 from pyrossm.model.interface import parameter_batch, parameterisation_of, with_values
 from pyrossm.model.module import StateSpaceModel
@@ -103,10 +104,12 @@ def _shared_out(methods: Any, options: dict[str, Any]) -> dict[str, dict[str, An
     }
 
 
-def _require_one_fit(model: Any, y: Any, u: Any, v: Any, options: dict[str, Any]) -> None:
+def _require_one_fit(
+    model: Any, y: Any, u: Any, v: Any, rows: dict[str, Any], options: dict[str, Any]
+) -> None:
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"`crosscheck` needs a StateSpaceModel, not a {type(model).__name__}.")
-    model, data, _ = transformed(model, y, u, v, options.get("transform"))
+    model, data, _ = transformed(model, y, u, v, options.get("transform"), **rows)
     if not parameterisation_of(model).size:
         raise ModelError("This model has no estimated entry, so there is nothing to cross-check.")
     count = broadcast(
@@ -268,6 +271,8 @@ def crosscheck(
     u: DataLike | None = None,
     v: DataLike | None = None,
     *,
+    covariates: CovariatesLike | None = None,
+    times: TimesLike | None = None,
     methods: Any = ("em", "mle", "svi", "nuts"),
     **options: Any,
 ) -> Crosscheck:
@@ -278,17 +283,18 @@ def crosscheck(
     `EMGuide`, on another engine and by autograd.
 
     Args:
-        y, u, v: as in `fit`: one series, or several with `pool=True`.
+        y, u, v, covariates, times: as in `fit`: one series, or several with `pool=True`.
         methods: two or more of `em`, `mle`, `map`, `svi`, `nuts`, `pyro_svi` and `pyro_nuts`.
         options: as in `fit`. Each goes to the methods that take it.
     """
     shares = _shared_out(methods, options)
-    _require_one_fit(model, y, u, v, options)
+    given: dict[str, Any] = {"covariates": covariates, "times": times}
+    _require_one_fit(model, y, u, v, given, options)
     fits, failures, rows, errors = {}, {}, [], []
     for method, own in shares.items():
         began, fit = time.perf_counter(), None
         try:
-            fit = fitting.fit(model, y, u, v, method=method, **own)
+            fit = fitting.fit(model, y, u, v, method=method, **given, **own)
         except ConfigError:
             raise
         except _FAILURES as error:

@@ -17,18 +17,20 @@ from pyro.infer import Trace_ELBO
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from pyrossm.analysis.uncertainty.problems import information_diagonal
 from pyrossm.inference.bayes.isolation import OnEngine, isolated
 from pyrossm.inference.em.guide import EMGuide
 from pyrossm.inference.em.step import em_step
-from pyrossm.inference.objective import Likelihood
+from pyrossm.inference.objective import Likelihood, ValueAndSums
 from pyrossm.inference.optimise.preconditioner import SearchSpace
 from pyrossm.inference.options import Options
 from pyrossm.inference.result import Estimate
-from pyrossm.kalman import Statistics, ldl
+from pyrossm.kalman import ldl
 from pyrossm.kalman.engines import uses_compiled
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import parameter_batch, parameterisation_of, set_priors, values_of
+from pyrossm.model.labels.names import Names
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.feasibility import make_feasible
 from pyrossm.model.priors import Priors
@@ -103,21 +105,25 @@ class _Program:
         )
 
     def _pieces(self, like: Tensor) -> Iterator[Observations]:
-        """Copies of pooled series, a few at a time unless they have known matrices of their own."""
+        """Copies of pooled series, a few at a time if they share all but y, u and v."""
         data, parameterisation = self.data.to(like), parameterisation_of(self.model)
         count = torch.broadcast_shapes(data.batch_shape, parameterisation.batch_shape).numel()
-        most = (
-            count
-            if parameterisation.batch_shape
-            else min(count, memory.at_once(self.each, self.budget))
+        continuous, covariates = parameterisation.context.continuous, data.covariates
+        apart = (
+            parameterisation.batch_shape
+            or (continuous and isinstance(data.index, list))
+            or (covariates is not None and covariates.ndim > 2)
         )
+        most = count if apart else min(count, memory.at_once(self.each, self.budget))
         memory.require(most * self.each, like.device, "Verifying", "Cross-check less of the data.")
         if most == count:
             yield replace(data, y=data.y.clone(), u=data.u.clone(), v=data.v.clone())
             return
         flat = data.flat(data.batch_shape)[:4]
         for rows in torch.arange(count, device=like.device).split(most):
-            yield Observations(*(x if x is None else x[rows % len(x)] for x in flat))  # type: ignore[arg-type]
+            y, u, v, lengths = (x if x is None else x[rows % len(x)] for x in flat)
+            index = data.index if continuous else None
+            yield replace(data.named(Names()), y=y, u=u, v=v, lengths=lengths, index=index)  # type: ignore[arg-type]
 
     @torch.enable_grad()
     def evaluate(self, density: Density, values: Tensor) -> Tensor:
@@ -143,18 +149,19 @@ class _Program:
         return float(step.point.objective_value - point.objective_value) if step.held else 0.0
 
 
-def _scales(likelihood: Likelihood, statistics: Statistics, values: Tensor) -> tuple[Tensor, float]:
+def _scales(likelihood: Likelihood, found: ValueAndSums, values: Tensor) -> tuple[Tensor, float]:
     """Roughly how much each gradient varies from one sample to the next, (size,), and the most by
     which a noise that is not zero falls short of the variance of the predictions."""
     parameterisation, ratio = likelihood.parameterisation, 1.0
     system = parameterisation.system(values)
     for regression in likelihood.regressions.all:
-        sums, noise = regression.sums(statistics), getattr(system, regression.noise)
+        sums, noise = regression.sums(found.statistics), getattr(system, regression.noise)
         diagonal, count = sums.precision.ndim == 2, sums.count.clamp(min=1)
         rows = sums.precision_diagonal()[0].abs()
+        rows = rows / parameterisation.time_step if regression.noise == "Q" else rows  # of a rate
         shares = (noise if diagonal else ldl(noise)[1]) * rows / count
         ratio = max(ratio, 1 / float(shares.where(shares > 0, 1).min()))
-    return likelihood.regressions.information(statistics)[0].abs().sqrt(), ratio
+    return information_diagonal(likelihood, found)[0].abs().sqrt(), ratio
 
 
 class _Comparison:
@@ -162,9 +169,10 @@ class _Comparison:
 
     def __init__(self, program: _Program, likelihood: Likelihood, values: Tensor) -> None:
         self.program, self.values, self.dtype = program, values, likelihood.dtype
-        sums, score = likelihood.statistics(values[None], likelihood.series.new_zeros(1))
+        found = likelihood.with_curvature(values[None], likelihood.series.new_zeros(1))
+        sums, score = found[:2]
         self.own = torch.cat([sums.log_likelihood, score[0]])
-        deviations, self.ratio = _scales(likelihood, sums, values)
+        deviations, self.ratio = _scales(likelihood, found, values)
         cells = sums.observation.count * likelihood.parameterisation.observed
         self.sizes = self.own.abs() + torch.cat([cells, deviations])
         self.allowed = _SAME_GRADIENT[self.dtype] * self.sizes

@@ -11,13 +11,17 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
+from pyrossm.inference.bayes.computed_priors import FREEDOM, Entries, computed_priors
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike
 from pyrossm.model.interface import parameterisation_of, prepare, priors_of, set_priors
 from pyrossm.model.module import StateSpaceModel
+from pyrossm.model.parameterisation.continuous import RATES
+from pyrossm.model.parameterisation.proxy import linear_proxy
 from pyrossm.model.priors import Priors, ScalarPrior
 from pyrossm.model.priors.correlations import correlated_blocks
 from pyrossm.model.priors.joint import UNIFORM_CORRELATIONS
@@ -25,21 +29,30 @@ from pyrossm.model.spec.literals import COVARIANCES
 
 _EFFECT = 2.5
 _LEVEL = 5.0
-_FREEDOM = 4.0
 
 
 @cpu_by_default
 def with_priors(
-    model: StateSpaceModel, y: DataLike, u: DataLike | None = None, v: DataLike | None = None
+    model: StateSpaceModel,
+    y: DataLike,
+    u: DataLike | None = None,
+    v: DataLike | None = None,
+    *,
+    covariates: CovariatesLike | None = None,
+    times: TimesLike | None = None,
 ) -> StateSpaceModel:
     """A copy of the model in which every estimated entry has a prior.
 
     Entries without one get the defaults that `fit` would use, scaled to these data. `priors` on
     the copy lists them. A batch of series counts as pooled.
+
+    Args:
+        model: it is left unchanged.
+        y, u, v, covariates, times: as in `fit`.
     """
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"`with_priors` needs a StateSpaceModel, not a {type(model).__name__}.")
-    model, data = prepare(model, y, u, v)
+    model, data = prepare(model, y, u, v, covariates, times)
     other = copy.deepcopy(model)
     set_priors(
         other, complete_priors(model, Likelihood(parameterisation_of(model), data, pool=True))
@@ -47,13 +60,21 @@ def with_priors(
     return other
 
 
-@torch.no_grad()
 def complete_priors(model: StateSpaceModel, likelihood: Likelihood) -> Priors:
     """The model's priors, and defaults for the rest with arguments for each problem."""
     parameterisation, declared = parameterisation_of(model), priors_of(model)
     if len(declared.given) == parameterisation.size:
         return declared
-    centre, scale, variance = _of_parameters(likelihood, _of_entries(likelihood, declared))
+    return Priors(parameterisation, default_priors(likelihood, declared) | declared.given)
+
+
+@torch.no_grad()
+def default_priors(likelihood: Likelihood, declared: Priors) -> dict[int, ScalarPrior]:
+    """The default for each parameter. `declared` has the bounds that they must reach into."""
+    parameterisation = likelihood.parameterisation.to(torch.float64, torch.device("cpu"))
+    entries = _of_entries(likelihood, declared)
+    centre, scale, variance = _of_parameters(likelihood, entries)
+    computed = scale[0].isnan().nonzero()[:, 0].tolist()
     # A prior that lay wholly outside the bounds would pile the posterior against one.
     scale = scale.maximum((centre - centre.clamp(declared.lower, declared.upper)).abs())
     scalar_priors = {}
@@ -61,21 +82,21 @@ def complete_priors(model: StateSpaceModel, likelihood: Likelihood) -> Priors:
         own = [x[:, k].numpy() if len(x) > 1 else float(x[0, k]) for x in (centre, scale)]
         positive = variance[k] and declared.lower[k] >= 0
         scalar_priors[k] = (
-            ScalarPrior("HalfStudentT", (_FREEDOM, own[1]))
+            ScalarPrior("HalfStudentT", (FREEDOM, own[1]))
             if positive
             else ScalarPrior("Normal", (*own,))
         )
     for block in correlated_blocks(parameterisation):
         scalar_priors |= dict.fromkeys(block.correlations, UNIFORM_CORRELATIONS)
-    return Priors(parameterisation, scalar_priors | declared.given)
-
-
-Entries = dict[str, tuple[Tensor | None, Tensor]]
-"""For each matrix the centre, or None for zero, and the scale: (problems, *stored shape)."""
+    if computed:
+        entries = {k: (x if x is None else x.cpu(), size.cpu()) for k, (x, size) in entries.items()}
+        scalar_priors |= computed_priors(parameterisation, entries, computed)
+    return scalar_priors
 
 
 def _of_parameters(likelihood: Likelihood, entries: Entries) -> tuple[Tensor, Tensor, Tensor]:
-    """A shared parameter takes the mean of its centres and the widest of its scales."""
+    """A shared parameter takes the mean of its centres and the widest of its scales, which is NaN
+    for a name in a computed entry."""
     parameterisation = likelihood.parameterisation
     total = parameterisation.like.new_zeros(len(likelihood.series), parameterisation.size)
     scale, count = torch.zeros_like(total), torch.zeros_like(total[0])
@@ -94,7 +115,7 @@ def _of_parameters(likelihood: Likelihood, entries: Entries) -> tuple[Tensor, Te
 
 
 def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
-    parameterisation = likelihood.parameterisation
+    parameterisation = linear_proxy(likelihood.parameterisation)
     summary = summarise(likelihood, torch.arange(len(likelihood.series)).to(likelihood.series))
     state = state_scales(parameterisation, summary._replace(noise=summary.variance)).sqrt()
     known = {name: _known(likelihood, name) for name in ("A", "C", "offset")}
@@ -120,6 +141,9 @@ def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
     R = noise.square() if parameterisation.declared["R"].diagonal_only else _outer(noise)
     start = torch.where(free["m0"], state, state.hypot(level))
     scales = {"A": A, "B": B, "drift": drift, "Q": _outer(state), "C": C, "D": D, "R": R}
+    if likelihood.parameterisation.context.continuous:
+        scales["A"] = _EFFECT * A  # a state may forget itself within one gap
+        scales |= {name: scales[name] / likelihood.parameterisation.time_step for name in RATES}
     entries: Entries = {name: (None, scale) for name, scale in scales.items()}
     return entries | {
         "offset": (rest, offset),
@@ -130,7 +154,7 @@ def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
 
 def _known(likelihood: Likelihood, name: str) -> Tensor:
     """The known part of a matrix for each problem, averaged over time and pooled series."""
-    parameterisation = likelihood.parameterisation
+    parameterisation = linear_proxy(likelihood.parameterisation)
     rank = len(parameterisation.shapes[name])
     fixed = parameterisation.fixed[name].detach().mean(-1 - rank).flatten(0, -1 - rank)
     own = likelihood.known[likelihood.series] * bool(parameterisation.declared[name].batch_shape)
@@ -138,7 +162,7 @@ def _known(likelihood: Likelihood, name: str) -> Tensor:
 
 
 def _estimated(likelihood: Likelihood, name: str) -> Tensor:
-    parameterisation = likelihood.parameterisation
+    parameterisation = linear_proxy(likelihood.parameterisation)
     out = parameterisation.like.new_zeros(
         parameterisation.declared[name].stored_shape, dtype=torch.bool
     )

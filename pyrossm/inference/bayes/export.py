@@ -43,6 +43,8 @@ def _labels(model: StateSpaceModel, data: Observations) -> dict[str, Any]:
     for kind, names in (("state", states), ("observed", data.columns or range(model.observed))):
         if len(set(names)) == len(names):
             labels |= dict.fromkeys((kind, f"{kind}_from", f"{kind}_other"), list(names))
+    if data.covariate_columns:
+        labels["covariate"] = list(data.covariate_columns)
     if data.groups is not None:
         labels["series"] = [str(group) for group in data.groups]
     # Series with times of their own share only the row numbers.
@@ -68,11 +70,15 @@ def groups(
     for name, x in draws.items():
         own = _DIMENSIONS[name]
         matrices[name] = (["chain", "draw", *_series(x.ndim - 2 - len(own)), *own], x)
-    given = {"y": "observed", "u": "state_input", "v": "obs_input"}
+    taken = {*lead, *_DIMENSIONS, *(dim for dims, _ in matrices.values() for dim in dims)}
+    for k, name in enumerate(labels["parameter"]):
+        if name.isidentifier() and name not in taken:
+            matrices[name] = (lead, record["values"][..., k])
+    given = {"y": "observed", "u": "state_input", "v": "obs_input", "covariates": "covariate"}
     rows = {
         name: ([*_series(len(data.batch_shape)), "time", dim], x.expand(*data.batch_shape, -1, -1))
         for name, dim in given.items()
-        if (x := getattr(data, name)).numel()
+        if (x := getattr(data, name)) is not None and x.numel()
     }
     found = {
         "posterior": matrices,

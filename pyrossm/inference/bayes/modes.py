@@ -22,6 +22,8 @@ from pyrossm.model.interface import (
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.domains import Box, Variances
 from pyrossm.model.parameterisation.feasibility import make_feasible
+from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.signs import sign_symmetries
 from pyrossm.model.priors import Priors
 
 _CUSHION = 0.02
@@ -107,7 +109,22 @@ def _maximise(
     if penalty is not None:
         _start_inside(narrow, penalty)
     found = maximise(narrow, data, options, penalty, final)
-    return replace(found, model=with_values(model, values_of(found.model)))
+    values = values_of(found.model)
+    if penalty is not None:
+        values = _positive(parameterisation_of(model), values, penalty)
+    return replace(found, model=with_values(model, values))
+
+
+def _positive(parameterisation: Parameterisation, values: Tensor, penalty: Penalty) -> Tensor:
+    """Values (..., size) with the first of each sign symmetry positive, where the prior is even."""
+    flat = values.detach().reshape(-1, parameterisation.size).double()
+    problem = torch.arange(len(flat), device=flat.device)
+    for own in sign_symmetries(parameterisation):
+        flipped = flat.clone()
+        flipped[:, own] *= flat[:, own[:1]].sign()
+        even = (penalty(flipped, problem)[0] - penalty(flat, problem)[0]).abs() < 1e-7
+        flat = torch.where((even & (flat[:, own[0]] < 0))[:, None], flipped, flat)
+    return flat.to(values).view_as(values)
 
 
 def _start_inside(model: StateSpaceModel, penalty: Penalty) -> None:

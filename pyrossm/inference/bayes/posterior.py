@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyrossm.inference.bayes import diagnostics
 from pyrossm.inference.bayes.target import Target
+from pyrossm.inference.by_name import ByName
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
@@ -19,6 +20,7 @@ from pyrossm.model.interface import local_parameterisation, parameterisation_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import seeded, whole_number
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.program.distributions import PathPosterior
 
 
@@ -60,16 +62,9 @@ class Posterior:
     @cached_property
     def draws(self) -> dict[str, Tensor]:
         """The matrices by name, (chains, draws, *batch, *shape), fixed entries included."""
-        mean, parameterisation = self.mean, self._local_parameterisation
-        varying = self._varying
-        numbers = self.log_likelihood.numel() * sum(
-            math.prod(parameterisation.shapes[k]) for k in varying
-        )
-        advice = "Use `values`, or `mean` and `sd`."
-        memory.require(8.0 * numbers, torch.device("cpu"), "Every draw of every matrix", advice)
-        found = self._matrices(self.values)
-        lead = self.values.shape[:2]
-        return {name: found.get(name, x.expand(*lead, *x.shape)) for name, x in mean.items()}
+        found, lead = self._all_draws(self._local_parameterisation), self.values.shape[:2]
+        matrices = {k: found.get(k, x.expand(*lead, *x.shape)) for k, x in self.mean.items()}
+        return ByName(matrices, self.names, self.values)
 
     @cached_property
     def mean(self) -> dict[str, Tensor]:
@@ -164,7 +159,10 @@ class Posterior:
     def _datasets(self) -> dict[str, Any]:
         from pyrossm.inference.bayes.export import groups  # xarray is slow to import
 
-        draws = {name: self.draws[name] for name in self._varying}
+        # A matrix with a row for each step would outweigh all the rest.
+        parameterisation = self._local_parameterisation
+        found = self._all_draws(parameterisation.head(1))
+        draws = {k: x for k, x in found.items() if not parameterisation.declared[k].covariates}
         return groups(self._model, self._data, self._record, draws)
 
     def __repr__(self) -> str:
@@ -202,12 +200,18 @@ class Posterior:
             )
         return values.view(*values.shape[:lead], *[1] * len(series), -1) if self._pool else values
 
-    def _matrices(self, values: Tensor) -> dict[str, Tensor]:
+    def _matrices(self, parameterisation: Parameterisation, values: Tensor) -> dict[str, Tensor]:
         """The varying matrices at draws (chains, draws, *batch, size)."""
-        found = self._local_parameterisation.matrices(
-            self._beside_series(values, 2, self._local_parameterisation.batch_shape)
-        )
+        values = self._beside_series(values, 2, parameterisation.matrix_batch)
+        found = parameterisation.matrices(values)
         return {name: found[name] for name in self._varying}
+
+    def _all_draws(self, parameterisation: Parameterisation) -> dict[str, Tensor]:
+        one = self._matrices(parameterisation, self.values[:1, :1])
+        numbers = self.values.shape[:2].numel() * sum(x.numel() for x in one.values())
+        advice = "Use `values`, or `mean` and `sd`."
+        memory.require(8.0 * numbers, torch.device("cpu"), "Every draw of every matrix", advice)
+        return self._matrices(parameterisation, self.values)
 
     @cached_property
     def _moments(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
@@ -217,12 +221,14 @@ class Posterior:
         each = sum(mean[name].numel() for name in self._varying)
         sums = {name: torch.zeros(2, *x.shape, dtype=x.dtype) for name, x in mean.items()}
         for part in self._resources.pieces(flat, 4 * each):
-            for name, x in self._matrices(part[None]).items():
+            for name, x in self._matrices(self._local_parameterisation, part[None]).items():
                 gap = x[0] - mean[name]
                 sums[name] += torch.stack([gap.sum(0), gap.square().sum(0)]) / len(flat)
         correction = len(flat) / max(len(flat) - 1, 1)
         sd = {k: (correction * (x[1] - x[0].square())).clamp(min=0).sqrt() for k, x in sums.items()}
-        return {name: mean[name] + x[0] for name, x in sums.items()}, sd
+        mean = {name: mean[name] + x[0] for name, x in sums.items()}
+        deviations = flat.std(0, correction=int(len(flat) > 1))
+        return ByName(mean, self.names, flat.mean(0)), ByName(sd, self.names, deviations)
 
 
 def _as_field(x: Tensor) -> Any:

@@ -109,6 +109,16 @@ def residuals(sums: Sums, S: Tensor) -> Residuals:
     return Residuals(squares, times(S, sums.score), sums.gram, sums.count)
 
 
+def expectation(sums: Residuals, S: Tensor) -> tuple[Tensor, Tensor, Sums]:
+    """One regression's expected log density (batch,) under the noise covariance S, the nullity of
+    S, and the sums that hold the gradient."""
+    (squares, cross, gram, count), noise = sums, analyse(S)
+    misfit = (noise.inverse * squares).flatten(1).sum(1)
+    outer, precision = _sandwich(noise.inverse, squares), _scaled(count, noise.inverse)
+    gradient = Sums(times(noise.inverse, cross), outer, precision, gram, count)
+    return -(count * noise.log_determinant + misfit) / 2, noise.nullity, gradient
+
+
 class QFunction(Objective):
     """The Q-function as an objective, whose problems are the members of `point`.
 
@@ -164,13 +174,10 @@ class QFunction(Objective):
             change = self.regressions.coefficient_change(regression, step)
             if regression.noise == "P0" and self.parameterisation.drifting_start:
                 change = (system.m0 - self.m0[rows])[..., None]
-            squares, cross, gram, count = take(self.residuals[regression.field], rows).moved(change)
-            noise = analyse(covariance(system, regression, len(values)))
-            misfit = (noise.inverse * squares).flatten(1).sum(1)
-            objective_value = objective_value - (count * noise.log_determinant + misfit) / 2
-            nullity = nullity + noise.nullity
-            outer, precision = _sandwich(noise.inverse, squares), _scaled(count, noise.inverse)
-            sums.append(Sums(times(noise.inverse, cross), outer, precision, gram, count))
+            moved = take(self.residuals[regression.field], rows).moved(change)
+            value, null, own = expectation(moved, covariance(system, regression, len(values)))
+            objective_value, nullity = objective_value + value, nullity + null
+            sums.append(own)
         statistics = Statistics(
             objective_value.nan_to_num(-math.inf, -math.inf, -math.inf), nullity, *sums
         )

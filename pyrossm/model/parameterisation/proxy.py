@@ -59,6 +59,12 @@ def _linear(parameterisation: Parameterisation, declared: Declared) -> Declared:
     found = parameterisation.matrix(name, points).detach().flatten(2).numpy()
     with np.errstate(all="ignore"):
         estimated = ~(found == found[:1]).all((0, 1)) | ~np.isfinite(found).all((0, 1))
+        if declared.covariates:
+            # Covariates in large units saturate an entry such as `tanh(b*x)` at all those points.
+            small = (1e-12 * points[:1]).clamp(parameterisation.lower, parameterisation.upper)
+            estimated |= (
+                parameterisation.matrix(name, small).detach().flatten(2).numpy() != found
+            ).any((0, 1))
         fixed, size = found[0].mean(0), np.sqrt(np.square(found[0]).mean(0))
     if len(declared.shape) == 2 and name not in COVARIANCES:
         fixed = np.copysign(size, fixed)

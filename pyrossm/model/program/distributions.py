@@ -93,6 +93,8 @@ class _OnModel(TorchDistribution):
         batch = (*sample_shape, *self.batch_shape)
         system, data = self._flat(batch)
         initial, states, y = kalman.simulate(system, data.u, data.v, generator, len(data.y))
+        if not self.parameterisation.is_linear and readable(y) and not y.isfinite().all():
+            _require_finite(system)
         y = y.reshape(*batch, *y.shape[1:])
         return self._drawn(self._path(initial, states, batch)), self._drawn(y)
 
@@ -243,6 +245,15 @@ class PathPosterior(_OnModel):
         y = self.data.y
         joint = self._path_density(value) + self._emission_density(y, value)
         return joint - self._marginal_density(y)
+
+
+def _require_finite(system: System) -> None:
+    """No prior knows the covariates, so a draw from one can break an entry that follows them."""
+    for name in (name for name, x in system.matrices().items() if not x.isfinite().all()):
+        raise ModelError(
+            f"{name} is undefined or breaks its constraints at these parameters and rows, so "
+            "nothing can be drawn. Give its parameters `bounds` or priors that keep it valid."
+        )
 
 
 def _check_shape(name: str, value: Tensor, event: tuple[int, ...]) -> None:

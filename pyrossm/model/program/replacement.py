@@ -112,7 +112,8 @@ def _stored(
 ) -> tuple[Tensor, torch.Size]:
     """A user's matrix with the batch and time dimensions of a `System`, and its batch shape."""
     timed, initial = isinstance(matrix, TimeVarying), name in INITIAL
-    if timed and (initial or (parameterisation.stationary and name in ("A", "Q"))):
+    starts = parameterisation.stationary and not parameterisation.declared[name].covariates
+    if timed and (initial or (starts and name in ("A", "Q"))):
         raise ModelError(f"{name} cannot be time-varying, since it defines the initial state.")
     array, shape = matrix.value if timed else matrix, parameterisation.shapes[name]
     if not (isinstance(array, Tensor) and array.is_floating_point()):
@@ -199,7 +200,8 @@ def _with_stationary_start(
         good = good.flatten(-2).all(-1)
         if not (readable(good) and good.all()):
             valid["A leaves the `stationary` states no stationary distribution"] = good
-            A, block = torch.where(good[..., None, None], A, 0), None
+            stable = -identity(A) if parameterisation.context.continuous else 0
+            A, block = torch.where(good[..., None, None], A, stable), None
     if mean:
         own = parameterisation.initial_mean(A, system.drift[..., 0, :])
         system = system._replace(m0=parameterisation.matrix("m0", values)[..., 0, :] + own)
