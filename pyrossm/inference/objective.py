@@ -185,7 +185,7 @@ class Likelihood(Objective):
         if not parameterisation.batch_shape:
             return point.statistics, None
         known = self.known[self.series[point.problem]]
-        noises = ("Q", "R", "P0", *("A",) * bool(parameterisation.stationary))
+        noises = ("Q", "R", "P0", *("A", "drift") * bool(parameterisation.stationary))
         if known.shape[1] == 1 or not any(
             parameterisation.declared[name].batch_shape for name in noises
         ):

@@ -59,9 +59,8 @@ class FunctionalParameterisation(LinearParameterisation):
         for name, declared in self.declared.items():
             pairs, computed = self.dependence[name], declared.entry[in_computed_entries(declared)]
             # EM sees only a constant part of a noise that varies, which is exact for variances.
-            joint = (
-                name in COVARIANCES and declared.covariates and (pairs.row != pairs.column).any()
-            )
+            full = name in COVARIANCES and not declared.diagonal_only
+            joint = full and declared.covariates and np.triu(declared.support(), 1).any()
             self.nonlinear[
                 pairs.parameter[torch.isin(pairs.entry, torch.from_numpy(computed)) | bool(joint)]
             ] = True
