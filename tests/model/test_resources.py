@@ -43,3 +43,15 @@ class SinglePrecision(TorchFunctionMode):
 def test_a_device_without_float64_is_refused(action):
     with SinglePrecision(), pytest.raises(ResourceError, match="no float64.*Use `cpu`"):
         action()
+
+
+def test_a_gpu_s_chunks_follow_its_free_memory_unless_a_budget_is_given(monkeypatch):
+    gpu, free = torch.device("cuda"), [5e9]
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free[0], 80e9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 3e9)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 1e9)
+    monkeypatch.setattr(memory, "capacity", lambda _: 32e9)
+    for free[0], expected in (5e9, 2**32), (6e9, 2**32), (12e9, 2**33), (70e9, 2**34):
+        assert memory.Resources().budget(gpu) == expected
+    assert memory.Resources(memory_gb=2).budget(gpu) == 2e9
+    assert memory.Resources().budget(torch.device("cpu")) == memory.BUDGET
