@@ -36,6 +36,18 @@ class DiffuseBlock(NamedTuple):
     least_wait: int | None = None
 
 
+class Wanted(NamedTuple):
+    """The entries of the `Sums` that a caller will read, as states in rising order.
+
+    With many states the others cost most of a pass. An engine may leave any finite number in them,
+    and so in the gradients that they give. Those of inputs, intercepts and the start are all kept.
+    """
+
+    columns: tuple[int, ...]  # of the score in A and in C, and rows and columns of `gram`
+    coupled: tuple[int, ...]  # rows and columns of the state's `outer` and `precision`, whose
+    # diagonals are always kept
+
+
 class System(NamedTuple):
     """The matrices. Row t of a time-varying A, B, drift or Q drives the step into x_t."""
 
@@ -52,6 +64,7 @@ class System(NamedTuple):
     initial_time: int = 0
     diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
     restart: tuple[DiffuseBlock, ...] = ()  # see `restart.py`
+    wanted: Wanted | None = None  # None for all. Set it only in the call of an engine
 
     def matrices(self) -> dict[str, Tensor]:
         """The ten matrices by name, in the order of `MATRICES`."""

@@ -166,7 +166,7 @@ class Collapsed(Cells):
         for i in span(low_noise.size):
             k = low_noise.cell(i)
             u[k] = low_noise.u[i]
-            sums.precision[k] += low_noise.D[i]
+            sums.squares.precision[k] += low_noise.D[i]
             sums.pull.row(k).add(low_noise.pull.row(i))
         sums.add_gradients(u, states)
 
@@ -179,8 +179,7 @@ class Collapsed(Cells):
         left = vector(p.N).map(lambda: length)
         for j in span(p.n):
             left.map(lambda total, x, c: total - x * c, left, pull.row(j), p.Ct.row(j))
-        sums.precision.map(
-            lambda total, x, w: total + x * w, sums.precision, left, self.run_weights
-        )
+        precision = sums.squares.precision
+        precision.map(lambda total, x, w: total + x * w, precision, left, self.run_weights)
         self.run_cov.set(0.0)
         self.run_length.value = 0.0

@@ -44,6 +44,8 @@ class DiffuseRegression:
         self.unseen = Variable(True, module().lanes)  # whether any floor is still to be set
         self.flat = scratch(self.n).set(0.0)  # orthonormal rows that span what stays undetermined
         self.undetermined = Variable(False, module().lanes)
+        # Whether `resolve` takes in the data after a fold, and the matrix that does so.
+        self.revision: tuple[Variable, Matrix] | None = None
 
     def add(self, innovations: Matrix, weight: Value, means: Matrix) -> Value:
         """Take in one cell, and return what it adds to the sum of squared residuals."""
@@ -60,13 +62,14 @@ class DiffuseRegression:
             cosine = select(after > 0, before * inverse, 1.0)
             sine = select(after > 0, w * pivot * inverse, 0.0)
             self.precisions[j], left.value = after, w * cosine
-            # Entries 1..j are spent, so whole rows can be rotated with vector instructions.
+            # Entries 1..j are spent, so whole chunks can be rotated: the first, and those after j.
             chunk = x.chunk
-            for k in span(self.rows, step=chunk):
-                if not isinstance(k, int) or not 0 < k <= j:
-                    old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
-                    x.write(0, k, new - pivot * old, chunk)
-                    self.factor.write(j, k, cosine * old + sine * new, chunk)
+            before_next = ir.maximum(((j + 1) & -chunk) - chunk, 0)
+            for at in span(self.rows, before_next, chunk):
+                k = select(ir.equal(at, before_next), 0, at)
+                old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
+                x.write(0, k, new - pivot * old, chunk)
+                self.factor.write(j, k, cosine * old + sine * new, chunk)
         return left.value * x[0] * x[0]
 
     def _set_floors(self, x: Matrix, weight: Value, means: Matrix) -> None:
@@ -121,13 +124,10 @@ class DiffuseRegression:
     def _decorrelated(self, means: Matrix) -> Matrix:
         """The posterior mean, then the direction of each independent coefficient."""
         result = self.scratch(self.n).set(means)
-        mean = result.row(0)
-        for j in span(self.rows, 1):
-            row = result.row(j)
-            for k in span(self.rows, j + 1):
-                later = result.row(k)
-                later.map(lambda x, z, f=self.factor[j, k]: x - f * z, later, row)
-            mean.map(lambda x, z, f=self.factor[j, 0]: x - f * z, mean, row)
+        for j in span(self.rows + 1, 2):
+            k = select(j < self.rows, j, 0)  # the mean comes last
+            weights = self.factor.part(1, j - 1).T.row(k)
+            result.row(k).add(-(weights @ result.part(1, j - 1)))
         return result
 
     def resolve(self, means: Matrix, unknown: Matrix | None = None) -> Matrix:
@@ -140,9 +140,14 @@ class DiffuseRegression:
             row, precision = result.row(j), self.precisions[j]
             if unknown is not None:
                 with when(~(precision > 0)):
-                    for i in span(self.n):
-                        moves = row[i] * row[i] * self.units[i] > self.floors[j]
-                        unknown[i] = select(moves & ~(precision > 0), 1.0, unknown[i])
+                    floor = select(precision > 0, math.inf, self.floors[j])
+                    unknown.map(
+                        lambda old, z, unit, f=floor: select(z * z * unit > f, 1.0, old),
+                        *(unknown, row, self.units),
+                    )
             deviation = select(precision > 0, 1.0 / ir.sqrt(precision), 0.0)
             row.map(lambda z, s=deviation: s * z, row)
+        if self.revision is not None:
+            with when(self.revision[0].value):
+                result.set(self.revision[1] @ self.scratch(self.n).set(result))
         return result

@@ -9,9 +9,10 @@ de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 """
 
 import math
+from dataclasses import replace
 
 from pyrossm.kalman.compiled.codegen import ir
-from pyrossm.kalman.compiled.codegen.ir import Size, Variable, select, span, when
+from pyrossm.kalman.compiled.codegen.ir import Current, Size, Variable, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import (
     Matrix,
     Tape,
@@ -43,7 +44,7 @@ class Start:
         self.P = symmetric(p.n).fill(lambda i, j: p.tensors["P0"][i, j])
         with ir.prologue():
             self.most_rows: Size = p.n + 1 if p.variant.augmented else 1
-        self.rows = self.most_rows
+        self.rows = self.all_rows = self.most_rows
         self.means = matrix(self.most_rows, p.n).set(0.0)
         self.means.row(0).fill(lambda _, j: p.tensors["m0"][j,])
         self.regression = None
@@ -103,7 +104,10 @@ class Start:
                 self.prior_gradients[row, j] = self.excess_precisions[j] * length
                 rows.value += 1
         self.P.mirror()
-        self.rows = self.most_rows if isinstance(n, int) else rows.value
+        self.rows = self.all_rows = self.most_rows if isinstance(n, int) else rows.value
+        if p.variant.sparse:
+            self.carried = Variable(self.all_rows)  # 1 while the start is folded; see `fold`
+            self.rows = Current(self.carried)
         self.means = self.means.part(0, self.rows)
         return precisions
 
@@ -145,4 +149,6 @@ class Start:
         return matrix(self.most_rows, columns).part(0, self.rows)
 
     def tape(self, count: Size, columns: Size) -> Tape:
-        return Tape(count, self.most_rows, columns, used=self.rows)
+        tape = Tape(count, self.most_rows, columns, used=self.all_rows)
+        tape.first = replace(tape.first, rows=self.rows)
+        return tape

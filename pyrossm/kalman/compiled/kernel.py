@@ -21,7 +21,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
     span,
     when,
 )
-from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, identity, matrix, symmetric
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, matrix, symmetric
 from pyrossm.kalman.compiled.codegen.memory import (
     advance,
     flushing_subnormals,
@@ -32,6 +32,7 @@ from pyrossm.kalman.compiled.codegen.memory import (
 )
 from pyrossm.kalman.compiled.collapsed import Collapsed
 from pyrossm.kalman.compiled.diffuse_start import Start
+from pyrossm.kalman.compiled.fold import Fold
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 from pyrossm.kalman.compiled.problem import ArgumentBuffer, Arguments, Output, Problem, Variant
 from pyrossm.kalman.compiled.results import (
@@ -99,73 +100,111 @@ class Smoother:
         self.smooths = job != "log_likelihood"
         self.stop = p.T if job == "smooth" else ir.across("smax", p.lengths)
         self.means, self.P = start.like_means(n).set(start.means), symmetric(n).set(start.P)
-        self.filtered_means = start.tape(p.tape_length, n)
-        self.filtered_covs = Tape(p.tape_length, n, n, packed=True)
+        k = p.columns.size  # the tapes and the smoother's results have only the wanted columns
+        self.filtered_means = start.tape(p.tape_length, k)
+        self.filtered_covs = Tape(p.tape_length, n, k, packed=True)
         self.slots = reserve(p.tape_length)  # for each step, where its covariances are
         self.r, self.N = start.like_means(n).set(0.0), symmetric(n).set(0.0)
-        states, later_r = start.like_means(n), start.like_means(n)
-        self.step = Smoothed(states, symmetric(n), later_r, symmetric(n), matrix(n, n))
+        states, later_r = start.like_means(k), start.like_means(n)
+        self.step = Smoothed(states, symmetric(k), later_r, symmetric(n), matrix(n, k))
+        folds = p.variant.sparse and p.variant.augmented
+        self.fold = Fold(p, start, self.likelihood, self.stop) if folds else None
 
     def run(self) -> None:
         with when(~self.likelihood.refused.value):
             if self.smooths:
                 self._visit_segments()
             else:
-                self._filter(self.p.first, self.stop, scoring=True, replay=False)
+                self._filter(self.p.first, self.p.first, self.stop, scoring=True, replay=False)
                 self.update.finish_likelihood()
         self.log_likelihood.put(0, self.likelihood.total())
 
     def _visit_segments(self) -> None:
         """Filter each segment, then return through them. One loop, so that the code is short.
 
-        An augmented start takes one more sweep first, to find the posterior of its coefficients.
+        The steps of an augmented start are smoothed in a second round, which filters them again
+        from the posterior of its coefficients.
         """
         p, length, regression = self.p, self.p.tape_length, self.start.regression
         with ir.prologue():
             most = (p.T + 1) // length + 2
         saved_means, saved_P = self.start.tape(most, p.n), Tape(most, p.n, p.n, packed=True)
         saved_means[0].set(self.means)
-        saved_P[0].set(self.P)
-        last = ir.maximum(self.stop - p.first - 1, 0) // length
-        first_smoothed = last if regression is None else 2 * last + 1
-        for visit in span(first_smoothed + last + 1):
-            segment = select(
-                visit <= last,
-                visit,
-                last - ir.maximum(visit - first_smoothed, first_smoothed - visit),
-            )
-            begin = p.first + segment * length
-            end = ir.minimum(begin + length, self.stop)
-            self.means.set(saved_means[segment])
-            self.P.set(saved_P[segment])
-            self._filter(begin, end, scoring=visit <= last, replay=last.equals(0) & (visit > 0))
-            saved_means[segment + 1].set(self.means)
-            saved_P[segment + 1].set(self.P)
-            with when(last.equals(visit)):
-                self.update.finish_likelihood()
-                if regression is not None:
+        for done in span(1 if regression is None else ir.broadcast(2)):
+            first_round = ir.equal(done, 0)
+            stop = select(first_round, self.stop, self._first_plain_step())
+            last = ir.maximum(stop - p.first - 1, 0) // length
+            replay = (self.stop - p.first <= length) & ~ir.broadcast(first_round)
+            saved_P[0].set(self.start.P)
+            for visit in span(2 * last + 1):
+                segment, onwards = ir.minimum(visit, 2 * last - visit), visit <= last
+                origin = p.first + segment * length
+                end = ir.minimum(origin + length, stop)
+                begin = select(onwards, origin, self._earliest(origin, first_round))
+                with when(onwards | (begin < end)):
+                    self.means.set(saved_means[segment])
+                    self.P.set(saved_P[segment])
+                    saved = saved_means[segment], saved_P[segment]
+                    self._filter(origin, begin, end, onwards & first_round, replay, saved)
+                    saved_means[segment + 1].set(self.means)
+                    saved_P[segment + 1].set(self.P)
+                with when(last.equals(visit) & first_round):
+                    self.update.finish_likelihood()
+                with when((visit >= last) & ~self.likelihood.refused.value):
+                    self._smooth(origin, self._earliest(origin, first_round), end)
+            if regression is not None:
+                with when(first_round):
+                    if self.fold is not None:
+                        self.fold.undo(self.r, self.N)
                     saved_means[0].set(regression.initial())
-            with when((visit >= first_smoothed) & ~self.likelihood.refused.value):
-                self._smooth(begin, end)
         self.results.finish(self.step, self.r, self.N)
 
-    def _filter(self, begin: Size, end: Size, scoring: Value | bool, replay: Value | bool) -> None:
-        """Filter the steps from `begin` to `end`. `scoring` adds them to the likelihood, as on the
-        first visit, and `replay` reads their covariances from the tapes."""
+    def _first_plain_step(self) -> Size:
+        """The first step that has no augmented rows."""
+        if self.start.regression is None:
+            return self.p.first
+        return self.stop if self.fold is None else self.fold.step.value
+
+    def _earliest(self, origin: Size, first_round: Value | bool) -> Size:
+        """The first step that this round smooths, of the segment that begins at `origin`."""
+        return select(first_round, ir.maximum(origin, self._first_plain_step()), origin)
+
+    def _filter(
+        self,
+        origin: Size,
+        begin: Size,
+        end: Size,
+        scoring: Value | bool,
+        replay: Value | bool,
+        saved: tuple[Matrix, ...] = (),
+    ) -> None:
+        """Filter the steps from `begin` to `end`, on tapes that start at `origin`.
+
+        `scoring` adds them to the likelihood, as on the first visit, and `replay` reads their
+        covariances from the tapes. A fold replaces the segment's `saved` means and covariance.
+        """
         p, means, P, update = self.p, self.means, self.P, self.update
         constant = ~(p.transition_varies | p.observation_varies) & (p.arguments.may_settle > 0)
         earlier, slot, settled = symmetric(p.n), Variable(-1), Variable(False)
+        spare = matrix(p.n, p.n)
         for t in span(end, begin):
-            step = t - begin if self.smooths else 0
+            step = t - origin if self.smooths else 0
             p.move_to(t)
             gaps_changed = p.read_data(t) | ir.equal(t, begin)
-            self._track(settled, constant & ~gaps_changed, P, earlier)
+            same_step = Variable(constant & ~gaps_changed)
+            if self.fold is not None:
+                with when(scoring), when(self.fold.attempt(t, means, P)):
+                    same_step.value = False
+                    for checkpoint, moment in zip(saved, (means, P), strict=False):
+                        checkpoint.set(moment)
+            self._track(settled, same_step.value, P, earlier, self._watched(t - 1))
             with when(~(settled.value | replay)):
                 slot.value = slot.value + 1 if self.smooths else 0
-                earlier.set(P)
+                with when(self._watched(t)):
+                    earlier.set(P)
                 update.filter_cov(P, slot.value, gaps_changed)
-                self.filtered_covs[slot.value].set(P.mirror())
-                P.set(p.Q + matrix(p.n, p.n).set(p.A @ P) @ p.At).mirror()
+                p.columns.pick(P.mirror(), self.filtered_covs[slot.value])
+                P.lower.set(p.Q + p.A @ spare.set(P @ p.At)).mirror()
             with when(replay):
                 slot.value = load(advance(self.slots, step), INT)
             store(advance(self.slots, step), slot.value)
@@ -173,12 +212,16 @@ class Smoother:
             with when(scoring):
                 update.add_to_likelihood(means, slot.value, step)
                 self.results.filtered(t, means, self.filtered_covs[slot.value])
-            self.filtered_means[step].set(means)
+            p.columns.pick(means, self.filtered_means[step])
             self._predict_means(t)
+
+    def _watched(self, t: Size) -> Value | bool:
+        """Whether step t is tested for settling. The copy that takes is dear beside a sparse step."""
+        return ir.equal(t & 7, 0) if self.p.variant.sparse else True
 
     def _predict_means(self, t: Size) -> None:
         p, means = self.p, self.means
-        means.set(self.start.like_means(p.n).set(means) @ p.At)
+        means.set((means if p.variant.sparse else self.start.like_means(p.n).set(means)) @ p.At)
         p.read_intercept(p.drift, t + 1)
         means.row(0).add(p.drift.regressors @ p.drift.coefficients)
         if p.variant.lanes > 1 and p.variant.job != "smooth":
@@ -189,17 +232,17 @@ class Smoother:
                     moment.map(lambda x: select(ended, 0.0, x), moment)
 
     @staticmethod
-    def _track(settled: Variable, same_step: Value, new: Matrix, old: Matrix) -> None:
+    def _track(settled: Variable, same_step: Value, new: Matrix, old: Matrix, watched: Value | bool = True) -> None:
         """A recursion has settled once the same step, repeated, no longer changes its matrix."""
-        with when(same_step & ~settled.value):
+        with when(same_step & watched & ~settled.value):
             settled.value = _unchanged(new, old)
         settled.value &= same_step
 
-    def _smooth(self, begin: Size, end: Size) -> None:
+    def _smooth(self, origin: Size, begin: Size, end: Size) -> None:
         p, r, N, now = self.p, self.r, self.N, self.step
         later_slot, settled = Variable(-1), Variable(False)
         for t in backwards(end, begin):
-            step = t - begin
+            step = t - origin
             slot = load(advance(self.slots, step), INT)
             P = self.filtered_covs[slot]
             p.move_to(t)
@@ -209,9 +252,9 @@ class Smoother:
                 NA = matrix(p.n, p.n).set(now.N.set(N) @ p.A)
                 now.H.set(NA @ P)
                 N.set(p.At @ NA)
-                G = identity(p.n)
+                G = p.columns.identity()
                 G.add(-(p.At @ now.H))
-                now.V.set(P @ G)
+                now.V.lower.set((P if P.packed else P.T) @ G).mirror()
                 self.results.covariances_changed(now)
                 self.update.smooth_cov(N, G, slot)
                 N.mirror()

@@ -32,7 +32,9 @@ from pyrossm.kalman.compiled.codegen.memory import (
     store,
     store_pairs,
 )
-from pyrossm.kalman.types import EQUATIONS
+from pyrossm.kalman.compiled.codegen.sparse import Sparse, SparseVector
+from pyrossm.kalman.compiled.subset import Subset
+from pyrossm.kalman.types import EQUATIONS, Wanted
 
 Job = Literal["log_likelihood", "statistics", "stepwise", "smooth"]
 Form = Literal["cells", "block", "collapsed"]
@@ -48,6 +50,7 @@ class Variant(NamedTuple):
     states: int | None = None
     observed: int | None = None
     inputs: bool = True  # False if neither equation has any
+    sparse: bool = False  # whether it skips the zeros of A, Q and C, and unwanted sums
 
 
 class ArgumentBuffer:
@@ -121,6 +124,10 @@ class Output:
         address = advance(advance(self.address, at), self.offsets)
         store(address, ir.broadcast(x, module().lanes, REAL))
 
+    def clear(self, words: Size) -> None:
+        for at in span(words):
+            self.put(at, 0.0)
+
     def put_step(self, t: Size, source: Matrix) -> None:
         """Write one of a series of matrices.
 
@@ -180,12 +187,15 @@ class Arguments:
         with ir.prologue():
             self.begin, self.end = buffer.take(), buffer.take()
             self.initial_time, self.segment, self.may_settle = (buffer.take() for _ in range(3))
+            self.may_fold = buffer.take()
             self.stepwise = [buffer.take() for _ in EQUATIONS]
             ranks = {"A": 4, "B": 4, "drift": 3, "Q": 4, "C": 4, "D": 4, "offset": 3}
             ranks |= {"R": 4 if variant.form == "block" else 3, "m0": 2, "P0": 3, "diffuse": 2}
             self.system = {name: Input(buffer, rank) for name, rank in ranks.items()}
             self.data = {name: Input(buffer, 3) for name in "yuv"}
-            self.lengths, self.index, self.members = (Input(buffer, 1, INT) for _ in range(3))
+            self.lengths, self.index = (Input(buffer, 1, INT) for _ in range(2))
+            self.wanted = [(buffer.take(), buffer.take(POINTER)) for _ in Wanted._fields]
+            self.members = Input(buffer, 1, INT)
 
 
 class Problem:
@@ -193,6 +203,10 @@ class Problem:
 
     Steps are numbered by the rows of y. An initial state at time 0 is step -1, which has no data.
     """
+
+    A: Matrix
+    At: Matrix
+    Q: Matrix
 
     def __init__(self, variant: Variant, arguments: Arguments, position: Size) -> None:
         self.variant, self.arguments, self.tensors = variant, arguments, arguments.system
@@ -204,7 +218,14 @@ class Problem:
             N = self.N = variant.observed or self.y.shape[2]
             self.first = arguments.initial_time - 1
             self.tape_length: Size = 1 if variant.job == "log_likelihood" else arguments.segment
-        self.A, self.At, self.Q = matrix(n, n), matrix(n, n), symmetric(n)
+        self.columns = self.coupled = Subset(n)  # the states of `kalman.types.Wanted`
+        if variant.sparse:
+            A = Sparse(n)
+            self.A, self.At, self.Q = A, Sparse(n, twin=A), Sparse(n)
+            if variant.job in ("log_likelihood", "statistics", "stepwise"):
+                self.columns, self.coupled = (Subset(n, *given) for given in arguments.wanted)
+        else:
+            self.A, self.At, self.Q = matrix(n, n), matrix(n, n), symmetric(n)
         self.C, self.Ct = matrix(N, n), matrix(n, N)
         self.R = symmetric(N) if variant.form == "block" else vector(N)
         tensors, some = self.tensors, variant.inputs
@@ -233,12 +254,19 @@ class Problem:
         self.A.fill(lambda i, j: self.tensors["A"][t, i, j])
         self.At.set(self.A.T)
         self.Q.fill(lambda i, j: self.tensors["Q"][t, i, j])
+        for own in (self.A, self.At, self.Q):
+            if isinstance(own, Sparse):
+                own.compress()
 
     def read_observation(self, t: Size) -> None:
         self.C.fill(lambda i, j: self.tensors["C"][t, i, j])
         self.Ct.set(self.C.T)
         R = self.tensors["R"]
         self.R.fill(lambda i, j: R[t, i, j] if self.variant.form == "block" else R[t, j])
+
+    def loading(self, i: Size) -> Matrix:
+        """Row i of C."""
+        return SparseVector(**vars(self.C.row(i))) if self.variant.sparse else self.C.row(i)
 
     def noise_variance(self, i: Size) -> Value:
         return self.R[i, i] if self.variant.form == "block" else self.R[i]

@@ -12,12 +12,15 @@ from pyrossm.kalman.compiled.codegen.ir import Size, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.problem import ArgumentBuffer, Output, Problem
-from pyrossm.kalman.compiled.sums import Equation
+from pyrossm.kalman.compiled.sums import CoupledSquares, Equation, Squares
 from pyrossm.kalman.compiled.update import Update
 
 
 class Smoothed(NamedTuple):
-    """Step t of the backward pass. The covariances leave out the rows of an augmented start."""
+    """Step t of the backward pass. The covariances leave out the rows of an augmented start.
+
+    `states`, V and the columns of H are those of `Problem.columns`.
+    """
 
     states: Matrix  # E[x_t | y], then the directions of an augmented start
     V: Matrix  # Var(x_t | y)
@@ -30,7 +33,7 @@ def _plus_directions(cov: Matrix, means: Matrix) -> Matrix:
     if ir.equal(means.rows, 1) is True:
         return cov
     directions = means.part(1, means.rows - 1)
-    return symmetric(cov.rows).set(cov + directions.T @ directions).mirror()
+    return symmetric(cov.rows).lower.set(cov + directions.T @ directions).mirror()
 
 
 class Results:
@@ -81,7 +84,7 @@ class MomentResults(Results):
 
     def covariances_changed(self, step: Smoothed) -> None:
         # x_{t+1} = A x_t + w, and Cov(w, x_t | y) = -Q H.
-        self.lag.set(self.p.A @ step.V.mirror()).add(-(self.p.Q @ step.H))
+        self.lag.set(self.p.A @ step.V).add(-(self.p.Q @ step.H))
         for i in span(self.p.n):  # only rounding takes a variance below zero
             step.V[i, i] = select(step.V[i, i] < 0, 0.0, step.V[i, i])
 
@@ -91,6 +94,9 @@ class MomentResults(Results):
             self.mean.put_step(t, step.states.row(0))
             self.cov.put_step(t, _plus_directions(step.V, step.states))
             if self.start.regression is not None:
+                if self.p.variant.sparse:  # the step after this one may have been folded
+                    self.later.set(step.states @ self.p.At)
+                    self.later.add(self.start.like_means(n).set(step.r @ self.p.Q))
                 lag = matrix(n, n).set(
                     lag + self.later.part(1, extra).T @ step.states.part(1, extra)
                 )
@@ -116,8 +122,9 @@ class StatisticResults(Results):
 
     def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
         super().__init__(p, start, update, buffer)
-        self.state = Equation(p.n, p.n, p.drift)
-        self.observation = Equation(p.n, p.N, p.offset, diagonal=p.variant.form != "block")
+        state = CoupledSquares(p.coupled, start) if p.variant.sparse else Squares(p.n)
+        self.state = Equation(p.columns, state, p.drift)
+        self.observation = Equation(p.columns, Squares(p.N, p.variant.form != "block"), p.offset)
 
     def smoothed(self, t: Size, step: Smoothed) -> None:
         p, states = self.p, step.states
@@ -126,7 +133,7 @@ class StatisticResults(Results):
         self.state.add_gradients(step.r, states)
         self.state.add_curvature(step.N, step.H)
         self.update.add_to_sums(self.observation, t, states, step.V)
-        second_moment = symmetric(p.n).set(step.V + states.T @ states)
+        second_moment = symmetric(p.columns.size).lower.set(step.V + states.T @ states)
         self.state.add_regressors(states.row(0), second_moment, p.lengths > t + 1)
         self.observation.add_regressors(states.row(0), second_moment, (p.lengths > t) & (t >= 0))
 

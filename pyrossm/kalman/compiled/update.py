@@ -60,7 +60,7 @@ class Update(ABC):
         self.innovations = start.tape(p.tape_length, size)
         self.wants_sums = p.variant.job in ("statistics", "stepwise")
         # For the sums: u_t, its variance D_t, and R^-1 C Var(x_t | y).
-        self.u, self.pull = start.like_means(size), matrix(size, p.n)
+        self.u, self.pull = start.like_means(size), matrix(size, p.columns.size)
         self.D = symmetric(size) if p.variant.form == "block" else vector(size)
 
     def cell(self, i: Size) -> Size:
@@ -77,7 +77,8 @@ class Update(ABC):
 
     @abstractmethod
     def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
-        """Carry the curvature N back over the row. G is I - N P_filtered, and is used up."""
+        """Carry the curvature N back over the row. G is I - N P_filtered in the wanted columns,
+        and is used up."""
 
     @abstractmethod
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
@@ -148,9 +149,11 @@ def _zero_known_states(P: Matrix, scales: Matrix) -> None:
     for j in span(P.rows):
         found.value |= P[j, j] < ZERO_VARIANCE * scales[j]
     with when(found.value):
-        keep = vector(P.rows)
-        keep.fill(lambda _, j: select(P[j, j] < ZERO_VARIANCE * scales[j], 0.0, 1.0))
-        P.fill(lambda i, j: P[i, j] * keep[i] * keep[j])
+        for j in span(P.rows):
+            known = P[j, j] < ZERO_VARIANCE * scales[j]
+            with when(True if P.packed else known):
+                for i in span(P.rows):
+                    P[i, j] = P[j, i] = select(known, 0.0, P[j, i])
 
 
 def _scale(weights: Matrix, scales: Matrix) -> Value:
@@ -167,7 +170,7 @@ class Cells(Update):
     """The univariate treatment, for a diagonal R: the cells of a row are taken in turn."""
 
     def loading(self, slot: Size, i: Size) -> Matrix:
-        return self.p.C.row(self.cell(i))
+        return self.p.loading(self.cell(i))
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
         self.condition_on_all(P, slot, P.diagonal())
@@ -214,12 +217,11 @@ class Cells(Update):
             weight = self.weights[slot][i]
             self.D[i] = weight + dot(x, gain)
             # c'c / F + L' N L with L = I - gain' c, one side at a time; see the module's docstring.
-            left = matrix(self.p.n, self.p.n).set(N - c.T @ x)
+            left = (matrix(self.p.n, self.p.n) if N.packed else N).set(N - c.T @ x)
             x.set(gain @ left.T).map(lambda x, c, w=weight: w * c - x, x, c)
             N.set(left + x.T @ c)
             if self.wants_sums:
-                self.pull.row(i).set(x.set(gain @ G))
-                G.add(-(c.T @ x))
+                G.add(-(c.T @ self.pull.row(i).set(gain @ G)))
 
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
         gains, innovations = self.gains[slot], self.innovations[step]

@@ -320,3 +320,14 @@ class Variable:
     @value.setter
     def value(self, new: Any) -> None:
         emit(f"store {broadcast(new, self.width, self.kind)}, {self.address}")
+
+
+class Current(Value):
+    """A variable as a value, which is read again wherever it is used."""
+
+    def __init__(self, variable: Variable) -> None:
+        self.variable, self.kind, self.width = variable, variable.kind, variable.width
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.variable.value.name

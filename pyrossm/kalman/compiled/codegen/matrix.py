@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen import ir, transpose
 from pyrossm.kalman.compiled.codegen.ir import (
     INT,
     POINTER,
@@ -26,6 +26,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
 from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, round_up, store
 
 Index = Size | tuple[Size, Size]
+TILE = 4  # vectors of one row that are summed together, so that their sums overlap
 
 
 def _known(*sizes: Size) -> bool:
@@ -43,6 +44,13 @@ class Matrix:
     column_stride: Size = 1
     packed: bool = False  # symmetric, and only the lower triangle is stored and computed
     transposed: bool = False
+    symmetric: bool = False  # to rounding, at least
+    triangular: bool = False  # a product need fill only its lower triangle
+
+    @property
+    def lower(self) -> "Matrix":
+        """This matrix as the destination of a symmetric product, to be followed by `mirror`."""
+        return replace(self, triangular=True)
 
     @property
     def T(self) -> "Matrix":
@@ -58,7 +66,7 @@ class Matrix:
         return module().width if padded else 1
 
     def part(self, start: Size, rows: Size) -> "Matrix":
-        return replace(self, address=self._at(start, 0), rows=rows)
+        return replace(self, address=self._at(start, 0), rows=rows, symmetric=False)
 
     def row(self, i: Size) -> "Matrix":
         return self.part(i, 1)
@@ -87,6 +95,13 @@ class Matrix:
         for i in span(self.rows):
             for j in span(i + 1 if self.packed else self.columns, step=chunk):
                 yield i, j
+
+    def tiles(self, columns: Size) -> Iterator[list[Size]]:
+        """The first columns of a row, `TILE` chunks at a time. The last chunk may be repeated."""
+        chunk = self.chunk
+        last = (columns - 1) & -chunk
+        for j in span(columns, step=TILE * chunk):
+            yield [j, *(ir.minimum(j + k * chunk, last) for k in range(1, TILE))]
 
     def fill(self, entry: Callable[[Any, Any], Number]) -> "Matrix":
         """Set each entry from its row and column."""
@@ -118,7 +133,9 @@ class Matrix:
 
     def mirror(self) -> "Matrix":
         """Make exactly symmetric, from the lower triangle."""
-        if not self.packed:
+        if self.chunk > 1:
+            transpose.mirror(self.address, self.rows)
+        elif not self.packed:
             for i in span(self.rows):
                 for j in span(i):
                     self[j, i] = self[i, j]
@@ -155,7 +172,7 @@ def vector(size: Size) -> Matrix:
 
 def symmetric(size: Size) -> Matrix:
     """Scratch space for a symmetric matrix: only its lower triangle if the size is known now."""
-    return replace(matrix(size, size), packed=_known(size))
+    return replace(matrix(size, size), packed=_known(size), symmetric=True)
 
 
 def identity(size: Size) -> Matrix:
@@ -176,10 +193,10 @@ class Tape:
             address = reserve(count * rows * stride * module().lanes)
         rows = rows if used is None else used
         self.first = Matrix(address, rows, columns, stride, packed=packed and _known(rows))
+        self.words = rows * stride * module().lanes
 
     def __getitem__(self, index: Size) -> Matrix:
-        words = self.first.rows * self.first.row_stride * module().lanes
-        return replace(self.first, address=advance(self.first.address, index * words))
+        return replace(self.first, address=advance(self.first.address, index * self.words))
 
 
 def dot(x: Matrix, y: Matrix) -> Value:
@@ -231,11 +248,11 @@ class Product:
         for k in span(self.left.columns):
             for total, (i, j) in zip(totals, places, strict=True):
                 total.value += self.left[i, k] * self.right.read(k, j, chunk)
-        for total, (i, j) in zip(totals, places, strict=True):
-            term = self.sign * total.value
-            out.write(
-                i, j, term if self.base is None else self.base.read(i, j, chunk) + term, chunk
-            )
+        results = [self.sign * total.value for total in totals]
+        if (base := self.base) is not None:  # before any is written, since a place may be repeated
+            results = [base.read(*at, chunk) + x for at, x in zip(places, results, strict=True)]
+        for place, result in zip(places, results, strict=True):
+            out.write(*place, result, chunk)
 
     def _call_subroutine(self, out: Matrix) -> None:
         name = "multiply" if self.base is None else "multiply_add"
@@ -244,13 +261,14 @@ class Product:
         left, base = self.left, self.base or out
         addresses = (x.address for x in (out, base, left, self.right))
         sizes = (out.rows, out.columns, left.columns, left.row_stride, left.column_stride)
-        ir.call(name, INT, 1, *addresses, *map(broadcast, (*sizes, self.sign)))
+        ir.call(name, INT, 1, *addresses, *map(broadcast, (*sizes, int(out.triangular), self.sign)))
 
 
 def _define_multiply(name: str, add: bool) -> None:
     """The product of matrices of any shape, in tiles that fill the vector registers."""
-    with ir.function(name, *[POINTER] * 4, *[INT] * 5, REAL) as arguments:
-        to, onto, first, second, rows, columns, inner, row_stride, column_stride, sign = arguments
+    with ir.function(name, *[POINTER] * 4, *[INT] * 6, REAL) as arguments:
+        to, onto, first, second, rows, columns, inner = arguments[:7]
+        row_stride, column_stride, triangular, sign = arguments[7:]
         stride = round_up(columns)
         out, base = Matrix(to, rows, columns, stride), Matrix(onto, rows, columns, stride)
         left = Matrix(first, rows, inner, row_stride, column_stride, transposed=True)
@@ -259,6 +277,11 @@ def _define_multiply(name: str, add: bool) -> None:
         for height in (8, 4, 2, 1):
             stop = rows // height * height
             for i in span(stop, done, height):
-                for j in span(columns, step=out.chunk):
-                    product._tile(out, [(i + below, j) for below in range(height)])
+                needed = select(triangular > 0, i + height, columns)
+                if height == 1:
+                    for tile in out.tiles(needed):
+                        product._tile(out, [(i, j) for j in tile])
+                else:
+                    for j in span(needed, step=out.chunk):
+                        product._tile(out, [(i + below, j) for below in range(height)])
             done = stop

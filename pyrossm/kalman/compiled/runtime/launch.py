@@ -24,7 +24,7 @@ from pyrossm.kalman.compiled.runtime import buffers
 from pyrossm.kalman.compiled.runtime.jit import kernel, vector_width
 from pyrossm.kalman.compiled.runtime.shapes import checked_batch
 from pyrossm.kalman.openmp import allowed
-from pyrossm.kalman.types import Data, System
+from pyrossm.kalman.types import Data, System, Wanted
 
 MOST_UNROLLED_CELLS = 4
 MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
@@ -39,8 +39,19 @@ class Shortcuts(NamedTuple):
     specialise_from: float = 1000  # steps in a call, over the batch, that repay a compilation
     collapse: bool = True
     settle: bool = True
+    sparse_from: float = 10  # states
+    densest: float = 0.3  # the share of A that may be other than zero in a sparse kernel
+    fold: bool = True
     tape_words: int = 1 << 23  # for each thread
     thread_from: float = 4e-4  # seconds of work that repay waking a thread
+
+
+def is_sparse(system: System, shortcuts: Shortcuts) -> bool:
+    """Whether skipping zeros pays. One A decides that, but a kernel finds the zeros of each."""
+    A, n = system.A, system.A.shape[2]
+    if n < shortcuts.sparse_from or not A.numel():
+        return False
+    return np.count_nonzero(A.numpy(force=True)[0, -1]) <= shortcuts.densest * n * n
 
 
 def choose(
@@ -59,6 +70,8 @@ def choose(
     wide = form == "cells" and 2 * n + 2 < N and system.C.shape[1] == system.R.shape[1] == 1
     if wide and large and shortcuts.collapse and not augmented and refusal is None:
         form = "collapsed"
+    if form != "collapsed" and is_sparse(system, shortcuts):
+        return Variant(job, form, augmented, sparse=True)
     if not large or n > MOST_UNROLLED_STATES:
         return Variant(job, form, augmented)
     lanes = vector_width() if members > 2 and MOST_CELLS_IN_LANES[form] >= N else 1
@@ -66,28 +79,37 @@ def choose(
     return Variant(job, form, augmented, lanes, n, N if N <= MOST_UNROLLED_CELLS else None, inputs)
 
 
-def _segment(variant: Variant, T: int, n: int, N: int, tape_words: int) -> int:
-    """The steps that the tapes hold: the whole series, or else few enough to stay in the cache."""
+def _segment(variant: Variant, T: int, n: int, N: int, k: int, tape_words: int) -> int:
+    """The steps that the tapes hold, with k columns of P: the whole series, or else few enough to
+    stay in the cache."""
     cells = 3 * n if variant.form == "collapsed" else N
     row, long_row = (n, cells) if variant.states else (n + 7, cells + 7)
-    words = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
-    words += (n + 1 if variant.augmented else 1) * (row + long_row)
+    columns = k + 7 if variant.sparse else row
+    words = n * columns + cells * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
+    words += (n + 1 if variant.augmented else 1) * (columns + long_row)
     if variant.lanes > 1:  # lanes filter a second time sooner than they read a long tape
         words, tape_words = words * variant.lanes, tape_words // 4
     if (T + 1) * words <= tape_words:
         return T + 1
+    if variant.sparse and k < n:  # a checkpoint is then far larger than a step
+        return max(tape_words // words, math.isqrt(T) + 1)
     return max(min(tape_words, CACHE_WORDS) // words, math.isqrt(T) + 1)
 
 
 def _seconds(variant: Variant, T: int, n: int, N: int) -> float:
     """Roughly how long one group of lanes takes."""
-    step = 30 + n**3 + 2 * n * N + (N**3 // 2 if variant.form == "block" else 0)
+    step = 30 + (n * n if variant.sparse else n**3) + 2 * n * N + (N**3 // 2 if variant.form == "block" else 0)
     return 1e-9 * T * step * (2.5 if variant.lanes > 1 else 1)
 
 
 @lru_cache(maxsize=64)
 def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(np.isin(np.arange(n), diffuse).astype(np.float64)[None])
+
+
+@lru_cache(maxsize=64)
+def _subset(n: int, states: tuple[int, ...] | None) -> array:
+    return array("q", range(n) if states is None else sorted(set(states) & set(range(n))))
 
 
 def _describe(tensors: list[Tensor | None]) -> list[int]:
@@ -164,11 +186,18 @@ def run(
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
     described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
+    wanted = Wanted((), ()) if job == "log_likelihood" else system.wanted
+    subsets = [_subset(n, states) for states in wanted or (None, None)]
+    for subset in subsets:
+        described += reversed(subset.buffer_info())
+    k = len(subsets[0]) if job in ("statistics", "stepwise") else n
     members, count, variant = None, batch, None
     while count:
+        # An augmented kernel refuses nothing but a fold.
+        fold = shortcuts.fold and not (variant and variant.augmented)
         variant = choose(job, system, data, count, shortcuts, refusal=variant)
-        segment = _segment(variant, T, n, N, shortcuts.tape_words)
-        arguments = [system.initial_time, segment, shortcuts.settle, *stepwise, *described]
+        segment = _segment(variant, T, n, N, k, shortcuts.tape_words)
+        arguments = [system.initial_time, segment, shortcuts.settle, fold, *stepwise, *described]
         arguments += _describe([members]) + addresses
         seconds = count / variant.lanes * _seconds(variant, T, n, N)
         if not _share_out(variant, count, seconds / shortcuts.thread_from, arguments):
