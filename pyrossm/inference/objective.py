@@ -27,6 +27,7 @@ from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.linearisation import Linearisation, plan_of
 from pyrossm.model.parameterisation.regressions import Regressions, regressions
 from pyrossm.model.parameterisation.validity import check_entries
+from pyrossm.model.parameterisation.wanted import wanted_sums
 
 Penalty = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From values (batch, size) and problems (batch,) to a log prior density and its gradient."""
@@ -166,7 +167,7 @@ class Likelihood(Objective):
         device = data.y.device
         super().__init__(parameterisation, device)
         self.engine, self.dtype, self.budget = engine, data.y.dtype, budget
-        self.eps = torch.finfo(self.dtype).eps
+        self.eps, self.wanted = torch.finfo(self.dtype).eps, wanted_sums(parameterisation)
         self.series_shape = broadcast(data.batch_shape, parameterisation.batch_shape, batch)
         self.shape = torch.Size() if pool else self.series_shape
         self.pass_bytes = _pass_bytes(parameterisation, data, engine)
@@ -256,6 +257,7 @@ class Likelihood(Objective):
         )
 
     def _statistics(self, system: System, data: Data, stepwise: tuple[str, ...] = ()) -> Statistics:
+        system = system._replace(wanted=self.wanted)
         if self.dtype == torch.float64:
             return kalman.statistics(system, data, self.engine, stepwise)
         narrow = cast(system, self.dtype)

@@ -12,7 +12,6 @@ import math
 
 from pyrossm.kalman.compiled.codegen import ir
 from pyrossm.kalman.compiled.codegen.ir import (
-    INT,
     Size,
     Value,
     Variable,
@@ -22,7 +21,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
     when,
 )
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, dot, matrix, symmetric, vector
-from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, store
+from pyrossm.kalman.compiled.codegen.memory import Integers
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood, log
 from pyrossm.kalman.compiled.problem import Problem
@@ -41,7 +40,7 @@ class LowNoiseCells(Cells):
         with ir.prologue():
             most = 2 * p.n
         super().__init__(p, start, likelihood, most)
-        self.places, count = reserve(most), Variable(0)
+        self.places, count = Integers.reserved(most), Variable(0)
         self.others = vector(p.N).set(1.0)  # 0 at the cells taken here
         expected = start.P.diagonal()
         expected.map(ir.maximum, expected, start.scales.noise)
@@ -49,13 +48,13 @@ class LowNoiseCells(Cells):
             signal = dot(vector(p.n).map(lambda c: c * c, p.C.row(k)), expected)
             low_noise = ~(MARGIN * signal < SIGNAL_TO_NOISE * p.R[k]) & ~likelihood.hopeless.value
             with when(low_noise & (count.value < most)):
-                store(advance(self.places, count.value), broadcast(k))
+                self.places[count.value] = k
                 count.value += 1
                 self.others[k] = 0.0
         self.size = count.value
 
     def cell(self, i: Size) -> Size:
-        return load(advance(self.places, i), INT)
+        return self.places[i]
 
 
 class Collapsed(Cells):

@@ -15,6 +15,7 @@ from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, vector
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 
 NO_INFORMATION = 1e-22  # a squared regressor this small, beside its own direction, is rounding
+BLOCK = 8  # rows that one product eliminates from
 
 
 class DiffuseRegression:
@@ -124,10 +125,18 @@ class DiffuseRegression:
     def _decorrelated(self, means: Matrix) -> Matrix:
         """The posterior mean, then the direction of each independent coefficient."""
         result = self.scratch(self.n).set(means)
-        for j in span(self.rows + 1, 2):
-            k = select(j < self.rows, j, 0)  # the mean comes last
-            weights = self.factor.part(1, j - 1).T.row(k)
-            result.row(k).add(-(weights @ result.part(1, j - 1)))
+
+        def eliminate(first: Size, count: Size, begin: Size, end: Size) -> None:
+            """Take the rows from `begin` to `end` out of `count` rows from `first`."""
+            weights = self.factor.part(begin, end - begin).T.part(first, count)
+            result.part(first, count).add(-(weights @ result.part(begin, end - begin)))
+
+        for top in span(self.rows, 1, BLOCK):
+            stop = ir.minimum(top + BLOCK, self.rows)
+            eliminate(top, stop - top, 1, top)
+            for k in span(stop, top + 1):
+                eliminate(k, 1, top, k)
+        eliminate(0, 1, 1, self.rows)
         return result
 
     def resolve(self, means: Matrix, unknown: Matrix | None = None) -> Matrix:

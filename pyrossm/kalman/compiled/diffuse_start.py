@@ -9,10 +9,11 @@ de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from pyrossm.kalman.compiled.codegen import ir
-from pyrossm.kalman.compiled.codegen.ir import Current, Size, Variable, select, span, when
+from pyrossm.kalman.compiled.codegen.ir import Current, Size, Value, Variable, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import (
     Matrix,
     Tape,
@@ -143,6 +144,16 @@ class Start:
             for j in span(self.n):
                 quiet = self.P[j, j] > HUGE * self.scales.noise[j]
                 likelihood.refuse(quiet & (V[j, j] < PINNED * self.P[j, j]))
+
+    def with_rows(self, augmented: bool, condition: Value) -> Iterator[None]:
+        """A loop that runs once if the condition holds and `means` has augmented rows, or has none.
+        Its body is not compiled where that cannot be."""
+        if isinstance(self.rows, Current):
+            condition &= self.rows > 1 if augmented else self.rows <= 1
+        elif augmented == (self.regression is None):
+            return
+        with when(condition):
+            yield
 
     def like_means(self, columns: Size) -> Matrix:
         """Scratch space with a row for each row of `means`."""

@@ -22,14 +22,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
     when,
 )
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, Tape, matrix, symmetric
-from pyrossm.kalman.compiled.codegen.memory import (
-    advance,
-    flushing_subnormals,
-    load,
-    require_workspace,
-    reserve,
-    store,
-)
+from pyrossm.kalman.compiled.codegen.memory import Integers, flushing_subnormals, require_workspace
 from pyrossm.kalman.compiled.collapsed import Collapsed
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.fold import Fold
@@ -42,6 +35,7 @@ from pyrossm.kalman.compiled.results import (
     StatisticResults,
     StepwiseResults,
 )
+from pyrossm.kalman.compiled.sparse_cells import SparseCells
 from pyrossm.kalman.compiled.update import Block, Cells
 
 SETTLED = 4e-15  # a covariance that moves less than this in a step, relatively, has stopped
@@ -95,7 +89,8 @@ class Smoother:
         self.p, self.likelihood = p, RunningLikelihood()
         self.log_likelihood = Output(buffer, p.members, 1)
         start = self.start = Start(p, self.likelihood)
-        self.update = FORMS[p.variant.form](p, start, self.likelihood, p.N)
+        form = SparseCells if p.variant.sparse and p.variant.form == "cells" else FORMS[p.variant.form]
+        self.update = form(p, start, self.likelihood, p.N)
         self.results = JOBS[job](p, start, self.update, buffer)
         self.smooths = job != "log_likelihood"
         self.stop = p.T if job == "smooth" else ir.across("smax", p.lengths)
@@ -103,7 +98,7 @@ class Smoother:
         k = p.columns.size  # the tapes and the smoother's results have only the wanted columns
         self.filtered_means = start.tape(p.tape_length, k)
         self.filtered_covs = Tape(p.tape_length, n, k, packed=True)
-        self.slots = reserve(p.tape_length)  # for each step, where its covariances are
+        self.slots = Integers.reserved(p.tape_length)  # for each step, where its covariances are
         self.r, self.N = start.like_means(n).set(0.0), symmetric(n).set(0.0)
         states, later_r = start.like_means(k), start.like_means(n)
         self.step = Smoothed(states, symmetric(k), later_r, symmetric(n), matrix(n, k))
@@ -203,11 +198,13 @@ class Smoother:
                 with when(self._watched(t)):
                     earlier.set(P)
                 update.filter_cov(P, slot.value, gaps_changed)
-                p.columns.pick(P.mirror(), self.filtered_covs[slot.value])
+                if p.columns.listed is None:  # otherwise the mirror after the prediction does
+                    P.mirror()
+                p.columns.pick(P, self.filtered_covs[slot.value])
                 P.lower.set(p.Q + p.A @ spare.set(P @ p.At)).mirror()
             with when(replay):
-                slot.value = load(advance(self.slots, step), INT)
-            store(advance(self.slots, step), slot.value)
+                slot.value = self.slots[step]
+            self.slots[step] = slot.value
             update.filter_means(means, slot.value, step)
             with when(scoring):
                 update.add_to_likelihood(means, slot.value, step)
@@ -241,15 +238,20 @@ class Smoother:
     def _smooth(self, origin: Size, begin: Size, end: Size) -> None:
         p, r, N, now = self.p, self.r, self.N, self.step
         later_slot, settled = Variable(-1), Variable(False)
+        later_N = now.N if p.coupled.listed is None else symmetric(p.n)
         for t in backwards(end, begin):
             step = t - origin
-            slot = load(advance(self.slots, step), INT)
+            slot = self.slots[step]
             P = self.filtered_covs[slot]
             p.move_to(t)
-            self._track(settled, slot.equals(later_slot.value), N, now.N)
+            self._track(settled, slot.equals(later_slot.value), N, later_N, self._watched(t + 1))
             later_slot.value = slot
             with when(~settled.value):
-                NA = matrix(p.n, p.n).set(now.N.set(N) @ p.A)
+                p.coupled.copy_rows(N, now.N)
+                if later_N is not now.N:
+                    with when(self._watched(t)):
+                        later_N.set(N)
+                NA = matrix(p.n, p.n).set(N @ p.A)
                 now.H.set(NA @ P)
                 N.set(p.At @ NA)
                 G = p.columns.identity()

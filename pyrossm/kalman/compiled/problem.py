@@ -10,6 +10,7 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.bands import Bands
 from pyrossm.kalman.compiled.codegen.ir import (
     INT,
     POINTER,
@@ -26,13 +27,14 @@ from pyrossm.kalman.compiled.codegen.ir import (
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
 from pyrossm.kalman.compiled.codegen.memory import (
     LINE_WORDS,
+    Integers,
     advance,
     load,
     prefetch,
     store,
     store_pairs,
 )
-from pyrossm.kalman.compiled.codegen.sparse import Sparse, SparseVector
+from pyrossm.kalman.compiled.codegen.sparse import Sparse
 from pyrossm.kalman.compiled.subset import Subset
 from pyrossm.kalman.types import EQUATIONS, Wanted
 
@@ -194,7 +196,7 @@ class Arguments:
             self.system = {name: Input(buffer, rank) for name, rank in ranks.items()}
             self.data = {name: Input(buffer, 3) for name in "yuv"}
             self.lengths, self.index = (Input(buffer, 1, INT) for _ in range(2))
-            self.wanted = [(buffer.take(), buffer.take(POINTER)) for _ in Wanted._fields]
+            self.wanted = [(buffer.take(), Integers(buffer.take(POINTER))) for _ in Wanted._fields]
             self.members = Input(buffer, 1, INT)
 
 
@@ -220,8 +222,9 @@ class Problem:
             self.tape_length: Size = 1 if variant.job == "log_likelihood" else arguments.segment
         self.columns = self.coupled = Subset(n)  # the states of `kalman.types.Wanted`
         if variant.sparse:
-            A = Sparse(n)
-            self.A, self.At, self.Q = A, Sparse(n, twin=A), Sparse(n)
+            self.A, self.At, self.Q = A, At, Q = Sparse(n), Sparse(n), Sparse(n)
+            A.bands, At.bands = Bands(A, At), Bands(At, A)
+            Q.bands = Bands(Q, Q) if variant.job == "smooth" else None
             if variant.job in ("log_likelihood", "statistics", "stepwise"):
                 self.columns, self.coupled = (Subset(n, *given) for given in arguments.wanted)
         else:
@@ -263,10 +266,6 @@ class Problem:
         self.Ct.set(self.C.T)
         R = self.tensors["R"]
         self.R.fill(lambda i, j: R[t, i, j] if self.variant.form == "block" else R[t, j])
-
-    def loading(self, i: Size) -> Matrix:
-        """Row i of C."""
-        return SparseVector(**vars(self.C.row(i))) if self.variant.sparse else self.C.row(i)
 
     def noise_variance(self, i: Size) -> Value:
         return self.R[i, i] if self.variant.form == "block" else self.R[i]

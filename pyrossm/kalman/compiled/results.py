@@ -36,6 +36,17 @@ def _plus_directions(cov: Matrix, means: Matrix) -> Matrix:
     return symmetric(cov.rows).lower.set(cov + directions.T @ directions).mirror()
 
 
+def so_far(start: Start, means: Matrix, P: Matrix) -> tuple[Matrix, Matrix]:
+    """The filtered mean and covariance of an augmented start, with inf for what is undetermined."""
+    assert start.regression is not None
+    unknown = vector(P.rows).set(0.0)
+    means = start.regression.resolve(means, unknown)
+    P = _plus_directions(P, means)
+    for i in span(P.rows):
+        P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
+    return means.row(0), P
+
+
 class Results:
     """The log-likelihood alone, which needs nothing from the steps."""
 
@@ -71,16 +82,13 @@ class MomentResults(Results):
         self.lag, self.later = matrix(n, n), start.like_means(n).set(0.0)
 
     def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
-        n = self.p.n
-        with when(t >= 0):
-            if self.start.regression is not None:
-                unknown = vector(n).set(0.0)
-                means = self.start.regression.resolve(means, unknown)
-                P = _plus_directions(P, means)
-                for i in span(n):
-                    P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
+        for _ in self.start.with_rows(False, t >= 0):
             self.filtered_mean.put_step(t, means.row(0))
             self.filtered_cov.put_step(t, P)
+        for _ in self.start.with_rows(True, t >= 0):
+            mean, cov = so_far(self.start, means, P)
+            self.filtered_mean.put_step(t, mean)
+            self.filtered_cov.put_step(t, cov)
 
     def covariances_changed(self, step: Smoothed) -> None:
         # x_{t+1} = A x_t + w, and Cov(w, x_t | y) = -Q H.
@@ -89,20 +97,22 @@ class MomentResults(Results):
             step.V[i, i] = select(step.V[i, i] < 0, 0.0, step.V[i, i])
 
     def smoothed(self, t: Size, step: Smoothed) -> None:
-        n, lag, extra = self.p.n, self.lag, self.start.rows - 1
-        with when(t >= 0):
+        p, start, extra = self.p, self.start, self.start.rows - 1
+
+        def put(cov: Matrix, lag: Matrix) -> None:
             self.mean.put_step(t, step.states.row(0))
-            self.cov.put_step(t, _plus_directions(step.V, step.states))
-            if self.start.regression is not None:
-                if self.p.variant.sparse:  # the step after this one may have been folded
-                    self.later.set(step.states @ self.p.At)
-                    self.later.add(self.start.like_means(n).set(step.r @ self.p.Q))
-                lag = matrix(n, n).set(
-                    lag + self.later.part(1, extra).T @ step.states.part(1, extra)
-                )
-                self.later.set(step.states)
-            with when(t < self.p.T - 1):
+            self.cov.put_step(t, cov)
+            with when(t < p.T - 1):
                 self.lag_cov.put_step(t, lag)
+
+        for _ in start.with_rows(False, t >= 0):
+            put(step.V, self.lag)
+        for _ in start.with_rows(True, t >= 0):
+            if p.variant.sparse:  # the step after this one may have been folded
+                self.later.set(step.states @ p.At).add(start.like_means(p.n).set(step.r @ p.Q))
+            added = self.later.part(1, extra).T @ step.states.part(1, extra)
+            put(_plus_directions(step.V, step.states), matrix(p.n, p.n).set(self.lag + added))
+            self.later.set(step.states)
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         self.start.check_cancellation(step.V, self.update.likelihood)

@@ -139,7 +139,7 @@ class Equation:
         score, outer, precision, gram, count = (
             output.after(row * size) for output, size in zip(outputs, words, strict=True)
         )
-        if self.states.address is not None:
+        if self.states.listed is not None:
             score.clear(words[0])
             gram.clear(words[3])
         for i, j in self.pull.places():

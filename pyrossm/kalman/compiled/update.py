@@ -170,7 +170,7 @@ class Cells(Update):
     """The univariate treatment, for a diagonal R: the cells of a row are taken in turn."""
 
     def loading(self, slot: Size, i: Size) -> Matrix:
-        return self.p.loading(self.cell(i))
+        return self.p.C.row(self.cell(i))
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
         self.condition_on_all(P, slot, P.diagonal())
@@ -189,13 +189,19 @@ class Cells(Update):
         self, P: Matrix, slot: Size, i: Size, noise: Value, scale: Value, seen: Value
     ) -> Matrix:
         """Take one cell into P, and return its gain."""
-        c = self.loading(slot, i)
-        cross = vector(self.p.n).set(c @ P)
-        weight = self.weigh(slot, i, dot(cross, c) + noise, scale, seen)
-        gain = vector(self.p.n).map(lambda x: x * weight, cross)
-        self.gains[slot].row(i).set(gain)
-        P.add(-(cross.T @ gain))
+        cross = self.cross_covariance(P, slot, i)
+        weight = self.weigh(slot, i, dot(cross, self.loading(slot, i)) + noise, scale, seen)
+        gain = self.gains[slot].row(i).map(lambda x: x * weight, cross)
+        self.subtract(P, cross, slot, i)
         return gain
+
+    def cross_covariance(self, P: Matrix, slot: Size, i: Size) -> Matrix:
+        """Of cell i with the states."""
+        return vector(self.p.n).set(self.loading(slot, i) @ P)
+
+    def subtract(self, P: Matrix, cross: Matrix, slot: Size, i: Size) -> None:
+        """Take out of P what cell i explains."""
+        P.add(-(cross.T @ self.gains[slot].row(i)))
 
     def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
         self.correct(means, self.p.target, slot, step)

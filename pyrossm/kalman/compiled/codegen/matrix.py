@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyrossm.kalman.compiled.codegen import ir, transpose
+from pyrossm.kalman.compiled.codegen import ir
 from pyrossm.kalman.compiled.codegen.ir import (
     INT,
     POINTER,
@@ -24,6 +24,7 @@ from pyrossm.kalman.compiled.codegen.ir import (
     span,
 )
 from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, round_up, store
+from pyrossm.kalman.compiled.codegen.mirror import mirror
 
 Index = Size | tuple[Size, Size]
 TILE = 4  # vectors of one row that are summed together, so that their sums overlap
@@ -44,7 +45,6 @@ class Matrix:
     column_stride: Size = 1
     packed: bool = False  # symmetric, and only the lower triangle is stored and computed
     transposed: bool = False
-    symmetric: bool = False  # to rounding, at least
     triangular: bool = False  # a product need fill only its lower triangle
 
     @property
@@ -66,7 +66,7 @@ class Matrix:
         return module().width if padded else 1
 
     def part(self, start: Size, rows: Size) -> "Matrix":
-        return replace(self, address=self._at(start, 0), rows=rows, symmetric=False)
+        return replace(self, address=self._at(start, 0), rows=rows)
 
     def row(self, i: Size) -> "Matrix":
         return self.part(i, 1)
@@ -134,7 +134,7 @@ class Matrix:
     def mirror(self) -> "Matrix":
         """Make exactly symmetric, from the lower triangle."""
         if self.chunk > 1:
-            transpose.mirror(self.address, self.rows)
+            mirror(self.address, self.rows)
         elif not self.packed:
             for i in span(self.rows):
                 for j in span(i):
@@ -172,7 +172,7 @@ def vector(size: Size) -> Matrix:
 
 def symmetric(size: Size) -> Matrix:
     """Scratch space for a symmetric matrix: only its lower triangle if the size is known now."""
-    return replace(matrix(size, size), packed=_known(size), symmetric=True)
+    return replace(matrix(size, size), packed=_known(size))
 
 
 def identity(size: Size) -> Matrix:

@@ -93,10 +93,27 @@ def reserve(words: Size) -> Value:
     return address
 
 
+class Integers:
+    """A list of them in memory."""
+
+    def __init__(self, address: Value) -> None:
+        self.address = address
+
+    @classmethod
+    def reserved(cls, count: Size) -> "Integers":
+        return cls(reserve(count))
+
+    def __getitem__(self, index: Size) -> Value:
+        return load(advance(self.address, index), INT)
+
+    def __setitem__(self, index: Size, x: Size) -> None:
+        store(advance(self.address, index), broadcast(x))
+
+
 def require_workspace(capacity: Value) -> None:
     """After the last `reserve`: return the words needed, at once, if there are fewer."""
     with prologue():
-        needed = module().reserved
+        needed = module().reserved + LINE_WORDS  # a shifted chunk may reach past the last row
         with when(needed > capacity):
             emit(f"ret {needed}\nenough:")
 

@@ -4,15 +4,13 @@ Where the zeros are is found when the kernel runs, so no pattern needs compiling
 one that is read when it runs, and the other factor is a matrix from `matrix`, or some of its rows.
 """
 
-from dataclasses import replace
-
 from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.bands import HEIGHT, Bands
 from pyrossm.kalman.compiled.codegen.ir import (
     INT,
     POINTER,
     REAL,
     Size,
-    Value,
     Variable,
     broadcast,
     module,
@@ -20,33 +18,22 @@ from pyrossm.kalman.compiled.codegen.ir import (
     when,
 )
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, Product, matrix
-from pyrossm.kalman.compiled.codegen.memory import advance, load, reserve, round_up, store
-from pyrossm.kalman.compiled.codegen.transpose import transpose
-
-FEW_ROWS = 3  # fewer are multiplied entry by entry, and more are transposed to fill vectors
-
-
-def _integer(address: Value, index: Size) -> Value:
-    return load(advance(address, index), INT)
+from pyrossm.kalman.compiled.codegen.memory import Integers, advance, load, reserve, round_up, store
 
 
 class Sparse(Matrix):
     """A square matrix with its non-zero entries listed too, as compressed sparse rows.
 
-    `twin` is its transpose. Call `compress` on both whenever the entries have changed.
+    To be a right factor it needs `bands`. Call `compress` whenever the entries have changed.
     """
 
-    def __init__(self, size: Size, twin: "Sparse | None" = None) -> None:
+    bands: Bands | None = None
+
+    def __init__(self, size: Size) -> None:
         super().__init__(**vars(matrix(size, size)))
         with ir.prologue():
-            self.starts, self.columns_at = reserve(size + 1), reserve(size * size)
+            self.starts, self.columns_of = Integers.reserved(size + 1), Integers.reserved(size * size)
             self.values = reserve(size * size)
-            # Room for the transposes in a product with up to size + 1 rows.
-            self.spare: list[Value] = (
-                twin.spare if twin else [matrix(size, size + 1).address for _ in range(2)]
-            )
-        self.twin = twin or self
-        self.twin.twin = self
 
     def part(self, start: Size, rows: Size) -> Matrix:
         return Matrix(self.address, self.rows, self.columns, self.row_stride).part(start, rows)
@@ -54,13 +41,20 @@ class Sparse(Matrix):
     def compress(self) -> None:
         count = Variable(0)
         for i in span(self.rows):
-            store(advance(self.starts, i), count.value)
+            self.starts[i] = count.value
             for j in span(self.columns):
                 with when(~self[i, j].equals(0.0)):
-                    store(advance(self.columns_at, count.value), broadcast(j))
+                    self.columns_of[count.value] = j
                     store(advance(self.values, count.value), self[i, j])
                     count.value += 1
-        store(advance(self.starts, self.rows), count.value)
+        self.starts[self.rows] = count.value
+        if self.bands is not None:
+            self.bands.compress()
+
+    def add_to(self, out: Matrix) -> None:
+        for i in span(self.rows):
+            for at in span(self.starts[i + 1], self.starts[i]):
+                out[i, self.columns_of[at]] += load(advance(self.values, at))
 
     def __matmul__(self, right: Matrix) -> Product:
         return _FromLeft(self, right)
@@ -75,26 +69,30 @@ class _FromLeft(Product):
     left: Sparse
 
     def write_to(self, out: Matrix) -> None:
+        if isinstance(self.base, Sparse):
+            _FromLeft(self.left, self.right, sign=self.sign).write_to(out)
+            self.base.add_to(out)
+            return
         name = "combine" if self.base is None else "combine_add"
         if name not in module().definitions:
             _define_combine(name, add=self.base is not None)
         addresses = (x.address for x in (out, self.base or out, self.right))
-        pattern = self.left.starts, self.left.columns_at, self.left.values
+        pattern = self.left.starts.address, self.left.columns_of.address, self.left.values
         sizes = (out.rows, out.columns, int(out.triangular), self.sign)
         ir.call(name, INT, 1, *addresses, *pattern, *map(broadcast, sizes))
 
 
 def _define_combine(name: str, add: bool) -> None:
     with ir.function(name, *[POINTER] * 6, *[INT] * 3, REAL) as arguments:
-        *addresses, starts, columns_at, values, rows, columns, triangular, sign = arguments
-        out, base, right = (Matrix(x, rows, columns, round_up(columns)) for x in addresses)
-        chunk = out.chunk
+        *addresses, values, rows, columns, triangular, sign = arguments
+        out, base, right = (Matrix(x, rows, columns, round_up(columns)) for x in addresses[:3])
+        (starts, columns_of), chunk = map(Integers, addresses[3:]), out.chunk
         for i in span(rows):
-            first, stop = _integer(starts, i), _integer(starts, i + 1)
+            first, stop = starts[i], starts[i + 1]
             for tile in out.tiles(ir.select(triangular > 0, i + 1, columns)):
                 totals = [Variable(base.read(i, j, chunk) if add else 0.0, chunk) for j in tile]
                 for at in span(stop, first):
-                    weight, k = sign * load(advance(values, at)), _integer(columns_at, at)
+                    weight, k = sign * load(advance(values, at)), columns_of[at]
                     for total, j in zip(totals, tile, strict=True):
                         total.value += weight * right.read(k, j, chunk)
                 for total, j in zip(totals, tile, strict=True):
@@ -102,29 +100,20 @@ def _define_combine(name: str, add: bool) -> None:
 
 
 class _FromRight(Product):
-    """X S is (S' X')'. It takes no base and no sign, and the destination may be X."""
+    """It takes no base and no sign, and the destination may be the other factor."""
 
     right: Sparse
 
     def write_to(self, out: Matrix) -> None:
-        assert self.base is None
-        X, twin, n = self.left, self.right.twin, self.right.rows
-        flipped, result = (Matrix(at, n, X.rows, round_up(X.rows)) for at in twin.spare)
-        if X.symmetric:
-            transpose(out.address, result.set(twin @ X).address, n, n)
+        X, bands = self.left, self.right.bands
+        assert self.base is None and bands is not None
+        if out is not X:
+            bands.multiply(out, X)
             return
-        with when(X.rows < FEW_ROWS):
-            for i in span(X.rows):
-                row = replace(flipped, rows=1, columns=n).set(X.row(i))
-                for j in span(n):
-                    total = Variable(0.0)
-                    for at in span(_integer(twin.starts, j + 1), _integer(twin.starts, j)):
-                        weight = load(advance(twin.values, at))
-                        total.value += weight * row[_integer(twin.columns_at, at)]
-                    out[i, j] = total.value
-        with when(X.rows >= FEW_ROWS):
-            transpose(flipped.address, X.address, X.rows, n)
-            transpose(out.address, result.set(twin @ flipped).address, n, X.rows)
+        strip = matrix(HEIGHT, X.columns)
+        for top in span(X.rows, step=HEIGHT):
+            rows = X.part(top, ir.minimum(X.rows - top, HEIGHT))
+            bands.multiply(rows, strip.part(0, rows.rows).set(rows))
 
 
 class SparseVector(Matrix):
