@@ -225,5 +225,7 @@ def run(device: str) -> bool:
     with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
         seconds, peak = pool.submit(daily_fit).result()
     verdict = "within" if peak < 2 else "OVER"
-    print(f"\nFour years with a season of 365 fit in {seconds:.0f} s and {peak:.2f} GB ({verdict} 2).")
+    print(
+        f"\nFour years with a season of 365 fit in {seconds:.0f} s and {peak:.2f} GB ({verdict} 2)."
+    )
     return all(agreed) and reached

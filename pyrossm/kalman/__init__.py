@@ -6,6 +6,14 @@ second edition. Start with `types.py`.
 
 from pyrossm.kalman.engines import ENGINES, log_likelihood, smooth, statistics
 from pyrossm.kalman.filter_state import FilterState
+from pyrossm.kalman.lean import (
+    Filtered,
+    Marginals,
+    filtered,
+    marginal_disturbances,
+    marginal_innovations,
+    marginals,
+)
 from pyrossm.kalman.linalg import ldl, lyapunov, root
 from pyrossm.kalman.simulation import draw_states, simulate, with_diffuse_start
 from pyrossm.kalman.torch.residuals import Disturbances, Innovations, disturbances, innovations
@@ -16,17 +24,23 @@ __all__ = [
     "Data",
     "Disturbances",
     "FilterState",
+    "Filtered",
     "Innovations",
+    "Marginals",
     "Moments",
     "Statistics",
     "Sums",
     "System",
     "disturbances",
     "draw_states",
+    "filtered",
     "innovations",
     "ldl",
     "log_likelihood",
     "lyapunov",
+    "marginal_disturbances",
+    "marginal_innovations",
+    "marginals",
     "root",
     "simulate",
     "smooth",

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from pyrossm.kalman.devices import has_values
 from pyrossm.kalman.engines import log_likelihood, smooth, statistics
+from pyrossm.kalman.lean import Marginals, marginals
 from pyrossm.kalman.linalg import diagonal
 from pyrossm.kalman.torch.filtering import LOG_2PI, gathered
-from pyrossm.kalman.types import Data, Moments, System
+from pyrossm.kalman.types import Data, Moments, System, Wanted
 
 
 class FlatDirection(NamedTuple):
@@ -44,19 +45,20 @@ def _centred(system: System, data: Data) -> tuple[System, Data]:
 
 @torch.no_grad()
 def flat_direction(
-    system: System, data: Data, moments: Moments, engine: str
+    system: System, data: Data, moments: Moments | Marginals, engine: str
 ) -> FlatDirection | None:
     """For the problem that gave these moments, or None if every diffuse state is determined.
 
     The smoothed mean keeps m0 along the undetermined directions, and forgets it along the others.
     """
-    if not (system.diffuse and has_values(moments.cov) and moments.initial_cov.isinf().any()):
+    if not (system.diffuse and has_values(moments.mean) and moments.initial_cov.isinf().any()):
         return None
-    sd = diagonal(moments.cov).nan_to_num(0, 0, 0).amax(1, keepdim=True).sqrt()
+    variance = diagonal(moments.cov) if isinstance(moments, Moments) else moments.variance
+    sd = variance.nan_to_num(0, 0, 0).amax(1, keepdim=True).sqrt()
     sd = sd.masked_fill(sd == 0, 1)
     arbitrary = [(k in system.diffuse) * (2 + math.sin(k * k + 1)) for k in range(sd.shape[2])]
     system, data = _centred(system, data)
-    path = smooth(system._replace(m0=sd[:, 0] * sd.new_tensor(arbitrary)), data, engine).mean
+    path = marginals(system._replace(m0=sd[:, 0] * sd.new_tensor(arbitrary)), data, engine).mean
     return FlatDirection(path, sd * torch.finfo(sd.dtype).eps ** 0.45)
 
 
@@ -76,8 +78,8 @@ def _cells(data: Data) -> Tensor:
 def _rank(system: System, data: Data, engine: str) -> Tensor:
     """If every variance is multiplied by s, each cell that is left over loses log(s) / 2."""
     wider = system._replace(Q=4 * system.Q, R=4 * system.R, P0=4 * system.P0)
-    one, four = (statistics(own, data, engine) for own in (system, wider))
-    left = (one.log_likelihood - four.log_likelihood) / math.log(2)
+    one = statistics(system._replace(wanted=Wanted((), ())), data, engine)
+    left = (one.log_likelihood - log_likelihood(wider, data, engine)) / math.log(2)
     found = (_cells(data) - one.degenerate - left).nan_to_num(*[len(system.diffuse)] * 3)
     return found.round().clamp(0, len(system.diffuse)).long()
 

@@ -15,10 +15,11 @@ from torch import Tensor
 from pyrossm.errors import ConfigError, ResourceError, suggest
 from pyrossm.kalman import restart
 from pyrossm.kalman.devices import has_values, readable
-from pyrossm.kalman.gradients import WithGradients
+from pyrossm.kalman.gradients import WithGradients, is_recorded
 from pyrossm.kalman.inert import without_inert_states
+from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.torch.engine import SCAN, SEQUENTIAL, by_shape
-from pyrossm.kalman.types import EQUATIONS, Data, Moments, Statistics, System
+from pyrossm.kalman.types import EQUATIONS, MANY_STATES, Data, Moments, Statistics, System
 from pyrossm.warning import warn
 
 
@@ -28,10 +29,11 @@ class Engine(Protocol):
     def statistics(self, system: System, data: Data, stepwise: tuple[str, ...]) -> Statistics: ...
 
 
+_COMPILED = WithGradients("pyrossm.kalman.compiled")
 _REGISTRY: dict[str, Engine] = {
     "sequential": SEQUENTIAL,
     "scan": SCAN,
-    "compiled": WithGradients("pyrossm.kalman.compiled"),
+    "compiled": _COMPILED,
 }
 
 ENGINES = ("auto", *_REGISTRY)
@@ -72,7 +74,7 @@ def choose(engine: str, system: System, data: Data) -> Engine:
     on_cpu = data.y.is_cpu
     if engine == "auto":
         if on_cpu and _compiler.failure is None:
-            return _REGISTRY["compiled"]
+            return _COMPILED
         if on_cpu and not _compiler.warned:
             _compiler.warned = True
             advice = "A torch engine takes its place: as exact, but slower and in more memory."
@@ -95,7 +97,7 @@ def _run(job: str, engine: str, system: System, data: Data, **options: Any) -> A
     try:
         return getattr(chosen, job)(system, data, **options)
     except ResourceError as error:
-        if chosen is not _REGISTRY["compiled"]:
+        if chosen is not _COMPILED:
             raise
         _compiler.failure = str(error)  # a kernel could not be compiled or loaded
     return getattr(choose(engine, system, data), job)(system, data, **options)
@@ -106,6 +108,30 @@ def _after_overflow(result: Tensor, system: System) -> System | None:
     if not readable(result) or math.isfinite(result.sum().item()) or not has_values(system.A):
         return None
     return without_inert_states(system)
+
+
+def has_lean_jobs(engine: str, device: torch.device, states: int) -> bool:
+    """Whether the functions of `lean.py` keep no n x n matrix for each row, outside autograd."""
+    return states >= MANY_STATES and device.type == "cpu" and uses_compiled(engine, device)
+
+
+def run_lean(job: str, engine: str, system: System, data: Data, *more: Tensor) -> Any:
+    """The results of that function of the compiled engine, or None where another must serve."""
+    if (
+        not has_lean_jobs(engine, data.y.device, system.A.shape[2])
+        or under_torch_func()
+        or is_recorded(system, data, *more)
+        or restart.restarted(system, data) is not system
+    ):
+        return None
+    try:
+        found = _COMPILED.bare(job, system, data, *more)
+        if (tamed := _after_overflow(found[0] + found[1].flatten(1).sum(1), system)) is not None:
+            return _COMPILED.bare(job, tamed, data, *more)
+        return found
+    except ResourceError as error:
+        _compiler.failure = str(error)
+        return None
 
 
 def smooth(system: System, data: Data, engine: str = "auto") -> Moments:

@@ -18,7 +18,7 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.torch.engine import by_shape
 from pyrossm.kalman.torch.filtering import times
-from pyrossm.kalman.types import MATRICES, Data, Moments, Statistics, System
+from pyrossm.kalman.types import MATRICES, Data, Moments, Statistics, System, Wanted
 
 # Autograd sees only flat arguments, so its functions take the module and then these fields.
 _FIELDS = (*System._fields, *Data._fields)
@@ -46,14 +46,14 @@ class WithGradients:
     def smooth(self, system: System, data: Data) -> Moments:
         if under_torch_func():
             return by_shape(system, data).smooth(system, data)
-        if _recorded(system, data):
+        if is_recorded(system, data):
             return Moments(*_Smooth.apply(self.module, *system, *data))
         return self.module.smooth(system, data)
 
     def log_likelihood(self, system: System, data: Data) -> Tensor:
         if under_torch_func():
             return by_shape(system, data).log_likelihood(system, data)
-        if _recorded(system, data):
+        if is_recorded(system, data):
             return _LogLikelihood.apply(self.module, *system, *data)
         return self.module.log_likelihood(system, data)
 
@@ -61,14 +61,18 @@ class WithGradients:
         with torch.no_grad():
             return _statistics(self.module, system, data, stepwise)
 
+    def bare(self, name: str, *arguments: Any) -> Any:
+        """Another of the module's functions, which has no derivatives."""
+        return getattr(self.module, name)(*arguments)
+
 
 def _statistics(module: Any, system: System, data: Data, stepwise: tuple[str, ...]) -> Statistics:
     return module.stepwise(system, data, stepwise) if stepwise else module.statistics(system, data)
 
 
-def _recorded(system: System, data: Data) -> bool:
+def is_recorded(system: System, data: Data, *more: Tensor) -> bool:
     """Whether autograd or the tracer is watching. A trace would freeze a bare call's result."""
-    tensors = (*system.matrices().values(), data.y, data.u, data.v)
+    tensors = (*system.matrices().values(), data.y, data.u, data.v, *more)
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
         return True
     return torch.jit.is_tracing()
@@ -84,11 +88,14 @@ def _save(ctx: Any, fields: Sequence[Any]) -> None:
     ctx.save_for_backward(*(ctx.settings.pop(name) for name in _TENSORS))
 
 
+def _saved(ctx: Any) -> list[Any]:
+    saved = ctx.settings | dict(zip(_TENSORS, ctx.saved_tensors, strict=True))
+    return [saved[name] for name in _FIELDS]
+
+
 def _recompute(ctx: Any, method: str, gradients: Sequence[Tensor | None]) -> tuple[Any, ...]:
     """The backward pass of a torch engine, on the saved problem."""
-    needed, higher_order = ctx.needs_input_grad[1:], torch.is_grad_enabled()
-    saved = ctx.settings | dict(zip(_TENSORS, ctx.saved_tensors, strict=True))
-    fields = [saved[name] for name in _FIELDS]
+    needed, higher_order, fields = ctx.needs_input_grad[1:], torch.is_grad_enabled(), _saved(ctx)
     with torch.enable_grad():
         # Fresh views make the derivatives partial, even if one matrix was computed from another.
         fields = [x.view_as(x) if need else x for x, need in zip(fields, needed, strict=True)]
@@ -150,31 +157,41 @@ def _gradient(statistics: Statistics, system: System, name: str) -> Tensor:
     return found.unsqueeze(1) if sums.count.dim() == 1 else found.sum(1, keepdim=True)
 
 
+def _value_and_gradients(ctx: Any, system: System, data: Data) -> tuple[Tensor, dict[str, Tensor]]:
+    stepwise = tuple({_EQUATION[name] for name in ctx.names if _varies(name, system)})
+    if system.wanted is None and not {"A", "C"} & {*ctx.names}:
+        every = range(system.A.shape[2] if "Q" in ctx.names else 0)
+        system = system._replace(wanted=Wanted((), tuple(every)))
+    statistics = _statistics(ctx.module, system, data, stepwise)
+    value = statistics.log_likelihood
+    gradients = {name: _gradient(statistics, system, name) for name in ctx.names}
+    if value.numel() and value.min().item() == -math.inf:
+        for name, own in gradients.items():
+            gradients[name] = own.index_put((value == -math.inf,), own.new_zeros(()))
+    return value, gradients
+
+
 class _LogLikelihood(torch.autograd.Function):
-    """One pass gives the value and, in its sums, the gradient."""
+    """One pass gives the value and, in its sums, the gradient. Where the engine defers that, the
+    filter gives the value and the pass is made only if the gradient is asked for."""
 
     @staticmethod
     def forward(ctx: Any, module: Any, *fields: Any) -> Tensor:
         _save(ctx, fields)
         system, data = _problem(fields)
         needed = zip(_FIELDS, ctx.needs_input_grad[1:], strict=True)
-        wanted = [name for name, need in needed if need]
-        ctx.gradients = None
-        if not wanted:
+        ctx.module, ctx.names, ctx.gradients = module, [k for k, need in needed if need], None
+        if not ctx.names or module.defers_gradient(system):
             return module.log_likelihood(system, data)
-        stepwise = tuple({_EQUATION[name] for name in wanted if _varies(name, system)})
-        statistics = _statistics(module, system, data, stepwise)
-        value = statistics.log_likelihood
-        ctx.gradients = {name: _gradient(statistics, system, name) for name in wanted}
-        if value.numel() and value.min().item() == -math.inf:
-            for name, own in ctx.gradients.items():
-                ctx.gradients[name] = own.index_put((value == -math.inf,), own.new_zeros(()))
+        value, ctx.gradients = _value_and_gradients(ctx, system, data)
         return value
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
-        if ctx.gradients is None or torch.is_grad_enabled():
+        if not ctx.names or torch.is_grad_enabled():
             return _recompute(ctx, "log_likelihood", (gradient,))
+        if ctx.gradients is None:
+            ctx.gradients = _value_and_gradients(ctx, *_problem(_saved(ctx)))[1]
         found, alone = {}, gradient.shape[0] == 1
         for name, own in ctx.gradients.items():
             found[name] = own * (

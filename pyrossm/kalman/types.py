@@ -27,6 +27,9 @@ MATRICES = (*STEPWISE, "m0", "P0")
 EQUATIONS = ("state", "observation")
 """The equations whose `Sums` can be kept for each step."""
 
+MANY_STATES = 32
+"""From here on an n x n matrix for each row is worth avoiding, at the cost of further kernels."""
+
 
 class DiffuseBlock(NamedTuple):
     """Diffuse states on which no other state depends, and that start when they first show."""

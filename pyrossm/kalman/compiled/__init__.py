@@ -6,14 +6,18 @@ variant, compiles and caches it, and runs it. docs/architecture.md follows one l
 three, and says how to debug a kernel.
 """
 
+import math
+
+import torch
 from torch import Tensor
 
 from pyrossm.kalman.compiled.problem import Job
-from pyrossm.kalman.compiled.runtime.launch import Shortcuts, run
-from pyrossm.kalman.compiled.runtime.shapes import Shape
-from pyrossm.kalman.types import EQUATIONS, Data, Moments, Statistics, Sums, System
+from pyrossm.kalman.compiled.runtime.launch import Shortcuts, is_sparse, run
+from pyrossm.kalman.compiled.runtime.shapes import Shape, check_further, checked_batch
+from pyrossm.kalman.types import EQUATIONS, MANY_STATES, Data, Moments, Statistics, Sums, System
 
 _DEFAULT = Shortcuts()
+_LEAN = Shortcuts(specialise_from=math.inf)  # these jobs are neither unrolled nor collapsed
 
 
 def log_likelihood(system: System, data: Data, shortcuts: Shortcuts = _DEFAULT) -> Tensor:
@@ -50,6 +54,42 @@ def stepwise(
     job: Job = "stepwise" if equations else "statistics"
     total, *found = run(job, system, data, shapes, shortcuts, flags)
     return Statistics(total, found[10], Sums(*found[:5]), Sums(*found[5:10]), Sums(*found[11:]))
+
+
+def marginals(
+    system: System, data: Data, rows: Tensor, combinations: Tensor, shortcuts: Shortcuts = _LEAN
+) -> list[Tensor]:
+    """The log-likelihood, then the other fields of `kalman.Marginals`."""
+    T, n = data.y.shape[1], system.A.shape[2]
+    check_further(checked_batch(system, data), T, n, rows, combinations)
+    shapes = [(T, n), (T, n), (T, combinations.shape[2]), (rows.shape[1], n, n), (n,), (n, n)]
+    further = rows.long(), combinations.to("cpu", torch.float64)
+    return run("marginals", system, data, shapes, shortcuts, further=further)
+
+
+def filter_rows(
+    system: System, data: Data, rows: Tensor, shortcuts: Shortcuts = _LEAN
+) -> list[Tensor]:
+    """The log-likelihood; the filtered means and covariances at `rows`; each cell's mean and
+    variance given the earlier rows; and its error and precision given the cells to its left too."""
+    (_, T, N), n = data.y.shape, system.A.shape[2]
+    check_further(checked_batch(system, data), T, n, rows, None)
+    shapes = [(rows.shape[1], n), (rows.shape[1], n, n), *[(T, N)] * 4]
+    return run("filter", system, data, shapes, shortcuts, further=[rows.long()])
+
+
+def disturbances(system: System, data: Data, shortcuts: Shortcuts = _LEAN) -> list[Tensor]:
+    """The log-likelihood, then the fields of `kalman.Disturbances`, with diagonals for matrices."""
+    (_, T, N), n = data.y.shape, system.A.shape[2]
+    found = run("disturbances", system, data, [(T, n), (T, n), (T, N), (T, N)], shortcuts)
+    for of_states in found[1:3]:
+        of_states[:, : system.initial_time] = 0
+    return found
+
+
+def defers_gradient(system: System) -> bool:
+    """Whether a pass is so dear that a gradient should wait until autograd asks for it."""
+    return system.A.shape[2] >= MANY_STATES and is_sparse(system, _DEFAULT)
 
 
 def _shapes_of_sums(time: Shape, d: int, k: int, noise: Shape) -> list[Shape]:

@@ -48,8 +48,8 @@ class DiffuseRegression:
         # Whether `resolve` takes in the data after a fold, and the matrix that does so.
         self.revision: tuple[Variable, Matrix] | None = None
 
-    def add(self, innovations: Matrix, weight: Value, means: Matrix) -> Value:
-        """Take in one cell, and return what it adds to the sum of squared residuals."""
+    def add(self, innovations: Matrix, weight: Value, means: Matrix) -> tuple[Value, Value]:
+        """Take in one cell, and return its recursive residual and that residual's precision."""
         left, x = Variable(weight), vector(self.precisions.columns)
         for j in span(self.rows):
             x[j] = innovations[j]
@@ -71,7 +71,7 @@ class DiffuseRegression:
                 old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
                 x.write(0, k, new - pivot * old, chunk)
                 self.factor.write(j, k, cosine * old + sine * new, chunk)
-        return left.value * x[0] * x[0]
+        return x[0], left.value
 
     def _set_floors(self, x: Matrix, weight: Value, means: Matrix) -> None:
         """A stable A shrinks a direction over empty rows, so it is measured when it first shows."""
@@ -124,7 +124,7 @@ class DiffuseRegression:
 
     def _decorrelated(self, means: Matrix) -> Matrix:
         """The posterior mean, then the direction of each independent coefficient."""
-        result = self.scratch(self.n).set(means)
+        result = self.scratch(means.columns).set(means)
 
         def eliminate(first: Size, count: Size, begin: Size, end: Size) -> None:
             """Take the rows from `begin` to `end` out of `count` rows from `first`."""
@@ -139,10 +139,13 @@ class DiffuseRegression:
         eliminate(0, 1, 1, self.rows)
         return result
 
-    def resolve(self, means: Matrix, unknown: Matrix | None = None) -> Matrix:
+    def resolve(
+        self, means: Matrix, unknown: Matrix | None = None, units: Matrix | None = None
+    ) -> Matrix:
         """The posterior mean, then a factor of the finite covariance that the coefficients add.
 
-        `unknown` is set to 1 for each state that the data so far leave undetermined.
+        `unknown` is set to 1 for each state that the data so far leave undetermined. If the
+        columns are not states, `units` has the precision that one cell gives each.
         """
         result = self._decorrelated(means)
         for j in span(self.rows, 1):
@@ -152,11 +155,11 @@ class DiffuseRegression:
                     floor = select(precision > 0, math.inf, self.floors[j])
                     unknown.map(
                         lambda old, z, unit, f=floor: select(z * z * unit > f, 1.0, old),
-                        *(unknown, row, self.units),
+                        *(unknown, row, units or self.units),
                     )
             deviation = select(precision > 0, 1.0 / ir.sqrt(precision), 0.0)
             row.map(lambda z, s=deviation: s * z, row)
         if self.revision is not None:
             with when(self.revision[0].value):
-                result.set(self.revision[1] @ self.scratch(self.n).set(result))
+                result.set(self.revision[1] @ self.scratch(means.columns).set(result))
         return result

@@ -23,6 +23,7 @@ from pyrossm.kalman.compiled.codegen.matrix import (
     symmetric,
     vector,
 )
+from pyrossm.kalman.compiled.codegen.sparse import SparseVector
 from pyrossm.kalman.compiled.diffuse_regression import DiffuseRegression
 from pyrossm.kalman.compiled.likelihood import IMPOSSIBLE, RunningLikelihood
 from pyrossm.kalman.compiled.problem import Problem
@@ -90,8 +91,9 @@ class Start:
             moderate = select(self.scales.exact.value, unit, moderate)
             split = diffuse | ((pivot > SPLIT * moderate) & (weight > 0))
             kept = select(split, moderate, pivot)
-            rest.add(direction.T @ scaled.map(lambda x, d=pivot: -d * x, direction))
-            self.P.add(direction.T @ scaled.map(lambda x, d=kept: d * x, direction))
+            column = (SparseVector(**vars(direction)) if p.variant.sparse else direction).T
+            rest.add(column @ scaled.map(lambda x, d=pivot: -d * x, direction))
+            self.P.add(column @ scaled.map(lambda x, d=kept: d * x, direction))
             self.is_split[j], self.excess_precisions[j] = select(split, 1.0, 0.0), 0.0
             # With n known there is a row for every state, so that all indices are constants.
             with when(isinstance(n, int) or split):
@@ -132,8 +134,9 @@ class Start:
         inverse = identity(n)
         for j in ir.backwards(n):
             for k in span(n, j + 1):
-                row = inverse.row(j)
-                row.map(lambda x, z, f=L[j, k]: x - f * z, row, inverse.row(k))
+                with when(isinstance(n, int) or ~L[j, k].equals(0.0)):
+                    row = inverse.row(j)
+                    row.map(lambda x, z, f=L[j, k]: x - f * z, row, inverse.row(k))
         restored = symmetric(n).set(matrix(n, n).set(inverse @ curvature) @ inverse.T).mirror()
         return vector(n).set(along.row(0) @ inverse.T), restored
 

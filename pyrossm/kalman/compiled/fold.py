@@ -75,9 +75,9 @@ class Fold:
                 self.likelihood.refuse(~(pivot > PINNED))
                 for k in span(j):
                     row[k] = 0.0
-                row[j] = pivot
+                row[j], scale = pivot, 1.0 / ir.sqrt(pivot)
                 for own in (row, X.row(j)):
-                    own.map(lambda x, s=1.0 / ir.sqrt(pivot): s * x, own)
+                    own.map(lambda x, s=scale: s * x, own)
                 for k in span(rows, j + 1):
                     for own, later in ((row, revision.row(k)), (X.row(j), X.row(k))):
                         later.map(lambda x, z, f=row[k]: x - f * z, later, own)

@@ -26,8 +26,17 @@ from pyrossm.kalman.compiled.codegen.memory import Integers, flushing_subnormals
 from pyrossm.kalman.compiled.collapsed import Collapsed
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.fold import Fold
+from pyrossm.kalman.compiled.lean import DisturbanceResults, FilterResults, MarginalResults
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
-from pyrossm.kalman.compiled.problem import ArgumentBuffer, Arguments, Output, Problem, Variant
+from pyrossm.kalman.compiled.problem import (
+    FORWARD_ONLY,
+    SUMMING,
+    ArgumentBuffer,
+    Arguments,
+    Output,
+    Problem,
+    Variant,
+)
 from pyrossm.kalman.compiled.results import (
     MomentResults,
     Results,
@@ -45,6 +54,9 @@ JOBS = {
     "smooth": MomentResults,
     "statistics": StatisticResults,
     "stepwise": StepwiseResults,
+    "filter": FilterResults,
+    "marginals": MarginalResults,
+    "disturbances": DisturbanceResults,
 }
 
 
@@ -89,11 +101,13 @@ class Smoother:
         self.p, self.likelihood = p, RunningLikelihood()
         self.log_likelihood = Output(buffer, p.members, 1)
         start = self.start = Start(p, self.likelihood)
-        form = SparseCells if p.variant.sparse and p.variant.form == "cells" else FORMS[p.variant.form]
+        form = (
+            SparseCells if p.variant.sparse and p.variant.form == "cells" else FORMS[p.variant.form]
+        )
         self.update = form(p, start, self.likelihood, p.N)
         self.results = JOBS[job](p, start, self.update, buffer)
-        self.smooths = job != "log_likelihood"
-        self.stop = p.T if job == "smooth" else ir.across("smax", p.lengths)
+        self.smooths = job not in FORWARD_ONLY
+        self.stop = ir.across("smax", p.lengths) if job in SUMMING else p.T
         self.means, self.P = start.like_means(n).set(start.means), symmetric(n).set(start.P)
         k = p.columns.size  # the tapes and the smoother's results have only the wanted columns
         self.filtered_means = start.tape(p.tape_length, k)
@@ -152,7 +166,7 @@ class Smoother:
                     if self.fold is not None:
                         self.fold.undo(self.r, self.N)
                     saved_means[0].set(regression.initial())
-        self.results.finish(self.step, self.r, self.N)
+        self.results.finish(self.step, self.r, self.N.mirror())
 
     def _first_plain_step(self) -> Size:
         """The first step that has no augmented rows."""
@@ -192,6 +206,7 @@ class Smoother:
                     same_step.value = False
                     for checkpoint, moment in zip(saved, (means, P), strict=False):
                         checkpoint.set(moment)
+            self.results.predicted(t, means, P)
             self._track(settled, same_step.value, P, earlier, self._watched(t - 1))
             with when(~(settled.value | replay)):
                 slot.value = slot.value + 1 if self.smooths else 0
@@ -213,7 +228,7 @@ class Smoother:
             self._predict_means(t)
 
     def _watched(self, t: Size) -> Value | bool:
-        """Whether step t is tested for settling. The copy that takes is dear beside a sparse step."""
+        """Whether step t is tested for settling, which takes a copy that a sparse step feels."""
         return ir.equal(t & 7, 0) if self.p.variant.sparse else True
 
     def _predict_means(self, t: Size) -> None:
@@ -229,7 +244,9 @@ class Smoother:
                     moment.map(lambda x: select(ended, 0.0, x), moment)
 
     @staticmethod
-    def _track(settled: Variable, same_step: Value, new: Matrix, old: Matrix, watched: Value | bool = True) -> None:
+    def _track(
+        settled: Variable, same_step: Value, new: Matrix, old: Matrix, watched: Value | bool = True
+    ) -> None:
         """A recursion has settled once the same step, repeated, no longer changes its matrix."""
         with when(same_step & watched & ~settled.value):
             settled.value = _unchanged(new, old)
@@ -253,13 +270,12 @@ class Smoother:
                         later_N.set(N)
                 NA = matrix(p.n, p.n).set(N @ p.A)
                 now.H.set(NA @ P)
-                N.set(p.At @ NA)
+                N.lower.set(p.At @ NA).mirror()
                 G = p.columns.identity()
                 G.add(-(p.At @ now.H))
                 now.V.lower.set((P if P.packed else P.T) @ G).mirror()
                 self.results.covariances_changed(now)
                 self.update.smooth_cov(N, G, slot)
-                N.mirror()
             r.set(now.r.set(r) @ p.A)
             now.states.set(self.filtered_means[step] + r @ P)
             self.update.smooth_means(r, slot, step)

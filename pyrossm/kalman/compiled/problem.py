@@ -38,8 +38,13 @@ from pyrossm.kalman.compiled.codegen.sparse import Sparse
 from pyrossm.kalman.compiled.subset import Subset
 from pyrossm.kalman.types import EQUATIONS, Wanted
 
-Job = Literal["log_likelihood", "statistics", "stepwise", "smooth"]
+Job = Literal[
+    "log_likelihood", "statistics", "stepwise", "smooth", "filter", "marginals", "disturbances"
+]
 Form = Literal["cells", "block", "collapsed"]
+FORWARD_ONLY = ("log_likelihood", "filter")
+SUMMING = ("log_likelihood", "statistics", "stepwise")  # the jobs that stop where the series do
+SELECTIVE = (*SUMMING, "disturbances")  # those that can leave out states that are not wanted
 
 
 class Variant(NamedTuple):
@@ -219,13 +224,13 @@ class Problem:
             n = self.n = variant.states or self.tensors["A"].shape[2]
             N = self.N = variant.observed or self.y.shape[2]
             self.first = arguments.initial_time - 1
-            self.tape_length: Size = 1 if variant.job == "log_likelihood" else arguments.segment
+            self.tape_length: Size = 1 if variant.job in FORWARD_ONLY else arguments.segment
         self.columns = self.coupled = Subset(n)  # the states of `kalman.types.Wanted`
         if variant.sparse:
             self.A, self.At, self.Q = A, At, Q = Sparse(n), Sparse(n), Sparse(n)
             A.bands, At.bands = Bands(A, At), Bands(At, A)
             Q.bands = Bands(Q, Q) if variant.job == "smooth" else None
-            if variant.job in ("log_likelihood", "statistics", "stepwise"):
+            if variant.job in SELECTIVE:
                 self.columns, self.coupled = (Subset(n, *given) for given in arguments.wanted)
         else:
             self.A, self.At, self.Q = matrix(n, n), matrix(n, n), symmetric(n)

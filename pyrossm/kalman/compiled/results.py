@@ -1,6 +1,6 @@
 """What each job keeps from the two passes. Outputs are taken in the order of their shapes.
 
-A job is one of the engine's four functions. The kernel calls its class at each step, so the same
+A job is one of the engine's functions. The kernel calls its class at each step, so the same
 recursions give the log-likelihood alone, the `Moments` or the `Statistics` of `kalman.types`.
 """
 
@@ -29,7 +29,8 @@ class Smoothed(NamedTuple):
     H: Matrix  # N A P_filtered
 
 
-def _plus_directions(cov: Matrix, means: Matrix) -> Matrix:
+def plus_directions(cov: Matrix, means: Matrix) -> Matrix:
+    """A covariance with what the augmented rows of `means` add to it."""
     if ir.equal(means.rows, 1) is True:
         return cov
     directions = means.part(1, means.rows - 1)
@@ -41,7 +42,7 @@ def so_far(start: Start, means: Matrix, P: Matrix) -> tuple[Matrix, Matrix]:
     assert start.regression is not None
     unknown = vector(P.rows).set(0.0)
     means = start.regression.resolve(means, unknown)
-    P = _plus_directions(P, means)
+    P = plus_directions(P, means)
     for i in span(P.rows):
         P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
     return means.row(0), P
@@ -52,6 +53,9 @@ class Results:
 
     def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
         self.p, self.start, self.update, self.buffer = p, start, update, buffer
+
+    def predicted(self, t: Size, means: Matrix, P: Matrix) -> None:
+        """Called before each step of a job that does not smooth."""
 
     def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
         """Called once for each step, in order."""
@@ -67,6 +71,21 @@ class Results:
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
         """Called with the initial step, and the gradient and curvature in m0."""
+
+
+def put_initial(results: Results, step: Smoothed, mean: Output, cov: Output) -> None:
+    """Write the smoothed initial moments, or refuse them if they are lost in rounding."""
+    start, n = results.start, results.p.n
+    start.check_cancellation(step.V, results.update.likelihood)
+    mean.put_matrix(0, step.states.row(0))
+    V = plus_directions(step.V, step.states)
+    if (regression := start.regression) is not None:
+        with when(regression.undetermined.value):
+            unknown = vector(n).set(0.0)
+            regression.resolve(start.means, unknown)
+            for i in span(n):
+                V[i, i] = select(unknown[i] > 0, math.inf, V[i, i])
+    cov.put_matrix(0, V)
 
 
 class MomentResults(Results):
@@ -111,20 +130,11 @@ class MomentResults(Results):
             if p.variant.sparse:  # the step after this one may have been folded
                 self.later.set(step.states @ p.At).add(start.like_means(p.n).set(step.r @ p.Q))
             added = self.later.part(1, extra).T @ step.states.part(1, extra)
-            put(_plus_directions(step.V, step.states), matrix(p.n, p.n).set(self.lag + added))
+            put(plus_directions(step.V, step.states), matrix(p.n, p.n).set(self.lag + added))
             self.later.set(step.states)
 
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
-        self.start.check_cancellation(step.V, self.update.likelihood)
-        self.initial_mean.put_matrix(0, step.states.row(0))
-        cov = _plus_directions(step.V, step.states)
-        if (regression := self.start.regression) is not None:
-            with when(regression.undetermined.value):
-                unknown = vector(self.p.n).set(0.0)
-                regression.resolve(self.start.means, unknown)
-                for i in span(self.p.n):
-                    cov[i, i] = select(unknown[i] > 0, math.inf, cov[i, i])
-        self.initial_cov.put_matrix(0, cov)
+        put_initial(self, step, self.initial_mean, self.initial_cov)
 
 
 class StatisticResults(Results):

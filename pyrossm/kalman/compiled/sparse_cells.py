@@ -7,7 +7,7 @@ several, as in a blocked Cholesky factorisation (Golub and Van Loan 2013, sectio
 from dataclasses import replace
 
 from pyrossm.kalman.compiled.codegen.ir import Size, Variable, equal, span, when
-from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, vector
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, matrix, vector
 from pyrossm.kalman.compiled.codegen.sparse import SparseVector
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
@@ -48,3 +48,9 @@ class SparseCells(Cells):
                 terms = self.crosses.part(0, held).T @ self.gains[slot].part(i + 1 - held, held)
                 P.lower.set(P - terms).mirror()
             self.held.value = 0
+
+    def multiply_again(self, x: Matrix, left: Matrix, gain: Matrix, c: Matrix) -> None:
+        """N is symmetric, and the rows of the states that the cell lacks are as they were."""
+        for j in span(self.p.n):
+            with when(~c[j].equals(0.0)):
+                x[j] = dot(gain, left.row(j))

@@ -58,6 +58,8 @@ class Update(ABC):
         self.weights = Tape(p.tape_length, 1, size)  # 1 / variance, or 0 for a cell not used
         self.slack = Tape(p.tape_length, 1, size)  # the squared error allowed a degenerate cell
         self.innovations = start.tape(p.tape_length, size)
+        # The last row's innovations with a diffuse start integrated out, for the job `filter`.
+        self.recursive_errors, self.recursive_precisions = vector(size), vector(size)
         self.wants_sums = p.variant.job in ("statistics", "stepwise")
         # For the sums: u_t, its variance D_t, and R^-1 C Var(x_t | y).
         self.u, self.pull = start.like_means(size), matrix(size, p.columns.size)
@@ -66,6 +68,10 @@ class Update(ABC):
     def cell(self, i: Size) -> Size:
         """The place in the row of the cell that gives innovation i."""
         return i
+
+    def loading(self, slot: Size, i: Size) -> Matrix:
+        """The row of C for that cell."""
+        return self.p.C.row(self.cell(i))
 
     @abstractmethod
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
@@ -124,11 +130,12 @@ class Update(ABC):
         weight, innovations = self.weights[slot][i], self.innovations[step]
         self.likelihood.multiply(select(weight > 0, weight, 1.0))
         if self.start.regression is None:
-            self.likelihood.deviance.value += weight * innovations[i] * innovations[i]
+            error, precision = innovations[i], weight
         else:
-            self.likelihood.deviance.value += self.start.regression.add(
-                innovations.T.row(i), weight, means
-            )
+            error, precision = self.start.regression.add(innovations.T.row(i), weight, means)
+        self.likelihood.deviance.value += precision * error * error
+        if self.p.variant.job == "filter":
+            self.recursive_errors[i], self.recursive_precisions[i] = error, precision
         return weight > 0
 
     def finish_likelihood(self) -> None:
@@ -168,9 +175,6 @@ def _inherit(scales: Matrix, gain: Matrix, scale: Value) -> None:
 
 class Cells(Update):
     """The univariate treatment, for a diagonal R: the cells of a row are taken in turn."""
-
-    def loading(self, slot: Size, i: Size) -> Matrix:
-        return self.p.C.row(self.cell(i))
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
         self.condition_on_all(P, slot, P.diagonal())
@@ -224,10 +228,15 @@ class Cells(Update):
             self.D[i] = weight + dot(x, gain)
             # c'c / F + L' N L with L = I - gain' c, one side at a time; see the module's docstring.
             left = (matrix(self.p.n, self.p.n) if N.packed else N).set(N - c.T @ x)
-            x.set(gain @ left.T).map(lambda x, c, w=weight: w * c - x, x, c)
+            self.multiply_again(x, left, gain, c)
+            x.map(lambda x, c, w=weight: w * c - x, x, c)
             N.set(left + x.T @ c)
             if self.wants_sums:
                 G.add(-(c.T @ self.pull.row(i).set(gain @ G)))
+
+    def multiply_again(self, x: Matrix, left: Matrix, gain: Matrix, c: Matrix) -> None:
+        """Turn x = gain N into gain left', where left = N - c' x."""
+        x.set(gain @ left.T)
 
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
         gains, innovations = self.gains[slot], self.innovations[step]

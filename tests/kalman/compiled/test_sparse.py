@@ -13,7 +13,7 @@ from pyrossm.kalman.compiled.runtime.launch import Shortcuts
 from pyrossm.kalman.types import EQUATIONS, Wanted
 from tests.dense import CASES, assert_same, dense_moments, dense_statistics, random_problem
 from tests.kalman import test_high_precision as hard
-from tests.kalman.problems import noise
+from tests.kalman.problems import noise, thinned
 from tests.precise import precise
 
 ALWAYS = Shortcuts(sparse_from=0, densest=1, collapse=False)
@@ -26,15 +26,6 @@ def used(monkeypatch):
     variants, real = [], launch._call
     monkeypatch.setattr(launch, "_call", lambda v, x: variants.append(v) or real(v, x))
     return variants
-
-
-def thinned(seed, n=11, N=2, T=30, **settings):
-    """Each member, and each row of a matrix that varies, has its zeros in other places."""
-    system, data = random_problem(seed, n=n, N=N, T=T, **{"R": "diagonal"} | settings)
-    kept = (noise(*system.A.shape, seed=seed) > 1.2) | torch.eye(n).roll(1, 0).bool()
-    A = torch.linalg.qr(system.A).Q * kept * 0.3 + 0.8 * torch.eye(n).roll(1, 0)
-    C = system.C * (noise(*system.C.shape, seed=seed + 1) > 0)
-    return system._replace(A=A, C=C), data
 
 
 def assert_dense(system, data, shortcuts):
@@ -55,7 +46,7 @@ SETTINGS = {
     "diffuse": {"diffuse": tuple(range(11)), "initial_time": 1},
     "partly diffuse, exact cells": {"diffuse": (0, 4, 9), "R": "zero", "Q": "diagonal"},
     "varying": {"diffuse": (1, 2), "varying": ("A", "Q", "C", "drift"), "T": 16},
-    "ragged": {"diffuse": (1, 2, 3), "lengths": [30, 19]},
+    "ragged": {"diffuse": (1, 2, 3), "lengths": [24, 17]},
     "several tiles": {"n": 37, "T": 9, "N": 3, "batch": 1},
 }
 
@@ -112,7 +103,7 @@ def test_smoothed_moments_keep_their_digits(case):
 
 
 def test_a_fold_that_the_later_data_swamp_is_done_again_without(used):
-    system, data = hard.series(300, np.eye(3) + np.eye(3, k=1), 0.0, [1, 0, 0])
+    system, data = hard.series(300, np.eye(4) + np.eye(4, k=1), 0.0, [1, 0, 0, 0])
     found, expected = compiled.smooth(system, data, ALWAYS), precise(system, data)
     sd = np.sqrt(np.einsum("tii->ti", expected.cov))
     assert np.abs((found.cov[0].numpy() - expected.cov) / sd[:, None] / sd[..., None]).max() < 1e-6
@@ -146,6 +137,24 @@ def test_a_lag_of_an_exact_cell_stays_degenerate_through_a_fold():
     found = kalman.statistics(system, data)
     assert found.degenerate == 27
     assert found.log_likelihood.item() == pytest.approx(precise(system, data).log_likelihood)
+
+
+@pytest.mark.parametrize("names", [("Q", "R"), ("A", "drift")])
+def test_a_deferred_gradient_equals_dense_where_entries_are_zero_too(names, used, monkeypatch):
+    monkeypatch.setattr(compiled, "MANY_STATES", 0)
+    system, data = thinned(8, T=16, batch=1, diffuse=(2, 3), Q="holed")
+    state, observation = dense_statistics(system, data)[2:4]
+    expected = {
+        "A": state.score[..., :11],
+        "drift": state.score[..., -1],
+        "Q": (state.outer - state.precision) / 2,
+        "R": (observation.outer - observation.precision) / 2,
+    }
+    inputs = [getattr(system, name).requires_grad_() for name in names]
+    value = kalman.log_likelihood(system, data)
+    assert [variant.job for variant in used] == ["log_likelihood"]
+    for name, found in zip(names, torch.autograd.grad(value, inputs), strict=True):
+        assert_same(found[:, 0], expected[name])
 
 
 def test_a_bad_member_spoils_no_other():

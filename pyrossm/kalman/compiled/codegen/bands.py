@@ -1,7 +1,7 @@
 """A sparse square matrix S in the form that multiplies rows, X S, with vector instructions.
 
-Its few long rows and long columns are used whole. The other entries lie on pieces of diagonals, each
-as long as a vector, and a piece adds its entries times a shifted chunk of X to a chunk of the result.
+Its few long rows and long columns are used whole. The other entries lie on pieces of diagonals,
+each as long as a vector. A piece times a shifted chunk of X adds to a chunk of the result.
 """
 
 from pyrossm.kalman.compiled.codegen import ir
@@ -45,9 +45,9 @@ class Bands:
                 pieces.write(count.value, 0, 0.0, width)
                 for k in span(ir.minimum(width, n - ir.maximum(j, shift)), ir.maximum(-shift, 0)):
                     entry = S[shift + k, j + k]
-                    with when(~entry.equals(0.0)):
-                        with when(short_rows[shift + k] * short_columns[j + k] > 0):
-                            pieces[count.value, k], found.value = entry, True
+                    short = short_rows[shift + k] * short_columns[j + k] > 0
+                    with when(short & ~entry.equals(0.0)):
+                        pieces[count.value, k], found.value = entry, True
                 self.shifts[count.value] = shift
                 count.value += select(found.value, 1, 0)
             self.starts[j // width + 1] = count.value

@@ -20,6 +20,8 @@ from pyrossm.kalman.compiled.codegen.ir import (
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, Product, matrix
 from pyrossm.kalman.compiled.codegen.memory import Integers, advance, load, reserve, round_up, store
 
+STRIP = 16  # rows of a product that share the work of finding a tile's columns
+
 
 class Sparse(Matrix):
     """A square matrix with its non-zero entries listed too, as compressed sparse rows.
@@ -32,7 +34,10 @@ class Sparse(Matrix):
     def __init__(self, size: Size) -> None:
         super().__init__(**vars(matrix(size, size)))
         with ir.prologue():
-            self.starts, self.columns_of = Integers.reserved(size + 1), Integers.reserved(size * size)
+            self.starts, self.columns_of = (
+                Integers.reserved(size + 1),
+                Integers.reserved(size * size),
+            )
             self.values = reserve(size * size)
 
     def part(self, start: Size, rows: Size) -> Matrix:
@@ -87,16 +92,17 @@ def _define_combine(name: str, add: bool) -> None:
         *addresses, values, rows, columns, triangular, sign = arguments
         out, base, right = (Matrix(x, rows, columns, round_up(columns)) for x in addresses[:3])
         (starts, columns_of), chunk = map(Integers, addresses[3:]), out.chunk
-        for i in span(rows):
-            first, stop = starts[i], starts[i + 1]
-            for tile in out.tiles(ir.select(triangular > 0, i + 1, columns)):
-                totals = [Variable(base.read(i, j, chunk) if add else 0.0, chunk) for j in tile]
-                for at in span(stop, first):
-                    weight, k = sign * load(advance(values, at)), columns_of[at]
+        for top in span(rows, step=STRIP):
+            stop = ir.minimum(top + STRIP, rows)
+            for tile in out.tiles(ir.select(triangular > 0, stop, columns)):
+                for i in span(stop, top):
+                    totals = [Variable(base.read(i, j, chunk) if add else 0.0, chunk) for j in tile]
+                    for at in span(starts[i + 1], starts[i]):
+                        weight, k = sign * load(advance(values, at)), columns_of[at]
+                        for total, j in zip(totals, tile, strict=True):
+                            total.value += weight * right.read(k, j, chunk)
                     for total, j in zip(totals, tile, strict=True):
-                        total.value += weight * right.read(k, j, chunk)
-                for total, j in zip(totals, tile, strict=True):
-                    out.write(i, j, total.value, chunk)
+                        out.write(i, j, total.value, chunk)
 
 
 class _FromRight(Product):
@@ -106,7 +112,8 @@ class _FromRight(Product):
 
     def write_to(self, out: Matrix) -> None:
         X, bands = self.left, self.right.bands
-        assert self.base is None and bands is not None
+        assert self.base is None
+        assert bands is not None
         if out is not X:
             bands.multiply(out, X)
             return

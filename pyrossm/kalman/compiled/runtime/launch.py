@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.kalman.compiled.problem import Form, Job, Variant
+from pyrossm.kalman.compiled.problem import SELECTIVE, Form, Job, Variant
 from pyrossm.kalman.compiled.runtime import buffers
 from pyrossm.kalman.compiled.runtime.jit import kernel, vector_width
 from pyrossm.kalman.compiled.runtime.shapes import checked_batch
@@ -98,7 +98,12 @@ def _segment(variant: Variant, T: int, n: int, N: int, k: int, tape_words: int) 
 
 def _seconds(variant: Variant, T: int, n: int, N: int) -> float:
     """Roughly how long one group of lanes takes."""
-    step = 30 + (n * n if variant.sparse else n**3) + 2 * n * N + (N**3 // 2 if variant.form == "block" else 0)
+    step = (
+        30
+        + (n * n if variant.sparse else n**3)
+        + 2 * n * N
+        + (N**3 // 2 if variant.form == "block" else 0)
+    )
     return 1e-9 * T * step * (2.5 if variant.lanes > 1 else 1)
 
 
@@ -174,10 +179,12 @@ def run(
     shapes: list[tuple[int, ...]],
     shortcuts: Shortcuts,
     stepwise: Sequence[bool] = (False, False),
+    further: Sequence[Tensor] = (),
 ) -> list[Tensor]:
     """The log-likelihood, then an output of each shape, all with a leading batch dimension.
 
     `stepwise` tells the job of that name which of `kalman.types.EQUATIONS` to keep for each step.
+    `further` are the inputs that only this job reads.
     """
     batch, dtype, (_, T, N) = checked_batch(system, data), data.y.dtype, data.y.shape
     n = system.A.shape[2]
@@ -186,11 +193,11 @@ def run(
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
     described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
-    wanted = Wanted((), ()) if job == "log_likelihood" else system.wanted
+    wanted = system.wanted if job in ("statistics", "stepwise") else Wanted((), ())
     subsets = [_subset(n, states) for states in wanted or (None, None)]
     for subset in subsets:
         described += reversed(subset.buffer_info())
-    k = len(subsets[0]) if job in ("statistics", "stepwise") else n
+    k = len(subsets[0]) if job in SELECTIVE else n
     members, count, variant = None, batch, None
     while count:
         # An augmented kernel refuses nothing but a fold.
@@ -198,7 +205,7 @@ def run(
         variant = choose(job, system, data, count, shortcuts, refusal=variant)
         segment = _segment(variant, T, n, N, k, shortcuts.tape_words)
         arguments = [system.initial_time, segment, shortcuts.settle, fold, *stepwise, *described]
-        arguments += _describe([members]) + addresses
+        arguments += [*_describe([members]), addresses[0], *_describe([*further]), *addresses[1:]]
         seconds = count / variant.lanes * _seconds(variant, T, n, N)
         if not _share_out(variant, count, seconds / shortcuts.thread_from, arguments):
             break

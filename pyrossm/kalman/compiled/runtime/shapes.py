@@ -27,6 +27,19 @@ def checked_batch(system: System, data: Data) -> int:
     return batch
 
 
+def check_further(batch: int, T: int, n: int, rows: Tensor, combinations: Tensor | None) -> None:
+    """The same for the chosen rows (b, k) and the combinations (b, t, d, n) of the lean jobs."""
+    if rows.ndim != 2 or len(rows) not in (1, batch):
+        raise DataError(f"`rows` has shape {tuple(rows.shape)}, but must be (1 or {batch}, k).")
+    _check_range("rows", rows, T - 1)
+    if combinations is not None:
+        shape = tuple(combinations.shape)
+        if len(shape) != 4 or shape[0] not in (1, batch) or shape[1] not in (1, T) or shape[3] != n:
+            raise ModelError(
+                f"`combinations` has shape {shape}, but must be (1 or {batch}, 1 or {T}, d, {n})."
+            )
+
+
 def _check_range(name: str, values: Tensor, most: int) -> None:
     array = values.numpy()
     if array.size and not 0 <= array.min() <= array.max() <= most:
