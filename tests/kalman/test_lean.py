@@ -58,7 +58,7 @@ def test_disturbances_equal_dense(case):
 
 @pytest.mark.usefixtures("_lean")
 @pytest.mark.parametrize("case", CASES)
-def test_innovations_equal_dense_and_are_missing_where_the_torch_engine_s_are(case):
+def test_innovations_equal_dense(case):
     system, data = CASES[case]()
     found, joint = kalman.marginal_innovations(system, data), Joint(system, data)
     for t in (4, 6):
@@ -69,7 +69,8 @@ def test_innovations_equal_dense_and_are_missing_where_the_torch_engine_s_are(ca
         assert found.log_density[0, t].item() == pytest.approx(density, abs=1e-9)
     expected = kalman.innovations(system, data, full=False)
     np.testing.assert_allclose(found.cov, expected.cov)
-    np.testing.assert_allclose(found.standardised, expected.standardised)
+    assert_same(found.standardised, expected.standardised)
+    assert found.standardised[found.cov.isinf()].isnan().all()
     np.testing.assert_allclose(found.log_density, expected.log_density)
 
 
@@ -77,7 +78,7 @@ def test_innovations_equal_dense_and_are_missing_where_the_torch_engine_s_are(ca
 def test_a_season_that_is_never_observed_stays_undetermined():
     A = block_diag(1, np.vstack([-np.ones(11), np.eye(10, 11)]))
     system, data = hard.series(
-        40, A, [0.3, 0.1, *[0] * 10], np.arange(12) < 2, gap=slice(4, 40, 12)
+        40, A, [0.3, 0.1, *[0] * 10], [1, 1, *[0] * 10], gap=slice(4, 40, 12)
     )
     flat = flat_direction(system, data, kalman.marginals(system, data), "auto")
     assert flat.signals(system.C).flatten().nonzero().flatten().tolist() == [4, 16, 28]

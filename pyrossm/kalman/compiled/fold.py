@@ -13,12 +13,13 @@ from dataclasses import replace
 
 from pyrossm.kalman.compiled.codegen import ir
 from pyrossm.kalman.compiled.codegen.ir import Size, Value, Variable, select, span, when
-from pyrossm.kalman.compiled.codegen.matrix import Matrix, vector
-from pyrossm.kalman.compiled.diffuse_start import HUGE, PINNED, Start
+from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, vector
+from pyrossm.kalman.compiled.diffuse_start import HUGE, Start
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 from pyrossm.kalman.compiled.problem import Problem
 
 EARLIEST = 16  # no fold in this part of a series, or S would cancel for a slope without noise
+LEAST_PIVOT = 1e-4  # of S, beside the size of the terms that it came from
 
 
 class Fold:
@@ -69,10 +70,11 @@ class Fold:
             X = start.like_means(self.p.n).set(resolved @ N)
             revision.row(0).set(r.row(0) @ resolved.T)
             revision.part(1, rows - 1).set(-(X.part(1, rows - 1) @ resolved.T))
-            revision[0, 0] = 1.0
+            revision[0, 0], curvatures = 1.0, N.diagonal()
             for j in span(rows, 1):
                 row, pivot = revision.row(j), revision[j, j] + 1.0
-                self.likelihood.refuse(~(pivot > PINNED))
+                terms = dot(vector(self.p.n).map(lambda w: w * w, resolved.row(j)), curvatures)
+                self.likelihood.refuse(~(pivot > LEAST_PIVOT * terms))
                 for k in span(j):
                     row[k] = 0.0
                 row[j], scale = pivot, 1.0 / ir.sqrt(pivot)

@@ -103,10 +103,10 @@ def test_smoothed_moments_keep_their_digits(case):
 
 
 def test_a_fold_that_the_later_data_swamp_is_done_again_without(used):
-    system, data = hard.series(300, np.eye(4) + np.eye(4, k=1), 0.0, [1, 0, 0, 0])
-    found, expected = compiled.smooth(system, data, ALWAYS), precise(system, data)
+    given, expected = hard.solved("long season")
+    found = compiled.smooth(*given, ALWAYS)
     sd = np.sqrt(np.einsum("tii->ti", expected.cov))
-    assert np.abs((found.cov[0].numpy() - expected.cov) / sd[:, None] / sd[..., None]).max() < 1e-6
+    assert np.abs((found.cov[0].numpy() - expected.cov) / sd[:, None] / sd[..., None]).max() < 1e-10
     assert len(used) == 2
 
 
@@ -121,7 +121,7 @@ def test_an_undetermined_start_gives_the_limit(case):
 
 def test_a_lag_of_an_exact_cell_stays_degenerate_through_a_fold():
     """Column 1 repeats column 0 three rows later, so only its first three cells have a density."""
-    system, data = thinned(6, n=12, batch=1, missing=0, state_inputs=0, obs_inputs=0, R="zero")
+    system, data = thinned(6, n=12, T=30, batch=1, missing=0, state_inputs=0, obs_inputs=0, R="zero")
     A = torch.diag(torch.ones(11), -1).double()
     A[0, 0], A[0, 11] = 0.3, 0.7
     y, unit = noise(33), torch.eye(12).double()

@@ -24,9 +24,10 @@ TARGETS = {
     "macos": Target("arm64-apple-darwin22.0.0", "apple-m1"),
     "linux-arm": Target("aarch64-unknown-linux-gnu", "neoverse-n1"),
 }
+EVERYDAY = ("log_likelihood", "statistics", "stepwise", "smooth")  # the rest are never unrolled
 KINDS = [
     kind
-    for kind in product(get_args(Job), get_args(Form), (False, True))
+    for kind in product(EVERYDAY, get_args(Form), (False, True))
     if kind[1:] != ("collapsed", True)  # `launch.choose` never asks for it
 ]
 
@@ -54,6 +55,13 @@ def test_every_kind_of_kernel_is_self_contained(system, job, form, augmented):
     general, unrolled = Variant(*kind), Variant(*kind, states=1, observed=1, inputs=False)
     for variant in (general, unrolled, Variant(*kind, lanes=target.vector_width, states=2)):
         assert not unresolved(variant, target), variant
+
+
+@pytest.mark.parametrize("job", get_args(Job))
+def test_sparse_kernels_are_self_contained(job):
+    """Each job is tried on one of the systems, to keep this short."""
+    target = [*TARGETS.values()][get_args(Job).index(job) % len(TARGETS)]
+    assert not unresolved(Variant(job, "cells", True, sparse=True), target)
 
 
 @pytest.mark.parametrize(
