@@ -67,7 +67,7 @@ def define_kernel(variant: Variant) -> None:
     returns 0, or -1 if it refused some members, whose log-likelihoods it then sets to NaN.
     """
     with ir.function("kernel", POINTER, POINTER, INT, exported=True) as (address, space, capacity):
-        module().workspace = space
+        module().workspace, module().large = space, variant.sparse
         buffer, status = ArgumentBuffer(address), Variable(0)
         arguments = Arguments(variant, buffer)
         with flushing_subnormals():

@@ -24,7 +24,7 @@ class SparseCells(Cells):
         super().__init__(p, start, likelihood, size)
         self.crosses, self.held = matrix(MOST_HELD, p.n), Variable(0)
 
-    def loading(self, slot: Size, i: Size) -> Matrix:
+    def loading(self, slot: Size, i: Size) -> SparseVector:
         return SparseVector(**vars(super().loading(slot, i)))
 
     def cross_covariance(self, P: Matrix, slot: Size, i: Size) -> Matrix:
@@ -32,10 +32,9 @@ class SparseCells(Cells):
         cross = self.crosses.row(held).set(c @ P)
         with when(held > 0):
             shared = replace(vector(self.size), columns=held).set(0.0)
-            for j in span(self.p.n):
-                with when(~c[j].equals(0.0)):
-                    for k in span(held):
-                        shared[k] += c[j] * self.crosses[k, j]
+            for j in c.nonzeros():
+                for k in span(held):
+                    shared[k] += c[j] * self.crosses[k, j]
             cross.add(-(shared @ self.gains[slot].part(i - held, held)))
         return cross
 
@@ -51,6 +50,5 @@ class SparseCells(Cells):
 
     def multiply_again(self, x: Matrix, left: Matrix, gain: Matrix, c: Matrix) -> None:
         """N is symmetric, and the rows of the states that the cell lacks are as they were."""
-        for j in span(self.p.n):
-            with when(~c[j].equals(0.0)):
-                x[j] = dot(gain, left.row(j))
+        for j in SparseVector(**vars(c)).nonzeros():
+            x[j] = dot(gain, left.row(j))

@@ -121,7 +121,9 @@ def test_an_undetermined_start_gives_the_limit(case):
 
 def test_a_lag_of_an_exact_cell_stays_degenerate_through_a_fold():
     """Column 1 repeats column 0 three rows later, so only its first three cells have a density."""
-    system, data = thinned(6, n=12, T=30, batch=1, missing=0, state_inputs=0, obs_inputs=0, R="zero")
+    system, data = thinned(
+        6, n=12, T=30, batch=1, missing=0, state_inputs=0, obs_inputs=0, R="zero"
+    )
     A = torch.diag(torch.ones(11), -1).double()
     A[0, 0], A[0, 11] = 0.3, 0.7
     y, unit = noise(33), torch.eye(12).double()

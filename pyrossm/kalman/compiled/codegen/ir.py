@@ -32,6 +32,7 @@ class Module:
     definitions: dict[str, str] = field(default_factory=dict)
     function: Function = field(default_factory=Function)
     names: int = 0
+    large: bool = False  # whether rows span several vectors, so that longer code for them pays
     workspace: Any = None  # the address of the scratch memory
     reserved: Any = 0  # the doubles of it that are spoken for
 

@@ -133,7 +133,7 @@ class Matrix:
 
     def mirror(self) -> "Matrix":
         """Make exactly symmetric, from the lower triangle."""
-        if self.chunk > 1:
+        if module().large:
             mirror(self.address, self.rows)
         elif not self.packed:
             for i in span(self.rows):
@@ -278,7 +278,7 @@ def _define_multiply(name: str, add: bool) -> None:
             stop = rows // height * height
             for i in span(stop, done, height):
                 needed = select(triangular > 0, i + height, columns)
-                if height == 1:
+                if height == 1 and module().large:
                     for tile in out.tiles(needed):
                         product._tile(out, [(i, j) for j in tile])
                 else:

@@ -4,6 +4,8 @@ Where the zeros are is found when the kernel runs, so no pattern needs compiling
 one that is read when it runs, and the other factor is a matrix from `matrix`, or some of its rows.
 """
 
+from collections.abc import Iterator
+
 from pyrossm.kalman.compiled.codegen import ir
 from pyrossm.kalman.compiled.codegen.bands import HEIGHT, Bands
 from pyrossm.kalman.compiled.codegen.ir import (
@@ -130,6 +132,15 @@ class SparseVector(Matrix):
     def T(self) -> Matrix:
         return SparseVector(**vars(super().T))
 
+    def nonzeros(self) -> Iterator[Size]:
+        """A loop over the places of the entries that are not zero."""
+        row, width = self.T if self.transposed else self, module().width
+        for first in span(row.columns, step=width):
+            with when(~row.read(0, first, width).equals(0.0)):
+                for j in span(ir.minimum(first + width, row.columns), first):
+                    with when(~row[j].equals(0.0)):
+                        yield j
+
     def __matmul__(self, right: Matrix) -> Product:
         return _SkippingRows(self, right)
 
@@ -138,13 +149,17 @@ class SparseVector(Matrix):
 
 
 class _SkippingRows(Product):
+    """A sparse row times a matrix, or a sparse column times a row."""
+
+    left: SparseVector
+
     def write_to(self, out: Matrix) -> None:
         if self.base is not out:
             out.set(self.base or 0.0)
-        for i, k in self.left.places():
-            with when(~self.left[i, k].equals(0.0)):
-                weight, row = self.sign * self.left[i, k], out.row(i)
-                row.map(lambda x, z, w=weight: x + w * z, row, self.right.row(k))
+        for j in self.left.nonzeros():
+            i, k = (j, 0) if self.left.transposed else (0, j)
+            weight, row = self.sign * self.left[i, k], out.row(i)
+            row.map(lambda x, z, w=weight: x + w * z, row, self.right.row(k))
 
 
 class _SkippingColumns(Product):

@@ -31,6 +31,7 @@ MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
 PIECES_A_THREAD = 8
 CACHE_WORDS = 1 << 17
+_NOTHING = Wanted((), ())
 
 
 class Shortcuts(NamedTuple):
@@ -113,11 +114,14 @@ def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _subset(n: int, states: tuple[int, ...] | None) -> array:
-    return array("q", range(n) if states is None else sorted(set(states) & set(range(n))))
+def _subsets(n: int, wanted: Wanted | None) -> tuple[list[array], list[int]]:
+    """The states of each field, and their counts and addresses, which hold while they live."""
+    every = set(range(n))
+    lists = [array("q", sorted(every & set(states))) for states in wanted or (every, every)]
+    return lists, [word for own in lists for word in reversed(own.buffer_info())]
 
 
-def _describe(tensors: list[Tensor | None]) -> list[int]:
+def _describe(tensors: Sequence[Tensor | None]) -> list[int]:
     arguments: list[int] = []
     for x in tensors:
         arguments += (0, 0, 0) if x is None else (x.data_ptr(), *x.shape, *x.stride())
@@ -193,10 +197,9 @@ def run(
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
     described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
-    wanted = system.wanted if job in ("statistics", "stepwise") else Wanted((), ())
-    subsets = [_subset(n, states) for states in wanted or (None, None)]
-    for subset in subsets:
-        described += reversed(subset.buffer_info())
+    subsets, words = _subsets(n, system.wanted if job in ("statistics", "stepwise") else _NOTHING)
+    described += words
+    addresses[1:1] = _describe(further)
     k = len(subsets[0]) if job in SELECTIVE else n
     members, count, variant = None, batch, None
     while count:
@@ -205,7 +208,7 @@ def run(
         variant = choose(job, system, data, count, shortcuts, refusal=variant)
         segment = _segment(variant, T, n, N, k, shortcuts.tape_words)
         arguments = [system.initial_time, segment, shortcuts.settle, fold, *stepwise, *described]
-        arguments += [*_describe([members]), addresses[0], *_describe([*further]), *addresses[1:]]
+        arguments += _describe([members]) + addresses
         seconds = count / variant.lanes * _seconds(variant, T, n, N)
         if not _share_out(variant, count, seconds / shortcuts.thread_from, arguments):
             break
