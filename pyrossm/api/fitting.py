@@ -10,6 +10,7 @@ from pyrossm.api.result import Fit
 from pyrossm.inference.options import Options
 from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike
+from pyrossm.model.interface import declared_for
 from pyrossm.model.module import StateSpaceModel
 
 
@@ -21,6 +22,7 @@ def fit(
     *,
     covariates: CovariatesLike | None = None,
     times: TimesLike | None = None,
+    time_unit: str | None = None,
     method: str = "em",
     max_iter: int | None = None,
     tol: float | None = None,
@@ -45,6 +47,11 @@ def fit(
         y: data of shape (..., T, N), with NaN for a missing cell: a tensor, an array, a pandas
             object, or a list of series of any lengths. Leading dimensions are independent fits.
         u, v: the inputs of the state and the observation equation, with a row for each of y's.
+        covariates: the columns that the model's entries use, with a row for each of y's: a
+            DataFrame, a named Series, a mapping of arrays, an array in the declared order, or a
+            list of those by series. If the model lists none, the columns that it names are used.
+        times: in continuous time, those of the rows, in place of y's index, or a list by series.
+        time_unit: in continuous time, the unit in which dates count, in place of the model's.
         method: `em`, or `mle` for quasi-Newton steps alone; these ignore priors. `map`, `svi` and
             `nuts` use them, with defaults scaled to the data where the model declares none.
             `pyro_svi` and `pyro_nuts` are Pyro's own SVI and NUTS, under the same priors and with
@@ -89,6 +96,8 @@ def fit(
         chains=chains,
         guide=guide,
     )
+    if time_unit is not None and isinstance(model, StateSpaceModel):
+        model = declared_for(model, y, covariates, time_unit)
     return fit_with(model, y, u, v, options, device, dtype, transform, covariates, times)
 
 

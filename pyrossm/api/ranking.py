@@ -17,6 +17,7 @@ from pyrossm.api.scorecards import (
     check_criteria,
     identity,
     incomparable,
+    other_times,
     scorecard,
     unit_shifts,
 )
@@ -158,6 +159,12 @@ def _warnings(cards: Mapping[Any, Card], columns: dict[str, list[Any]], by: str)
     ]
     if close:
         out.append(f"By {by}, `{names[0]}` is not clearly better than {_listed(close)}.")
+    timed = [name for name in names if "spacing" in cards[name]]
+    if moved := [name for name in timed if other_times(cards[timed[0]], cards[name])]:
+        out.append(
+            f"`{timed[0]}` has other times for the same rows than {_listed(moved)}, so the ranking "
+            "is of the times as well as the models."
+        )
     whose: dict[str, list[Any]] = {}
     for name in names:
         for warning in cards[name]["warnings"]:

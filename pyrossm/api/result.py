@@ -20,6 +20,7 @@ from pyrossm.analysis.uncertainty.quantities import Function
 from pyrossm.api.estimation import fit_again
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike
 
 
@@ -131,21 +132,38 @@ class Fit(Estimate):
 
     # ---- what the fit says about the data
 
-    def smooth(self, *, level: float = 0.95, scale: str = "model", draws: Any = None) -> Path:
+    def smooth(
+        self,
+        *,
+        times: TimesLike | None = None,
+        u: DataLike | float | None = None,
+        v: DataLike | float | None = None,
+        covariates: CovariatesLike | None = None,
+        level: float = 0.95,
+        scale: str = "model",
+        draws: Any = None,
+    ) -> Path:
         """The states and the signal (y without its noise) given all the data, with bands.
 
         Args:
+            times: in continuous time, any times in any order, in place of the data's own; or a
+                list with those of each series.
+            u, v, covariates: a row for each of `times`. Those of the state equation are needed
+                and used only after the last row, since until then the data's own hold.
             scale: `original` undoes the fit's transform in the signal.
             draws: as in `forecast`.
         """
-        return prediction.smooth(self, level=level, scale=scale, draws=draws)
+        rows = {"times": times, "u": u, "v": v, "covariates": covariates}
+        return prediction.smooth(self, level=level, scale=scale, draws=draws, **rows)
 
     def forecast(
         self,
-        horizon: int,
+        horizon: int | None = None,
         u: DataLike | float | None = None,
         v: DataLike | float | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         matrices: Mapping[str, Any] | None = None,
         index: Any = None,
         level: float = 0.95,
@@ -158,8 +176,12 @@ class Fit(Estimate):
             u, v: the future inputs, `horizon` rows of each. The first row of u drives the first
                 step. Named columns and series are matched with the fit's, and times must be the
                 next ones.
+            covariates: their future values, `horizon` rows in any form that `fit` takes.
+            times: in continuous time, those to forecast, in place of `horizon`; or a list with
+                those of each series. Only evenly spaced times are continued without them.
             matrices: the future values of each time-varying matrix, by name.
-            index: the future times, if the data's index is not evenly spaced.
+            index: the future times, if the data's index is not evenly spaced. In continuous time
+                it is the same as `times`.
             scale: `original` undoes the fit's transform; `model` keeps it.
             draws: `posterior` carries the uncertainty of the parameters, as `summary` has it. It
                 may also be a bootstrap of this fit, or how many draws of a fit by `svi` or `nuts`
@@ -170,6 +192,8 @@ class Fit(Estimate):
             horizon,
             u,
             v,
+            covariates=covariates,
+            times=times,
             matrices=matrices,
             index=index,
             level=level,
@@ -177,13 +201,25 @@ class Fit(Estimate):
             draws=draws,
         )
 
-    def impute(self, *, level: float = 0.95, scale: str = "original", draws: Any = None) -> Band:
+    def impute(
+        self,
+        *,
+        times: TimesLike | None = None,
+        u: DataLike | float | None = None,
+        v: DataLike | float | None = None,
+        covariates: CovariatesLike | None = None,
+        level: float = 0.95,
+        scale: str = "original",
+        draws: Any = None,
+    ) -> Band:
         """The data with each missing cell filled in, given all the observed cells.
 
         An interval includes the observation noise. An observed cell keeps its value, with an `sd`
-        of zero. `scale` and `draws` are as in `forecast`.
+        of zero. `times`, u, v and `covariates` are as in `smooth`, and `scale` and `draws` as in
+        `forecast`.
         """
-        return prediction.impute(self, level=level, scale=scale, draws=draws)
+        rows = {"times": times, "u": u, "v": v, "covariates": covariates}
+        return prediction.impute(self, level=level, scale=scale, draws=draws, **rows)
 
     def update(
         self,
@@ -191,6 +227,8 @@ class Fit(Estimate):
         u: DataLike | float | None = None,
         v: DataLike | float | None = None,
         *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
         matrices: Mapping[str, Any] | None = None,
     ) -> Self:
         """A fit that also holds the new rows `y`, with the same estimates. This one is unchanged.
@@ -199,9 +237,12 @@ class Fit(Estimate):
             y, u, v: the rows that follow each series' last one, with y on the original scale. Named
                 columns and series are matched with the fit's. A series that is left out gets no
                 rows.
+            covariates, times: those of the new rows, as in `pyrossm.fit`.
             matrices: the values for the new rows of each time-varying matrix, by name.
         """
-        return prediction.update(self, y, u, v, matrices=matrices)
+        return prediction.update(
+            self, y, u, v, covariates=covariates, times=times, matrices=matrices
+        )
 
     def backtest(
         self,
@@ -218,7 +259,7 @@ class Fit(Estimate):
         """Forecast `horizon` rows from every `step`-th row, using only the rows before it.
 
         A refit starts afresh and learns the transform again, so nothing leaks from the later rows.
-        Inputs and time-varying matrices are taken as known in advance.
+        Inputs, covariates, times and time-varying matrices are taken as known in advance.
 
         Args:
             start: the first row to forecast: a time of the index, a row's number if there is no
@@ -253,6 +294,7 @@ class Fit(Estimate):
         orthogonal: bool = False,
         cumulative: bool = False,
         start: int = 0,
+        gap: float | None = None,
         level: float = 0.95,
         draws: Any = None,
     ) -> Path:
@@ -266,6 +308,8 @@ class Fit(Estimate):
             cumulative: sum over the steps, which gives the response to a lasting change.
             start: the row of step 0, which matters if matrices vary with time. Rows that
                 `difference` used up have no step, so step 0 is then the first row after them.
+            gap: in continuous time, the units of time in one step: by default the spacing of the
+                data if it is even, and otherwise 1. The matrices keep their values at `start`.
             draws: as in `forecast`. The responses have intervals only if there are draws.
         """
         return prediction.impulse_response(
@@ -277,6 +321,7 @@ class Fit(Estimate):
             orthogonal=orthogonal,
             cumulative=cumulative,
             start=start,
+            gap=gap,
             level=level,
             draws=draws,
         )

@@ -20,12 +20,13 @@ from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse_rank import log_volume
+from pyrossm.model.data.covariates import elapsed
 from pyrossm.model.interface import parameterisation_of
 
 INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")
 CRITERIA = (*INFORMATION, "evidence", *HELD_OUT)
 
-_SAME_VOLUME = 1e-3
+_SAME_VOLUME, _SAME_SPACING = 1e-3, 1e-4
 
 Card = dict[str, Any]
 
@@ -47,6 +48,21 @@ def _fingerprint(fit: Fit) -> str:
         content = (column[seen] + 0.0).tobytes() + np.packbits(seen).tobytes()
         digests.append(hashlib.sha256(content).digest())
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()[:24]
+
+
+def _spacing(fit: Fit) -> list[float] | None:
+    """In continuous time, a few sums that tell the times apart, whatever their origin and unit."""
+    if (unit := parameterisation_of(fit.model).context.time_unit) is None:
+        return None
+    gaps = elapsed(fit.data, unit).diff().expand(*batch_of(fit), -1).flatten().numpy()
+    weights = np.random.default_rng(0).standard_normal((3, len(gaps)))
+    return (weights @ gaps / (np.linalg.norm(gaps) or 1)).tolist()
+
+
+def other_times(one: Card, other: Card) -> bool:
+    """Whether two fits in continuous time put the same rows at different times."""
+    first, second = one.get("spacing"), other.get("spacing")
+    return bool(first and second) and not np.allclose(first, second, 0, _SAME_SPACING)
 
 
 def _exact_cells(fit: Fit) -> int:
@@ -206,11 +222,16 @@ def scorecard(fit: Fit, criteria: Sequence[str] = INFORMATION, seed: int | None 
         except PyroSSMError as error:
             own = [f"`{name}` cannot be computed. {error}"]
         warnings += own
-    return identity(fit, criteria) | {
-        "method": fit.method,
-        "log_likelihood": _finite(_total(fit.log_likelihood)),
-        "n_params": fit.n_params * len(statuses),
-        "criteria": criteria,
-        "scores": scores,
-        "warnings": list(dict.fromkeys(warnings)),
-    }
+    spacing = {} if (sums := _spacing(fit)) is None else {"spacing": sums}
+    return (
+        identity(fit, criteria)
+        | spacing
+        | {
+            "method": fit.method,
+            "log_likelihood": _finite(_total(fit.log_likelihood)),
+            "n_params": fit.n_params * len(statuses),
+            "criteria": criteria,
+            "scores": scores,
+            "warnings": list(dict.fromkeys(warnings)),
+        }
+    )

@@ -21,7 +21,7 @@ from pyrossm.inference.optimise.multistart import Outcome
 from pyrossm.inference.optimise.trace import Status
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model.data.observations import Observations
-from pyrossm.model.labels.times import is_uneven
+from pyrossm.model.labels.times import is_default, is_uneven
 from pyrossm.model.parameterisation.constraints import ACTIVE
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -147,10 +147,17 @@ def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> li
 
 
 def skipped_times(parameterisation: Parameterisation, index: Any) -> list[str]:
-    """Warn of an index whose times are unevenly spaced."""
+    """Warn of uneven times in discrete time, and of mere row numbers in continuous time."""
+    if parameterisation.context.continuous:
+        first = index[0] if isinstance(index, list) else index
+        words = (
+            "y's index only numbers its rows, so they are taken to be one unit of time apart. If "
+            "they have times of their own, make those the index, or pass `times`."
+        )
+        return [words] * is_default(first)
     words = (
         "y's index is unevenly spaced, but its rows are taken as consecutive steps. If times were "
         "skipped, reindex y so that they are rows of NaN. If the gaps are real, declare "
         "`time='continuous'`."
     )
-    return [words] if not parameterisation.context.continuous and is_uneven(index) else []
+    return [words] if is_uneven(index) else []

@@ -1,13 +1,16 @@
 """A model as readable matrices."""
 
+import textwrap
 from typing import NamedTuple
 
 from torch import Tensor
 
+from pyrossm.model.labels.names import listing
 from pyrossm.model.parameterisation.interface import Parameterisation
-from pyrossm.model.spec.expressions import CONSTANT, format_linear
+from pyrossm.model.spec.declaration import Declared
+from pyrossm.model.spec.expressions import CONSTANT, format_linear, names_in
 
-_MOST = 8
+_MOST, _MOST_VALUES, _LONGEST = 8, 24, 60
 
 
 class Table(NamedTuple):
@@ -40,9 +43,17 @@ def _note(parameterisation: Parameterisation, name: str) -> str:
     declared = parameterisation.declared[name]
     options = declared.options
     notes = [options.structure] if isinstance(options.structure, str) else []
-    if declared.time_varying:
-        notes.append(f"known for each of {parameterisation.steps} steps, the first shown")
-    if declared.batch_shape:
+    if declared.function is not None:
+        call = f"{declared.function.label}({', '.join(declared.function.arguments)})"
+        notes.append(f"L L' for L = {call}" if declared.function.is_factor else call)
+    if declared.factor is not None:
+        notes.append(f"L L' for {_factor(declared.factor)}")
+    if declared.covariates:
+        first = " for each series" * bool(declared.batch_shape) + ", the first row shown"
+        notes.append(f"follows {listing(declared.covariates)}{first * parameterisation.has_rows}")
+    if declared.known_by_row:
+        notes.append(f"known for each of {parameterisation.known_steps} steps, the first shown")
+    if declared.batch_shape and not declared.covariates:
         notes.append("known for each series, the first shown")
     if options.bounds is not None:
         notes.append("between {:g} and {:g}".format(*options.bounds))
@@ -58,11 +69,30 @@ def _note(parameterisation: Parameterisation, name: str) -> str:
     return ", ".join(notes) or ("estimated" if name in parameterisation.estimated else "fixed")
 
 
+def _factor(L: Declared) -> str:
+    """A factor's entries if they are short, and otherwise its structure or its shape."""
+    (rows, columns), structure = L.shape, L.options.structure
+    if isinstance(structure, str) and structure.isidentifier():
+        return f"a `{structure}` L"
+    if rows * columns <= _LONGEST:
+        entries = [[format_linear(L.linear(i, k)) for k in range(columns)] for i in range(rows)]
+        text = str([["free" if ".factor[" in x else x for x in row] for row in entries])
+        if len(text := text.replace("'", "")) <= _LONGEST:
+            return f"L = {text}"
+    return f"an L of {rows} by {columns}"
+
+
 def _cells(
     parameterisation: Parameterisation, name: str, matrix: Tensor, most: int
 ) -> list[list[str]]:
     declared = parameterisation.declared[name]
     stored = matrix.detach().reshape(-1, *declared.stored_shape)[0]
+    # Until there are covariates, what follows from them has no value.
+    start = parameterisation.stationary if name in ("m0", "P0") else ()
+    sources = ("A", "Q" if name == "P0" else "drift") if start else (name,)
+    waits = not parameterisation.has_rows and any(
+        parameterisation.declared[source].covariates for source in sources
+    )
 
     def cell(row: int, column: int) -> str:
         if name == "P0" and row == column and row in parameterisation.diffuse:
@@ -70,11 +100,22 @@ def _cells(
         if declared.diagonal_only and row != column:
             return "0"
         text = f"{float(stored[(row, column)[: stored.ndim]]) + 0.0:.5g}"
-        form = declared.linear(row, column) if name in parameterisation.estimated else {}
-        names = [key for key in form if key != CONSTANT]
-        if not names:
-            return text
-        return f"{text}*" if "[" in names[0] else f"{format_linear(form)} = {text}*"
+        form = declared.linear(row, column) if declared.pattern.names else {}
+        terms = [key for key in form if key != CONSTANT]
+        if not terms:
+            return "?" if waits and row in start and (name == "m0" or column in start) else text
+        mark = "*" * any(map(declared.has_parameters, terms))
+        used = {inner for term in terms for inner in names_in(term)}
+        unknown = waits and bool(declared.function or used.intersection(declared.covariates))
+        if "[" in terms[0] or declared.factor:
+            return f"{'?' if unknown else text}{mark}"
+        written = format_linear(form)
+        written = (
+            f"{written[: _LONGEST - 3]}..."
+            if len(written) > _LONGEST and declared.nonlinear
+            else written
+        )
+        return f"{written} {mark}".rstrip() if unknown else f"{written} = {text}{mark}"
 
     def shown(count: int) -> list[int | None]:
         return list(range(count)) if count <= most else [*range(most - 2), None, count - 1]
@@ -93,7 +134,11 @@ def describe(title: str, parameterisation: Parameterisation, values: Tensor) -> 
         "parameter": parameterisation.size,
     }
     sizes = ", ".join(f"{count} {word}{'s' * (count != 1)}" for word, count in counts.items())
-    lines = [f"{title}: {sizes} (marked *), initial state at time {parameterisation.initial_time}"]
+    unit, first = parameterisation.context.time_unit, parameterisation.initial_time
+    time = "in continuous time" if unit else f"initial state at time {first}"
+    lines = [f"{title}: {sizes} (marked *), {time}"]
+    if unit:
+        lines.append(f"A, B, drift and Q are rates. Dates count in {unit}.")
     if values.ndim > 1:
         lines.append(f"A batch of shape {tuple(values.shape[:-1])}; its first member is shown.")
     for name, note, cells in tables(parameterisation, values):
@@ -104,4 +149,18 @@ def describe(title: str, parameterisation: Parameterisation, values: Tensor) -> 
         widths = [max(map(len, column)) for column in zip(*padded, strict=True)]
         lines.append(f"{name}: {note}")
         lines += ["    " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in padded]
-    return "\n".join(lines)
+    return "\n".join(lines + _named_values(parameterisation, values))
+
+
+def _named_values(parameterisation: Parameterisation, values: Tensor) -> list[str]:
+    """Lines with the parameters of the computed matrices, whose entries do not show them."""
+    computed = (x for x in parameterisation.declared.values() if x.nonlinear)
+    names = list(dict.fromkeys(name for declared in computed for name in declared.parameters))
+    if not names:
+        return []
+    first = values.detach().reshape(-1, parameterisation.size)[0].tolist()
+    value = dict(zip(parameterisation.names, first, strict=True))
+    words = [f"{name}={value[name] + 0.0:.5g}" for name in names[:_MOST_VALUES]]
+    words += [f"and {len(names) - _MOST_VALUES} more"] * (len(names) > _MOST_VALUES)
+    lines = textwrap.wrap(", ".join(words), 80, break_on_hyphens=False)
+    return ["Parameters:", *(f"    {line.replace('=', ' = ')}" for line in lines)]

@@ -145,8 +145,19 @@ def prepare(
     model: Model, y: Any, u: Any = None, v: Any = None, covariates: Any = None, times: Any = None
 ) -> tuple[Model, Observations]:
     """The model and the data to fit. A family's known matrices may follow the data."""
-    model, data = model._prepare(y, u, v)
+    model, data = model._declared_for(y, covariates)._prepare(y, u, v)
     return model._on_rows(data, covariates, times)
+
+
+def declared_for(model: Model, y: Any, covariates: Any, time_unit: Any = None) -> Model:
+    """The model, or an independent copy in another `time_unit`, or one whose covariates are the
+    columns that its entries name, if it lists none."""
+    return model._declared_for(y, covariates, time_unit)
+
+
+def read_rows(model: ModelBase, data: Observations, covariates: Any, times: Any) -> Observations:
+    """The data with users' covariates and times, checked against the model."""
+    return model._with_rows(data, covariates, times)
 
 
 def bind(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Never, Self, Unpack
+from typing import Any, NamedTuple, Never, Self, Unpack, cast
 
 import torch
 from pyro.poutine.runtime import am_i_wrapped
@@ -10,11 +10,16 @@ from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError, suggest
 from pyrossm.kalman import Moments
-from pyrossm.kalman.devices import cpu_by_default, readable
+from pyrossm.kalman.devices import cpu_by_default, has_values, readable
 from pyrossm.kalman.diffuse_rank import smooth_with_infinities
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model import memory
 from pyrossm.model.base import ModelBase
+from pyrossm.model.covariate_names import (
+    DefaultCovariates,
+    warn_of_misspelling,
+    with_used_covariates,
+)
 from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import (
     DataLike,
@@ -22,11 +27,11 @@ from pyrossm.model.data.observations import (
     flat_system,
 )
 from pyrossm.model.display import describe
+from pyrossm.model.labels.columns import column_names
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import as_device, as_dtype, seeded, whole_number
 from pyrossm.model.parameterisation.feasibility import check_declaration
-from pyrossm.model.parameterisation.kinds import parameterise
 from pyrossm.model.priors import Priors, describe_priors, read_priors
 from pyrossm.model.program import provenance, sites
 from pyrossm.model.program.distributions import Marginal
@@ -60,7 +65,8 @@ class StateSpaceModel(ModelBase):
         m0: `free` when P0 is left out too; otherwise `stationary`, the mean (I - A)^-1 drift, for
             the states whose P0 is, and `zero` for the rest.
         parameters: the `bounds`, `init` and `prior` of any parameter, by its name.
-        covariates: the names in the entries that stand for columns of data.
+        covariates: the names in the entries that stand for columns of data. A DataFrame or a
+            mapping gives the names, and the values for the calls that pass none.
         time: `continuous` makes A, B, drift and Q rates, dx = (A x + B u + drift) dt + dW with
             Var(dW) = Q dt, for rows at any times. A is then `zero` unless given.
         time_unit: in continuous time, the unit in which dates count: `days` unless given.
@@ -98,7 +104,7 @@ class StateSpaceModel(ModelBase):
         m0: MatrixLike | None = None,
         P0: MatrixLike | None = None,
         parameters: Mapping[str, Mapping[str, Any] | None] | None = None,
-        covariates: Sequence[str] | None = None,
+        covariates: Sequence[str] | CovariatesLike | None = None,
         time: str = "discrete",
         time_unit: str | None = None,
         initial_time: int | None = None,
@@ -114,6 +120,10 @@ class StateSpaceModel(ModelBase):
             whole_number("state_inputs", state_inputs, 0, ModelError),
             whole_number("obs_inputs", obs_inputs, 0, ModelError),
         )
+        if columns := () if isinstance(covariates, str) else column_names(covariates):
+            self._default_covariates, covariates = DefaultCovariates(covariates), columns
+        elif hasattr(covariates, "tolist"):  # the columns of a DataFrame
+            covariates = cast(Any, covariates).tolist()
         context = read_context(initial_time, parameters, covariates, time, time_unit)
         entries = sizes[0] * sum(sizes) + sizes[1] * sizes[3]
         memory.require(400.0 * entries, torch.device("cpu"), "This model", "Check its sizes.")
@@ -122,7 +132,9 @@ class StateSpaceModel(ModelBase):
         if am_i_wrapped():
             literals, self._declared_from = provenance.of_literals(literals)
             self._drawn_A = isinstance(literals["A"], Tensor)
-        self._parameterisation = parameterise(matrix_shapes(*sizes), literals, context)
+        self._parameterisation = with_used_covariates(matrix_shapes(*sizes), literals, context)
+        self._lists_covariates = bool(context.covariates)
+        warn_of_misspelling(self._parameterisation, context.covariates)
         self.states, self.observed, self.state_inputs, self.obs_inputs = sizes
         self.initial_time, self.name = context.initial_time, name
         check_declaration(self._parameterisation)
@@ -144,10 +156,11 @@ class StateSpaceModel(ModelBase):
         """The states given the data: smoothed, filtered and lag-one moments, and log-likelihood.
 
         y has shape (..., T, N), with NaN for a missing cell. Every result has the same leading
-        dimensions, and is differentiable in the parameters.
+        dimensions, and is differentiable in the parameters. u, v, `covariates` and `times` are as
+        in `pyrossm.fit`, here and in the other calls.
         """
-        model, data = self._bound(_required(y), u, v, None, covariates, times)
-        parameterisation, values = model._local_parameterisation, model._values()
+        model, data, values = self._bound_with_values(_required(y), u, v, None, covariates, times)
+        parameterisation = model._local_parameterisation
         batch = broadcast(values.shape[:-1], parameterisation.batch_shape, data.batch_shape)
         numbers = math.prod(batch) * data.steps * self.states * (3 * self.states + 2)
         advice = "Smooth fewer series at a time; `log_likelihood` and `fit` keep no moments."
@@ -155,6 +168,9 @@ class StateSpaceModel(ModelBase):
         system = model._system(values, data.steps, {}).system
         system = flat_system(parameterisation, system, batch) if batch else system
         moments = provenance.through(smooth_with_infinities, system, data.flat(batch), engine)
+        found = moments.log_likelihood
+        if not parameterisation.is_linear and has_values(found) and found.isinf().any():
+            model._check_entries(values)
         if batch:
             return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
         if readable(moments.log_likelihood) and math.isinf(moments.log_likelihood.item()):
@@ -172,8 +188,7 @@ class StateSpaceModel(ModelBase):
         engine: str = "auto",
     ) -> Tensor:
         """The log density of the observed cells, with shape (...), differentiable."""
-        model, data = self._bound(_required(y), u, v, None, covariates, times)
-        values = model._values()
+        model, data, values = self._bound_with_values(_required(y), u, v, None, covariates, times)
         replaced = model._system(values, data.steps, {})
         return Marginal(model._local_parameterisation, values, data, engine, replaced).log_prob(
             data.y
@@ -190,16 +205,25 @@ class StateSpaceModel(ModelBase):
         draws: int | None = None,
         seed: int | None = None,
     ) -> Simulation:
-        """Draw y and the states. `draws` adds a leading dimension; diffuse states start at m0."""
+        """Draw y and the states. `draws` adds a leading dimension; diffuse states start at m0.
+
+        The inputs, `covariates` or `times` may give the number of rows in place of `steps`. In
+        continuous time, rows without times are one unit apart. A short series is padded with NaN.
+        """
         shape = () if draws is None else (whole_number("draws", draws, 1),)
-        model, data = self._bound(None, u, v, steps, covariates, times)
+        model, data, values = self._bound_with_values(None, u, v, steps, covariates, times)
         with torch.no_grad():
-            marginal = Marginal(model._local_parameterisation, model._values(), data)
+            model._check_entries(values)
+            marginal = Marginal(model._local_parameterisation, values, data)
             numbers = math.prod(shape + marginal.batch_shape) * data.steps
             size = 32.0 * numbers * (self.states + self.observed)
             memory.require(size, self._like.device, "Simulating", "Draw fewer steps or series.")
             path, y = marginal._simulate(shape, seeded(seed, self._like.device))
-        return Simulation(y, path[..., 1 - self.initial_time :, :])
+        drawn = Simulation(y, path[..., 1 - self.initial_time :, :])
+        if data.lengths is None:
+            return drawn
+        padding = torch.arange(data.steps, device=y.device) >= data.lengths[..., None]
+        return Simulation._make(x.masked_fill(padding[..., None], math.nan) for x in drawn)
 
     def forward(
         self,
@@ -232,9 +256,10 @@ class StateSpaceModel(ModelBase):
     ) -> Marginal:
         """The Pyro distribution of y (T, N), with the states integrated out and NaN as missing.
 
-        T is `steps`, or the length of y or the inputs. `matrices` replace the model's own, as in
-        `drift=tensor` of shape (..., n); their leading dimensions are batch dimensions. The other
-        estimated entries are Pyro parameters, whatever their priors.
+        T is `steps`, or the length of y, the inputs, the covariates or the times. `matrices`
+        replace the model's own, as in `drift=tensor` of shape (..., n); their leading dimensions
+        are batch dimensions. The other estimated entries are Pyro parameters, whatever their
+        priors.
 
         A member of the batch has a log density of -inf if a matrix given for it is not finite, if
         a covariance is not symmetric and semi-definite, or if A does not suit a stationary start.

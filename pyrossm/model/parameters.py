@@ -58,8 +58,28 @@ class Parameters(PyroModule):
         self.register_buffer("_untouched", self._values().detach(), persistent=False)
         self.to(device, dtype)
 
+    def _with_parameterisation(self, parameterisation: Parameterisation) -> Self:
+        """An independent copy with some of these parameters, at any values they were given."""
+        other, like = self._with_values(self._values()), self._like
+        for key in map(_key, self._parameterisation.groups):
+            del other._pyro_params[key], other._parameters[f"{key}_unconstrained"]
+        other._parameterisation, other._placed_batch = parameterisation, ()
+        other._create_parameters(like.device, like.dtype)
+        at = self._positions(parameterisation)
+        values = self._values().detach()[..., at].where(self._given()[..., at], other._untouched)
+        other._assign(values, True)
+        return other
+
+    def _positions(self, parameterisation: Parameterisation) -> list[int]:
+        """Where this model's values hold the parameters of another declaration."""
+        position = {name: k for k, name in enumerate(self._parameterisation.names)}
+        return [position[name] for name in parameterisation.names]
+
     def matrices(self) -> dict[str, Tensor]:
-        """The current matrices by name, fixed entries included."""
+        """The current matrices by name, fixed entries included.
+
+        One that follows covariates has a row for each step, and is left out until there are some.
+        """
         return self._local_parameterisation.matrices(self._values())
 
     def parameter_values(self) -> dict[str, Tensor]:
@@ -102,6 +122,11 @@ class Parameters(PyroModule):
             return self._buffers[name]
         if name in MATRICES and name in (matrices := self.matrices()):
             return matrices[name]
+        if name in MATRICES and (needed := self._parameterisation.declared[name].covariates):
+            raise ModelError(
+                f"{name} follows the covariate `{needed[0]}`, so it has no value without data. "
+                "Read it from a fit's `model` or `params`, or see `parameter_values()`."
+            )
         if name in self.__dict__.get("_pyro_params", ()) and (group := self._group(name)):
             return self._pieces([group])[0]
         return super().__getattr__(name)

@@ -151,7 +151,9 @@ def _result(
             f"Pareto k is above {MOST_K} for {poor:,} of the rows, so their `{criterion}` "
             "densities are unreliable. Look for outliers there, or use more `draws` from `nuts`."
         )
-    return Validation(criterion, pointwise, k, warnings, Labels.of(fit.data, batch_of(fit)))
+    return Validation(
+        criterion, pointwise, k, warnings, Labels.of(fit.data, batch_of(fit), fit.model)
+    )
 
 
 def loo(fit: Estimate, *, draws: int | None = None) -> Validation:
@@ -192,7 +194,8 @@ def lfo(
     def refitted(cuts: Tensor) -> Estimate:
         # The transform stays as it is, so that every density is on the model's scale.
         plain = replace(fit, transform=Transform(), original=None)
-        held, _ = backtesting.refitted(plain, fitter, cuts.to(fit.data.y.device), options)
+        cuts = cuts.to(fit.data.y.device)
+        held, _ = backtesting.refitted(plain, fitter, cuts, cuts + every, options)
         statuses.update(np.ravel(held.status).tolist())
         return held
 
@@ -203,7 +206,7 @@ def lfo(
             row = _carry(refitted(torch.tensor([row])), row, every, draws, pointwise, k)
     else:
         cuts = torch.arange(first, steps, every)
-        for group in cuts.split(1 if fit.pool else len(cuts)):
+        for group in cuts.split(len(cuts) if backtesting.refits_together(fit) else 1):
             found = _densities(refitted(group), _ahead, draws).view(-1, *pointwise.shape)
             for cut, own in zip(group.tolist(), found, strict=True):
                 pointwise[..., cut:] = own[..., cut:]

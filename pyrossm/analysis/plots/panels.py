@@ -9,6 +9,8 @@ from torch import Tensor
 
 from pyrossm.errors import ConfigError
 from pyrossm.model.labels.results import Labels
+from pyrossm.model.labels.times import as_times
+from pyrossm.model.spec.named import SECONDS
 
 MOST_PANELS = 24
 MOST_POINTS = 2000
@@ -165,11 +167,17 @@ class Member:
     """One series of a batch, and the positions of its rows along the time axis."""
 
     def __init__(self, labels: Labels, series: Any, rows: slice = slice(None)) -> None:
-        self.labels, self.series = labels, labels.member(series)
+        self.labels, self.series, unit = labels, labels.member(series), labels.time_unit
         self.rows = slice(*rows.indices(labels.each_length()[self.series]))
         index = labels.times(self.series)
         self.title = "row" if index is None else str(index.name or "")
         self.words: Any = None
+        index = as_times(index) if unit else index
+        if unit and index.dtype.kind == "m":
+            self.title, index = (
+                f"{self.title} ({unit})".lstrip(),
+                index.total_seconds() / SECONDS[unit],
+            )
         if index is not None and hasattr(index, "to_timestamp"):
             index = index.to_timestamp()
         if index is not None and index.inferred_type == "date":
@@ -190,7 +198,7 @@ class Member:
     def format(self, grid: Grid) -> None:
         from matplotlib import dates, ticker
 
-        most = (9, 7, 5, 5)[grid.across - 1]
+        most, whole = (9, 7, 5, 5)[grid.across - 1], not self.labels.time_unit
         for ax in grid.axes:
             ax.set_xmargin(0.01)
             if self.x.dtype.kind == "M":
@@ -199,7 +207,7 @@ class Member:
                     major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator)
                 )
                 continue
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]))
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(most, integer=whole, steps=[1, 2, 5, 10]))
             if self.words is None:
                 ax.ticklabel_format(axis="x", useOffset=False)
             else:

@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pyrossm.analysis.plots.panels import Grid, Member, Panel, dots, line, ribbon
-from pyrossm.analysis.prediction.bands import Band
+from pyrossm.analysis.plots.panels import MOST_POINTS, Grid, Member, Panel, dots, line, ribbon
+from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.forecasting import Forecast
+from pyrossm.analysis.prediction.interpolation import SIGNAL, inserted
 from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.smoothing import smoothed_path
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.labels.continuous import filled_in
 from pyrossm.model.options import check_level, whole_number
+
+_BETWEEN = 400
 
 
 @cpu_by_default
@@ -28,7 +33,7 @@ def states(
 ) -> Any:
     """Each smoothed state with its band. `level` and `draws` are as in `Fit.smooth`."""
     over_draws = OverDraws(expect(fit, "data", "a fit"), draws, only=series)
-    band = smoothed_path(over_draws, check_level(level)).states
+    band = _path(fit, over_draws, check_level(level), draws, "model", ()).states
     member = Member(band._labels, series)
     grid = Grid(ax, band._labels, names, series)
     for panel in grid:
@@ -52,12 +57,12 @@ def fit(
     usual = "original" if expect(fit, "data", "a fit").transform.pointwise else "model"
     scale = usual if scale is None else scale
     over_draws = OverDraws(fit, draws, scale, series)
-    band = smoothed_path(over_draws, check_level(level)).signal
-    member = Member(band._labels, series)
-    y = member(over_draws.shown.y)
+    band = _path(fit, over_draws, check_level(level), draws, scale, SIGNAL).signal
+    member, rows = Member(band._labels, series), Member(over_draws.labels, series)
+    y = rows(over_draws.shown.y)
     grid = Grid(ax, band._labels, names, series)
     for panel in grid:
-        key = [(dots(panel.ax, member.x, y[:, panel.column], panel.ink), "data")]
+        key = [(dots(panel.ax, rows.x, y[:, panel.column], panel.ink), "data")]
         key += _band(panel, band, member, "signal")
     member.format(grid)
     return grid.finish(member.title, ", ".join(fit.transform.names) * (scale == "model"), key)
@@ -90,6 +95,33 @@ def forecast(
         key += _band(panel, forecast, future, "forecast")
     past.format(grid)
     return grid.finish(past.title, key=key)
+
+
+def _path(
+    fit: Estimate,
+    over_draws: OverDraws,
+    level: float,
+    draws: Any,
+    scale: str,
+    shown: tuple[str, ...],
+) -> Path:
+    """One series' smoothed path. In continuous time it is filled in between the rows, where the
+    band is wider, if the matrices `shown` are known there."""
+    declared, labels = parameterisation_of(fit.model).declared, over_draws.labels
+    by_row = any(declared[name].time_varying for name in shown) or (shown and fit.model.obs_inputs)
+    if not labels.time_unit or by_row or labels.rows + _BETWEEN > MOST_POINTS:
+        return smoothed_path(over_draws, level)
+    times = filled_in(labels.times(over_draws.only or 0), _BETWEEN)
+    if isinstance(labels.index, list):
+        own = (over_draws.only or 0) % len(labels.index)
+        times = [times if k == own else times[:0] for k in range(len(labels.index))]
+    at = inserted(fit, times, shown=shown)
+    path = smoothed_path(OverDraws(at.fit, draws, scale, over_draws.only, fit), level)
+    if at.rows.ndim > 1:  # only this series was solved
+        at = at._replace(
+            rows=at.rows.flatten(0, -2)[(over_draws.only or 0) % at.rows[..., 0].numel()]
+        )
+    return Path._make(map(at.pick, path))
 
 
 def _band(panel: Panel, band: Band, member: Member, word: str) -> list[tuple[Any, str]]:

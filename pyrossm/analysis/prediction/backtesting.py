@@ -14,23 +14,25 @@ from torch import Tensor
 from pyrossm.analysis.prediction.bands import FIELDS, Band
 from pyrossm.analysis.prediction.forecast_warnings import forecast_warnings
 from pyrossm.analysis.prediction.forecasting import carried, futures, working
-from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of
+from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of, check_fitted_entries
 from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.bootstraps import Bootstrap
-from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE
-from pyrossm.errors import ConfigError, DataError, suggest
+from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
+from pyrossm.errors import ConfigError, DataError, ModelError, suggest
 from pyrossm.inference.options import FIT_OPTIONS
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.model import memory
+from pyrossm.model.data.covariates import held_from
 from pyrossm.model.data.observations import Observations
-from pyrossm.model.interface import as_declared, extend, parameterisation_of
+from pyrossm.model.interface import as_declared, extend, parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels, lengths_of
-from pyrossm.model.labels.times import as_times
+from pyrossm.model.labels.times import as_times, each_index
 from pyrossm.model.options import check_level, whole_number
 from pyrossm.transforms import Transform
 
 REFITS = ("once", "always", "never")
+_FROM_THE_FIT = ("transform", "pool", "model", "y", "u", "v", "covariates", "times", "time_unit")
 
 Fitter = Callable[..., Estimate]
 """Fits a model to `Observations`, with the keyword options of `pyrossm.fit`."""
@@ -120,9 +122,10 @@ def backtest(
     ]
     table = table.view(-1, every)
     parts, statuses, undrawn = [], Counter[str](), list[str]()
-    for group in table.split(1 if fit.pool else len(table)):
-        held, past = (fit, fit) if refit == "never" else refitted(fit, fitter, group[:, 0], options)
-        if held is not fit:
+    for group in table.split(len(table) if refits_together(fit) else 1):
+        held = past = fit
+        if refit != "never":
+            held, past = refitted(fit, fitter, group[:, 0], group[:, -1] + horizon, options)
             statuses.update(np.ravel(held.status).tolist())
         over_draws = OverDraws(held, draws, scale, fitted=past if isinstance(draws, str) else None)
         parts.append(_forecasts(over_draws, group, horizon, batch))
@@ -159,8 +162,8 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 def origins_of(data: Observations, start: Any, horizon: int, step: int) -> Tensor:
     """The origins as rows of `data`. `start` and the messages count the user's rows."""
     used, total = data.first_row, data.first_row + data.steps
-    index, last = data.index if data.frames else None, total - horizon
     counted = isinstance(start, int | np.integer) and not isinstance(start, bool)
+    index, last = data.index if data.frames or not counted else None, total - horizon
     if isinstance(index, list):
         index = None if start is None or (counted and start <= total) else _shared(index, start)
     if start is None:
@@ -221,21 +224,36 @@ def _origins_per_fit(refit: Any, count: int, options: dict[str, Any], draws: Any
 def check_refit_options(options: dict[str, Any], caller: str, own: tuple[str, ...]) -> None:
     """Refuse an option that no refit takes. `own` are the caller's, which may have been meant."""
     for name in options:
-        if name in ("transform", "pool", "model", "y", "u", "v"):
+        if name in _FROM_THE_FIT:
             raise ConfigError(f"{caller} takes `{name}` from the fit: leave it out.")
         if name not in (known := [*FIT_OPTIONS, *own]):
             raise ConfigError(f"{caller} has no option `{name}`. {suggest(name, known)}")
 
 
+def refits_together(fit: Estimate) -> bool:
+    """Whether the refits can be one batch, in which each has its own covariates and times.
+
+    Constraints come only from covariates that a whole batch shares.
+    """
+    parameterisation = parameterisation_of(fit.model)
+    by_rows = parameterisation.context.covariates or parameterisation.context.continuous
+    tied = parameterisation.known_batch or parameterisation.constraints.follow_covariates
+    return not (fit.pool or (by_rows and tied))
+
+
 def refitted(
-    fit: Estimate, fitter: Fitter, cuts: Tensor, options: dict[str, Any]
+    fit: Estimate, fitter: Fitter, cuts: Tensor, ends: Tensor, options: dict[str, Any]
 ) -> tuple[Estimate, Estimate]:
-    """Fits to the rows before each cut: once holding all the data, and once only those rows."""
-    batch, data, model = batch_of(fit), replace(fit.data, index=None), fit.model
+    """Fits to the rows before each cut: once holding all the data, and once only those rows.
+
+    The first is to predict the rows before each of `ends`, and has no later covariates.
+    """
+    batch, model, parameterisation = batch_of(fit), fit.model, parameterisation_of(fit.model)
+    data = fit.data if parameterisation.context.continuous else replace(fit.data, index=None)
     size = 48.0 * len(cuts) * math.prod(batch) * data.steps
     size *= model.observed + model.state_inputs + model.obs_inputs
     memory.require(size, cuts.device, "This backtest", "Refit less often, or raise `step`.")
-    cuts = cuts.view(-1, *(1,) * len(batch)) if len(cuts) > 1 else cuts[0]
+    cuts, ends = (x.view(-1, *(1,) * len(batch)) if len(x) > 1 else x[0] for x in (cuts, ends))
     lengths = torch.minimum(lengths_of(data, batch), cuts)
     transform, original = fit.transform, None
     if transform.steps:
@@ -243,15 +261,29 @@ def refitted(
         known = _before(original.y, lengths + transform.dropped, math.nan).cpu()
         transform = Transform.fit(transform.names, known, locator(original))[0]
         data = replace(data, y=torch.from_numpy(transform.apply(original.y.cpu())).to(data.y))
-    steps = parameterisation_of(model).steps or int(lengths.max())
+    steps = parameterisation.known_steps or int(lengths.max())
     y, u, v = (
         _before(x, lengths, fill)[..., :steps, :]
         for x, fill in ((data.y, math.nan), (data.u, 0), (data.v, 0))
     )
-    past = Observations(y, u, v, None if (lengths == steps).all() else lengths, None, data.columns)
+    index = each_index(lambda times: None if times is None else times[:steps], data.index)
+    past = Observations(y, u, v, None if (lengths == steps).all() else lengths, index, data.columns)
+    if data.covariates is not None:
+        known, ahead = (held_from(data.covariates.detach(), rows) for rows in (cuts, ends))
+        past, data = (
+            replace(past, covariates=known[..., :steps, :]),
+            replace(data, covariates=ahead),
+        )
     options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
     found = fitter(as_declared(model), past, **options)
     model, data = extend(found.model, data.to(found.data.y))
+    try:
+        check_fitted_entries(parameterisation_of(model), values_of(model)[None], unfitted(found))
+    except ModelError as error:
+        raise DataError(
+            f"A refit does not suit the covariates of the rows that it is to predict. {error} "
+            "Bound its parameters, or start later."
+        ) from None
     return replace(found, model=model, data=data, transform=transform, original=original), found
 
 

@@ -12,7 +12,7 @@ _MATTERS = 0.15
 """A 95% interval covers 93% if the true variance is greater by this share."""
 
 
-def forecast_warnings(fit: Estimate, draws: Any, horizon: int) -> list[str]:
+def forecast_warnings(fit: Estimate, draws: Any, horizon: float) -> list[str]:
     """For a forecast of `horizon` rows that was given these `draws`."""
     if fit.posterior is not None or not fit.n_params:
         return []
@@ -27,7 +27,7 @@ def forecast_warnings(fit: Estimate, draws: Any, horizon: int) -> list[str]:
     ]
 
 
-def _added_variance(fit: Estimate, horizon: int) -> float:
+def _added_variance(fit: Estimate, horizon: float) -> float:
     """About what the parameters add to the variance of the shortest series' forecast, as a share.
 
     It is a count, since a forecast must not wait for a Hessian. k estimates from n cells add k / n

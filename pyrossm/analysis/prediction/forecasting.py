@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from pyrossm import kalman
 from pyrossm.analysis.prediction.bands import Band
 from pyrossm.analysis.prediction.forecast_warnings import forecast_warnings
-from pyrossm.analysis.prediction.new_rows import new_rows
+from pyrossm.analysis.prediction.new_rows import check_covariates, new_rows
 from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of, signal, variances
 from pyrossm.analysis.prediction.transformed import integrated
 from pyrossm.analysis.prediction.undetermined import (
@@ -29,8 +29,9 @@ from pyrossm.kalman import Data, FilterState, System
 from pyrossm.kalman.diffuse_rank import FlatDirection, flat_direction
 from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
-from pyrossm.model.data.observations import DataLike
-from pyrossm.model.interface import local_parameterisation
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike, elapsed
+from pyrossm.model.data.observations import DataLike, Observations
+from pyrossm.model.interface import local_parameterisation, parameterisation_of
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.options import check_level, seeded, whole_number
@@ -89,10 +90,12 @@ class Forecast(Band):
 
 def forecast(
     fit: Estimate,
-    horizon: int,
+    horizon: int | None = None,
     u: DataLike | float | None = None,
     v: DataLike | float | None = None,
     *,
+    covariates: CovariatesLike | None = None,
+    times: TimesLike | None = None,
     matrices: Mapping[str, Any] | None = None,
     index: Any = None,
     level: float = 0.95,
@@ -103,14 +106,26 @@ def forecast(
 
     `Fit.forecast` documents the rest.
     """
-    horizon, level = whole_number("horizon", horizon, 1), check_level(level)
-    size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
-    memory.require(size, fit.data.y.device, "This forecast", "Shorten `horizon`.")
-    empty = fit.data.y.new_full((horizon, fit.model.observed), math.nan)
-    index = _as_index(fit, index, horizon)
-    new = new_rows(fit, empty, u, v, index)
-    times = new.index if index is None and fit.data.frames else index
-    over_draws = OverDraws(extended(fit, new, matrices), draws, scale, fitted=fit)
+    level, continuous = check_level(level), parameterisation_of(fit.model).context.continuous
+    if times is not None and index is not None:
+        raise ConfigError("`times` and `index` both give the times of the forecast: keep one.")
+    if continuous and index is not None:
+        times, index = index, None
+    if times is None:
+        if horizon is None:
+            raise ConfigError(f"A forecast needs a `horizon`{', or its `times`' * continuous}.")
+        horizon = whole_number("horizon", horizon, 1)
+        size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
+        memory.require(size, fit.data.y.device, "This forecast", "Shorten `horizon`.")
+        empty = fit.data.y.new_full((horizon, fit.model.observed), math.nan)
+        new = new_rows(fit, empty, u, v, index := _as_index(fit, index, horizon), covariates)
+    else:
+        new = new_rows(fit, None, u, v, None, covariates, times)
+        if horizon is not None and whole_number("horizon", horizon, 1) != new.steps:
+            raise ConfigError(f"`horizon` is {horizon}, but there are {new.steps} times. Omit it.")
+    horizon, longer = new.steps, extended(fit, new, matrices)
+    over_draws = OverDraws(longer, draws, scale, fitted=fit)
+    check_covariates(fit, new.covariates, over_draws.values)
     origins = lengths_of(fit.data, over_draws.batch).reshape(-1, 1)
     over_draws.stop_at(origins[:, 0] + over_draws.dropped)
 
@@ -120,15 +135,11 @@ def forecast(
     x, x_variance, y, y_variance = over_draws.map(
         compute, "Forecasting", working(over_draws, horizon)
     )
-    labels, n = Labels.of(fit.data, over_draws.batch), fit.model.states
-    if times is None and labels.pandas:
-        import pandas as pd
-
-        times = pd.RangeIndex(1, horizon + 1, name="step")
-    pandas = times is not None
-    labels = replace(labels, rows=horizon, pandas=pandas, index=times, lengths=None, first_row=0)
+    labels, n = _labels(fit, new, index), fit.model.states
     states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
-    warnings = forecast_warnings(fit, draws, horizon) + unforecast(y, x_variance)
+    warnings = forecast_warnings(fit, draws, _reach(fit, longer, horizon)) + unforecast(
+        y, x_variance
+    )
     if fit.method in ("em", "mle"):
         warnings += untried_inputs(
             local_parameterisation(fit.model), over_draws.data, origins, fit.pool
@@ -144,6 +155,29 @@ def forecast(
         _over_draws=over_draws,
         _origins=origins,
     )
+
+
+def _labels(fit: Estimate, new: Observations, index: Any) -> Labels:
+    labels = Labels.of(fit.data, batch_of(fit), fit.model)
+    times = new.index if index is None and (fit.data.frames or labels.time_unit) else index
+    if times is None and labels.pandas:
+        import pandas as pd
+
+        times = pd.RangeIndex(1, new.steps + 1, name="step")
+    pandas = labels.pandas if labels.time_unit else times is not None
+    rows: dict[str, Any] = {"rows": new.steps, "index": times, "lengths": new.lengths}
+    return replace(labels, pandas=pandas, first_row=0, **rows)
+
+
+def _reach(fit: Estimate, longer: Estimate, horizon: int) -> float:
+    """How far a forecast goes, in the usual gaps between the fit's rows."""
+    parameterisation = parameterisation_of(fit.model)
+    if (unit := parameterisation.context.time_unit) is None:
+        return horizon
+    before, after = (
+        x[..., -1] - x[..., 0] for x in (elapsed(own.data, unit) for own in (fit, longer))
+    )
+    return float((after - before).max()) / parameterisation.time_step
 
 
 def _as_index(fit: Estimate, index: Any, horizon: int) -> Any:
@@ -177,6 +211,7 @@ def futures(
     member = torch.arange(len(origins), device=origins.device).repeat_interleave(origins.shape[1])
     first = origins.flatten() + over_draws.dropped * over_draws.integrates
     rows, seen = first[:, None] + torch.arange(horizon, device=first.device), int(first.max())
+    rows = rows.clamp(max=data.y.shape[1] - 1)  # a series may have fewer rows ahead than others
     past, so_far = data.head(seen)._replace(index=None), system.head(seen)
     moments = over_draws.smoothed(so_far, past)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from pyrossm.analysis.prediction.over_draws import parameter_draws
 from pyrossm.analysis.uncertainty.problems import unfitted
 from pyrossm.errors import ConfigError, ModelError
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.continuous import discretise
 from pyrossm.model import memory
 from pyrossm.model.data.arrays import is_pandas, unmasked
 from pyrossm.model.data.observations import broadcast
@@ -20,6 +22,8 @@ from pyrossm.model.interface import local_parameterisation, tensor_like
 from pyrossm.model.labels.names import column_order, names_of
 from pyrossm.model.labels.results import Labels, numbered
 from pyrossm.model.options import check_level, whole_number
+from pyrossm.model.parameterisation.continuous import ContinuousParameterisation
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 @torch.no_grad()
@@ -33,6 +37,7 @@ def impulse_response(
     orthogonal: bool = False,
     cumulative: bool = False,
     start: int = 0,
+    gap: float | None = None,
     level: float = 0.95,
     draws: Any = None,
 ) -> Path:
@@ -44,23 +49,30 @@ def impulse_response(
     parameterisation, start = local_parameterisation(fit.model), whole_number("start", start, 0)
     used = fit.data.first_row
     start = max(start - used, 0)
-    if parameterisation.steps is not None and start + horizon >= parameterisation.steps:
+    gap, declared = _gap(parameterisation, gap), parameterisation.declared
+    follows = parameterisation.known_steps or declared["A"].covariates or declared["C"].covariates
+    reach = horizon if follows and gap is None else 0
+    if parameterisation.steps is not None and start + reach >= parameterisation.steps:
         raise ConfigError(
             f"The time-varying matrices end at row {used + parameterisation.steps - 1}, before "
-            "`start` + `horizon`."
+            f"`start`{' + `horizon`' * bool(reach)}."
         )
-    batch = tuple(broadcast(fit.batch_shape, parameterisation.batch_shape))
+    batch = tuple(broadcast(fit.batch_shape, parameterisation.matrix_batch))
     values = parameter_draws(fit, draws, batch)
     lead = (len(values), *batch)
     size = 32.0 * math.prod(lead) * horizon * (parameterisation.states + parameterisation.observed)
     memory.require(size, values.device, "This response", "Shorten `horizon`.")
-    system = parameterisation.system(values)
+    system = parameterisation.declared_system(values)
     labels = replace(Labels.of(fit.data, batch), rows=horizon + 1, lengths=None)
     source, impulse = _impulse(fit, labels, {"shock": shock, "u": u, "v": v}, orthogonal)
 
     def at(M: Tensor, step: int) -> Tensor:
         return M[..., start + step if M.shape[-3] > 1 else 0, :, :]
 
+    if gap is not None:
+        system = system.map(lambda M: at(M, 0)[..., None, :, :], ("A", "B", "Q", "C", "D"))
+        A, integral, Q = discretise(system.A, system.Q, values.new_tensor([gap]))
+        system = system._replace(A=A, B=integral @ system.B, Q=Q)
     x = values.new_zeros(*lead, parameterisation.states, 1)
     if source == "u":
         x += at(system.B, 0) @ impulse
@@ -75,7 +87,8 @@ def impulse_response(
 
     import pandas as pd
 
-    labels = replace(labels, index=pd.RangeIndex(horizon + 1, name="step"))
+    steps = pd.RangeIndex(horizon + 1, name="step")
+    labels = replace(labels, index=steps if gap is None else (steps * gap).rename("elapsed"))
 
     def band(columns: list[Tensor], labels: Labels) -> Band:
         means = torch.cat(columns, -1).mT
@@ -84,6 +97,19 @@ def impulse_response(
         return Band(means, torch.zeros_like(means) if len(means) > 1 else None, labels, level)
 
     return Path(band(path, labels.for_states(fit.model)), band(signal, labels))
+
+
+def _gap(parameterisation: Parameterisation, given: Any) -> float | None:
+    """The time that one step takes, or None in discrete time."""
+    if not isinstance(parameterisation, ContinuousParameterisation):
+        if given is not None:
+            raise ConfigError("`gap` is for a model in continuous time. Leave it out.")
+        return None
+    if given is None:
+        return parameterisation.time_step if len(parameterisation.gaps.distinct) == 1 else 1.0
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < math.inf:
+        raise ConfigError(f"`gap` is {given!r:.40}: give a number of time units above zero.")
+    return float(given)
 
 
 def _impulse(

@@ -24,6 +24,8 @@ from pyrossm.model.interface import local_parameterisation, parameterisation_of,
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import whole_number
+from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.validity import check_entries
 
 SCALES = ("original", "model")
 _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
@@ -82,6 +84,22 @@ def _completed(fit: Estimate, values: Tensor, estimates: Tensor) -> Tensor:
     return values.to(estimates).where(~missing, estimates)
 
 
+def check_fitted_entries(parameterisation: Parameterisation, values: Tensor, void: Tensor) -> None:
+    """`check_entries` at values (draws, ..., size), but not at those of a series that is `void`."""
+    if parameterisation.is_linear or void.all():
+        return
+    values, void = values.detach().cpu().double(), void.cpu()
+    if void.any():
+        other = values.flatten(1, -2)[:, (~void).flatten().byte().argmax()]
+        values = torch.where(void[..., None], other.view(len(values), *[1] * void.ndim, -1), values)
+    lead = max(len(parameterisation.batch_shape) + 2 - values.ndim, 0)
+    values = values[:, *[None] * lead]
+    members = math.prod(broadcast(values.shape[1:-1], parameterisation.batch_shape))
+    size = members * (parameterisation.steps or 1) * max(parameterisation.shapes["C"]) ** 2
+    for part in memory.chunks(values, 64.0 * size, memory.SCRATCH):
+        check_entries(parameterisation, part)
+
+
 class OverDraws:
     """On the original scale the problems are those of the logged data, if there was a log.
 
@@ -114,8 +132,8 @@ class OverDraws:
             self.shown, self.dropped = untransformed(fit), fit.transform.dropped
             shape = (*self.batch, 1, self.model.observed)
             self.scaling = [torch.tensor(x).to(self.values).expand(shape) for x in parts]
-        self.labels = Labels.of(self.shown, self.batch)
-        self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
+        self.labels = Labels.of(self.shown, self.batch, fit.model)
+        self.state_labels = Labels.of(fit.data, self.batch, fit.model).for_states(fit.model)
         self.integrates, self.void = self.dropped > 0, unfitted(fit).expand(self.batch)
         self.only = None if only is None else self.labels.member(only)
 
@@ -127,6 +145,12 @@ class OverDraws:
         each = self.labels.rows * (n * (3 * n + 2) * (1 + 2 * self.integrates) + N * (2 * n + 4))
         if not uses_compiled(self.engine, device):  # the torch engines keep every step's terms
             each += self.labels.rows * 20 * n * (n + N)
+        if not (parameterisation := parameterisation_of(self.model)).is_linear:
+            # Its matrices are made for each row, in continuous time through a series in A.
+            terms = 60 if parameterisation.context.continuous else 4
+            by_row = any(declared.time_varying for declared in parameterisation.declared.values())
+            rows = parameterisation.steps or 0
+            each += rows * (terms * n * n + 2 * N * (n + N) if by_row else 12 * n * n)
         advice = f"Use fewer rows, series or `draws`{', or the model scale' * self.integrates}."
         memory.require(8.0 * (each + extra), device, job, advice)
         count, batch = math.prod(self.batch), self.batch
@@ -188,6 +212,7 @@ class OverDraws:
         """
         found = kalman.log_likelihood(system, data, self.engine) if found is None else found
         if not self.batch and found.isinf().any():
+            check_fitted_entries(parameterisation_of(self.model), self.values, self.void)
             raise no_density(system, data, self.shown, self.engine)
         return found.isinf()
 

@@ -6,22 +6,38 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import Band, Path
+from pyrossm.analysis.prediction.interpolation import SIGNAL, Inserted, inserted
 from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances, signal, variances
 from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse_rank import flat_direction
+from pyrossm.model.data.covariates import OBSERVATION_EQUATION
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.options import check_level
 
 
-def smooth(fit: Estimate, *, level: float = 0.95, scale: str = "model", draws: Any = None) -> Path:
+def smooth(
+    fit: Estimate, *, level: float = 0.95, scale: str = "model", draws: Any = None, **rows: Any
+) -> Path:
     """The states and the signal (y without its noise) given all the data, with bands.
 
     `Fit.smooth` documents the rest.
     """
-    return smoothed_path(OverDraws(fit, draws, scale), check_level(level))
+    level, at = check_level(level), _at_times(fit, SIGNAL, **rows)
+    path = smoothed_path(OverDraws(at.fit if at else fit, draws, scale, fitted=fit), level)
+    return Path._make(map(at.pick, path)) if at else path
+
+
+def _at_times(
+    fit: Estimate, shown: tuple[str, ...], times: Any = None, **inputs: Any
+) -> Inserted | None:
+    if times is not None:
+        return inserted(fit, times, shown=shown, **inputs)
+    for name in (name for name, given in inputs.items() if given is not None):
+        raise ConfigError(f"`{name}` is for the rows at `times`, but there are none. Leave it out.")
+    return None
 
 
 def smoothed_path(over_draws: OverDraws, level: float) -> Path:
@@ -45,13 +61,14 @@ def smoothed_path(over_draws: OverDraws, level: float) -> Path:
 
 
 def impute(
-    fit: Estimate, *, level: float = 0.95, scale: str = "original", draws: Any = None
+    fit: Estimate, *, level: float = 0.95, scale: str = "original", draws: Any = None, **rows: Any
 ) -> Band:
     """The data with each missing cell filled in, given all the observed cells.
 
     `Fit.impute` documents the rest.
     """
-    level, over_draws = check_level(level), OverDraws(fit, draws, scale)
+    level, at = check_level(level), _at_times(fit, OBSERVATION_EQUATION, **rows)
+    over_draws = OverDraws(at.fit if at else fit, draws, scale, fitted=fit)
 
     def compute(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
         moments = over_draws.smoothed(system, data)
@@ -70,11 +87,11 @@ def impute(
         return data.y.where(seen, mean), variance.masked_fill(seen, 0)
 
     full = not parameterisation_of(fit.model).declared["R"].diagonal_only
-    extra = 6 * full * fit.data.steps * fit.model.observed**2
+    extra = 6 * full * over_draws.labels.rows * fit.model.observed**2
     mean, variance = over_draws.map(compute, "Imputing", extra)
-    return Band(
-        mean, variance, over_draws.labels, level, over_draws.logs, over_draws.shown.y.detach()
-    )
+    known = over_draws.shown.y.detach()
+    band = Band(mean, variance, over_draws.labels, level, over_draws.logs, known)
+    return at.pick(band) if at else band
 
 
 def _noise_regression(R: Tensor, seen: Tensor) -> Tensor:

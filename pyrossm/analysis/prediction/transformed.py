@@ -14,14 +14,15 @@ from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import intercept, times
-from pyrossm.model.data.covariates import with_rows
 from pyrossm.model.data.observations import Observations, observe, widths
 from pyrossm.model.interface import (
+    declared_for,
     fitted_names,
     for_series,
     for_users,
     parameterisation_of,
     prepare,
+    read_rows,
     required_names,
     tensor_like,
     with_names,
@@ -46,7 +47,12 @@ def transformed(
     names = [names] if isinstance(names, str) else [] if names is None else names
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ConfigError(f"`transform` is {names!r:.60}: give a name such as `log`, or a list.")
-    model = for_series(model, y)
+    if "difference" in names and parameterisation_of(model).context.continuous:
+        raise ConfigError(
+            "`difference` has no meaning in continuous time, where the gaps between rows vary. "
+            "Give the model a state with a `diffuse` P0 for the level instead."
+        )
+    model = for_series(declared_for(model, y, covariates), y)
     # Earlier estimates are only a start, so they may come from other columns.
     model = with_names(
         model,
@@ -60,10 +66,10 @@ def transformed(
     original = observe(
         for_users(model, first=True), tensor_like(model), y, u, v, required_names(model)
     )
-    original = with_rows(parameterisation_of(model), original, covariates, times)
+    original = read_rows(model, original, covariates, times)
     transform, values = Transform.fit(names, original.y.detach().cpu(), locator(original))
     data = shortened(original, values)
-    if parameterisation_of(model).steps == original.steps != data.steps:
+    if parameterisation_of(model).known_steps == original.steps != data.steps:
         raise DataError(
             f"The time-varying matrices have {original.steps} steps, but `difference` leaves "
             f"{data.steps} rows. Leave out their first {transform.dropped}."
@@ -101,7 +107,7 @@ def shortened(original: Observations, values: np.ndarray) -> Observations:
 
 
 def untransformed(fit: Estimate) -> Observations:
-    """The data as they were given. Its inputs are not to be used."""
+    """The data as they were given. Its inputs and covariates are not to be used."""
     if fit.original is not None:
         given = fit.original.to(fit.data.y)
         rows = {key: getattr(given, key) for key in ("y", "lengths", "index", "first_row")}

@@ -9,14 +9,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pyrossm.analysis.prediction.new_rows import new_rows
+from pyrossm.analysis.prediction.new_rows import check_covariates, new_rows
 from pyrossm.analysis.prediction.transformed import locator, untransformed
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.errors import ConfigError, DataError
 from pyrossm.inference.fit_warnings import skipped_times
 from pyrossm.inference.result import Estimate
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike, Observations, broadcast
 from pyrossm.model.interface import extend, own_inputs, parameterisation_of, redeclared, values_of
+from pyrossm.model.labels.continuous import appended
 from pyrossm.model.labels.matching import series_of
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import listing
@@ -37,13 +39,18 @@ def update(
     u: DataLike | float | None = None,
     v: DataLike | float | None = None,
     *,
+    covariates: CovariatesLike | None = None,
+    times: TimesLike | None = None,
     matrices: Mapping[str, Any] | None = None,
 ) -> Held:
     """A fit that also holds the new rows `y`, with the same estimates. This one is unchanged.
 
     `Fit.update` documents the rest.
     """
-    new = new_rows(fit, y, u, v)
+    if y is None:
+        raise DataError("y is None: give the data.")
+    new = new_rows(fit, y, u, v, None, covariates, times)
+    check_covariates(fit, new.covariates)
     if fit.data.index is not None and new.index is None and fit.data.frames:
         raise DataError("The index has no even spacing to continue: give the new rows theirs.")
     longer = extended(fit, new, matrices)
@@ -87,24 +94,27 @@ def extended(fit: Held, new: Observations, matrices: Mapping[str, Any] | None) -
     """The fit with `new` rows, whose y is on the original scale, after each series' own end."""
     model = fit.model
     users = fit.data.v[..., : model.obs_inputs - own_inputs(model)]
-    data, original = _joined(replace(fit.data, v=users), new), None
+    continuous = parameterisation_of(model).context.continuous
+    data, original = _joined(replace(fit.data, v=users), new, continuous), None
     if fit.transform.steps:
         past = untransformed(fit)
         none = past.y.new_zeros(past.steps, 0)
         original = _joined(
-            replace(past, u=none, v=none), replace(new, u=new.u[..., :0], v=new.v[..., :0])
+            replace(past, u=none, v=none, covariates=None, covariate_columns=None),
+            replace(new, u=new.u[..., :0], v=new.v[..., :0]),
+            continuous,
         )
         values = fit.transform.apply(original.y.detach().cpu(), locator(original))
         data = replace(data, y=torch.from_numpy(values).to(data.y))
     if matrices is not None:
         model = _with_future_matrices(model, matrices, fit.data, new, data.steps)
     model, data = extend(model, data)
-    if parameterisation_of(model).steps not in (None, data.steps):
+    if parameterisation_of(model).known_steps not in (None, data.steps):
         raise _needs_matrices(_varying(model), new.steps)
     return replace(fit, model=model, data=data, original=original)
 
 
-def _joined(past: Observations, new: Observations) -> Observations:
+def _joined(past: Observations, new: Observations, continuous: bool) -> Observations:
     lengths, steps = None, past.steps + new.steps
     if past.lengths is not None or new.lengths is not None:
         lengths = sum(x.steps if x.lengths is None else x.lengths for x in (past, new))
@@ -113,9 +123,18 @@ def _joined(past: Observations, new: Observations) -> Observations:
         _after(getattr(past, key), getattr(new, key), past.lengths, steps, fill)
         for key, fill in (("y", math.nan), ("u", 0.0), ("v", 0.0))
     )
-    index = each_index(
-        lambda a, b: None if a is None or b is None else a.append(b), past.index, new.index
-    )
+    if past.covariates is not None and new.covariates is not None:
+        covariates = _after(
+            past.covariates.to(new.covariates), new.covariates, past.lengths, steps, None
+        )
+        past = replace(past, covariates=covariates)
+
+    def joined(first: Any, second: Any) -> Any:
+        if first is None or second is None:
+            return None
+        return appended(first, second) if continuous else first.append(second)
+
+    index = each_index(joined, past.index, new.index)
     return replace(past, y=y, u=u, v=v, lengths=lengths, index=index)  # type: ignore[arg-type]
 
 
@@ -138,7 +157,7 @@ def _varying(model: StateSpaceModel) -> list[str]:
     return [
         name
         for name, declared in parameterisation_of(model).declared.items()
-        if declared.time_varying
+        if declared.known_by_row
     ]
 
 
@@ -163,6 +182,8 @@ def _with_future_matrices(
             "`matrices` must map the name of a matrix to its values for the new rows."
         )
     for name in matrices:
+        if name in parameterisation.declared and parameterisation.declared[name].covariates:
+            raise ConfigError(f"`matrices` has `{name}`, which follows `covariates`: pass those.")
         if name not in varying:
             raise ConfigError(f"`matrices` has `{name}`, which is not time-varying in this model.")
     if absent := [name for name in varying if name not in matrices]:
@@ -171,7 +192,7 @@ def _with_future_matrices(
     for name in varying:
         shape = parameterisation.shapes[name]
         future = declare(name, TimeVarying(matrices[name]), shape)
-        before, after = _in_full(parameterisation.declared[name]), _in_full(future)
+        before, after = in_full(parameterisation.declared[name]), in_full(future)
         if after.shape[-2] != new:
             raise DataError(f"`matrices` has {after.shape[-2]} steps of {name}, but needs {new}.")
         check_matrix(name, future.options.structure, rows.names, rows.index, rows.first_row)
@@ -182,7 +203,7 @@ def _with_future_matrices(
     return other
 
 
-def _in_full(declared: Declared) -> Tensor:
+def in_full(declared: Declared) -> Tensor:
     """A time-varying matrix as (..., T, entries)."""
     fixed = torch.diag_embed(declared.fixed) if declared.diagonal_only else declared.fixed
     fixed = fixed.detach().flatten(-len(declared.shape))

@@ -18,6 +18,7 @@ from pyrossm.inference.optimise.preconditioner import SearchSpace
 from pyrossm.inference.pytree import choose
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.threads import serial
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike, Observations
 from pyrossm.model.interface import (
     bind,
@@ -56,13 +57,22 @@ class EMGuide:
         self.model, self.engine = model, engine
         self._last: _EStep | None = None
 
-    def __call__(self, y: DataLike, u: DataLike | None = None, v: DataLike | None = None) -> Tensor:
+    def __call__(
+        self,
+        y: DataLike,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
+        *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
+    ) -> Tensor:
         """Draw the states: a path that begins with x_0 if `initial_time` is 0.
 
         The path is the site `states` if the model's view has one. It follows the matrices that
         a `condition` or `do` around this call gives.
         """
-        (model, data), values = bind(self.model, y, u, v), tracked_values(self.model)
+        model, data = bind(self.model, y, u, v, covariates, times)
+        values = tracked_values(self.model)
         rank = batch_rank(model, data)
         hold_parameters(model, values, rank)
         replaced = given_system(model, values, data)
@@ -75,11 +85,19 @@ class EMGuide:
 
     @cpu_by_default
     @torch.no_grad()
-    def step(self, y: DataLike, u: DataLike | None = None, v: DataLike | None = None) -> Tensor:
+    def step(
+        self,
+        y: DataLike,
+        u: DataLike | None = None,
+        v: DataLike | None = None,
+        *,
+        covariates: CovariatesLike | None = None,
+        times: TimesLike | None = None,
+    ) -> Tensor:
         """One iteration of EM, updating the model. Returns the log-likelihood before it.
 
         It is the iteration of `fit(accelerate=False)`: an E-step, an M-step, and a direct step in
-        what those cannot move, such as m0 when P0 is zero. y, u and v are as in `fit`.
+        what those cannot move, such as m0 when P0 is zero. The arguments are as in `fit`.
         A batch of series shares the parameters, unless the model holds a set for each.
         """
         sync_with_store(self.model)
@@ -87,7 +105,7 @@ class EMGuide:
             math.prod(parameter_batch(self.model)) * parameterisation_of(self.model).size,
             self.engine,
         ):
-            return self._step(*bind(self.model, y, u, v))
+            return self._step(*bind(self.model, y, u, v, covariates, times))
 
     def _step(self, model: StateSpaceModel, data: Observations) -> Tensor:
         last, self._last = self._last, None

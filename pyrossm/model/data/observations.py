@@ -18,7 +18,7 @@ from pyrossm.model.data.arrays import Frame, is_list_of_series, to_tensor
 from pyrossm.model.labels.matching import Matched, match
 from pyrossm.model.labels.matrices import check_matrix
 from pyrossm.model.labels.names import Names, check_series, column_order
-from pyrossm.model.labels.times import check_rows, each_index
+from pyrossm.model.labels.times import check_rows, each_index, holds_times
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 _THREADED = 1 << 15  # the numbers from which torch shares a sum among its threads
@@ -83,7 +83,8 @@ class Observations:
     def to(self, like: Tensor) -> "Observations":
         y, u, v = (x.to(like) for x in (self.y, self.u, self.v))
         lengths = None if self.lengths is None else self.lengths.to(like.device)
-        return replace(self, y=y, u=u, v=v, lengths=lengths)
+        covariates = None if self.covariates is None else self.covariates.to(like.device)
+        return replace(self, y=y, u=u, v=v, lengths=lengths, covariates=covariates)
 
 
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
@@ -131,15 +132,18 @@ def observe(
     are put in the order of the `known` ones.
     """
     if not isinstance(y, Observations):
-        return assemble(
-            parameterisation, like, match({"y": y, "u": u, "v": v}, widths(parameterisation), known)
-        )
+        return assemble(parameterisation, like, _matched(parameterisation, y, u, v, known))
     if u is not None or v is not None:
         raise DataError("These observations carry their own inputs: leave out u and v.")
     data = y.to(like)
     for name, width in widths(parameterisation).items():
         _shaped(name, getattr(data, name), width)
     return _checked(parameterisation, _in_order(data, known) if any(known) else data)
+
+
+def _matched(parameterisation: Parameterisation, y: Any, u: Any, v: Any, known: Names) -> Matched:
+    continuous = parameterisation.context.continuous
+    return match({"y": y, "u": u, "v": v}, widths(parameterisation), known, False, continuous)
 
 
 def assemble(parameterisation: Parameterisation, like: Tensor, matched: Matched) -> Observations:
@@ -158,11 +162,14 @@ def unobserved(
     parameterisation: Parameterisation, like: Tensor, steps: int, u: Any, v: Any, known: Names
 ) -> Observations:
     """Data with inputs and no observed cell. They take their times from the inputs."""
-    matched = match({"y": None, "u": u, "v": v}, widths(parameterisation), known)
+    matched = _matched(parameterisation, None, u, v, known)
     y = like.new_full((), math.nan).expand(steps, parameterisation.observed)
-    inputs = read_inputs(parameterisation, like, steps, matched.values["u"], matched.values["v"])
+    u, v, width = matched.values["u"], matched.values["v"], widths(parameterisation)
+    lists = (x for key, x in (("u", u), ("v", v)) if is_list_of_series(x, width[key]))
+    lengths = _lengths(next(lists, ()), like)
+    inputs = read_inputs(parameterisation, like, steps, u, v, lengths)
     indexes = (x for x in matched.indexes.values() if x is not None and not isinstance(x, list))
-    data = Observations(y, *inputs, index=next(indexes, None))
+    data = Observations(y, *inputs, lengths, next(indexes, None))
     return data.named(matched.names._replace(y=known.y))
 
 
@@ -170,10 +177,12 @@ def observe_beside(parameterisation: Parameterisation, y: Any, data: Observation
     """y with the inputs of `data`, matched with its columns and checked against its times."""
     u, v = (x if x.shape[-1] else None for x in (data.u, data.v))
     found = observe(parameterisation, data.y, y, u, v, data.names.of_columns())
-    if u is not None or v is not None:
-        each_index(
-            lambda own, index: check_rows("y", own, index, "u or v"), found.index, data.index
-        )
+    whose = "the covariates" if u is None and v is None else "u or v"
+    if parameterisation.context.continuous:
+        own = each_index(lambda index: index if holds_times(index) else None, found.index)
+        each_index(lambda own, index: check_rows("y", own, index, "`times`"), own, data.index)
+    elif u is not None or v is not None or data.covariates is not None:
+        each_index(lambda own, index: check_rows("y", own, index, whose), found.index, data.index)
     return found
 
 
@@ -195,9 +204,9 @@ def _checked(parameterisation: Parameterisation, data: Observations) -> Observat
     if (steps := parameterisation.known_steps) not in (None, data.steps):
         name = next(k for k, declared in parameterisation.declared.items() if declared.known_by_row)
         raise DataError(f"{name} is given for {steps} time steps, but y has {data.steps}.")
-    _check_finite("y", data.y, data, "Mark a missing cell with NaN.")
-    for name in ("u", "v"):
-        _check_finite(name, getattr(data, name), data, "Inputs cannot have gaps: fill them in.")
+    check_finite("y", data.y, data, "Mark a missing cell with NaN.", data.columns)
+    for name, values, columns in (("u", data.u, data.u_columns), ("v", data.v, data.v_columns)):
+        check_finite(name, values, data, "Inputs cannot have gaps: fill them in.", columns)
     if data.index is not None or any(data.names):
         # Without `steps` these rows are not the ones that the matrices are for.
         index, names = None if steps is None else data.index, data.names
@@ -260,8 +269,12 @@ def _read(name: str, given: Any, width: int, like: Tensor) -> tuple[Tensor, Tens
     if any(item.ndim != 2 for item in series):
         raise DataError(f"Each item of the list {name} must be one series, of shape (T, {width}).")
     padded = torch.nn.utils.rnn.pad_sequence(series, batch_first=True, padding_value=math.nan)
+    return padded, _lengths(series, like)
+
+
+def _lengths(series: Sequence[Any], like: Tensor) -> Tensor | None:
     lengths = [len(item) for item in series]
-    return padded, torch.tensor(lengths, device=like.device) if len(set(lengths)) > 1 else None
+    return torch.tensor(lengths, device=like.device) if len(set(lengths)) > 1 else None
 
 
 def _shaped(name: str, values: Tensor, width: int) -> Tensor:
@@ -289,7 +302,10 @@ def _looks_finite(x: Tensor, gaps: bool) -> bool:
     return math.isfinite((x.nansum() if gaps else x.sum()).item())
 
 
-def _check_finite(name: str, values: Tensor, data: Observations, advice: str) -> None:
+def check_finite(
+    name: str, values: Tensor, data: Observations, advice: str, columns: Sequence[str] | None
+) -> None:
+    """Refuse a cell that is not finite, but for NaN in y. `data` has the labels of the rows."""
     if not values.numel() or type(values) is not Tensor or values.is_meta or torch.jit.is_tracing():
         return
     numbers = unwrapped(values.detach())
@@ -304,7 +320,7 @@ def _check_finite(name: str, values: Tensor, data: Observations, advice: str) ->
         if isinstance(index, list):
             index = index[series[-1] % len(index)] if series else None
         time = f" ({index[row]})" if index is not None and row < len(index) else ""
-        names = getattr(data.names, name) or ()
+        names = columns or ()
         column = f"`{names[k]}`" if k < len(names) else k
         of = f" of series {', '.join(map(str, series))}" if series else ""
         raise DataError(

@@ -10,19 +10,22 @@ from pyrossm.model.labels import times
 from pyrossm.model.labels.names import Names, names_of
 
 
-@dataclass
+@dataclass(eq=False)
 class Given:
-    """One of y, u and v: the items of a list of series, or else a single item."""
+    """One of y, u and v, a covariate or the times: the items of a list of series, or else a single
+    item."""
 
     key: str
     items: list[Any]
     listed: bool
     series: tuple[str | None, ...] = ()  # the name of each item of a list
     foreign: bool = False  # whether it came from another library than pandas
+    labels: list[Any] | None = None  # the index of each item, if the items only count their rows
+    pointwise: bool = False  # whether a value is for its own time, and not for the step before it
 
     @property
     def indexes(self) -> list[Any]:
-        return [item.index if is_pandas(item) else None for item in self.items]
+        return self.labels or [item.index if is_pandas(item) else None for item in self.items]
 
     @property
     def distinct(self) -> Any:

@@ -33,7 +33,12 @@ class Matched(NamedTuple):
 
 
 def match(
-    values: dict[str, Any], widths: dict[str, int], known: Names, continues: bool = False
+    values: dict[str, Any],
+    widths: dict[str, int],
+    known: Names,
+    continues: bool = False,
+    continuous: bool = False,
+    beside: Sequence[Given] = (),
 ) -> Matched:
     """Put the series, columns and rows of y, u and v in one order, or raise a DataError.
 
@@ -41,27 +46,44 @@ def match(
         values, widths: y, u and v as users give them, and how many columns each must have.
         known: the names of the data that the model was fitted to.
         continues: whether these are further rows of those data, and not data of their own.
+        continuous: whether time is. The times are then checked where they are read as numbers.
+        beside: covariates and times, which are put in order in place.
     """
-    if not any(map(has_labels, values.values())):
+    if not beside and not any(map(has_labels, values.values())):
         return Matched(values, dict.fromkeys(values), Names(), True)
     each = y, u, v = [read_given(key, values[key], widths[key]) for key in "yuv"]
-    series = _match_series(y, [u, v], known, continues)
+    series, v.pointwise = _match_series(y, [u, v, *beside], known, continues), continuous
     columns = [_match_columns(y, known, continues, continues)]
     same = continues or not (series or (columns[0] not in (None, known.y)))
     columns += [_match_columns(given, known, continues, same) for given in (u, v)]
     own = [if_distinct(tuple(map(name_of, given.items))) for given in (u, v)]
     names = Names._make([*columns, series, *own])
-    _match_times(y, [u, v])
-    indexes = {x.key: x.indexes if x.listed else x.indexes[0] for x in each}
+    _match_times(y, [u, v, *beside], continuous)
+    indexes = {x.key: x.indexes if x.listed else x.indexes[0] for x in (*each, *beside)}
     frames = not y.foreign
-    if indexes["y"] is None and not continues:
-        # The dates of the inputs are kept, so that their future rows can be checked.
-        dated = [indexes[x.key] for x in (u, v) if not x.listed and _is_dated(indexes[x.key])]
-        if dated:
-            indexes["y"], frames = dated[0], False
+    if indexes["y"] is None and not continues and (dates := _dates([u, v], continuous)) is not None:
+        indexes["y"], frames = dates, False
     return Matched(
         {x.key: x.items if x.listed else x.items[0] for x in each}, indexes, names, frames
     )
+
+
+def match_beside(y: Given, beside: list[Given], continuous: bool) -> Any:
+    """Put covariates and times in the order of y's series and rows, in place.
+
+    Returns the times that they carry, for a y that has none.
+    """
+    if not any(x.series or any(map(is_pandas, x.items)) for x in beside):
+        return None
+    _match_series(y, beside, Names(), False)
+    _match_times(y, beside, continuous)
+    return _dates(beside, continuous)
+
+
+def _dates(inputs: list[Given], continuous: bool) -> Any:
+    """The first dates of any input. They are kept, so that its future rows can be checked."""
+    timed = times.holds_times if continuous else _is_dated
+    return next((x.indexes[0] for x in inputs if not x.listed and timed(x.indexes[0])), None)
 
 
 def _is_dated(index: Any) -> bool:
@@ -92,7 +114,7 @@ def kept_names(known: Names, values: dict[str, Any], widths: dict[str, int]) -> 
 def _match_series(y: Given, inputs: list[Given], known: Names, continues: bool) -> Columns:
     """Order the inputs' series like y's, and further rows like the fit's. Returns y's names."""
     fitted = known.series
-    for given in (y, *inputs):
+    for given in (x for x in (y, *inputs) if x.key in Names._fields):
         _name_as_fitted(given, known, continues)
     own = y.distinct
     if not (continues and fitted):
@@ -105,6 +127,9 @@ def _match_series(y: Given, inputs: list[Given], known: Names, continues: bool) 
             _select(given, wanted)
         elif len(given.items) == 1 or len(set(given.series)) > 1:
             check_series(given.series, wanted, given.key)
+            if wanted and given.distinct and given.key not in Names._fields:
+                found, others = listing(given.series), listing(wanted)
+                warn_of_position(f"{given.key} has the series {found}, but y has {others}.")
     if not (continues and fitted) or own == fitted:
         return own
     if own and set(own) <= set(fitted):
@@ -192,24 +217,23 @@ def _match_columns(given: Given, known: Names, continues: bool, same: bool) -> C
     return seen[0] if whole and len(set(seen)) == 1 else None
 
 
-def _match_times(y: Given, inputs: list[Given]) -> None:
+def _match_times(y: Given, inputs: list[Given], continuous: bool) -> None:
     """Check the order of y's times, and give the inputs their rows for those times."""
     for k, index in enumerate(y.indexes):
-        if index is not None:
+        if index is not None and not continuous:
             times.check_order(index, y.owner(k))
     if any(index is not None for index in y.indexes):
         for given in inputs:
             _align(given, y, any(x.listed or x.foreign for x in (y, given)))
         return
-    for given in inputs:
+    for given in () if continuous else inputs:
         for k, own in enumerate(map(times.as_times, given.indexes)):
             if times.is_calendar(own) and len(own):
                 times.check_order(own[np.append(True, own[1:] != own[:-1])], given.owner(k))
-    u, v = inputs
-    first, second = u.indexes[0], v.indexes[0]
-    timed = all(x is not None and not times.counts_rows(x) for x in (first, second))
-    if timed and times.same_kind(first, second):
-        _align(v, u, True)
+    timed = [x for x in inputs if x.indexes[0] is not None and not times.counts_rows(x.indexes[0])]
+    for given in timed[1:]:
+        if times.same_kind(timed[0].indexes[0], given.indexes[0]):
+            _align(given, timed[0], True)
 
 
 def _align(given: Given, leader: Given, lenient: bool) -> None:
@@ -220,7 +244,7 @@ def _align(given: Given, leader: Given, lenient: bool) -> None:
     shared = len(given.items) < count
     items, indexes = (x * (count // len(x)) for x in (given.items, leader.indexes))
     rows = [
-        _rows(item.index, index, given.owner(k), leader.owner(k), lenient, shared)
+        _rows(item.index, index, given, k, leader.owner(k), lenient, shared)
         if is_pandas(item) and index is not None
         else None
         for k, (item, index) in enumerate(zip(items, indexes, strict=True))
@@ -235,14 +259,20 @@ def _align(given: Given, leader: Given, lenient: bool) -> None:
     ]
 
 
-def _rows(index: Any, wanted: Any, name: str, leader: str, lenient: bool, shared: bool) -> Any:
-    """The rows of an input for the times `wanted`, or None if they are its first, in order.
+def _rows(
+    index: Any, wanted: Any, given: Given, k: int, leader: str, lenient: bool, shared: bool
+) -> Any:
+    """The rows of an input's item k for the times `wanted`, or None for its first, in order.
 
-    An input that several series share may have more times, before and after those of each.
+    An input that several series share may have more times, before and after those of each. If it
+    is `pointwise` it may have them between too.
     """
     if not len(wanted) or (index.dtype == wanted.dtype and index.equals(wanted)):
         return None
-    at = times.rows_at(index, wanted)
+    name, at, lookup = given.owner(k), times.rows_at(index, wanted), shared and given.pointwise
+    if lookup and wanted.has_duplicates and index.is_unique:
+        codes, distinct = wanted.factorize(use_na_sentinel=False)
+        at = times.rows_at(index, distinct)[codes]
     numbered = times.counts_rows(index) or times.counts_rows(wanted)
     if numbered and lenient and (at < 0).all():
         return None
@@ -251,7 +281,7 @@ def _rows(index: Any, wanted: Any, name: str, leader: str, lenient: bool, shared
         problem = "only numbers its rows"
     elif (at < 0).any():
         problem = f"has no single row for {times.describe_time(wanted, int(at.argmin()))}"
-    elif shared and np.ptp(at) >= len(at):
+    elif shared and not lookup and np.ptp(at) >= len(at):
         problem = f"has its rows for the times of {leader} with others between"
     elif not shared and len(index) != len(wanted):
         problem = f"has {len(index)} rows for {len(wanted)} times"

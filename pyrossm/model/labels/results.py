@@ -26,16 +26,21 @@ class Labels:
     groups: tuple[str, ...] | None = None  # the names of the series of a batch
     grid: tuple[int, int] | None = None  # the two dimensions that the rows of a tensor stand for
     first_row: int = 0  # the user's number for row 0
+    time_unit: str | None = None  # the model's, if the index holds places in continuous time
 
     @classmethod
-    def of(cls, data: Observations, batch: tuple[int, ...]) -> "Labels":
+    def of(
+        cls, data: Observations, batch: tuple[int, ...], model: StateSpaceModel | None = None
+    ) -> "Labels":
+        """With a `model` in continuous time, tables and plots show the times of an array too."""
+        unit = None if model is None else model._parameterisation.context.time_unit
         if not data.frames:
-            data = replace(data, index=None, columns=None, groups=None)
+            data = replace(data, index=data.index if unit else None, columns=None, groups=None)
         names = data.columns or numbered("y", data.y.shape[-1])
-        pandas = data.index is not None or data.columns is not None
+        pandas = data.frames and (data.index is not None or data.columns is not None)
         groups = data.groups
         groups = groups if groups is not None and (len(groups),) == tuple(batch) else None
-        rows = data.index, data.lengths, groups, None, data.first_row
+        rows = data.index, data.lengths, groups, None, data.first_row, unit
         return cls(tuple(batch), data.steps, tuple(names), pandas, *rows)
 
     def for_states(self, model: StateSpaceModel) -> "Labels":

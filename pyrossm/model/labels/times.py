@@ -98,11 +98,22 @@ def is_calendar(times: Any) -> bool:
     return times is not None and (not is_numeric(times) or 1500 < times.min() <= times.max() < 2500)
 
 
+def holds_times(index: Any) -> bool:
+    """Whether an index holds dates, durations or decimals. Whole numbers may only name rows."""
+    times = as_times(index)
+    return times is not None and times.dtype.kind not in "iu"
+
+
 def counts_rows(index: Any, first: int = 0) -> bool:
     """Whether an index only numbers the rows from `first`, as pandas' default does from 0."""
     if index.dtype.kind not in "iu" or index.hasnans or (len(index) and index[0] != first):
         return False
     return np.array_equal(index, np.arange(first, first + len(index)))
+
+
+def is_default(index: Any, first: int = 0) -> bool:
+    """Whether an index is pandas' own numbering of a table's rows, from row `first` on."""
+    return getattr(index, "step", None) == 1 and index.start == first
 
 
 def check_order(index: Any, name: str) -> None:
@@ -139,6 +150,8 @@ def rows_at(index: Any, wanted: Any) -> np.ndarray:
         return np.arange(len(index))
     alike = _alike(as_times(index), as_times(wanted))
     have, need = alike or (x.to_flat_index().astype(object) for x in (index, wanted))
+    if have.has_duplicates and have.equals(need):
+        return np.arange(len(need))
     if have.has_duplicates or need.has_duplicates or not len(have):
         return np.full(len(need), -1)
     if "f" not in (have.dtype.kind, need.dtype.kind) or have.hasnans:
@@ -299,7 +312,12 @@ def following(index: Any, steps: int) -> Any:
     ticks = index.asi8 if periods else index.to_numpy()
     gaps = np.diff(ticks) if len(ticks) > 1 else np.ones(1, ticks.dtype)
     step = gaps.mean() if ticks.dtype.kind == "f" else gaps[0]
-    if not step or not (abs(gaps / step - 1) <= (1e-6 if ticks.dtype.kind == "f" else 0)).all():
+    if not step:
+        return None
+    slack = 0
+    if ticks.dtype.kind == "f":  # large time stamps are rounded coarsely
+        slack = max(1e-6, min(2 * np.spacing(abs(ticks).max()) / abs(step), 0.01))
+    if not (abs(gaps / step - 1) <= slack).all():
         return None
     ahead = ticks[-1] + step * np.arange(1, steps + 1)
     if periods:
