@@ -61,7 +61,7 @@ def _spacing(fit: Fit) -> list[float] | None:
 
 def other_times(one: Card, other: Card) -> bool:
     """Whether two fits in continuous time put the same rows at different times."""
-    first, second = one.get("spacing"), other.get("spacing")
+    first, second = one.get("spacing", []), other.get("spacing", [])
     return bool(first and second) and not np.allclose(first, second, 0, _SAME_SPACING)
 
 

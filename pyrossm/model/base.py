@@ -123,6 +123,7 @@ class ModelBase(Parameters):
             unobserved(self._local_parameterisation, self._like, steps, u, v, self._known_names())
         )
 
+    @cpu_by_default
     def _with_rows(
         self, data: Observations, covariates: Any, times: Any, drawn: bool = False
     ) -> Observations:
@@ -138,6 +139,7 @@ class ModelBase(Parameters):
     def _own_covariates(self) -> Any:
         return self._default_covariates and self._default_covariates.table
 
+    @cpu_by_default
     def _on_rows(
         self, data: Observations, covariates: Any = None, times: Any = None, drawn: bool = False
     ) -> tuple[Self, Observations]:
@@ -221,6 +223,7 @@ class ModelBase(Parameters):
         other._lists_covariates = self._lists_covariates or columns is not None
         return other
 
+    @cpu_by_default
     def _check_entries(self, values: Tensor) -> None:
         """Raise a ModelError that names a computed entry which is not valid at these values."""
         if not self._parameterisation.is_linear and has_values(values):

@@ -172,7 +172,8 @@ class StateSpaceModel(ModelBase):
         if not parameterisation.is_linear and has_values(found) and found.isinf().any():
             model._check_entries(values)
         if batch:
-            return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in moments)
+            each = (x.expand(math.prod(batch), *x.shape[1:]) for x in moments)
+            return Moments._make(x.reshape((*batch, *x.shape[1:])) for x in each)
         if readable(moments.log_likelihood) and math.isinf(moments.log_likelihood.item()):
             raise no_density(system, data.flat(batch), data, engine)
         return Moments._make(x.squeeze(0) for x in moments)

@@ -175,7 +175,7 @@ class Member:
         index = as_times(index) if unit else index
         if unit and index.dtype.kind == "m":
             self.title, index = (
-                f"{self.title} ({unit})".lstrip(),
+                f"{self.title or 'time'} ({unit})",
                 index.total_seconds() / SECONDS[unit],
             )
         if index is not None and hasattr(index, "to_timestamp"):

@@ -27,7 +27,7 @@ from pyrossm.model.data.covariates import (
     series_shape,
 )
 from pyrossm.model.data.observations import Observations, broadcast
-from pyrossm.model.interface import extend, for_users, parameterisation_of, redeclared
+from pyrossm.model.interface import extend, for_users, parameterisation_of, redeclared, values_of
 from pyrossm.model.labels.columns import column_names
 from pyrossm.model.labels.continuous import checked_times, in_common, in_units
 from pyrossm.model.labels.times import check_rows, each_index, holds_times
@@ -37,6 +37,8 @@ from pyrossm.model.spec.literals import TimeVarying
 SIGNAL = ("C", "D", "offset")
 
 _ROUNDING = 4 * 2.0**-52
+_MOST_FADING = math.log(1e6)
+"""A diffuse state that fades by more before the data see it is lost to rounding."""
 
 
 class Inserted(NamedTuple):
@@ -83,6 +85,8 @@ def inserted(
     require_continuous(parameterisation)
     asked = _read(fit, times, u, v, covariates)
     places = _places(fit, asked)
+    if places.before.any():
+        _check_earlier(fit, places)
     _check_known(parameterisation, asked, places, shown)
 
     def taken(own: Tensor, given: Tensor, where: Tensor) -> Tensor:
@@ -198,12 +202,7 @@ def _places(fit: Estimate, asked: Observations) -> _Places:
 def _check_known(
     parameterisation: Parameterisation, asked: Observations, places: _Places, shown: tuple[str, ...]
 ) -> None:
-    """Refuse times at which the model, or what was given for them, leaves the answer open."""
-    if places.before.any() and (state := _anchored(parameterisation)) is not None:
-        raise ModelError(
-            f"`times` has one before the first row, but m0 and P0 describe state {state} only from "
-            "that row on. Declare its start `diffuse` or `stationary`, or ask for later times."
-        )
+    """Refuse times for which an input, a covariate or a known matrix is lacking."""
     for where, words, matrices, name, given in (
         (places.between, "that the data lack", shown, "v", asked.v),
         (places.after, "after the last row", STATE_EQUATION, "u", asked.u),
@@ -230,13 +229,27 @@ def _check_known(
             )
 
 
-def _anchored(parameterisation: Parameterisation) -> int | None:
-    """The first state whose distribution at the first row says nothing of earlier times."""
+def _check_earlier(fit: Estimate, places: _Places) -> None:
+    """Refuse times before the first row, unless the start would be the same at those."""
+    parameterisation = parameterisation_of(fit.model)
     m0, drift = (parameterisation.declared[name].support() for name in ("m0", "drift"))
     stationary = list(parameterisation.stationary)
     centred = [k for k in stationary if not m0[k] and not drift[stationary].any()]
     settled = {*parameterisation.diffuse, *parameterisation.stationary_mean, *centred}
-    return next((k for k in range(parameterisation.states) if k not in settled), None)
+    for state in (k for k in range(parameterisation.states) if k not in settled):
+        raise ModelError(
+            f"`times` has one before the first row, but m0 and P0 describe state {state} only from "
+            "that row on. Declare its start `diffuse` or `stationary`, or ask for later times."
+        )
+    if at := list(parameterisation.diffuse):
+        A = parameterisation.on_all_rows("A", values_of(fit.model).detach().cpu().double())
+        rates = torch.linalg.eigvals(A[..., 0, at, :][..., at].nan_to_num(0)).real.abs().amax(-1)
+        if (rates * (places.own[..., 0] - places.times.amin(-1)) > _MOST_FADING).any():
+            raise DataError(
+                "`times` has one so long before the first row that the diffuse states change more "
+                "than a millionfold in between, which rounding cannot follow. Stay within "
+                f"{_MOST_FADING / rates.max():.3g} units of time of that row."
+            )
 
 
 def _with_index(data: Observations, times: Tensor) -> Observations:

@@ -160,10 +160,8 @@ def series_shape(count: int, batch: tuple[int, ...], name: str) -> tuple[int, ..
 def _cut(given: Given, items: list[Any], data: Observations, batch: tuple[int, ...]) -> list[Any]:
     """Each series' own rows of a list's items, which may run on through the padding."""
     shape = series_shape(len(items), batch, given.key)
-    lengths = torch.as_tensor(data.steps if data.lengths is None else data.lengths).cpu()
-    lengths = lengths.expand(broadcast(shape, lengths.shape)).flatten().tolist()
-    out = []
-    for k, length in enumerate(lengths):
+    lengths, out = torch.as_tensor(data.steps if data.lengths is None else data.lengths), []
+    for k, length in enumerate(lengths.expand(broadcast(shape, lengths.shape)).flatten().tolist()):
         item, owner = items[k % len(items)], given.owner(k % len(items))
         item = item.expand(length) if item.ndim == 0 else item
         if item.ndim > 1:
@@ -191,7 +189,7 @@ def stacked(columns: list[Given], data: Observations, batch: tuple[int, ...] = (
         if given.listed:
             own = torch.nn.utils.rnn.pad_sequence(_cut(given, items, data, batch), True, math.nan)
             own = own.view(*series_shape(len(own), batch, given.key), -1)
-        elif (own := items[0]).ndim == 0 or (data.steps == 1 and own.shape == batch):
+        elif (own := items[0]).ndim == 0 or (data.steps == 1 and own.shape == batch[-own.ndim :]):
             own = own[..., None].expand(*own.shape, data.steps)
         if own.shape[-1] != data.steps:
             raise DataError(
@@ -283,4 +281,7 @@ def on_rows(parameterisation: Parameterisation, data: Observations) -> Parameter
         return parameterisation
     covariates = data.y.new_zeros(data.steps, 0) if data.covariates is None else data.covariates
     times = None if context.time_unit is None else elapsed(data, context.time_unit)
+    if times is not None and covariates.ndim > 2:  # whatever differs by series has one batch shape
+        shapes = covariates.shape[:-2], times.shape[:-1], getattr(data.lengths, "shape", ())
+        covariates = covariates.expand(*broadcast(*shapes), -1, -1)
     return parameterisation.given(covariates, times, data.lengths)

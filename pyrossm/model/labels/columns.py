@@ -72,8 +72,10 @@ def _is_table(value: Any) -> bool:
 def _series(value: Any, names: Collection[str], width: int) -> tuple[list[Any], Any]:
     """The covariates of each series with the series' names, or those of all with None."""
     if isinstance(value, Mapping):
-        if value and not any(key in names for key in value) and all(map(_is_table, value.values())):
-            return list(value.values()), names_of(value)
+        if value and all(map(_is_table, tables := list(value.values()))):
+            inner = _by_name(tables[0], names) or ()
+            if any(name in inner for name in names) or not any(name in value for name in names):
+                return tables, names_of(value)
     elif isinstance(value, list | tuple) and value:
         items = [*map(as_pandas, value)]
         own = tuple(map(name_of, items))

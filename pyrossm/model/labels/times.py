@@ -314,7 +314,7 @@ def following(index: Any, steps: int) -> Any:
     step = gaps.mean() if ticks.dtype.kind == "f" else gaps[0]
     if not step:
         return None
-    slack = 0
+    slack = 0.0
     if ticks.dtype.kind == "f":  # large time stamps are rounded coarsely
         slack = max(1e-6, min(2 * np.spacing(abs(ticks).max()) / abs(step), 0.01))
     if not (abs(gaps / step - 1) <= slack).all():

@@ -301,3 +301,18 @@ def test_only_a_diffuse_or_stationary_start_reaches_back():
     fit = pyrossm.fit(level(Q=1, R=1, P0=1), [1.0, 2], times=[0, 1])
     with pytest.raises(ModelError, match="before the first row"):
         fit.smooth(times=[-1])
+    fit = pyrossm.fit(level(A=-1, Q=0, R=1), [2.0], times=[0])
+    assert_band(fit.smooth(times=[-3]).states, ([[2 * np.exp(3)]], [[np.exp(3)]]))
+    with pytest.raises(DataError, match="within 13.8 units"):
+        fit.smooth(times=[-50])
+
+
+def test_new_rows_of_a_named_panel_go_to_their_series():
+    a, b = walk(12), walk(10, 1)
+    y, model = [a["y"].rename("a"), b["y"].rename("b")], level(Q="exp(x)", R=1)
+    fit = pyrossm.fit(model, [own[:8] for own in y], covariates={"b": b[:8], "a": a[:8]})
+    expected = model.log_likelihood(y, covariates=[a, b])
+    both = fit.update([y[1][8:], y[0][8:]], covariates=[b[8:], a[8:]])
+    in_turn = fit.update([y[1][8:]], covariates=[b[8:]]).update([y[0][8:]], covariates=a[8:])
+    for found in (both, in_turn):
+        np.testing.assert_allclose(found.log_likelihood, expected)
