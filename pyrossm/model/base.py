@@ -158,8 +158,8 @@ class ModelBase(Parameters):
         self, y: Any, u: Any, v: Any, steps: int | None, covariates: Any, times: Any
     ) -> tuple[Self, Observations]:
         """`_bind`, and then `_on_rows`."""
-        if covariates is not None and not self._lists_covariates:
-            names = list(adopting(self._parameterisation, covariates).context.covariates)
+        if (columns := self._naming_columns(y, covariates)) is not None:
+            names = list(adopting(self._parameterisation, columns).context.covariates)
             raise ModelError(
                 "A Pyro program or a guide must know its parameters before it sees any data, so "
                 f"declare the model with `covariates={names}`."
