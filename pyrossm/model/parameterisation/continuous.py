@@ -102,7 +102,11 @@ class ContinuousParameterisation(FunctionalParameterisation):
 def _distinct(gaps: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The distinct gaps and their counts. Those that differ only by rounding become their mean."""
     ordered = gaps.sort().values
-    group = (ordered.diff(prepend=ordered[:1]) > tolerance).cumsum(0)
+    steps = ordered.diff(prepend=ordered[:1])
+    group = (steps > tolerance).cumsum(0)
+    # Many uneven gaps can each be within rounding of the next, and still differ.
+    wide = group.bincount(steps * (steps <= tolerance)) > 2 * tolerance
+    group = (steps > tolerance * ~wide[group]).cumsum(0)
     counts = group.bincount()
     return group.bincount(ordered) / counts, counts
 

@@ -90,6 +90,13 @@ def test_on_even_times_continuous_time_equals_the_discrete_model():
     assert found.item() == pytest.approx(discrete.log_likelihood(y).item(), abs=1e-9)
 
 
+def test_many_close_gaps_at_large_time_stamps_stay_apart():
+    times = 1.7e9 + np.random.default_rng(0).uniform(0.099, 0.101, 20_000).cumsum()
+    model = StateSpaceModel(1, 1, time="continuous", Q=1, R=1, P0=1)
+    system = parameterisation_of(prepare(model, 0 * times, times=times)[0]).system(torch.zeros(0))
+    np.testing.assert_allclose(system.Q.flatten()[1:], np.diff(times), atol=4e-6)
+
+
 def test_a_linear_declaration_with_options_by_name_stays_linear():
     options = {"a": {"bounds": [0, 0.5], "init": 0.2}, "R[0][0]": {"init": 3}}
     model = StateSpaceModel(1, 1, A=["a"], parameters=options, P0="stationary")
