@@ -40,14 +40,19 @@ def discretise(A: Tensor, Q: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor, Tens
     order = torch.arange(1, len(powers) + 1, dtype=gaps.dtype, device=gaps.device)
     weights = ((gaps / longest)[..., None] / order).cumprod(-1).to(Z.dtype)
     integral, noise = (_series(weights, terms) for terms in (powers, noises))
-    # The transition less the identity keeps its digits however small the step is.
-    change = Z @ integral
+    # Near 1, the transition's diagonal keeps its digits only as a difference from the identity.
+    unit, change = identity(Z), Z @ integral
+    transition, diagonal = change + unit, unit.real > 0
     for _ in range(doublings):
-        transition = change + identity(Z)
         noise = noise + sandwich(transition, noise)
         integral = integral + transition @ integral
-        change = change + transition @ change
-    transition = torch.where(resolved, change + identity(Z), math.nan)
+        change, transition = change + transition @ change, transition @ transition
+        near = diagonal & (change.real.abs() < 0.5)
+        change, transition = (
+            change.where(near, transition - unit),
+            (change + unit).where(near, transition),
+        )
+    transition = transition.where(resolved, math.nan)
     return transition, integral * step, symmetric(noise)
 
 

@@ -41,8 +41,8 @@ def _waits(system: System, data: Data) -> Tensor | None:
     waits = waits * ((links * (1 - blocks)).sum(1) == 0)
     for k, (states, least) in enumerate(system.restart):
         if least is not None:
-            invertible = _own(system, states)[:, 0].detach().slogdet().sign != 0
-            waits[:, k] *= (waits[:, k] >= least) & invertible & (system.A.shape[1] == 1)
+            invertible = _log_determinant(_own(system, states).detach(), waits[:, k]).isfinite()
+            waits[:, k] *= (waits[:, k] >= least) & invertible
     if has_values(waits) and not waits.any():
         return None
     return (waits.to(blocks) @ blocks.mT).long()
@@ -58,9 +58,15 @@ def _log_jacobian(system: System, waits: Tensor) -> Tensor | float:
     total: Tensor | float = 0.0
     for states, least in system.restart:
         if least is not None:
-            A, wait = _own(system, states)[:, 0], waits[:, states[0]]
-            total = total + wait * A.where(wait[:, None, None] > 0, identity(A)).slogdet().logabsdet
+            total = total + _log_determinant(_own(system, states), waits[:, states[0]])
     return total
+
+
+def _log_determinant(A: Tensor, wait: Tensor) -> Tensor:
+    """Of the product of a block's A (b, t, states, states) over the steps of each `wait` (b,)."""
+    rows, wait = torch.arange(A.shape[1], device=A.device), wait[:, None]
+    count = wait if len(rows) == 1 else (rows > 0) & (rows <= wait)
+    return (count * A.where(count[..., None, None] > 0, identity(A)).slogdet().logabsdet).sum(1)
 
 
 def _too_early(system: System, waits: Tensor, T: int) -> Tensor:

@@ -16,10 +16,10 @@ def steps(A, Q, gaps):
 
 
 def test_a_stiff_process_neither_overflows_nor_loses_its_short_gaps():
-    rates, gaps = np.array([-1e6, -1e-3]), np.array([0, 1e-12, 1e-6, 1, 1e7])[:, None]
+    rates, gaps = np.array([-1e6, -1e-3]), np.array([0, 1e-12, 1e-6, 1e-4, 1, 1e7])[:, None]
     found = steps(np.diag(rates), np.eye(2), gaps[:, 0])
     A, integral, Q = (x.diagonal(0, 1, 2) for x in found)
-    np.testing.assert_allclose(A, np.exp(rates * gaps), atol=1e-14)
+    np.testing.assert_allclose(A, np.exp(rates * gaps), rtol=1e-11)
     np.testing.assert_allclose(integral, np.expm1(rates * gaps) / rates, rtol=1e-12)
     np.testing.assert_allclose(Q, np.expm1(2 * rates * gaps) / (2 * rates), rtol=1e-12)
 

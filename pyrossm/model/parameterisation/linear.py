@@ -22,6 +22,7 @@ from pyrossm.model.parameterisation.grouping import (
     components,
     computed_parameters,
     group_parameters,
+    reachable,
 )
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.parameter_map import Dependence
@@ -146,7 +147,10 @@ class LinearParameterisation(Parameterisation):
             if first in estimated:
                 blocks.append(DiffuseBlock(tuple(at.tolist())))
             elif first in label[terms.row[among]] or self.context.continuous:
-                continue  # known, but not the same at every step
+                # Known, but one step may be long enough to lose a direction. Integrals lose none.
+                inner = links[np.ix_(at, at)]
+                if not self.context.continuous or reachable(inner).diagonal().any():
+                    blocks.append(DiffuseBlock(tuple(at.tolist()), 1))
             elif wait := _wait_that_rounds(A.fixed[..., at, :][..., at]):
                 blocks.append(DiffuseBlock(tuple(at.tolist()), wait))
         return tuple(blocks)

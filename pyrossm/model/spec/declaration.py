@@ -195,7 +195,7 @@ def _no_inputs(name: str) -> str:
 
 
 def _with_entry_priors(name: str, options: Matrix, priors: dict[str, Distribution]) -> Matrix:
-    if options.prior is not None:
+    if options.prior is not None and options.prior != priors:
         raise ModelError(f"{name} has both a `prior` and entries that are distributions: keep one.")
     return replace(options, prior=priors)
 

@@ -178,3 +178,11 @@ def test_a_fit_names_the_entry_and_the_row_that_no_values_make_valid():
         ModelError, match=r"R\[0\]\[0\] is .* in row 4: a variance cannot be negative"
     ):
         pyrossm.fit(model, np.arange(6.0), covariates={"x": [1, 1, 1, 1, -0.01, 1]})
+
+
+def test_an_empty_row_long_before_the_data_moves_a_known_diffuse_start_by_its_determinant():
+    model, y = StateSpaceModel(1, 1, time="continuous", A=-1, P0="diffuse"), CASES["cycle"].y()
+    near = model.smooth(y, times=TIMES)
+    far = model.smooth(np.vstack([[np.nan], y]), times=np.append(TIMES[0] - 50, TIMES))
+    torch.testing.assert_close(far.mean[1:], near.mean)
+    assert far.log_likelihood.item() == pytest.approx(near.log_likelihood.item() + 50)
