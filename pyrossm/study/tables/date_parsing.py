@@ -57,6 +57,7 @@ PERIODS = {"month": "month", "quarter": "quarter", "half": "6 months", "year": "
 _SEASON = re.compile(r"(?:FY ?)?([12][0-9]{3}) ?[-/\u2013] ?([12][0-9])?([0-9]{2})")
 _INTERVAL = re.compile(r"(.{6,}?)(?: [-\u2013] | to | bis |/(?=[0-9]{4}-[0-9]{2})).*[0-9].*")
 _ZONE_NAME = re.compile(r" \([A-Z]{2,5}\)$|(?<=[0-9]) (?:[A-Z]{1,2}[ESD]T|BST|DST)$")
+FOOTNOTE = re.compile(r"(?<=[0-9]) ?(?:\*{1,3}|\([a-zA-Z]\))$")
 YEAR = re.compile(r"(1[5-9]|2[01])[0-9]{2}")
 
 Fields = tuple[int, ...]
@@ -125,9 +126,9 @@ def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> 
 
 
 def _start(text: str) -> str:
-    """The beginning of an interval, without the name of a time zone."""
+    """The beginning of an interval, without a footnote's mark or the name of a time zone."""
     interval = len(text) < 100 and _INTERVAL.fullmatch(text)
-    return _ZONE_NAME.sub("", interval[1] if interval else text)
+    return _ZONE_NAME.sub("", interval[1] if interval else FOOTNOTE.sub("", text))
 
 
 def season_years(texts: Sequence[str]) -> list[int]:
@@ -144,7 +145,7 @@ def season_years(texts: Sequence[str]) -> list[int]:
 
 def kind_of(text: str) -> str:
     """year, half, quarter, month, week or instant; "" for a mere number or what is no time."""
-    if YEAR.fullmatch(text) or season_years([text]):
+    if YEAR.fullmatch(FOOTNOTE.sub("", text)) or season_years([text]):
         return "year"
     if len(text) > 100 or _NUMBER.fullmatch(text):
         return ""
@@ -350,15 +351,15 @@ def _symbol(token: str) -> str:
     if token[0] in "0123456789":
         return {1: "n", 2: "n", 4: "Y"}.get(len(token), "?")
     words = {"q": "q", "qtr": "q", "quarter": "q", "m": "m", "w": "w", "week": "w"}
-    words |= {"k": "q", "s": "h", "h": "h", "half": "h"}
+    words |= {"k": "q", "s": "h", "h": "h", "half": "h", "t": "t", "trim": "t"}
     return "M" if token in _MONTHS else words.get(token, "?")
 
 
 # Y is a year of four digits, n a short number and M a month's name. The places are those of the
 # year, the quarter, month or week, and the day.
 _SHAPES: dict[str, dict[str, dict[str, Fields]]] = {
-    **{shape: {"quarter": {"": (0, 1)}} for shape in ("Yqn", "Ynq")},
-    **{shape: {"quarter": {"": (1, 0)}} for shape in ("qnY", "nqY", "qnn")},
+    **{shape: {"quarter": {"": (0, 1)}} for shape in ("Yqn", "Ynq", "Ytn")},
+    **{shape: {"quarter": {"": (1, 0)}} for shape in ("qnY", "nqY", "qnn", "tnY", "ntY")},
     "nqn": {"quarter": {"dmy": (1, 0), "ymd": (0, 1)}},
     **{shape: {"month": {"": (0, 1)}} for shape in ("Yn", "Ymn", "YM", "nM")},
     **{shape: {"month": {"": (1, 0)}} for shape in ("nY", "MY", "Mn")},

@@ -18,7 +18,7 @@ import pandas as pd
 
 from pyrossm.errors import DataError, PyroSSMError, ResourceError
 from pyrossm.study import limits
-from pyrossm.study.tables import decoding, html_tables, typed
+from pyrossm.study.tables import decoding, fixed_width, html_tables, typed
 from pyrossm.study.tables.reshaping import times_across
 from pyrossm.study.tables.rows import below_titles, collect, find_header, first_rows
 from pyrossm.study.tables.section import ROW_KEYS, DataSection, tidy
@@ -154,7 +154,7 @@ def _code_page(raw: bytes, request: Request) -> str:
 def _rows(content: bytes, delimiter: str, lenient: int | None) -> Iterator[Row]:
     """Quotes are checked after the first `lenient` rows, or never."""
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", errors="replace", newline="")
-    source = (line.strip().replace("\t", " ") for line in lines) if delimiter == " " else lines
+    source = fixed_width.with_blanks(lines) if delimiter == " " else lines
     reader = partial(csv.reader, source, delimiter=delimiter, skipinitialspace=True)
     return chain(islice(reader(), lenient), reader(strict=True))
 

@@ -69,9 +69,14 @@ def timed_rows(
     with _placed(sheet, column):
         parsed_times = read_times(sheet, section)
         sheet.notes.extend(parsed_times.notes)
+        blank, why = np.zeros(len(sheet.rows), bool), "for the hour that the clock skips"
         if section.round_times:
-            parsed_times = _rounded(parsed_times, section, sheet.notes)
-        blank = spacing.skipped_by_clock(parsed_times, zone) if zone else np.zeros(1, bool)
+            exact, parsed_times = parsed_times, _rounded(parsed_times, section, sheet.notes)
+            # A logger writes a row without values when it is stopped or read.
+            blank = pd.Series(parsed_times.ticks).duplicated(keep=False).to_numpy()
+            blank = blank & (exact.ticks != parsed_times.ticks)
+            why = "between the steps" if blank.any() else why
+        blank |= spacing.skipped_by_clock(parsed_times, zone) if zone else False
     if blank.any():
         labels = [sheet.header.find(x) for key in keys for x in section.names(key)]
         labels += [*keys.values(), *map(sheet.header.find, section.where or ())]
@@ -79,8 +84,8 @@ def timed_rows(
             blank &= gaps(sheet.cells[at], section.marks(sheet.title(at)), section.flags)
         if blank.any() and not blank.all():
             sheet.notes.append(
-                f"Empty rows for the hour that the clock skips ({blank.sum():,}, from row "
-                f"{sheet.rows[blank][0]}) were left out."
+                f"Empty rows {why} ({blank.sum():,}, from row {sheet.rows[blank][0]}) were left "
+                "out."
             )
             sheet, parsed_times = sheet.take(~blank), parsed_times.take(~blank)
     if zone:
@@ -103,7 +108,9 @@ def _rounded(parsed_times: ParsedTimes, section: DataSection, notes: list[str]) 
     rounded = spacing.rounded(parsed_times, spacing.step_length(section.frequency))
     if (moves := np.abs(rounded.ticks - parsed_times.ticks)).any():
         most = spacing.describe_step("instant", int(moves.max()))
-        notes.append(f"{np.count_nonzero(moves):,} times were rounded, by at most {most}.")
+        count = np.count_nonzero(moves)
+        times = f"{count:,} times were" if count > 1 else "1 time was"
+        notes.append(f"{times} rounded, by at most {most}.")
     return rounded
 
 

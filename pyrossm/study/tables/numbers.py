@@ -123,8 +123,8 @@ class NumberReader:
             if flags:
                 absent |= is_missing(plain, marks)
                 self.sheet.notes.append(
-                    f"In column {shown(self.sheet.title(column))}, the flags after "
-                    f"{(plain != cells).sum():,} cells were left out: {listed(flags)}."
+                    f"In column {shown(self.sheet.title(column))}, the flags after values "
+                    f"({(plain != cells).sum():,}) were left out: {listed(flags)}."
                 )
             values, rows = np.full(len(cells), np.nan), np.flatnonzero(~absent)
             if len(rows):
@@ -210,6 +210,8 @@ class NumberReader:
             problem = f"is not a number. If {shown(flagged[2])} is a flag, list it under `flags`."
         else:
             problem = "is not a number. Correct it, or list it under `missing` if it marks a gap."
+        if problem.startswith("is not") and not row and not self.sheet.headings:
+            problem += " If the row holds units, leave it out with `skip_after_header`."
         return self.sheet.error(row, column, problem)
 
 

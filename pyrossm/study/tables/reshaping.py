@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyrossm.errors import DataError, suggest
-from pyrossm.study.tables.date_parsing import YEAR, kind_of, month_number
-from pyrossm.study.tables.numbers import gaps
+from pyrossm.study.tables.date_parsing import FOOTNOTE, YEAR, kind_of, month_number, season_years
+from pyrossm.study.tables.numbers import gaps, is_missing
 from pyrossm.study.tables.section import DataSection, tidy
 from pyrossm.study.tables.sheet import Names, Sheet, listed, shown
 from pyrossm.study.tables.time_parts import distinct_rows
@@ -67,10 +67,28 @@ def unpacked(sheet: Sheet) -> Sheet:
 
 
 def filtered(sheet: Sheet, section: DataSection) -> Sheet:
-    """The rows that `where` keeps."""
+    """The rows that `where` keeps, each with its own keys and its whole time."""
     sheet = sheet if section.across is None else unpacked(sheet)
+    down = [name for name in section.names("time") if name != section.across]
+    sheet = filled_down(sheet, list(map(sheet.header.find, down)))
     for name, values in (section.where or {}).items():
         sheet = _with_values(sheet, name, values)
+    return sheet
+
+
+def filled_down(sheet: Sheet, parts: list[int]) -> Sheet:
+    """A year or a date that is written only in its first row holds for the rows below."""
+    for column in parts[:-1]:
+        cells = sheet.cells[column]
+        empty = cells == "" if cells.dtype == object else np.isnan(cells)
+        source = np.maximum.accumulate(np.where(empty, 0, np.arange(len(cells))))
+        if (fill := empty & ~empty[source] & ~is_missing(sheet.cells[parts[-1]])).any():
+            sheet.notes.append(
+                f"Empty cells in {shown(sheet.title(column))} ({fill.sum():,}, from row "
+                f"{sheet.rows[fill][0]}) were read as the one above them."
+            )
+            cells = np.where(fill, cells[source], cells)
+            sheet = replace(sheet, cells=sheet.cells | {column: cells})
     return sheet
 
 
@@ -97,7 +115,7 @@ def times_across(names: Sequence[str], taken: Collection[int] = ()) -> tuple[str
         if at in taken or not name or len(name) > 100:
             continue
         # The World Bank repeats a year in brackets, and R puts an X before a digit.
-        text = re.sub(r" \[\w+\]$|^X(?=[0-9]+\.[0-9])", "", name)
+        text = re.sub(r" \[\w+\]$|^X(?=[0-9]+\.[0-9])", "", FOOTNOTE.sub("", name))
         numbered = _NUMBERED.fullmatch(text)
         if numbered and YEAR.fullmatch(numbered[2]) and not kind_of(text):
             family, text = f"calendar {numbered[1]}".strip(), numbered[2]
@@ -162,7 +180,32 @@ def _melted(sheet: Sheet, section: DataSection, across: str, used: Sequence[str]
         rows=sheet.rows[rows],
         filled=np.full(len(rows), 2),
     )
+    if family == "month" and not alone:
+        long = _across_new_year(long, section.names("time")[0], [*times.values()], columns)
     headings = np.array([names[at] for at in times], object)[columns]
     spelled = np.array(list(times.values()), object)[columns]
     long = _extended(long, {across: spelled, value: cells["value"].to_numpy(block.dtype)})
     return replace(long, headings=dict.fromkeys((len(names), len(names) + 1), headings))
+
+
+def _across_new_year(sheet: Sheet, name: str, months: list[str], which: np.ndarray) -> Sheet:
+    """Each row's calendar year, where the months run past December, as from October to September.
+
+    `name` is the column of years or seasons, and a row is under `months[which]`.
+    """
+    steps = np.diff([month_number(month) or 0 for month in months])
+    if name not in sheet.header or (steps % 12 != 1).any() or (steps < 0).sum() != 1:
+        return sheet
+    column = sheet.header.find(name)
+    codes, texts = sheet.texts(column)
+    if seasons := season_years(texts):
+        years = np.array(seasons)
+    elif all(YEAR.fullmatch(text.removesuffix(".0")) for text in texts):
+        years = np.array(texts, float).astype(np.int64) - 1
+    else:
+        return sheet
+    sheet.notes.append(
+        f"The months run past December, so {shown(texts[0])} was read as {months[0]} {years[0]} "
+        f"to {months[-1]} {years[0] + 1}."
+    )
+    return replace(sheet, cells=sheet.cells | {column: years[codes] + (which > steps.argmin())})

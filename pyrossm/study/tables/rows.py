@@ -98,30 +98,37 @@ def below_titles(rows: Iterator[Row], section: DataSection) -> tuple[int, Iterat
     return 0, iter(())
 
 
-def _trimmed(
-    rows: Iterator[Row], first: int, section: DataSection, notes: list[str]
-) -> Iterator[Row]:
-    """The rows under the header without those at either end that the config leaves out."""
-    top, bottom = section.skip_after_header or 0, section.skip_footer or 0
+def _note(key: str, count: int, number: int, row: Row) -> str:
+    rows = f"{count:,} rows from row {number}" if count > 1 else f"row {number}"
+    return f"`{key}` left out {rows}: {shown(' '.join(filter(None, row)))}."
+
+
+def _above_footer(rows: Iterator[Row], first: int, count: int, notes: list[str]) -> Iterator[Row]:
+    """All but the last `count` rows that are not empty. The first row has the number `first`."""
     held: deque[tuple[int, Row]] = deque()
     filled = 0
-
-    def note(key: str, count: int, number: int, row: Row) -> None:
-        rows = f"{count:,} rows from row {number}" if count > 1 else f"row {number}"
-        notes.append(f"`{key}` left out {rows}: {shown(' '.join(filter(None, row)))}.")
-
     for number, row in enumerate(rows, first):
-        if top:
-            if top == section.skip_after_header and not is_blank(row):
-                note("skip_after_header", top, number, row)
-            top, row = top - (not is_blank(row)), _LEFT_OUT
         held.append((number, row))
         filled += not is_blank(row)
-        while held and (filled > bottom or is_blank(held[0][1])):
+        while held and (filled > count or is_blank(held[0][1])):
             filled -= not is_blank(held[0][1])
             yield held.popleft()[1]
     if held:
-        note("skip_footer", filled, *held[0])
+        notes.append(_note("skip_footer", filled, *held[0]))
+
+
+def _below_units(
+    rows: Iterator[Row], first: int, header: Row | None, count: int, notes: list[str]
+) -> Iterator[Row]:
+    """All but the repeats of the header, and `count` rows under it and under each repeat."""
+    left, noted = count, False
+    for number, row in enumerate(rows, first):
+        if left and not is_blank(row):
+            notes += [] if noted else [_note("skip_after_header", count, number, row)]
+            left, noted, row = left - 1, True, _LEFT_OUT
+        elif row == header:
+            left, row = count, _LEFT_OUT
+        yield row
 
 
 def _header(
@@ -165,8 +172,11 @@ def collect(
     keep = request.columns(header)
     rows, count = chain(head[start:], rows), above + start
     notes: list[str] = []
-    if section.skip_after_header or section.skip_footer:
-        rows = _trimmed(rows, count + 1, section, notes)
+    if section.skip_footer:
+        rows = _above_footer(rows, count + 1, section.skip_footer, notes)
+    if section.skip_after_header or section.columns:
+        written = head[start - 1] if start else None
+        rows = _below_units(rows, count + 1, written, section.skip_after_header or 0, notes)
     sample = list(islice(rows, len(head) - start))
     rows = chain(sample, rows)
     parts: list[tuple[np.ndarray, ...]] = []

@@ -123,6 +123,13 @@ class Sheet:
         merged, distinct = pd.factorize(texts)
         return merged[codes], list(distinct)
 
+    def lines(self, columns: Sequence[int]) -> np.ndarray:
+        """A number for each row, in order of appearance, shared by rows that agree in `columns`."""
+        if not columns:
+            return np.zeros(len(self.rows), np.int64)
+        frame = pd.DataFrame({at: pd.factorize(self.cells[at])[0] for at in columns})
+        return frame.groupby(list(frame), sort=False).ngroup().to_numpy()
+
     def where(self, row: int | None, column: int) -> str:
         place = "" if row is None else f", row {self.rows[row]}"
         moved = row is not None and column in self.headings

@@ -25,20 +25,24 @@ from pyrossm.study.tables.sheet import Sheet
 from pyrossm.study.tables.spacing import HOUR
 from pyrossm.study.tables.timeline import DAY
 
-# From the longest to the shortest, in the languages of the months' names.
+# From the longest to the shortest.
 PARTS = {
-    "year": r"(calendar|fiscal|ref)?(year|yr)|yy(yy)?|jahr|ann[ée]e|a[ñn]o|anno|jaar",
-    "quarter": r"quarter|qtr|quartal|trimestre|kwartaal",
-    "month": r"month(name|num(ber)?)?|mo?n?th|mon?|mm|monat|mois|m[eê]s|mese|maand",
+    "year": r"(cal(endar)?|fiscal|water|ref|obs)?(year|yr)|yy(yy)?|jahr|ann[ée]e|a[ñn]o|anno|jaar"
+    r"|år|vuosi|rok|год|年份?",
+    "quarter": r"(cal(endar)?|ref|obs)?quarter|qtr|quartal|trimestre|k[vw]artaa?l|季度",
+    "month": r"(cal(endar)?|ref|obs)?month(name|no|num(ber)?|ofyear)?|mo?n?th|mon?|mm|monat|mois"
+    r"|m[eê]s|mese|maand|mån[ae]d|kuukausi|miesiąc|měsíc|месяц|月份?",
     "week": r"(iso)?week(num(ber)?|no)?|wk|kw|woche|semaine|semana",
-    "day": r"day(of(month|year))?|d[dy]|doy|[yj]day|julianday|tag|jour|d[ií]a|giorno|dag",
+    "day": r"day(of(month|year))?|d[dy]|doy|[yj]day|julianday|tag|jour|d[ií]a|giorno|dag"
+    r"|päivä|dzień|день|日",
     "hour": r"(delivery|oper)?hour(ending|beginning|ofday)?|h[hre]|hhmm|stunde|heure|h?ora|uur",
     "minute": r"minute|minuto|min|mn|mi|(delivery)?interval",
     "second": r"second|sec|ss",
 }
-ROLLING_SEASONS = ["DJFMAMJJASONDJ"[month : month + 3] for month in range(12)]
-"""Three months by their initials, which stand for the middle one."""
-WHOLE_YEAR = re.compile(r"M13|Q0?5|S0?3|A0?1|Annual", re.IGNORECASE)
+# Three months by their initials stand for the middle one.
+_NUMBERS = {"DJFMAMJJASONDJ"[month : month + 3]: str(month + 1) for month in range(12)}
+_NUMBERS |= {"I": "Q1", "II": "Q2", "III": "Q3", "IV": "Q4"}
+_WHOLE_YEAR = re.compile(r"M13|Q0?5|S0?3|A0?1|Annual", re.IGNORECASE)
 _HOUR_RANGE = re.compile(r"([0-9:]{1,8})h? ?[-\u2013] ?[0-9:]{1,8}h?")
 _COUNT = re.compile(r"[^\W\d]{0,8} ?([0-9]{1,6})(?:\.0*)?")
 
@@ -80,20 +84,20 @@ def calendar_texts(sheet: Sheet, section: DataSection) -> tuple[np.ndarray, list
     if all(re.fullmatch("[0-9]{1,2}", year) for year in years.values()):
         full = full_years(np.array(list(map(int, years.values()))))
         years = dict(zip(texts, map(str, full), strict=True))
-    return codes, [_spelled(years[year], second, *rest) for year, *rest in rows], columns[used:]
+    return codes, [spelled_date(years[year], second, *rest) for year, *rest in rows], columns[used:]
 
 
 def _whole(text: str) -> str:
     return text.removesuffix(".0")
 
 
-def _spelled(year: str, unit: str | None, part: str, day: str | None = None) -> str:
+def spelled_date(year: str, unit: str | None, part: str, day: str | None = None) -> str:
     """A year with a part of it, and perhaps a day of that month, as `parse` reads them."""
-    part = str(ROLLING_SEASONS.index(part) + 1) if part in ROLLING_SEASONS else _whole(part)
+    part = _NUMBERS.get(part, _whole(part))
     if day is not None:
         count = _COUNT.fullmatch(day)
         return f"{year} {re.sub('^[Mm](?=[0-9])', '', part)} {count[1] if count else day}"
-    if WHOLE_YEAR.fullmatch(part):
+    if _WHOLE_YEAR.fullmatch(part):
         return year
     if unit == "day" and re.fullmatch("[12][0-9]{3} [0-9]{1,3}", f"{year} {part}"):
         found = date(int(year), 1, 1) + timedelta(int(part) - 1)
@@ -166,7 +170,7 @@ def clock_times(texts: list[str]) -> ParsedTimes:
     if "" in texts:
         raise Unreadable(texts.index(""), "has no time of day.")
     starts = [match[1] if (match := _HOUR_RANGE.fullmatch(text)) else text for text in texts]
-    return times_of_day(starts)
+    return times_of_day([re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", x) for x in starts])
 
 
 def _with_clock(

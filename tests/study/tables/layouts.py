@@ -649,3 +649,130 @@ add(
     "2020-01-13",
     {"1, 1": [5, 6], "1, 2": [6, 5], "2, 1": [7, 8], "2, 2": [8, 9]},
 )
+
+# Cells that are blank, merged or stacked
+
+YEARS = range(2001, 2006)
+add(
+    "a blank under a header that is one name short",
+    "       a     b     c\n2001        2.5   3.5\n2002  4.5   5.5   6.5\n2003  7.5         9.5\n",
+    "2001",
+    {"a": [_, 4.5, 7.5], "b": [2.5, 5.5, _], "c": [3.5, 6.5, 9.5]},
+)
+add(
+    "a merged year",
+    "Year,Qtr,y\n"
+    + lines("{},{},{}", [2001, "", 2002, "", ""], ["III", "IV", "I", "II", "III"], Y),
+    "2001Q3",
+    {"y": Y},
+)
+add(
+    "years above quarters",
+    ",2001,,2002,,\n,Q3,Q4,Q1,Q2,Q3\n" + grid(",", ["A", "B"], Y + Z),
+    "2001Q3",
+    {"A": Y, "B": Z},
+)
+add(
+    "a title with a year above the months",
+    f"Base,1990\nYear,{','.join(MONTHS)}\n" + grid(",", [1950, 1951], wave(24)),
+    "1950-01",
+    {"value": wave(24)},
+)
+for years, first in (([1951, 1952], "1950-10"), (["1951/52", "1952/53"], "1951-10")):
+    add(
+        f"October to September of {years[0]}",
+        f"Year,{','.join(MONTHS[9:] + MONTHS[:9])}\n" + grid(",", years, wave(24)),
+        first,
+        {"value": wave(24)},
+    )
+add(
+    "months by their initials",
+    f"Year,{','.join('JFMAMJJASOND')}\n" + grid(",", [1950, 1951], wave(24)),
+    "1950-01",
+    {"value": wave(24)},
+)
+add(
+    "a header and units that recur",
+    "".join(
+        "site,date,y\n5s,20d,14n\n" + lines(f"{site},2020-01-{{}},{{}}", DAYS, values)
+        for site, values in ((11, Y), (12, Z))
+    ),
+    "2020-01-13",
+    {"11": Y, "12": Z},
+)
+add(
+    "a header with a name twice that recurs",
+    "Year y Year\n2001 1.5 2001\n2002 2.5 2002\nYear y Year\n2003 4.5 2003\n",
+    "2001",
+    {"y": [1.5, 2.5, 4.5]},
+)
+
+# Other spellings
+
+for names in ("År,Månad", "年,月", "Y,M"):
+    add(names, f"{names},y\n" + lines("2001,{},{}", range(1, 6), Y), "2001-01", {"y": Y})
+for clocks in (["00.00.00", "00.30.00", "01.00.00"], [0, 30, 100]):
+    add(
+        f"a clock such as {clocks[1]}",
+        "Date;Time;y\n" + lines("13/03/2021;{};{}", clocks, Y),
+        "2021-03-13 00:00:00",
+        {"y": Y[:3]},
+    )
+add("footnotes on years", "Year,y\n2001,3\n2002*,5\n2003 (p),4\n", "2001", {"y": [3, 5, 4]})
+add("trimesters", "t;y\n2001-T4;3\n2002-T1;5\n", "2001Q4", {"y": [3, 5]})
+add(
+    "comments after a percent sign, in prose with numbers",
+    "% One remark\n% and another\nThe scale of the 1999 survey is used\n\n"
+    + lines("{} {}", YEARS, Y),
+    "2001",
+    {"column2": Y},
+)
+add(
+    "maturities as names",
+    "Date,1 Mo,10\n" + lines("2020-01-{},{},{}", DAYS, Y, Z),
+    "2020-01-13",
+    {"1 Mo": Y, "10": Z},
+)
+add(
+    "a flag on every value",
+    "geo\\time\t2002 \t2001 \nAA\t1.5 p\t2.5 e\nBB\t3.5 p\t4.5 e\n",
+    "2001",
+    {"AA": [2.5, 1.5], "BB": [4.5, 3.5]},
+)
+add(
+    "a logger's last row",
+    "stamp,y,event\n"
+    + lines("2020-01-13 10:{}0:00,{},", range(5), Y)
+    + "2020-01-13 10:44:13,,Stop\n",
+    "2020-01-13 10:00:00",
+    {"y": Y},
+)
+
+# Numbers that are keys, marks or data
+
+add(
+    "depths as keys",
+    "year,y,depth\n" + lines("{},{},0.5", YEARS, Y) + lines("{},{},1.5", YEARS, Z),
+    "2001",
+    {"0.5": Y, "1.5": Z},
+)
+add(
+    "a count, a source and a quality code",
+    "n,SOUID,year,TG,Q_TG,Station\n"
+    + lines("{},{},{},{},{},{}", range(1, 6), [7, 7, 7, 8, 8], YEARS, Y, [0, 0, 1, 0, 0], Z),
+    "2001",
+    {"TG": Y, "Station": Z},
+)
+add(
+    "sentinels that are round, or nearly all",
+    "year,a,b\n" + lines("{},{},{}", YEARS, [2, -200, 3, -200, 5], [4.5, *[-999] * 4]),
+    "2001",
+    {"a": [2, _, 3, _, 5], "b": [4.5, _, _, _, _]},
+)
+add(
+    "a peak of 99, and frost",
+    "year,a,b\n"
+    + lines("{},{},{}", range(2001, 2007), [3, 9, 40, 99, 44, 8], [3, -1, 0, 5, -1, 7]),
+    "2001",
+    {"a": [3, 9, 40, 99, 44, 8], "b": [3, -1, 0, 5, -1, 7]},
+)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from pyrossm.errors import DataError
 from pyrossm.study.commands.init import starter
 from pyrossm.study.config.documents import parse_value
 from pyrossm.study.tables import DataSection, read_table
@@ -18,6 +19,10 @@ _ = np.nan
 MANUAL = (Path(__file__).parents[3] / "docs" / "files.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"^### (.*?)\n.*?```text\n(.*?)```\n```yaml\n(.*?)```", MANUAL, re.S | re.M)
 READINGS = {
+    "Columns aligned with spaces": {
+        "a": ("2001", [1.5, _, 1.7]),
+        "b": ("2001", [20.5, 21.5, 22.5]),
+    },
     "Comments, and no header": {"ppm": ("2001-01", [350.1, _, 351.4])},
     "Units under the header, and a total": {"flow": ("2021-03-01", [400, 410])},
     "An unnamed column": {"sales": ("2021-01-01", [101, 102, 103])},
@@ -116,3 +121,8 @@ def test_typed_files_are_reshaped_like_text(tmp_path, version):
     else:
         frame.to_parquet(path)
     assert_reading(started(path)[0], {"A": ("2001", [1.5, 2]), "B": ("2002", [5, 6.5])})
+
+
+def test_a_group_named_only_in_its_first_row_is_the_advice(read):
+    with pytest.raises(DataError, match="Fill in `site` on every row"):
+        read("site,t,y\nA,1,5\n,2,6\nB,1,7\n,2,8\n", observed="y")

@@ -23,6 +23,8 @@ def find_across(sheet: Sheet) -> tuple[dict[str, Any], list[int]]:
     texts = list(headings.values())
     rest = replace(sheet, cells={at: x for at, x in sheet.cells.items() if at not in headings})
     down, after = times.find_time(rest), []
+    # The time at which each row's series starts is no part of its steps.
+    down = [] if family == "#" and down and "start" in sheet.title(down[0]).lower() else down
     across: str | None
     if family == "calendar":
         across = "year" if all(map(YEAR.fullmatch, texts)) else "time"
@@ -50,7 +52,10 @@ def _part(
     prefix = family[1:].strip(" _").lower()
     if not down:
         # A series in each row: its name, and then its steps.
-        named = 0 in sheet.cells and sheet.header.names[0] and not is_number(str(sheet.cells[0][0]))
+        name = sheet.header.names[0].lower()
+        named = 0 in sheet.cells and bool(name)
+        if named and is_number(str(sheet.cells[0][0])):
+            named = name.endswith("id") and prefix in ("t", "d", "day", "week")
         return (
             "step"
             if named and count > 2 and times.distinct(sheet, [0]) == len(sheet.rows)

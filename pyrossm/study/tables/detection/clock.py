@@ -6,10 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyrossm.study.tables import spacing
-from pyrossm.study.tables.date_parsing import (
-    ParsedTimes,
-    Unreadable,
-)
+from pyrossm.study.tables.date_parsing import ParsedTimes, Unreadable
 from pyrossm.study.tables.timeline import DAY
 
 ZONES = (
@@ -63,15 +60,15 @@ def skipped_somewhere(times: ParsedTimes) -> np.ndarray:
     return np.any([spacing.skipped_by_clock(times, zone) for zone in ZONES], axis=0)
 
 
-def find_rounding(times: ParsedTimes, lines: np.ndarray) -> str | None:
-    """The round step that the stamps keep to, if they are a little off it."""
+def find_rounding(times: ParsedTimes, lines: np.ndarray, seen: np.ndarray) -> str | None:
+    """The round step that the stamps keep to, if those of the rows `seen` are near it."""
     gaps = _gaps(times.ticks, lines)
     gaps = gaps[gaps > 0]
     if times.unit != "instant" or len(gaps) < 2:
         return None
     usual = np.quantile(gaps, 0.4)
     step = min(_STEPS, key=lambda step: abs(np.log(step / usual)))
-    moves = np.abs(spacing.rounded(times, step).ticks - times.ticks)
+    moves = np.abs(spacing.rounded(times, step).ticks - times.ticks)[seen]
     jitter = (gaps % step).any() and moves.max() < step / 4 and abs(usual / step - 1) < 0.15
     exact = (gaps == usual).mean() > 0.9 and usual != step
     return spacing.describe_step("instant", step) if jitter and not exact else None

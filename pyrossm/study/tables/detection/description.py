@@ -22,7 +22,7 @@ from pyrossm.study.tables.detection.values import contents, sentinels
 from pyrossm.study.tables.formats import read_sheet
 from pyrossm.study.tables.layout import without_footer
 from pyrossm.study.tables.numbers import NumberReader, gaps, is_missing
-from pyrossm.study.tables.reshaping import VALUE, times_across, under, unpacked
+from pyrossm.study.tables.reshaping import VALUE, filled_down, times_across, under, unpacked
 from pyrossm.study.tables.section import DataSection
 from pyrossm.study.tables.sheet import Names, Request, Sheet, listed, shown
 from pyrossm.study.tables.spacing import rounded, step_length
@@ -84,6 +84,7 @@ def describe(path: str | Path) -> Description:
             f"The columns {listed(map(sheet.title, across), 3)} are times, as `across` says."
         )
     elif columns := times.find_time(sheet) or _counter(sheet):
+        sheet = filled_down(replace(sheet, notes=[]), columns)
         keys |= times.time_keys(sheet, columns)
         timed = sheet.take(~is_missing(sheet.cells[columns[0]]))
         sheet = timed if len(timed.rows) else sheet
@@ -144,7 +145,7 @@ def _series(found: Description, sheet: Sheet, across: list[int]) -> list[np.ndar
     groups = [sheet.header.find(name) for name in section.names("group")]
     taken = {*roles.key_columns(sheet, section), *across}
     others = [at for at in sheet.cells if at not in taken]
-    lines, years = roles.lines_of(sheet, groups), _years(sheet, section)
+    lines, years = sheet.lines(groups), _years(sheet, section)
     if across:
         left_out["not under a time"] = list(map(sheet.title, others))
         cells, header = under(sheet, across).ravel(), Names([VALUE], "column", sheet.name)
@@ -155,6 +156,8 @@ def _series(found: Description, sheet: Sheet, across: list[int]) -> list[np.ndar
         name, held = sheet.title(at), contents(sheet.cells[at])
         values = None if held.text else _numbers(sheet, at, missing=held.marks, flags=held.flags)
         reason = None if across else roles.not_data(sheet, at)
+        if section.time and not (across or at) and roles.counts_rows(sheet, at):
+            reason = reason or ("row numbers" if times.whole_numbers(sheet, at)[0] < 2 else None)
         if values is not None and np.isnan(values).all():
             reason = "empty"
         elif not across and (times.holds_dates(sheet, at) or _are_years(values, years)):
@@ -238,15 +241,16 @@ def _date_order(found: Description, read: Callable[[str | None], ParsedTimes]) -
 def _clock(found: Description, sheet: Sheet, series: list[np.ndarray]) -> None:
     """Settle or ask how times of day are put on a grid."""
     section = found.section()
-    lines = roles.lines_of(sheet, [sheet.header.find(name) for name in section.names("group")])
+    lines = sheet.lines([sheet.header.find(name) for name in section.names("group")])
     # Hours that count on to 25 cannot be read without a zone.
     found.times_of_day = bool(section.period_ending)
     with suppress(Unreadable):
         stamps = roles.row_times(sheet, section)
         found.times_of_day = stamps.unit == "instant" and bool((stamps.ticks % DAY).any())
-        if step := found.times_of_day and clock.find_rounding(stamps, lines):
+        blank = np.asarray(np.isnan(series).all(axis=0) if series else np.zeros(len(lines), bool))
+        if step := found.times_of_day and clock.find_rounding(stamps, lines, ~blank):
             found.keys |= {"frequency": step, "round_times": True}
-        if found.times_of_day and series and (blank := np.isnan(series).all(axis=0)).any():
+        if found.times_of_day and blank.any():
             keep = ~(blank & clock.skipped_somewhere(stamps))
             sheet, lines = sheet.take(keep), lines[keep]
     if not found.times_of_day:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -12,6 +12,16 @@ import numpy as np
 
 from pyrossm.study import limits
 from pyrossm.study.tables.date_parsing import YEAR, kind_of
+from pyrossm.study.tables.detection.cells import (
+    are_times,
+    count_filled,
+    heads_times,
+    is_datum,
+    is_prose,
+    is_time,
+    is_word,
+    stacked_names,
+)
 from pyrossm.study.tables.detection.times import names_time
 from pyrossm.study.tables.formats import row_streams
 from pyrossm.study.tables.numbers import FLAGGED, is_missing, is_number
@@ -20,56 +30,9 @@ from pyrossm.study.tables.rows import find_header, first_rows, is_blank, is_comm
 from pyrossm.study.tables.section import tidy
 from pyrossm.study.tables.sheet import Request, Row, by_position, shown
 
-_COMMENT = "#"
 _MOST_COMMENTS = 10_000
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_WORD = re.compile(r"[^\W\d_]{3}")
 _TOTAL = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
-_GAP_WORDS = ("null", "none", "nan", "true", "false")
-
-
-@lru_cache(4096)
-def _is_datum(cell: str) -> bool:
-    """A number or a time."""
-    cell = cell.strip()
-    return bool(re.search("[0-9]", cell)) and (is_number(cell) or bool(kind_of(tidy(cell))))
-
-
-def _is_time(row: Row, column: int) -> bool:
-    return column < len(row) and bool(kind_of(tidy(row[column])))
-
-
-def _are_times(rows: list[Row], column: int) -> bool:
-    """Whether most rows have a time in a column. Numbers must be close, as years are."""
-    cells = [row[column].strip() for row in rows if _is_time(row, column)]
-    steps = np.abs(np.diff([int(cell) for cell in cells if YEAR.fullmatch(cell)]))
-    return len(cells) > 0.8 * len(rows) and not (len(steps) and np.median(steps) > 1)
-
-
-def _is_word(cell: str) -> bool:
-    return bool(_WORD.search(cell)) and not _is_datum(cell) and cell.lower() not in _GAP_WORDS
-
-
-def _filled(row: Row) -> int:
-    return sum(bool(cell.strip()) for cell in row)
-
-
-def _heads_times(row: Row) -> bool:
-    """Whether the numbers and times in a row are headings, as they run evenly in one direction."""
-    family, times = times_across([cell.strip() for cell in row])
-    others = [at for at, cell in enumerate(row) if at not in times and _is_datum(cell)]
-    texts = list(times.values())
-    if len(others) > len(texts) / 4 or len(set(texts)) < max(2, len(texts) * 0.9):
-        return False
-    if family not in ("calendar", "#"):
-        return False
-    if not all(map(str.isdigit, texts)):
-        return len(texts) > 2 or 0 not in times
-    steps = np.diff(list(map(int, texts)))
-    if family == "#":
-        return bool((steps == 1).all()) and (texts[0] == "0" or len(texts) > 3 or not row[0])
-    even = (np.abs(steps) == 1).all() or (np.median(np.abs(steps)) <= 10 and 0 not in times)
-    return bool(even and ((steps > 0).all() or (steps < 0).all()))
 
 
 @dataclass
@@ -83,6 +46,7 @@ class _Table:
     keys: dict[str, Any]
     stream: Callable[[], Iterator[Row]]
     head: list[Row]
+    comment: str
     start: int = 0
     header: int | None = None
     anchor: int = 0
@@ -94,20 +58,21 @@ class _Table:
     @classmethod
     def of(cls, keys: dict[str, Any], stream: Callable[[], Iterator[Row]]) -> "_Table":
         rows, head = stream(), []
+        comment = "%" if sum(is_comment(row, "%") for row in islice(stream(), 3)) > 1 else "#"
         for row in islice(rows, _MOST_COMMENTS):
             head.append(row)
-            if not (is_blank(row) or is_comment(row, _COMMENT)):
+            if not (is_blank(row) or is_comment(row, comment)):
                 break
-        table = cls(keys, stream, head + first_rows(rows))
+        table = cls(keys, stream, head + first_rows(rows), comment)
         table.find_body()
         return table
 
     def find_body(self) -> None:
-        head = self.head
+        head, spaces = self.head, self.keys.get("delimiter") == " "
         data = {
-            at: [column for column, cell in enumerate(row) if _is_datum(cell)]
+            at: [column for column, cell in enumerate(row) if is_datum(cell)]
             for at, row in enumerate(head)
-            if not is_comment(row, _COMMENT)
+            if not (is_comment(row, self.comment) or (spaces and is_prose(row)))
         }
         data = {at: columns for at, columns in data.items() if columns}
         if not data:
@@ -121,36 +86,44 @@ class _Table:
         self.width = Counter(len(head[at]) for at in reversed(bulk)).most_common(1)[0][0]
         self.score = len(data)
         late = [head[at] for at in bulk[len(bulk) // 2 :][:20]]
-        self.timed = next((x for x in data[bulk[-1]][:20] if _are_times(late, x)), None)
+        self.timed = next((x for x in data[bulk[-1]][:20] if are_times(late, x)), None)
+        between = range(bulk[-2:][0], bulk[-1])
+        if self.timed == 0 and any(at in data and not head[at][0] for at in between):
+            self.timed = None  # a year that is written only in its first row
         self.start = next((at for at in data if self.is_body(head[at])), bulk[0])
         full = [at for at in data if len(head[at]) >= self.width - 1]
         wide = [at for at in full if at <= max(self.start, full[0])]
-        wide = [at for at in wide if _heads_times(head[at])]
+        wide = [at for at in wide if heads_times(head[at])]
         below = [head[at] for at in data if wide and at > wide[0]]
         named = self.find_header()
         # Under a row of names, values such as 1, 2, 3, 4 are data.
-        if below and not _heads_times(below[0]) and (named is None or named < wide[0] - 1):
+        stacked = (
+            at + 1 for at in list(data)[:5] if stacked_names(head[at], (head[at + 1 :] or [[]])[0])
+        )
+        if parts := next(stacked, None):
+            self.header, self.start, self.wide = parts, min(parts + 1, len(head) - 1), True
+        elif below and not heads_times(below[0]) and (named is None or named < wide[0] - 1):
             self.header, self.start, self.wide = wide[0], wide[0] + 1, True
             first = min(times_across(self.names(wide[0]))[1], default=0)
             units = head[self.start][first:]
-            self.start += any(map(_is_word, units)) and not any(map(_is_datum, units))
+            self.start += any(map(is_word, units)) and not any(map(is_datum, units))
         else:
             self.header = named
 
     def is_body(self, row: Row, last: bool = False) -> bool:
         """Whether a row holds data. The `last` ones may be cut short, as a running year is."""
         if self.wide:
-            return _filled(row) > 1 and (len(row) >= self.width - 1 or any(map(_is_datum, row)))
-        if len(row) <= (self.timed or self.anchor) or (
-            self.timed is not None and not row[self.timed]
-        ):
+            return count_filled(row) > 1 and (len(row) >= self.width - 1 or any(map(is_datum, row)))
+        if len(row) <= (self.timed or self.anchor):
             return False
-        words = any(_is_word(row[at]) for at in (self.anchor, self.timed or self.anchor))
+        if self.timed is not None and not re.search("[0-9]", row[self.timed]):
+            return False
+        words = any(is_word(row[at]) for at in (self.anchor, self.timed or self.anchor))
         total = self.timed and _TOTAL.fullmatch(row[0].strip())
-        if (words or total) and not (self.timed and _is_time(row, self.timed)):
+        if (words or total) and not (self.timed and is_time(row, self.timed)):
             return False
         if self.keys.get("delimiter") == " ":
-            prose = sum(map(_is_word, row[self.anchor :]))
+            prose = sum(map(is_word, row[self.anchor :]))
             long = 2 * len(row) > self.width or (last and len(row) > 1 and not prose)
             return long and (len(row) == self.width or 2 * prose < len(row))
         return len(row) > 1 or self.width < 3
@@ -158,7 +131,7 @@ class _Table:
     @cached_property
     def body(self) -> list[Row]:
         """The first rows of data."""
-        rows = [row for row in self.head[self.start :] if not is_comment(row, _COMMENT)]
+        rows = [row for row in self.head[self.start :] if not is_comment(row, self.comment)]
         return list(filter(self.is_body, rows)) or [self.head[self.start]]
 
     def is_named(self) -> bool:
@@ -166,10 +139,10 @@ class _Table:
         if self.header is None:
             return False
         width = len(self.columns() or self.names(self.header))
-        return not any(_is_datum(cell) for row in self.body for cell in row[width:])
+        return not any(is_datum(cell) for row in self.body for cell in row[width:])
 
     def names(self, at: int) -> Row:
-        row = uncommented(self.head[at], _COMMENT, self.keys.get("delimiter"))
+        row = uncommented(self.head[at], self.comment, self.keys.get("delimiter"))
         return list(map(tidy, row))
 
     def find_header(self) -> int | None:
@@ -183,18 +156,21 @@ class _Table:
             if is_blank(names) and found:
                 break
             timed = any(map(names_time, names[: self.anchor + 3]))
-            data = [x for x in names if _is_datum(x) or (x[:1].isdigit() and FLAGGED.fullmatch(x))]
-            if is_blank(names) or 2 * len(data) >= _filled(names):
+            data = [x for x in names if is_datum(x) or (x[:1].isdigit() and FLAGGED.fullmatch(x))]
+            # Depths or maturities, such as 10 and 2 Yr, may be names beside that of a time.
+            beside = at == self.start - 1 and len(names) > 2 and names_time(names[0])
+            beside &= all(kind_of(name) in ("", "year") for name in data)
+            if is_blank(names) or (2 * len(data) >= count_filled(names) and not beside):
                 continue
             fits = len(names) in widths or (len(names) + 1 in widths and self.has_row_names(names))
-            if is_comment(self.head[at], _COMMENT):
+            if is_comment(self.head[at], self.comment):
                 # Prose may have as many words as the table has columns.
                 fits &= (timed or not spaces) and at >= self.start - 3 and self.width > 1
             elif not spaces:
                 fits |= len(names) >= widest
-            filled = min(_filled(names[:widest]), widest)
+            filled = min(count_filled(names[:widest]), widest)
             if fits and (2 * filled >= widest or timed):
-                plain = not is_comment(self.head[at], _COMMENT)
+                plain = not is_comment(self.head[at], self.comment)
                 found[at] = plain, filled + (not names[0]), timed, ": " not in names[0]
         return max(reversed(found), key=found.__getitem__, default=None)
 
@@ -213,6 +189,7 @@ class _Table:
             grid = width in (13, 14) and len(set(years)) > 0.9 * len(body)
             return ["year", *_MONTHS, "annual"][:width] if grid else None
         names = given = self.names(self.header)
+        names = (self.header and stacked_names(self.head[self.header - 1], names)) or names
         if all(len(row) == len(names) + 1 for row in body[:-1] or body) and any(
             row[-1] for row in body
         ):
@@ -223,7 +200,10 @@ class _Table:
             and names_time(first := under[-1][0] if under[-1] else "")
             and not names_time(names[0])
         ):
-            names = [first, *names[1:]] if _filled(under[-1]) == 1 else names
+            names = [first, *names[1:]] if count_filled(under[-1]) == 1 else names
+        initials = "".join(name.upper() if len(name) == 1 else " " for name in names)
+        if (at := initials.find("FMAMJJASOND")) > 0:
+            names = [*names[: at - 1], *_MONTHS, *names[at + 11 :]]
         counts, seen = Counter(names), Counter[str]()
         second = under[0] if under and len(under[0]) == len(names) else [""] * len(names)
         names = [
@@ -244,18 +224,18 @@ class _Table:
         for row in islice(self.stream(), self.start, None):
             if is_blank(row):
                 gap = True
-            elif is_comment(row, _COMMENT) and not any(map(_is_datum, row[1:2])):
-                keys["comment"] = _COMMENT
+            elif is_comment(row, self.comment) and not any(map(is_datum, row[1:2])):
+                keys["comment"] = self.comment
             elif ended or not (self.is_body(row, not after) or row == header):
                 # Text after an empty row ends the table, though another may follow.
-                after, ended = after + 1, ended or (gap and not any(map(_is_datum, row[1:])))
+                after, ended = after + 1, ended or (gap and not any(map(is_datum, row[1:])))
             else:
                 after, gap = 0, False
                 beyond.update(filter(None, map(str.strip, row[width:])))
         if (
             beyond
             and len(beyond) < 4
-            and not any(map(_is_datum, beyond))
+            and not any(map(is_datum, beyond))
             and "delimiter" in self.keys
         ):
             keys["flags"] = sorted(beyond)
@@ -274,16 +254,16 @@ def find_table(raw: bytes, name: str) -> tuple[dict[str, Any], list[str]]:
     keys: dict[str, Any] = {}
     notes = []
     above = [at for at in range(start if header is None else header) if not is_blank(head[at])]
-    titles = [at for at in above if not is_comment(head[at], _COMMENT)]
+    titles = [at for at in above if not is_comment(head[at], table.comment)]
     rest = table.rest()
-    commented = header is not None and is_comment(head[header], _COMMENT)
+    commented = header is not None and is_comment(head[header], table.comment)
     if (
         "comment" in rest
         or len(titles) < len(above)
         or (commented and table.keys.get("delimiter") == " ")
     ):
-        keys["comment"] = _COMMENT
-        notes.append(f"Rows that begin with `{_COMMENT}` are comments, and were left out.")
+        keys["comment"] = table.comment
+        notes.append(f"Rows that begin with `{table.comment}` are comments, and were left out.")
     if titles:
         first = shown(" ".join(filter(None, head[titles[0]])))
         notes.append(f"The titles down to row {titles[-1] + 1} were left out: {first}.")

@@ -15,14 +15,16 @@ from pyrossm.study.tables.section import DataSection, name_key
 from pyrossm.study.tables.sheet import Sheet
 from pyrossm.study.tables.time_parts import read_times
 
-_ROW_NUMBERS = re.compile(r"|row(name|num|number)?s?|record|obs|index|idx|no\.?|nr\.?|x|\.{3}1")
+_ROW_NUMBERS = re.compile(r"|row(name|num|number)?s?|record|line|obs|index|idx|n[or]\.?|x|\.{3}1")
 _IDENTIFIER = re.compile(
-    r"(.* )?(id|identifier|code|fips|zip)|(id|code) .*|station|stn|site|coordinate|decimals"
+    r"(.* )?(id|identifier|code|fips|zip)|(id|code) .*|(sta|sou|station|stn|site|geo|object)id"
+    r"|station|stn|site|decimals"
 )
 _FLAG = re.compile(
     r"(.* )?(flags?|status|qc|attributes|footnotes?|cd|symbol)( codes?)?|(qn|qc|flag) .*"
 )
 _CALENDAR = re.compile(r"weekday|dayofweek|dow|yearmonth|minute|second")
+_FRACTION = re.compile(r"-?[0-9]{0,18}[.,]0{0,18}[1-9][0-9]{0,18}")
 _MOST_KEYS = 60
 
 
@@ -55,8 +57,13 @@ def not_data(sheet: Sheet, column: int) -> str | None:
             return "row numbers"
     if times.names_time(name) and name_key(name) != "data" and counts_rows(sheet, column):
         return "a count of the times"
+    quality = name.startswith("Q_") and name[2:] in sheet.header
+    if quality and times.whole_numbers(sheet, column, 9):
+        return "flags"
     if _FLAG.fullmatch(_words(name)) and name_key(name) != "cd":
         return "flags"
+    if any(_FRACTION.fullmatch(str(cell)) for cell in sheet.cells[column][:20]):
+        return None
     numbered = _words(name).endswith((" no", " nr")) and times.whole_numbers(sheet, column)
     if _IDENTIFIER.fullmatch(_words(name)) or (numbered and numbered == sorted(numbered)):
         return "an identifier"
@@ -80,14 +87,6 @@ def row_times(sheet: Sheet, section: DataSection, **changes: Any) -> ParsedTimes
     return read_times(sheet, section.model_copy(update={"date_order": section.date_order or "mdy"}))
 
 
-def lines_of(sheet: Sheet, columns: list[int]) -> np.ndarray:
-    """A number for each row, shared by the rows that agree in these columns."""
-    if not columns:
-        return np.zeros(len(sheet.rows), np.int64)
-    frame = pd.DataFrame({at: pd.factorize(sheet.cells[at])[0] for at in columns})
-    return frame.groupby(list(frame), sort=False).ngroup().to_numpy()
-
-
 def key_columns(sheet: Sheet, section: DataSection) -> list[int]:
     """The columns of the file that give a row its time, group and series."""
     named = (name for key in KEYS for name in section.names(key))
@@ -100,7 +99,7 @@ def find_keys(sheet: Sheet, section: DataSection, values: list[int]) -> list[int
     if section.across is None:
         with suppress(Unreadable):
             sheet = sheet.take(~clock.at_clock_change(row_times(sheet, section)))
-    rows, base = len(sheet.rows), lines_of(sheet, given)
+    rows, base = len(sheet.rows), sheet.lines(given)
     if not rows or base.max() + 1 == rows:
         return []
     text: list[int] = []
@@ -114,11 +113,9 @@ def find_keys(sheet: Sheet, section: DataSection, values: list[int]) -> list[int
             text += [at] * bool(values or count < rows)
         elif values and times.whole_numbers(sheet, at):
             numbers.insert(len(numbers) * (kind != "an identifier"), at)
-        elif 2 * count <= rows and (
-            kind == "an identifier"
-            or (at != others[-1] and base.max() < 0.7 * rows and times.whole_numbers(sheet, at))
-        ):
-            numbers.append(at)
+        elif 2 * count <= rows:
+            inner = at != others[-1] and base.max() < 0.7 * rows and times.whole_numbers(sheet, at)
+            numbers += [at] * bool(kind == "an identifier" or inner or _spans(sheet, at, base))
     codes = pd.DataFrame(
         {at: pd.factorize(sheet.cells[at])[0] for at in text[:_MOST_KEYS] + numbers[:_MOST_KEYS]}
     )
@@ -142,9 +139,15 @@ def find_keys(sheet: Sheet, section: DataSection, values: list[int]) -> list[int
     return sorted(chosen)
 
 
+def _spans(sheet: Sheet, column: int, base: np.ndarray) -> bool:
+    """Whether each value of a column, such as a depth or a latitude, is there at most times."""
+    counts = pd.Series(base).groupby(sheet.lines([column])).nunique()
+    return bool(counts.min() > max(2, 0.7 * (base.max() + 1)))
+
+
 def repeats_an_hour(sheet: Sheet, section: DataSection) -> bool:
     """Whether rows with the same keys share a time that occurs twice where the clock goes back."""
-    again = pd.Series(lines_of(sheet, key_columns(sheet, section))).duplicated().to_numpy()
+    again = pd.Series(sheet.lines(key_columns(sheet, section))).duplicated().to_numpy()
     with suppress(Unreadable):
         return bool(again.any() and clock.at_clock_change(row_times(sheet, section))[again].all())
     return False

@@ -99,7 +99,7 @@ def advice_on_repeats(sheet: Sheet, section: DataSection) -> str:
     values = [] if section.across is None else [*times_across(sheet.header.names, given_at)[1]]
     if section.across is None:
         parts = [at for at in times.find_time(sheet) if at not in given_at]
-        lines = [roles.lines_of(sheet, given_at + more).max() for more in ([], parts)]
+        lines = [sheet.lines(given_at + more).max() for more in ([], parts)]
         if lines[1] > lines[0]:
             whole = spelled([*map(sheet.title, times.find_time(sheet))])
             return f"The rows differ in {listed(map(sheet.title, parts))}. Set `time: {whole}`."
@@ -109,6 +109,11 @@ def advice_on_repeats(sheet: Sheet, section: DataSection) -> str:
             f"`group: {spelled([*section.names('group'), *keys])}`; for series that share a "
             "model, `series` and `value`; or keep some rows with `where`."
         )
+    for at in sheet.cells.keys() - {*given_at, *values}:
+        merged = np.cumsum(~is_missing(sheet.cells[at]))
+        sparse = merged[0] and 2 * merged[-1] <= len(merged)
+        if sparse and len({*zip(merged, sheet.lines(given_at), strict=True)}) == len(merged):
+            return f"Fill in {shown(sheet.title(at))} on every row, and list it under `group`."
     if section.across is None and not section.timezone and roles.repeats_an_hour(sheet, section):
         return "The clock went back at that hour in some zones: set `timezone` to that of the file."
     if section.round_times:

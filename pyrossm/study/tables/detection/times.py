@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,7 @@ from pyrossm.study.tables.date_parsing import (
 from pyrossm.study.tables.numbers import is_missing, is_number
 from pyrossm.study.tables.section import name_key
 from pyrossm.study.tables.sheet import Sheet, by_position
-from pyrossm.study.tables.time_parts import (
-    ROLLING_SEASONS,
-    WHOLE_YEAR,
-    clock_times,
-    counts_in,
-    part_named,
-)
+from pyrossm.study.tables.time_parts import clock_times, counts_in, part_named, spelled_date
 
 _TIME_WORDS = re.compile(
     r"t|ds|(time|ref)?[ _]?(period|step)"
@@ -139,28 +134,27 @@ def first(sheet: Sheet, test: Callable[[int], object], taken: Any = ()) -> list[
 
 def distinct(sheet: Sheet, columns: list[int]) -> int:
     """How many different rows some columns have."""
-    return len(pd.DataFrame({at: sheet.cells[at] for at in columns}).drop_duplicates())
+    return int(sheet.lines(columns).max(initial=-1)) + 1
 
 
 def holds_periods(sheet: Sheet, column: int) -> bool:
     """Months by name; or M01, Q1 and the like, in a column that is called a period."""
     name = sheet.title(column)
     named = _PERIOD.fullmatch(name_key(name)) or part_named(name) in ("quarter", "month", "week")
-    if not (named or month_number(str(sheet.cells[column][0])[:20])):
+    top = str(sheet.cells[column][0])[:20]
+    if not (named or month_number(top) or (is_unnamed(sheet, column) and top[:1] == "Q")):
         return False
     texts = present(sheet, column)
     return 0 < len(texts) < 100 and all(
-        text in ROLLING_SEASONS
-        or WHOLE_YEAR.fullmatch(text)
-        or kind_of(f"2004 {text}")
-        or (text.isdigit() and is_part(sheet, column, "week"))
-        for text in texts
+        kind_of(spelled_date("2004", part_named(name), text)) for text in texts
     )
 
 
 def _cycles(sheet: Sheet, column: int, lengths: Any) -> bool:
-    """Whether an unnamed column counts up to one of `lengths` and starts again."""
-    if column not in sheet.cells or not is_unnamed(sheet, column):
+    """Whether a column with no name but a letter counts up to one of `lengths` and starts again."""
+    if column not in sheet.cells:
+        return False
+    if not (is_unnamed(sheet, column) or sheet.title(column).lower() in ("q", "m", "d", "h")):
         return False
     values = whole_numbers(sheet, column, max(lengths))
     steps = np.diff(values)
@@ -194,7 +188,8 @@ def _clock(sheet: Sheet, date: list[int]) -> list[int]:
     def is_hour(at: int) -> bool:
         name, top = name_key(sheet.title(at)), str(sheet.cells[at][0])
         counted = part_named(sheet.title(at)) == "hour" or _PERIOD_OF_DAY.fullmatch(name)
-        if counted and (counts := counts_in(present(sheet, at))) is not None:
+        coded = name == "time" and whole_numbers(sheet, at, 2400)
+        if (counted or coded) and (counts := counts_in(present(sheet, at))) is not None:
             return bool(len(counts) and counts.max() <= 2400)
         named = re.search("hour|hor|time|zeit|period|stunde|heure|uur", name)
         if re.match(r"[0-9]{1,2}:[0-9]{2}", top) or (named and not is_number(top)):
@@ -227,6 +222,11 @@ def _counts_time(sheet: Sheet, column: int) -> bool:
         return False
     if name_key(name) in ("year", "date", "timeperiod"):
         return True
+    parts = ("month", "day")
+    if part_named(name) in parts and all(
+        first(sheet, partial(is_part, sheet, part=x)) for x in parts
+    ):
+        return False  # without a year, they are no date
     if not all(map(is_number, texts[:_PROBED])):
         return not is_unnamed(sheet, column) and name_key(name) != "data" and ":" not in texts[0]
     with suppress(Unreadable):

@@ -1,6 +1,7 @@
 """What a column of numbers holds besides them: marks, flags, and numbers that stand for a gap."""
 
 import re
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ def contents(cells: np.ndarray) -> Contents:
             flagged[cell] = match
     flags = sorted({match[2] for match in flagged.values()})
     # Without a plain number among them, cells such as 1a and 2b are names.
-    if len(odd) == len(counts) and len(flags) > 1 and flags[-1][0].isalpha():
+    joined = len(odd) == len(counts) and not all(" " in cell for cell in flagged)
+    if joined and len(flags) > 1 and flags[-1][0].isalpha():
         flagged, flags = {}, []
     rest = [cell for cell in odd.index if cell not in flagged]
     marks = [cell for cell in rest if _MARK.fullmatch(cell)]
@@ -60,28 +62,38 @@ def sentinels(values: np.ndarray) -> dict[str, int]:
         single = values.astype(np.float32)
     suspect = np.isin(single, np.r_[_SENTINELS, _SMALL].astype(np.float32))
     suspect |= np.abs(values) > 1e19
-    if not suspect.any() or (~suspect).sum() < 2:
+    # So is a round number such as -200, if it recurs and nothing else is negative.
+    negative = values[values < 0]
+    if len(negative) > 1 and not np.ptp(negative) and negative[0] < -100 and not negative[0] % 100:
+        suspect |= values < 0
+    if suspect.all() or not suspect.any():
         return {}
-    others = values[~suspect]
-    low, high, found = float(others.min()), float(others.max()), {}
-    for value, count in list(zip(*np.unique(values[suspect], return_counts=True), strict=True))[
-        :50
-    ]:
-        gap = low - value
-        if abs(value) > 1e19:
-            likely = max(-low, high) < 1e13
-        elif value > 0:
-            gap, span = value - high, high - low
-            likely = (high < value / 2 and gap > span) or (
-                count > 1 and gap > max(value / 5, 5 * span)
-            )
-        elif round(value, 2) in _SMALL:
-            rare = value != -1 or count > min(9, (others <= 1).sum())
-            apart = low >= 0 or (gap > high - low and value < -1)
-            likely = count > 1 and apart and rare and len(np.unique(others)) > 3
-        else:
-            likely = gap > -0.3 * value and (gap > 0.5 * (high - low) or low >= 0 or count > 1)
-        if likely:
+    others, found = values[~suspect], {}
+    for value, count in islice(
+        zip(*np.unique(values[suspect], return_counts=True), strict=True), 50
+    ):
+        if _stands_apart(float(value), count, others):
             short = np.float32(value) if abs(value) < 1e38 and np.float32(value) == value else value
             found[str(value if value % 1 == 0 else short).removesuffix(".0")] = int(count)
     return found
+
+
+def _stands_apart(value: float, count: int, others: np.ndarray) -> bool:
+    """The shorter a number is, the more it takes to tell it from an outlier."""
+    low, high = float(others.min()), float(others.max())
+    gap, span = value - high if value > 0 else low - value, high - low
+    if abs(value) > 1e19:
+        return max(-low, high) < 1e13
+    if len(others) < 2 and (value > -99 or count < 2):
+        return False
+    if value == 99 and count == 1 and not (others % 1).any():
+        return gap > 5 * span and high < value / 2
+    if value > 0:
+        alone = value > 900 and len(others) > 5 and gap > 3 * span
+        far = gap > value / 5 and (alone or (count > 1 and gap > 5 * span))
+        return far or (high < value / 2 and gap > span)
+    if round(value, 2) in _SMALL:
+        rare = value != -1 or count > min(9, 2 * (others <= 3).sum())
+        apart = low >= 0 or (gap > span and value < -1)
+        return count > 1 and apart and rare and len(np.unique(others)) > 3
+    return gap > -0.3 * value and (gap > 0.5 * span or low >= 0 or count > 1)
