@@ -90,6 +90,13 @@ def test_on_even_times_continuous_time_equals_the_discrete_model():
     assert found.item() == pytest.approx(discrete.log_likelihood(y).item(), abs=1e-9)
 
 
+def test_many_close_gaps_at_large_time_stamps_stay_apart():
+    times = 1.7e9 + np.random.default_rng(0).uniform(0.099, 0.101, 20_000).cumsum()
+    model = StateSpaceModel(1, 1, time="continuous", Q=1, R=1, P0=1)
+    system = parameterisation_of(prepare(model, 0 * times, times=times)[0]).system(torch.zeros(0))
+    np.testing.assert_allclose(system.Q.flatten()[1:], np.diff(times), atol=4e-6)
+
+
 def test_a_linear_declaration_with_options_by_name_stays_linear():
     options = {"a": {"bounds": [0, 0.5], "init": 0.2}, "R[0][0]": {"init": 3}}
     model = StateSpaceModel(1, 1, A=["a"], parameters=options, P0="stationary")
@@ -171,3 +178,11 @@ def test_a_fit_names_the_entry_and_the_row_that_no_values_make_valid():
         ModelError, match=r"R\[0\]\[0\] is .* in row 4: a variance cannot be negative"
     ):
         pyrossm.fit(model, np.arange(6.0), covariates={"x": [1, 1, 1, 1, -0.01, 1]})
+
+
+def test_an_empty_row_long_before_the_data_moves_a_known_diffuse_start_by_its_determinant():
+    model, y = StateSpaceModel(1, 1, time="continuous", A=-1, P0="diffuse"), CASES["cycle"].y()
+    near = model.smooth(y, times=TIMES)
+    far = model.smooth(np.vstack([[np.nan], y]), times=np.append(TIMES[0] - 50, TIMES))
+    torch.testing.assert_close(far.mean[1:], near.mean)
+    assert far.log_likelihood.item() == pytest.approx(near.log_likelihood.item() + 50)
