@@ -1,5 +1,6 @@
 """Maximum likelihood: from a model and its data to an `Estimate`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,13 @@ from pyrossm.model.interface import (
     guessed_matrices,
     parameter_batch,
     parameterisation_of,
+    search_of,
     values_of,
     with_values,
 )
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.parameterisation.feasibility import make_feasible, with_named
+from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.validity import check_entries
 
 
@@ -48,16 +51,22 @@ def maximise(
 
     A maximum that is not `final` only starts a sampler, so no warning says where it lies.
     """
-    settings = resolve(options, parameterisation_of(model), data)
+    search, whole = search_of(model, data), parameterisation_of(model)
+    searched, rows = search.reduced or (whole, data)
+    settings = resolve(options, searched, rows, search)
+    order, back = _positions(searched, whole), _positions(whole, searched)
+    if not (searched.lower.equal(whole.lower[order]) and searched.upper.equal(whole.upper[order])):
+        searched = searched.narrowed(whole.lower[order], whole.upper[order])
+    if penalty is not None and order != sorted(order):
+        penalty = partial(_reordered, penalty, order, back)
     own = () if options.pool else parameter_batch(model)
     budget = settings.budget / 2
-    likelihood = Likelihood(
-        parameterisation_of(model), data, options.pool, options.engine, budget, own
-    )
+    likelihood = Likelihood(searched, rows, options.pool, options.engine, budget, own)
     likelihood.penalty = penalty
-    cells = _observed_cells(likelihood)
+    cells = _observed_cells(likelihood, data)
     hopeless, warnings = empty_columns(likelihood, data, cells == 0)
-    preset = _preset(model, data, likelihood)
+    start, given = _preset(model, data, likelihood)
+    preset = start[:, order], given[:, order]
     with progress_bar(options.method.upper(), options.progress) as update:
         outcome = search_all(likelihood, settings, preset, update, options.checkpoint)
     values = likelihood.parameterisation.natural(outcome.coordinates)
@@ -72,7 +81,7 @@ def maximise(
         objective_value = objective_value.masked_fill(too_few, -torch.inf)
     status = status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
-        raise likelihood.no_density(values, data)
+        raise likelihood.no_density(values, rows)
     for warn in (avoided_unbounded, *(unit_roots, unit_zeros, runaways) * final):
         warnings += warn(likelihood, outcome._replace(status=status), data)
     warnings += start_warnings(
@@ -92,7 +101,7 @@ def maximise(
     names = np.array([member.name.lower() for member in Status])[shaped(status).cpu().numpy()]
     found = int(outcome.maxima.isfinite().sum(1).max())
     return Estimate(
-        model=with_values(model, shaped(values)),
+        model=with_values(model, shaped(values[:, back])),
         data=data,
         method=options.method,
         pool=options.pool,
@@ -105,15 +114,28 @@ def maximise(
         steps={kind: as_field(outcome.steps[:, k]) for k, kind in enumerate(STEPS)},
         maxima=shaped(outcome.maxima[:, :found].contiguous()),
         warnings=warnings + skipped_times(likelihood.parameterisation, data.index),
-        _on_boundary=shaped(outcome.boundary),
+        _on_boundary=shaped(outcome.boundary[:, back]),
         _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.unbounded_columns)),
         _resources=options.resources,
     )
 
 
-def _observed_cells(likelihood: Likelihood) -> Tensor:
+def _positions(these: Parameterisation, among: Parameterisation) -> list[int]:
+    position = {name: k for k, name in enumerate(among.names)}
+    return [position[name] for name in these.names]
+
+
+def _reordered(
+    penalty: Penalty, order: list[int], back: list[int], values: Tensor, problem: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The penalty for a reduced model, which has the parameters in another `order`."""
+    density, gradient = penalty(values[:, back], problem)
+    return density, gradient[:, order]
+
+
+def _observed_cells(likelihood: Likelihood, data: Observations) -> Tensor:
     """The number of observed cells in each column, (problems, N)."""
-    y = likelihood.data.y
+    y = data.flat(likelihood.series_shape).y
     counts = y.shape[1] - y.isnan().sum(1)
     return likelihood.by_problem(counts).sum(1)
 
@@ -122,7 +144,7 @@ def _preset(
     model: StateSpaceModel, data: Observations, likelihood: Likelihood
 ) -> tuple[Tensor, Tensor]:
     """The values (problems, size) that the model or its family gives, and the mask of those."""
-    parameterisation = likelihood.parameterisation
+    parameterisation = parameterisation_of(model).to(torch.float64, data.y.device)
     values, given = values_of(model).double(), given_start(model)
     if not parameterisation.is_linear and values.ndim == 1:
         own = parameterisation.parameters_of

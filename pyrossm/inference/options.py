@@ -13,6 +13,7 @@ from pyrossm.model.data.observations import Observations
 from pyrossm.model.memory import Resources
 from pyrossm.model.options import whole_number
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.search import Guess, Search
 
 MAX_ITER = 2000
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4}
@@ -53,13 +54,14 @@ FIT_OPTIONS = (*(f.name for f in fields(Options) if f.name != "checkpoint"), "de
 class Settings:
     """The options of a maximisation after `resolve`."""
 
-    method: str  # "em" or "mle": whether EM steps are taken
+    method: str  # "em" or "mle": whether a start opens with EM steps
     textbook: bool
     max_iter: int
     tol: float
     starts: int
     seed: int
     budget: float
+    guess: Guess | None = None
 
 
 def _number(name: str, value: object, positive: bool) -> float:
@@ -71,7 +73,12 @@ def _number(name: str, value: object, positive: bool) -> float:
     return number
 
 
-def resolve(options: Options, parameterisation: Parameterisation, data: Observations) -> Settings:
+def resolve(
+    options: Options,
+    parameterisation: Parameterisation,
+    data: Observations,
+    search: Search = Search(),  # noqa: B008 (immutable)
+) -> Settings:
     """Check the options, and fill in the defaults for this model and these data."""
     for name in ("accelerate", "pool"):
         if getattr(options, name) not in (True, False):
@@ -83,16 +90,17 @@ def resolve(options: Options, parameterisation: Parameterisation, data: Observat
         )
     series = data.batch_shape.numel()
     steps, problems = (data.steps * series, 1) if options.pool else (data.steps, series)
-    starts = 1 if textbook else default_starts(parameterisation, steps, problems)
+    starts = 1 if textbook else default_starts(parameterisation, steps, problems, search.starts)
     tol = TOLERANCES[data.y.dtype]
     if options.memory_gb is not None:
         _number("memory_gb", options.memory_gb, True)
     return Settings(
-        options.method,
+        options.method if search.guess is None else "mle",
         textbook,
         whole_number("max_iter", MAX_ITER if options.max_iter is None else options.max_iter, 0),
         tol if options.tol is None else _number("tol", options.tol, False),
         whole_number("starts", starts if options.starts is None else options.starts, 1),
         whole_number("seed", 0 if options.seed is None else options.seed, 0),
         options.resources.budget,
+        search.guess,
     )

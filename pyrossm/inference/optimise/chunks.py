@@ -77,7 +77,8 @@ def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
     numbers += 0 if parameterisation.is_linear else 8 * len(likelihood.dense) ** 2
     rows = min(steps, MOST_ROWS) * likelihood.series.shape[1]
     factors = 4 * rows * parameterisation.states * ("C" in parameterisation.estimated)
-    return 8.0 * (settings.starts * (numbers + factors) + 6 * rows * columns)
+    copies = 6 if settings.guess is None else 100  # a family may regress y on its lags
+    return 8.0 * (settings.starts * (numbers + factors) + copies * rows * columns)
 
 
 def _report(update: Update, done: int, size: int, count: int, trace: Trace) -> None:

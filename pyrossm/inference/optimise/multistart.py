@@ -80,7 +80,7 @@ class Multistart:
         self.space, self.starts = SearchSpace(likelihood), settings.starts
         summary = summarise(likelihood, problems)
         self.start = starting_point(
-            likelihood, summary, problems, preset, self.starts, settings.seed
+            likelihood, summary, problems, preset, self.starts, settings.seed, settings.guess
         )
         self.trace = Trace(self.start)
         typical = summary.typical.repeat_interleave(self.starts, 0)
@@ -264,11 +264,8 @@ class Multistart:
 
     def _outcome(self) -> Outcome:
         trace, best = self.trace, self._best()
-        if (
-            len(converged := best[trace.status[best] == Status.CONVERGED])
-            and not self.settings.textbook
-        ):
-            self.monitor.invert(converged, INVERTIBLE)
+        if len(ended := best[self._ended(best)]) and not self.settings.textbook:
+            self.monitor.invert(ended, INVERTIBLE)
         if self.likelihood.penalty is None:
             for own in sign_symmetries(self.likelihood.parameterisation):
                 flipped = best[trace.coordinates[best, own[0]] < 0]

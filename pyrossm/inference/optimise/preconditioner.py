@@ -31,6 +31,16 @@ NEAR_CIRCLE = 1 - 1e-3
 """The modulus of a stationary root beyond which a start needs the unit circle as a constraint."""
 
 
+def circle_constraints(objective: Objective) -> Constraints:
+    """The constraints with the unit circle among them.
+
+    A moving average's likelihood is symmetric in that circle, so a constraint there would trap
+    starts, and its zeros are reflected instead. A penalty breaks the symmetry and needs one.
+    """
+    constraints = objective.parameterisation.constraints
+    return constraints.with_circle if objective.penalty is None else constraints.invertible
+
+
 class SearchSpace:
     """An objective with the bounds, constraints and factored groups of its coordinates."""
 
@@ -44,8 +54,8 @@ class SearchSpace:
         self.near_circle = False
 
     def with_circle(self) -> "SearchSpace":
-        """This space with the unit circle as a constraint; see `Constraints.with_circle`."""
-        other, constraints = copy.copy(self), self.parameterisation.constraints.with_circle
+        """This space with the unit circle as a constraint; see `circle_constraints`."""
+        other, constraints = copy.copy(self), circle_constraints(self.objective)
         other.constraints, other.near_circle = constraints or None, bool(constraints.circle)
         return other
 
@@ -182,7 +192,7 @@ class Preconditioner:
             gradients, active & (held | ((self._multiplier_map @ gradient[..., None])[..., 0] >= 0))
         )
         if self.space.near_circle:
-            circle = slice(-self.space.parameterisation.states, None)
+            circle = slice(-constraints.circle_size, None)
             self._contrasts = _contrasts(violation[:, circle], gradients[:, circle])
 
     def _activate(self, gradients: Tensor, active: Tensor) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrossm.inference.objective import Likelihood, Point
 from pyrossm.inference.optimise.lbfgs import LBFGSState
 from pyrossm.inference.optimise.mean_parameters import Concentrated, solve_means
-from pyrossm.inference.optimise.preconditioner import NEAR_CIRCLE, SearchSpace
+from pyrossm.inference.optimise.preconditioner import NEAR_CIRCLE, SearchSpace, circle_constraints
 from pyrossm.inference.optimise.trace import Status, Trace
 from pyrossm.inference.pytree import where_true
 from pyrossm.inference.starts.moving_averages import moving_averages
@@ -33,10 +33,11 @@ class RootMonitor:
     def __init__(self, likelihood: Likelihood, trace: Trace, max_iter: int) -> None:
         self.likelihood, self.trace, self.max_iter = likelihood, trace, max_iter
         self.parameterisation = parameterisation = likelihood.parameterisation
-        self.constraints = parameterisation.constraints.with_circle
+        self.constraints = circle_constraints(likelihood)
         self.averages = moving_averages(parameterisation)
         self.concentrate = bool(self.averages) and parameterisation.drifting_start
-        self.may_stop = bool(self.constraints.circle) or self.concentrate
+        self.has_roots = bool(self.constraints.circle or self.constraints.averages)
+        self.may_stop = self.has_roots or self.concentrate
 
     def careful(self) -> SearchSpace:
         """The search space with the unit circle as a constraint, and if need be the means
@@ -64,7 +65,7 @@ class RootMonitor:
     def needs_care(self, members: Tensor) -> Tensor:
         """Which members must go on in the `careful` search space."""
         out = (self.trace.iterations[members] > _SLOW) & self.concentrate
-        if self.constraints.circle:
+        if self.has_roots:
             out |= self.constraints.largest_root(self._values(members)) > NEAR_CIRCLE
         return out
 
@@ -98,6 +99,8 @@ class RootMonitor:
         taken = point.objective_value >= trace.objective_value[
             members
         ] - 1000 * likelihood.rounding(point)
+        if parameterisation.polynomials and likelihood.penalty is None:
+            taken = point.objective_value.isfinite()  # the image is exact, so a fall is rounding
         for group in parameterisation.groups:
             taken &= group.domain.check(point.values[:, group.at])
         if parameterisation.constraints:

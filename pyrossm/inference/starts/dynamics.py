@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyrossm.inference.starts.moving_averages import MovingAverage, moving_averages, white_states
+from pyrossm.inference.starts.moving_averages import MovingAverage, average_blocks, white_states
 from pyrossm.inference.starts.sampler import StartSampler
 from pyrossm.model.parameterisation.interface import Parameterisation
 
@@ -98,7 +98,7 @@ def vary_transition(
     if (passing := across & white_states(parameterisation)).any():
         reach = torch.from_numpy(passing / np.sqrt(passing.sum(1, keepdims=True).clip(1))).to(A)
         A = torch.where(reach > 0, sampler.stratified(0.05, -1, 1, n, n) * reach * units, A)
-    mixed = {state for block in moving_averages(parameterisation) for state in block.states}
+    mixed = {state for block in average_blocks(parameterisation) for state in block.states}
     for transposed in (False, True):
         for chain in lag_chains(parameterisation, transposed):
             rows, columns = (chain, [chain[0]] * len(chain))[:: 1 if transposed else -1]
@@ -131,7 +131,7 @@ def vary_zeros(
 ) -> Tensor:
     """Guessed values (problems, starts, size) with invertible moving averages."""
     flat = values.flatten(0, 1)
-    for block in moving_averages(parameterisation):
+    for block in average_blocks(parameterisation):
         if len(block.columns) == 1:
             flat = block.with_numerator(flat, _numerators(block, values, polynomials, sampler))
         flat = block.inverted(flat)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
-from pyrossm.inference.starts.moving_averages import moving_averages
+from pyrossm.inference.starts.moving_averages import average_blocks
 from pyrossm.inference.starts.sampler import StartSampler
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.proxy import linear_proxy
@@ -79,7 +79,7 @@ def _matrices(
     shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation, "Q")
     if "A" in parameterisation.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
-    for block in moving_averages(parameterisation):
+    for block in average_blocks(parameterisation):
         # Its shocks are all of a column's surprises, but for R's share.
         shock[:, block.states] = shock[:, block.states].clamp(min=0.3)
     targets = {"offset": summary.mean[:, None]}

@@ -12,6 +12,7 @@ through zero. The invertible image is the innovations form of the steady Kalman 
 Moore 1979, chapter 9).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -21,6 +22,7 @@ from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import components, reachable
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.polynomials import Polynomial
 
 INVERTIBLE = 1 + 1e-8
 """The largest modulus of a zero that is left where it is."""
@@ -79,18 +81,7 @@ class MovingAverage:
     def inverted(self, values: Tensor) -> Tensor:
         """The invertible image, or the nearest that the declaration's linear form can hold."""
         A, C, gain, shocks = self._innovations_form(values)
-        zeros, vectors = torch.linalg.eig(_finite(A - gain @ C @ A))
-        outside = zeros.abs() > INVERTIBLE
-        vectors = vectors * outside[:, None]
-        # Past data reveal the states, except along these vectors. The information about them
-        # solves a Lyapunov equation, which is diagonal in their basis.
-        seen = (C @ A).to(vectors) @ vectors
-        information = seen.mH @ _inverse(shocks).to(seen) @ seen
-        information = information / (zeros.conj()[..., None] * zeros[:, None] - 1)
-        both = outside[..., None] & outside[:, None]
-        information = information.where(both, torch.diag_embed((~outside).to(seen)))
-        filtered = (vectors @ _inverse(information) @ vectors.mH).real
-        cross = A @ filtered @ A.mT @ C.mT + gain @ shocks
+        cross, outside = _steady_filter(A, C, gain, shocks)
         innovations = C @ cross
 
         at = torch.tensor(self.states, device=values.device)
@@ -103,7 +94,7 @@ class MovingAverage:
         )
         numerator = _transfer(A, C, cross @ _inverse(held @ wanted.mT))[0]
         moved = self.with_numerator(moved, numerator)
-        return torch.where((outside.any(1) & moved.isfinite().all(1))[:, None], moved, values)
+        return torch.where((outside & moved.isfinite().all(1))[:, None], moved, values)
 
     def _moduli(self, values: Tensor) -> Tensor:
         A, C, gain, _ = self._innovations_form(values)
@@ -133,6 +124,55 @@ class MovingAverage:
         return found[:, 0], found[:, 1:] - found[:, :1]
 
 
+@dataclass(frozen=True)
+class NamedAverage:
+    """A moving average that the declaration names. Its methods are those of `MovingAverage`, and
+    its invertible image is exact."""
+
+    polynomial: Polynomial
+
+    @property
+    def weights(self) -> list[int]:
+        return self.polynomial.at
+
+    def largest_zero(self, values: Tensor) -> Tensor:
+        return self.polynomial.moduli(values).amax(1)
+
+    def off_circle(self, values: Tensor) -> Tensor:
+        near = ((self.polynomial.moduli(values) - 1).abs() < _ON_CIRCLE).any(1)
+        return self.polynomial.scaled(values, 1 - 20 * _ON_CIRCLE * near.to(values))
+
+    def inverted(self, values: Tensor) -> Tensor:
+        """By itself it is a model whose states are the shock and its lags."""
+        own, N = self.polynomial, self.polynomial.width
+        unit = torch.eye(N * (own.degree + 1)).to(values)
+        A, gain = unit.roll(N, 0).tril(), unit[:, :N]
+        C = torch.cat([unit[:N, :N].expand(len(values), N, N), own.coefficients(values)], 2)
+        cross, outside = _steady_filter(A, C, gain, values[:, own.shocks].view(-1, N, N))
+        innovations, moved = C @ cross, values.clone()
+        lags = [C[..., k:] @ cross[:, :-k] for k in range(N, len(A), N)]
+        moved[:, own.at] = (torch.cat(lags, 1) @ _inverse(innovations)).flatten(1)
+        moved[:, own.shocks] = (innovations + innovations.mT).flatten(1) / 2
+        return torch.where((outside & moved.isfinite().all(1))[:, None], moved, values)
+
+
+def _steady_filter(A: Tensor, C: Tensor, gain: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The covariance (batch, n, N) of the states with the steady Kalman filter's innovation, and
+    the mask of the members that have a zero outside the unit circle."""
+    zeros, vectors = torch.linalg.eig(_finite(A - gain @ C @ A))
+    outside = zeros.abs() > INVERTIBLE
+    vectors = vectors * outside[:, None]
+    # Past data reveal the states, except along these vectors. The information about them
+    # solves a Lyapunov equation, which is diagonal in their basis.
+    seen = (C @ A).to(vectors) @ vectors
+    information = seen.mH @ _inverse(shocks).to(seen) @ seen
+    information = information / (zeros.conj()[..., None] * zeros[:, None] - 1)
+    both = outside[..., None] & outside[:, None]
+    information = information.where(both, torch.diag_embed((~outside).to(seen)))
+    filtered = (vectors @ _inverse(information) @ vectors.mH).real
+    return A @ filtered @ A.mT @ C.mT + gain @ shocks, outside.any(1)
+
+
 def _transfer(A: Tensor, C: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """The numerator and denominator of C (I - A z)⁻¹ gain, by Faddeev and LeVerrier's recursion."""
     unit = torch.eye(A.shape[-1]).to(A)
@@ -159,8 +199,15 @@ def white_states(parameterisation: Parameterisation) -> np.ndarray:
     return ~(reach & reach.diagonal()).any(1)
 
 
+def moving_averages(parameterisation: Parameterisation) -> Sequence[MovingAverage | NamedAverage]:
+    """Those that the declaration names, or else those that its matrices show."""
+    if named := parameterisation.polynomials:
+        return [NamedAverage(own) for own in named if own.is_moving_average]
+    return average_blocks(parameterisation)
+
+
 @lru_cache(maxsize=8)
-def moving_averages(parameterisation: Parameterisation) -> list[MovingAverage]:
+def average_blocks(parameterisation: Parameterisation) -> list[MovingAverage]:
     """The blocks that have weights to estimate."""
     A, C, Q = declared = [parameterisation.declared[name] for name in "ACQ"]
     if parameterisation.context.continuous:
@@ -189,7 +236,8 @@ def moving_averages(parameterisation: Parameterisation) -> list[MovingAverage]:
 def with_estimated_start(parameterisation: Parameterisation) -> list[MovingAverage]:
     """The blocks in which some state has an estimated m0."""
     estimated = set(parameterisation.dependence["m0"].row.tolist())
-    return [block for block in moving_averages(parameterisation) if estimated & set(block.states)]
+    blocks = average_blocks(parameterisation) if estimated else []
+    return [block for block in blocks if estimated & set(block.states)]
 
 
 def _only_in(parameterisation: Parameterisation, columns: dict[str, np.ndarray]) -> list[int]:

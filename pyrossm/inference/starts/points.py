@@ -6,22 +6,29 @@ from torch import Tensor
 from pyrossm.inference.objective import Likelihood, Point
 from pyrossm.inference.optimise.mean_parameters import solve_means
 from pyrossm.inference.starts.computed import guess_computed
-from pyrossm.inference.starts.data_summary import Summary
+from pyrossm.inference.starts.data_summary import MOST_ROWS, Summary
 from pyrossm.inference.starts.guesses import guess_values
-from pyrossm.model.parameterisation.feasibility import make_feasible
+from pyrossm.model.parameterisation.feasibility import make_feasible, with_named
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.search import Guess
 
 _LARGE_BATCH = 100
 
 
-def default_starts(parameterisation: Parameterisation, steps: int, problems: int = 1) -> int:
-    """Fewer starts where a pass is dear, and a quarter as many for a large batch."""
+def default_starts(
+    parameterisation: Parameterisation, steps: int, problems: int = 1, wanted: int | None = None
+) -> int:
+    """Fewer starts where a pass is dear, and a quarter as many for a large batch.
+
+    A family that knows where its rival maxima are says how many are `wanted`.
+    """
     n, N = parameterisation.states, parameterisation.observed
     noise = 0 if parameterisation.declared["R"].diagonal_only else N * N
     work = steps * (n * n * (4 * n + N) + noise * (n + N))
     starts = 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
     starts = min(starts, 16) if n == N == 1 else starts
-    return max(2, starts // 4) if problems > _LARGE_BATCH else starts
+    starts = starts if wanted is None else min(wanted, 4 * starts)
+    return max(min(starts, 2), starts // 4) if problems > _LARGE_BATCH else starts
 
 
 def starting_point(
@@ -31,17 +38,23 @@ def starting_point(
     preset: tuple[Tensor, Tensor],
     starts: int,
     seed: int,
+    guess: Guess | None = None,
 ) -> Point:
     """`starts` consecutive members for each of `problems`.
 
     `preset` holds values (problems, size) and the mask of those that the first start must use.
     """
     parameterisation, (values, given) = likelihood.parameterisation, preset
-    problem = problems.repeat_interleave(starts)
+    problem, data = problems.repeat_interleave(starts), likelihood.data
     if starts == 1 and given.all():
         return likelihood.at_values(make_feasible(parameterisation, values, ~given), problem)
     kept = given[:, None] & (torch.arange(starts, device=given.device) == 0)[:, None]
-    if parameterisation.is_linear:
+    if guess is not None:
+        series, count = likelihood.series[problems], likelihood.series.numel()
+        y, v = (x.expand(count, -1, -1)[series, :MOST_ROWS] for x in (data.y, data.v))
+        named = guess(y.double(), v.double(), starts, seed)
+        guessed = with_named(parameterisation, values[:, None], named)[0]
+    elif parameterisation.is_linear:
         guessed = guess_values(parameterisation, summary, values, starts, seed)
     else:
         guessed = guess_computed(parameterisation, summary, values, kept, seed)

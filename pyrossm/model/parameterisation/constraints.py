@@ -7,7 +7,8 @@ first-order perturbation (Magnus 1985), and a point is made feasible by the mini
 steps of Rosen's (1961) gradient projection method.
 
 The unit circle is a constraint on stationary states too. It costs an eigendecomposition and few
-fits come near it, so only `Constraints.with_circle` has it.
+fits come near it, so only `Constraints.with_circle` has it. Where a declaration names its lag
+polynomials, their roots stand in for those of A.
 """
 
 import copy
@@ -26,6 +27,7 @@ from pyrossm.model.parameterisation.grouping import (
     isolated_states,
 )
 from pyrossm.model.parameterisation.parameter_map import ParameterMap
+from pyrossm.model.parameterisation.polynomials import Polynomial, largest_modulus
 
 ACTIVE = 1e-9
 """A constraint this close counts as reached."""
@@ -48,6 +50,7 @@ class Constraints:
         # The eigenvalue of an isolated state is its own entry, which is boxed already.
         self.cyclic = [] if self.radius is None else (~isolated_states(A)).nonzero()[0].tolist()
         self.circle: list[int] = []  # the stationary states whose roots these constraints hold
+        self.averages: list[Polynomial] = []  # the moving averages that they keep invertible
 
     @cached_property
     def with_circle(self) -> "Constraints":
@@ -61,8 +64,24 @@ class Constraints:
             other.circle = [state for state in parameterisation.stationary if coupled[state]]
         return other
 
+    @cached_property
+    def invertible(self) -> "Constraints":
+        """`with_circle`, and one more for each root of a named moving average."""
+        other = copy.copy(self.with_circle)
+        other.averages = [own for own in self.parameterisation.polynomials if own.is_moving_average]
+        return other
+
+    @property
+    def circle_size(self) -> int:
+        """How many constraints `circle` makes. They come last in `measure`."""
+        named = self.parameterisation.autoregressions
+        return sum(own.degree * own.width for own in named) or self.parameterisation.states
+
     def largest_root(self, values: Tensor) -> Tensor:
-        """The spectral radius (batch,) of the states in `circle`."""
+        """The largest modulus (batch,) of a root of the states in `circle`, or of `averages`."""
+        if self.parameterisation.polynomials:
+            named = self.parameterisation.autoregressions * bool(self.circle)
+            return largest_modulus(named + self.averages, values.nan_to_num(0, 0, 0))
         A = self.parameterisation.matrix("A", values.nan_to_num(0, 0, 0))[:, 0]
         return self.parameterisation.moduli(A[:, self.circle][:, :, self.circle]).amax(1)
 
@@ -70,9 +89,7 @@ class Constraints:
         """The gradients (batch, k, size) of the roots on the unit circle, and zero for the rest."""
         if not self.circle:
             return torch.zeros_like(values[:, None])
-        violation, gradients = self._moduli(
-            values.nan_to_num(0, 0, 0), LARGEST_ROOT, self.circle, False
-        )
+        violation, gradients = self._circle(values.nan_to_num(0, 0, 0))
         return gradients.nan_to_num(0, 0, 0) * (violation > -ACTIVE)[..., None]
 
     @property
@@ -84,9 +101,8 @@ class Constraints:
 
     def __bool__(self) -> bool:
         on_A = self.radius is not None and (self.exact or bool(self.cyclic))
-        return on_A or bool(
-            self.circle or self.parameterisation.limits or self.parameterisation.patterned
-        )
+        on_roots = on_A or bool(self.circle or self.averages)
+        return on_roots or bool(self.parameterisation.limits or self.parameterisation.patterned)
 
     def measure(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The violations (batch, constraints), which are positive outside the feasible set, and
@@ -143,8 +159,15 @@ class Constraints:
         for limit in parameterisation.limits:
             for found in _within(*parameterisation.row_by_row(limit.matrix, values), limit):
                 yield _by_member(*found, len(values))
+        if self.averages:
+            yield _of_polynomials(self.averages, values)
         if self.circle:
-            yield self._moduli(values, LARGEST_ROOT, self.circle, False)
+            yield self._circle(values)
+
+    def _circle(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        if named := self.parameterisation.autoregressions:
+            return _of_polynomials(named, values)
+        return self._moduli(values, LARGEST_ROOT, self.circle, False)
 
     def _moduli(
         self, values: Tensor, radius: float, states: list[int], exact: bool
@@ -168,14 +191,29 @@ class Constraints:
             )
             / radius
         )
-        violation = roots.abs() - 1
-        gradients = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
-        if len(states) > 1:
-            paired, pair_violation, pair_jacobian = _pair(roots[:, :2], moves[:, :2])
-            paired &= cyclic.take_along_dim(order[:, :2], 1).all(1)
-            violation[paired, :2] = pair_violation[paired]
-            gradients[paired, :2] = pair_jacobian[paired]
+        violation, gradients = _in_circle(roots, moves, cyclic.gather(1, order[:, :2]).all(1))
         return violation.to(values), gradients.to(values)
+
+
+def _in_circle(roots: Tensor, moves: Tensor, may_meet: Tensor | bool) -> tuple[Tensor, Tensor]:
+    """A constraint for each of `roots` (batch, k), largest first, whose gradients are `moves`
+    (batch, k, size). `may_meet` marks the members whose two largest can become a complex pair."""
+    violation = roots.abs() - 1
+    gradients = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
+    if roots.shape[1] > 1:
+        paired, pair_violation, pair_jacobian = _pair(roots[:, :2], moves[:, :2])
+        paired &= may_meet
+        violation[paired, :2] = pair_violation[paired]
+        gradients[paired, :2] = pair_jacobian[paired]
+    return violation, gradients
+
+
+def _of_polynomials(polynomials: list[Polynomial], values: Tensor) -> tuple[Tensor, Tensor]:
+    """A constraint for each root of each polynomial."""
+    each = (own.roots(values) for own in polynomials)
+    found = (_in_circle(roots / LARGEST_ROOT, moves / LARGEST_ROOT, True) for roots, moves in each)
+    violation, gradients = (torch.cat(parts, 1).to(values) for parts in zip(*found, strict=True))
+    return violation, gradients
 
 
 def _by_member(violation: Tensor, gradients: Tensor, batch: int) -> tuple[Tensor, Tensor]:

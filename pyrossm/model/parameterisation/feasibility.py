@@ -18,6 +18,7 @@ from pyrossm.kalman import ldl
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.parameterisation.domains import is_semi_definite
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.polynomials import largest_modulus
 from pyrossm.model.parameterisation.validity import check_entries, check_functions
 from pyrossm.model.spec.declaration import fit_shape
 from pyrossm.model.spec.expressions import as_number, format_linear
@@ -148,6 +149,7 @@ def _check_stationary_start(
 ) -> None:
     if not _unstable(parameterisation, values[None]).any():
         return
+    _check_autoregressions(parameterisation, values[None])
     radius = _stationary_radius(parameterisation, values[None]).item()
     if parameterisation.context.continuous:
         raise _not_stable(parameterisation, radius)
@@ -347,6 +349,8 @@ def _most_stable(parameterisation: Parameterisation, values: Tensor, movable: Te
 
 
 def _stationary_radius(parameterisation: Parameterisation, values: Tensor) -> Tensor:
+    if parameterisation.polynomials:
+        return largest_modulus(parameterisation.autoregressions, values)
     at = list(parameterisation.stationary)
     return parameterisation.moduli(parameterisation.matrix("A", values)[:, 0, at][:, :, at]).amax(1)
 
@@ -389,7 +393,9 @@ def check_values(parameterisation: Parameterisation, values: Tensor) -> None:
     for name in COVARIANCES:
         if not parameterisation.declared[name].nonlinear:
             _check_covariance(parameterisation, name, values)
-    limited = parameterisation.stationary or parameterisation.declared["A"].options.spectral_radius
+    _check_autoregressions(parameterisation, values)
+    unchecked = parameterisation.stationary and not parameterisation.polynomials
+    limited = unchecked or parameterisation.declared["A"].options.spectral_radius
     if limited and _has_A(parameterisation):
         _check_eigenvalues(parameterisation, parameterisation.matrix("A", values).detach())
     if parameterisation.constraints and not parameterisation.constraints.hold(values).all():
@@ -413,6 +419,16 @@ def _check_covariance(parameterisation: Parameterisation, name: str, values: Ten
             f"{name} is not positive semi-definite: its covariances are too large for its "
             "variances."
         )
+
+
+def _check_autoregressions(parameterisation: Parameterisation, values: Tensor) -> None:
+    for own in parameterisation.autoregressions:
+        if (radius := own.moduli(values).max()) > 1 - _INSIDE:
+            names = own.names[0] + f"` to `{own.names[-1]}" * (len(own.names) > 1)
+            raise ModelError(
+                f"The autoregression in `{names}` is not stationary: it has an inverse root of "
+                f"modulus {radius:.6g}. Keep those below 1, and take a unit root as a difference."
+            )
 
 
 def _check_eigenvalues(parameterisation: Parameterisation, A: Tensor) -> None:

@@ -182,7 +182,8 @@ def entry_bounds(
 def reachable(edges: np.ndarray) -> np.ndarray:
     """The transitive closure of a square mask: which nodes a path of one or more edges joins."""
     for _ in range(len(edges).bit_length()):
-        edges = edges | (edges @ edges)
+        numbers = edges.astype(np.float32)  # NumPy multiplies masks a hundred times more slowly
+        edges = edges | (numbers @ numbers > 0)
     return edges
 
 

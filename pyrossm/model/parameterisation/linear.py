@@ -25,6 +25,7 @@ from pyrossm.model.parameterisation.grouping import (
 )
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.parameter_map import Dependence
+from pyrossm.model.parameterisation.polynomials import Polynomial
 from pyrossm.model.spec.computed import named_options
 from pyrossm.model.spec.declaration import Declared
 from pyrossm.model.spec.named import Context
@@ -76,7 +77,7 @@ class LinearParameterisation(Parameterisation):
         self.steps = self.known_steps = self._steps()
         self.batch_shape = self.known_batch = self._batch_shape()
 
-        names = list(dict.fromkeys(name for d in declared.values() for name in d.parameters))
+        names = _reading_order(declared, context)
         self.options = named_options(declared, context, names)
         self.parts = {name: self._linear_part(d) for name, d in declared.items()}
         number = {name: k for k, name in enumerate(names)}
@@ -86,6 +87,7 @@ class LinearParameterisation(Parameterisation):
         self.patterned = grouping.patterned
         self.names = [names[k] for k in grouping.order]
         self.size = len(names)
+        self.polynomials = [Polynomial(own, self.names) for own in context.polynomials]
         position = np.argsort(grouping.order)
         self.reading_order: list[int] = position.tolist()  # matrix by matrix, row by row
         self.terms = {name: _terms(d, position[ids[name]]) for name, d in self.parts.items()}
@@ -263,6 +265,15 @@ class LinearParameterisation(Parameterisation):
         wanted = (target - self.fixed[name].reshape(-1))[..., terms.entry].expand(*batch, -1)
         open_ = wanted.isnan()
         return terms.parameter, terms.weight * ~open_, wanted.masked_fill(open_, 0)
+
+
+def _reading_order(declared: dict[str, Declared], context: Context) -> list[str]:
+    """The parameters matrix by matrix, but any lag polynomials' first, and their shocks' last."""
+    names = dict.fromkeys(name for d in declared.values() for name in d.parameters)
+    if not context.polynomials:
+        return list(names)
+    first = dict.fromkeys(x for own in context.polynomials for x in own.names)
+    return sorted(first | names, key=set(declared["Q"].parameters).__contains__)
 
 
 def _wait_that_rounds(A: Tensor) -> int:

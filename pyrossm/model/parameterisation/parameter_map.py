@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.model.parameterisation.grouping import Limit
+from pyrossm.model.parameterisation.polynomials import Polynomial
 from pyrossm.model.spec.declaration import Declared
 from pyrossm.model.spec.named import Context
 
@@ -44,6 +45,7 @@ class ParameterMap(ABC):
         patterned: the covariance blocks, as (matrix, rows), that no coordinates keep semi-definite.
         diffuse, stationary: the states whose P0 is declared so.
         context: the covariates' names, the kind of time, and what else the model declares.
+        polynomials: the lag polynomials that it names there.
         is_linear: whether every matrix of the system is linear in the values.
         time_step: in continuous time, the mean gap between two rows.
     """
@@ -51,6 +53,7 @@ class ParameterMap(ABC):
     is_linear = True
     time_step = 1.0
     context: Context
+    polynomials: list[Polynomial]
     states: int
     observed: int
     shapes: dict[str, tuple[int, ...]]
@@ -128,6 +131,10 @@ class ParameterMap(ABC):
     def like(self) -> Tensor:
         """A tensor with the dtype and the device of the matrices."""
         return self.fixed["A"]
+
+    @property
+    def autoregressions(self) -> list[Polynomial]:
+        return [own for own in self.polynomials if not own.is_moving_average]
 
     def parameters_of(self, name: str) -> Tensor:
         """The positions in `values` of the parameters that the matrix `name` uses."""

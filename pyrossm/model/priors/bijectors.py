@@ -1,11 +1,12 @@
 """Bijections from a box onto the part of it within a constraint, so that no guide can step outside.
 
 They exist where multiplying each parameter by its own power of c multiplies a "gauge" by c, and the
-constraint is at gauge 1. The spectral radius of a free, sparse or companion A is one. So is minus
-the least eigenvalue of the off-diagonal part of a correlation matrix. A point is pulled along that
-path until its gauge g becomes f(g) < 1, and by Euler's theorem on homogeneous functions the
-Jacobian is f'(g) (f(g) / g)^(sum of the powers - 1). Bounds on either side of zero have a gauge
-too, and the larger of the two keeps a point within both the bounds and the constraint.
+constraint is at gauge 1. The spectral radius of a free, sparse or companion A is one, as is that of
+a lag polynomial. So is minus the least eigenvalue of the off-diagonal part of a correlation matrix.
+A point is pulled along that path until its gauge g becomes f(g) < 1, and by Euler's theorem on
+homogeneous functions the Jacobian is f'(g) (f(g) / g)^(sum of the powers - 1). Bounds on either
+side of zero have a gauge too, and the larger of the two keeps a point within both the bounds and
+the constraint.
 """
 
 import math
@@ -19,6 +20,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.polynomials import Polynomial
 from pyrossm.model.priors.region import Region
 
 _KNEE = 0.7  # points with a smaller gauge stay where they are
@@ -56,6 +58,11 @@ def bijectors(region: Region, lower: Tensor, upper: Tensor) -> list[Bijector]:
     ]
     scalable = region.radii and "A" in linear and not parameterisation.context.continuous
     found = [(partial(_radius, region), _powers_of_A(region))] if scalable else []
+    # The bounds of a polynomial with one root are its whole constraint.
+    for own in (own for own in parameterisation.polynomials if len(own.at) > 1):
+        lags = torch.zeros_like(lower)
+        lags[own.at] = lower.new_tensor(own.lags)
+        found.append((partial(_largest_root, own), lags))
     for name in (name for name in dict(region.patterned) if name in linear):
         found.append(
             (
@@ -92,14 +99,21 @@ def _within_bounds(
 
 
 def _radius(region: Region, values: Tensor) -> Tensor:
-    A, gauges = region.parameterisation.matrix("A", values.nan_to_num(0, 0, 0))[:, 0], []
-    for states, radius in region.radii:
-        block = A[:, states][:, :, states] / radius
-        # A defective matrix, such as a companion at zero, has no eigenvalue gradient at all.
-        near = torch.linalg.eigvals(block.detach()).abs().amax(1) > _KNEE
-        harmless = torch.diag(torch.linspace(0.1, 0.2, len(states))).to(block)
-        gauges.append(torch.linalg.eigvals(block.where(near[:, None, None], harmless)).abs())
-    return torch.cat(gauges, 1).amax(1)
+    A = region.parameterisation.matrix("A", values.nan_to_num(0, 0, 0))[:, 0]
+    blocks = (A[:, states][:, :, states] / radius for states, radius in region.radii)
+    return torch.cat([*map(_moduli, blocks)], 1).amax(1)
+
+
+def _largest_root(polynomial: Polynomial, values: Tensor) -> Tensor:
+    return _moduli(polynomial.companion(values.nan_to_num(0, 0, 0))).amax(1)
+
+
+def _moduli(block: Tensor) -> Tensor:
+    """Those of the eigenvalues, or small ones in their place where none is past the knee."""
+    # A defective matrix, such as a companion at zero, has no eigenvalue gradient at all.
+    near = torch.linalg.eigvals(block.detach()).abs().amax(1) > _KNEE
+    harmless = torch.diag(torch.linspace(0.1, 0.2, block.shape[-1])).to(block)
+    return torch.linalg.eigvals(block.where(near[:, None, None], harmless)).abs()
 
 
 def _correlation(parameterisation: Parameterisation, name: str, values: Tensor) -> Tensor:

@@ -11,7 +11,10 @@ from pyrossm.model.parameterisation.interface import Parameterisation
 
 
 class Region:
-    """`constrained` lists the parameters that something other than their bounds restricts."""
+    """`constrained` lists the parameters that something other than their bounds restricts.
+
+    A named moving average is kept invertible, since its mirror images would each be a mode.
+    """
 
     def __init__(self, parameterisation: Parameterisation) -> None:
         self.parameterisation = parameterisation
@@ -30,7 +33,10 @@ class Region:
         ]
         self.patterned = [block for block in parameterisation.patterned if block[0] in constant]
         self.limits = [limit for limit in parameterisation.limits if limit.matrix in constant]
-        if parameterisation.stationary and "A" in constant:
+        for own in parameterisation.polynomials:
+            kind = "an invertible moving average" if own.is_moving_average else "a stationary A"
+            self._add(own.at, kind)
+        if parameterisation.stationary and "A" in constant and not parameterisation.polynomials:
             # The eigenvalue of an isolated state is its own entry, which is bounded already.
             isolated = isolated_states(parameterisation.declared["A"])
             cyclic = [state for state in parameterisation.stationary if not isolated[state]]
@@ -46,8 +52,23 @@ class Region:
                 name, parameterisation.dependence[name].entry == entry, f"the bounds of {name}"
             )
 
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The parameters' bounds (size,), with those that a polynomial's roots imply.
+
+        A coefficient is a sum of products of roots. With one root, that is the whole constraint,
+        and a sampler never meets its edge.
+        """
+        lower, upper = self.parameterisation.lower.clone(), self.parameterisation.upper.clone()
+        for own in (own for own in self.parameterisation.polynomials if own.width == 1):
+            most = lower.new_tensor([float(math.comb(own.degree, lag)) for lag in own.lags])
+            lower[own.at], upper[own.at] = lower[own.at].maximum(-most), upper[own.at].minimum(most)
+        return lower, upper
+
     def _constrain(self, name: str, terms: np.ndarray | Tensor, reason: str) -> None:
-        if mine := self.parameterisation.dependence[name].parameter[terms].tolist():
+        self._add(self.parameterisation.dependence[name].parameter[terms].tolist(), reason)
+
+    def _add(self, mine: list[int], reason: str) -> None:
+        if mine:
             self.constrained = sorted({*self.constrained, *mine})
             self.reasons = list(dict.fromkeys([*self.reasons, reason]))
 
@@ -61,6 +82,8 @@ class Region:
         """Whether values (batch, size) that lie in the box respect the constraints too."""
         parameterisation, out = self.parameterisation, values.isfinite().all(1)
         values = values.nan_to_num(0, 0, 0).clamp(-1e150, 1e150)
+        for own in parameterisation.polynomials:
+            out &= own.moduli(values).amax(1) <= 1
         for states, radius in self.radii:
             A = parameterisation.matrix("A", values)[:, 0, states][:, :, states]
             out &= parameterisation.moduli(A).amax(1) <= radius

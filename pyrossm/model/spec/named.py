@@ -4,7 +4,7 @@ covariates, and its kind of time."""
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyrossm.errors import ModelError, suggest
 from pyrossm.model.spec.expressions import as_number
@@ -55,14 +55,37 @@ def typical(lower: float, upper: float, size: float = 0.5) -> float:
     return min(size, upper - size * max(abs(upper), 1)) if math.isfinite(upper) else size
 
 
+Square = tuple[tuple[str, ...], ...]
+"""A square matrix of parameters' names."""
+
+
+class LagPolynomial(NamedTuple):
+    """An autoregression I - M_1 L - M_2 L² - ..., or a moving average I + M_1 L + M_2 L² + ...,
+    where L is a lag of `period` rows."""
+
+    coefficients: tuple[Square, ...]
+    period: int = 1
+    shocks: Square = ()  # the covariance of a moving average's; none for an autoregression
+
+    @property
+    def names(self) -> list[str]:
+        """The coefficients, lag by lag and row by row."""
+        return [name for matrix in self.coefficients for row in matrix for name in row]
+
+
 @dataclass(frozen=True)
 class Context:
-    """The arguments of `StateSpaceModel` that say how its matrices are read."""
+    """The arguments of `StateSpaceModel` that say how its matrices are read.
+
+    A family may name its `polynomials`. The roots of its stationary states are then those of the
+    autoregressions, and the data cannot tell a moving average from its mirror images.
+    """
 
     initial_time: int = 0
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     covariates: tuple[str, ...] = ()
     time_unit: str | None = None  # None unless time is continuous
+    polynomials: tuple[LagPolynomial, ...] = ()
 
     @property
     def continuous(self) -> bool:
