@@ -75,7 +75,7 @@ def _peer(kind: Any, y: np.ndarray, **options: Any) -> float:
         return float(kind(y, **options).fit(disp=False, maxiter=300).llf)
 
 
-def _polynomial(rng: np.random.Generator, degree: int) -> np.ndarray:
+def polynomial(rng: np.random.Generator, degree: int) -> np.ndarray:
     """With its roots outside the unit circle, from uniform partial autocorrelations."""
     out = np.ones(1)
     for partial_correlation in rng.uniform(-0.9, 0.9, degree):
@@ -84,7 +84,7 @@ def _polynomial(rng: np.random.Generator, degree: int) -> np.ndarray:
 
 
 def _simulated(rng: np.random.Generator, p: int, q: int) -> np.ndarray:
-    process = sm.tsa.ArmaProcess(_polynomial(rng, p), _polynomial(rng, q))
+    process = sm.tsa.ArmaProcess(polynomial(rng, p), polynomial(rng, q))
     return process.generate_sample(rng.choice([60, 120, 240]), 1, rng.standard_normal, burnin=200)
 
 

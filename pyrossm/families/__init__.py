@@ -4,6 +4,7 @@ Any matrix can be declared beside a family's options. A distribution, or a mappi
 `structure` such as `Q={"prior": "HalfNormal(1)"}`, keeps the family's structure.
 """
 
+from pyrossm.families.arima import ARIMA, choose_arima
 from pyrossm.families.brand_equity import BrandEquity, brand_effects
 from pyrossm.families.calendar_effects import calendar
 from pyrossm.families.dynamic_factors import DynamicFactors
@@ -21,8 +22,11 @@ from pyrossm.families.structural import (
     season,
     trend,
 )
+from pyrossm.families.varma import VARMA
 
 __all__ = [
+    "ARIMA",
+    "VARMA",
     "BrandEquity",
     "DynamicFactors",
     "ExponentialSmoothing",
@@ -32,6 +36,7 @@ __all__ = [
     "autoregression",
     "brand_effects",
     "calendar",
+    "choose_arima",
     "choose_factors",
     "components",
     "extinction_risk",

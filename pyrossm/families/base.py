@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from pandas import DataFrame
 from torch.distributions import Distribution
@@ -144,6 +145,14 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise ModelError(f"`{name}` is {value!r:.40}: give true or false.")
     return value
+
+
+def width(v: Any) -> int:
+    """The number of columns in a user's inputs, which may be None or a list of series."""
+    if isinstance(v, list | tuple) and v and np.ndim(v[0]) > 1:
+        v = v[0]
+    shape: Any = np.shape(v) if isinstance(v, list | tuple) else getattr(v, "shape", ())
+    return shape[-1] if len(shape) > 1 else len(shape)
 
 
 def in_float64(data: Observations) -> Observations:

@@ -6,6 +6,7 @@ from typing import Any
 from pandas import DataFrame
 
 from pyrossm.errors import ModelError, suggest
+from pyrossm.families.arima import ARIMA
 from pyrossm.families.base import SIZES, Family
 from pyrossm.families.brand_equity import BrandEquity
 from pyrossm.families.dynamic_factors import DynamicFactors
@@ -14,6 +15,7 @@ from pyrossm.families.latent_factors import LatentFactors
 from pyrossm.families.population_growth import PopulationGrowth
 from pyrossm.families.structural import Structural
 from pyrossm.families.tables import require_fit
+from pyrossm.families.varma import VARMA
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model.module import StateSpaceModel
@@ -27,6 +29,8 @@ FAMILIES: dict[str, type[Family]] = {
         DynamicFactors,
         PopulationGrowth,
         Structural,
+        ARIMA,
+        VARMA,
     )
 }
 

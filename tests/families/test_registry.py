@@ -22,6 +22,8 @@ CASES = {
     "dynamic_factors": ({"calendar": "weekend"}, (3, 0, 1)),
     "population_growth": ({}, (1, 0, 0)),
     "structural": ({"regression": "drifting"}, (1, 0, 1)),
+    "arima": ({"order": [1, 1, 0], "seasonal": [0, 0, 1, 4], "constant": True}, (1, 0, 1)),
+    "varma": ({"order": [1, 0], "constant": True}, (2, 0, 1)),
 }
 every_family = pytest.mark.parametrize("name", registry.FAMILIES)
 
@@ -110,10 +112,11 @@ def test_a_saved_fit_is_the_same_family(name, tmp_path):
 def test_a_prior_keeps_the_structure_and_pulls_the_estimate(name):
     options, sizes = CASES[name]
     plain, data = case(name)
-    model = registry.build(name, options | {"R": {"prior": "Gamma(4000, 1000)"}}, *sizes)
+    noise = "R" if "R" in plain._parameterisation.estimated else "Q"
+    model = registry.build(name, options | {noise: {"prior": "Gamma(4000, 1000)"}}, *sizes)
     assert model._parameterisation.names == plain._parameterisation.names
     fit = pyrossm.fit(model, *data, method="map", starts=1)
-    np.testing.assert_allclose(fit.params["R"].diagonal(), 4, rtol=0.05)
+    np.testing.assert_allclose(fit.params[noise].diagonal()[: model.observed], 4, rtol=0.05)
 
 
 def test_options_on_a_matrix_add_to_the_familys_own():
