@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from typing import Any, Literal, Self, Unpack
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError
@@ -15,6 +16,7 @@ from pyrossm.families.arima_form import SHOCKS, Orders
 from pyrossm.families.arma import ARMAFamily, read_orders
 from pyrossm.families.arma_starts import differenced, is_unbroken
 from pyrossm.families.base import Overrides, flag, width
+from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import DataLike, Observations
 from pyrossm.model.interface import parameterisation_of, with_names
@@ -96,6 +98,15 @@ class ARIMA(ARMAFamily):
     def constant(self) -> bool | None:
         """Whether `mean` is estimated, or None if that is still to be chosen."""
         return self._options["constant"]
+
+    def __repr__(self) -> str:
+        orders = self._orders
+        seasonal = f"{orders[3:6]}[{orders.period}]" * any(orders[3:6])
+        title = "(auto)" if self._is_auto else f"{orders[:3]}{seasonal}"
+        return super().__repr__().replace(":", f"{title}:", 1)
+
+    def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
+        return {"Orders": DataFrame([self._orders], index=["ARIMA"]).astype(int)}
 
     def _prepare(self, y: Any, u: Any, v: Any) -> tuple[Self, Observations]:
         model, data = super()._prepare(y, u, v)

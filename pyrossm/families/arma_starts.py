@@ -67,7 +67,8 @@ def guess(
     """
     coefficients, w, scale = _without_means(y, v, bool(means), differences)
     first, noise, total = _hannan_rissanen(polynomials, w)
-    sampler, found = StartSampler(starts, seed, y), {}
+    sampler = StartSampler(starts, seed, y)
+    found: dict[str, Tensor] = {}
     units = (scale[..., None] / scale[:, None])[:, None, None]
     for own, each in zip(polynomials, _spread(polynomials, first, sampler), strict=True):
         found |= _by_name(own.names, _within_circle(own, each) * units)
@@ -122,7 +123,7 @@ def _hannan_rissanen(
     each = []
     for own in polynomials:
         lags, before = (zeros, len(roots)) if own.shocks else (roots, 0)
-        at = [before + lags.index(own.period * (k + 1)) for k in range(len(own.coefficients))]
+        at = [before + lags.index(own.period * (k + 1)) for k in range(len(own.matrices))]
         each.append(found[:, at])
     return each, noise, _regress(w, [])[2]
 
@@ -131,7 +132,7 @@ def _lags(factors: Sequence[LagPolynomial]) -> list[int]:
     """Those in the product of some polynomials."""
     lags = {0}
     for own in factors:
-        lags = {lag + own.period * k for lag in lags for k in range(len(own.coefficients) + 1)}
+        lags = {lag + own.period * k for lag in lags for k in range(len(own.matrices) + 1)}
     return sorted(lags)[1:]
 
 
@@ -168,7 +169,7 @@ def _spread(
     index = torch.arange(sampler.starts, device=sampler.like.device)[:, None, None, None]
     periods = sorted({own.period for own in polynomials})
     drawers = {period: Polynomials(sampler) for period in periods}
-    out, N = [], len(polynomials[0].coefficients[0]) if polynomials else 1
+    out, N = [], len(polynomials[0].matrices[0]) if polynomials else 1
     common = sampler.normal(1, N, N) * sampler.stratified(0, 0.3, 1.2, 1, 1, 1) / N**0.5
     for own, x in zip(polynomials, first, strict=True):
         degree, sign, x = x.shape[1], 1 if own.shocks else -1, x[:, None]

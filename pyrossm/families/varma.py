@@ -48,12 +48,10 @@ class VARMA(ARMAFamily):
         state_inputs: int = 0,
         **matrices: Unpack[Overrides],
     ) -> None:
-        N, (p, q) = (
-            whole_number("observed", observed, 1, ModelError),
-            read_orders("order", order, "pq"),
-        )
-        options = {"observed": N, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
-        options |= {"order": [p, q], "constant": flag("constant", constant)}
+        N = whole_number("observed", observed, 1, ModelError)
+        p, q = read_orders("order", order, "pq")
+        sizes = {"observed": N, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
+        options = sizes | {"order": [p, q], "constant": flag("constant", constant)}
         # The states are z and its lags, and from `first` on e and its lags.
         first, n = N * max(p, 1), require_states(N * (max(p, 1) + q))
         ar = tuple(_square(f"ar{lag + 1}", N) for lag in range(p))
@@ -69,7 +67,7 @@ class VARMA(ARMAFamily):
         declared: dict[str, Any] = {"states": n, "A": A.tolist(), "Q": Q.tolist(), **FIXED}
         declared |= {"C": np.eye(N, n), "offset": list(means) or "zero", "P0": "stationary"}
         polynomials = LagPolynomial(ar), LagPolynomial(ma, 1, shocks)
-        named = tuple(own for own in polynomials if own.coefficients)
+        named = tuple(own for own in polynomials if own.matrices)
         super().__init__(options, declared, matrices, named, shocks, means)
         self._state_names = [
             f"{kind} {k}" + f" lag {lag}" * bool(lag)

@@ -147,7 +147,7 @@ class NamedAverage:
         own, N = self.polynomial, self.polynomial.width
         unit = torch.eye(N * (own.degree + 1)).to(values)
         A, gain = unit.roll(N, 0).tril(), unit[:, :N]
-        C = torch.cat([unit[:N, :N].expand(len(values), N, N), own.coefficients(values)], 2)
+        C = torch.cat([unit[:N, :N].expand(len(values), N, N), own.matrices(values)], 2)
         cross, outside = _steady_filter(A, C, gain, values[:, own.shocks].view(-1, N, N))
         innovations, moved = C @ cross, values.clone()
         lags = [C[..., k:] @ cross[:, :-k] for k in range(N, len(A), N)]

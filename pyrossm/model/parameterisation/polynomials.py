@@ -24,7 +24,7 @@ class Polynomial:
 
     def __init__(self, declared: LagPolynomial, names: Sequence[str]) -> None:
         position = {name: k for k, name in enumerate(names)}
-        self.degree, self.width = len(declared.coefficients), len(declared.coefficients[0])
+        self.degree, self.width = len(declared.matrices), len(declared.matrices[0])
         self.names = declared.names
         self.at = [position[name] for name in self.names]
         self.lags = [1 + k // self.width**2 for k in range(len(self.at))]
@@ -32,13 +32,13 @@ class Polynomial:
         self.is_moving_average = bool(self.shocks)
         self.sign = -1 if self.is_moving_average else 1
 
-    def coefficients(self, values: Tensor) -> Tensor:
-        """The matrices side by side, (batch, width, degree * width)."""
+    def matrices(self, values: Tensor) -> Tensor:
+        """Its coefficients side by side, (batch, width, degree * width)."""
         each = values[:, self.at].unflatten(1, (self.degree, self.width, self.width))
         return each.transpose(1, 2).flatten(2)
 
     def companion(self, values: Tensor) -> Tensor:
-        top = self.sign * self.coefficients(values).nan_to_num(1e30, 1e30, -1e30)
+        top = self.sign * self.matrices(values).nan_to_num(1e30, 1e30, -1e30)
         size = top.shape[2]
         shift = torch.eye(size - self.width, size, dtype=top.dtype, device=top.device)
         return torch.cat([top, shift.expand(len(top), -1, -1)], 1)

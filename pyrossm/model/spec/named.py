@@ -63,14 +63,14 @@ class LagPolynomial(NamedTuple):
     """An autoregression I - M_1 L - M_2 L² - ..., or a moving average I + M_1 L + M_2 L² + ...,
     where L is a lag of `period` rows."""
 
-    coefficients: tuple[Square, ...]
+    matrices: tuple[Square, ...]
     period: int = 1
     shocks: Square = ()  # the covariance of a moving average's; none for an autoregression
 
     @property
     def names(self) -> list[str]:
         """The coefficients, lag by lag and row by row."""
-        return [name for matrix in self.coefficients for row in matrix for name in row]
+        return [name for matrix in self.matrices for row in matrix for name in row]
 
 
 @dataclass(frozen=True)
