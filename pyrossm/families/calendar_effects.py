@@ -11,7 +11,7 @@ from pandas import DataFrame
 from torch import Tensor
 
 from pyrossm.errors import DataError, ModelError, suggest
-from pyrossm.families.base import Family
+from pyrossm.families.base import Family, width
 from pyrossm.model.data.arrays import is_pandas
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.interface import for_reading, with_names
@@ -93,7 +93,7 @@ class Dated(Family):
         given = y.v if isinstance(y, Observations) else v
         if not self._own_inputs:
             return super()._observe(y, u, v)
-        if _width(given) == self.obs_inputs:
+        if width(given) == self.obs_inputs:
             return self._without_own_names(StateSpaceModel._observe(self._for_all_of(v), y, u, v))
         reader = for_reading(self, obs_inputs=self.obs_inputs - self._own_inputs)
         data = StateSpaceModel._observe(reader, y, u, v)
@@ -145,10 +145,3 @@ class Dated(Family):
             return dummies
         real = torch.arange(data.steps, device=dummies.device) < data.lengths[..., None]
         return dummies * real[..., None]
-
-
-def _width(v: Any) -> int:
-    if isinstance(v, list | tuple) and v and np.ndim(v[0]) > 1:
-        v = v[0]
-    shape: Any = getattr(v, "shape", ())
-    return shape[-1] if len(shape) > 1 else len(shape)

@@ -35,8 +35,9 @@ from pyrossm.model.parameters import Parameters
 from pyrossm.model.priors import Priors, with_text_priors
 from pyrossm.model.program import handlers, provenance
 from pyrossm.model.program.replacement import Replaced, replaced_system
+from pyrossm.model.search import Search
 from pyrossm.model.spec.literals import to_literal
-from pyrossm.model.spec.named import read_context
+from pyrossm.model.spec.named import LagPolynomial, read_context
 
 VIEWS = ("marginal", "states")
 
@@ -52,6 +53,7 @@ class ModelBase(Parameters):
     _priors: Priors
     _view: str | None = None
     _own_inputs = 0  # how many of the last columns of v a family makes itself
+    _polynomials: tuple[LagPolynomial, ...] = ()  # a family names them before it declares itself
     _state_names: list[str] | None = None
     _declared_from: provenance.Sources | None = None  # for a model declared in a running program
     _drawn_A = False  # whether it was declared there with a tensor for A
@@ -284,3 +286,7 @@ class ModelBase(Parameters):
         A key may also be the name of a parameter.
         """
         return {}
+
+    def _search(self, data: Observations) -> Search:
+        """How to find the maximum for these data, where the family knows a better way."""
+        return Search()

@@ -18,6 +18,7 @@ from pyrossm.model.labels.names import Names
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.kinds import with_literals
 from pyrossm.model.priors import Priors
+from pyrossm.model.search import Search
 
 Model = TypeVar("Model", bound=ModelBase)
 
@@ -126,6 +127,11 @@ def sync_with_store(model: ModelBase) -> None:
 def guessed_matrices(model: ModelBase, data: Observations) -> dict[str, Tensor]:
     """A family's starting matrices, each (*data.batch_shape, *shape)."""
     return model._guess(data)
+
+
+def search_of(model: ModelBase, data: Observations) -> Search:
+    """A family's own starts, and a cheaper model to search on."""
+    return model._search(data)
 
 
 # ---- data

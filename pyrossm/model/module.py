@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Never, Self, Unpack, cast
 
 import torch
@@ -125,6 +126,7 @@ class StateSpaceModel(ModelBase):
         elif hasattr(covariates, "tolist"):  # the columns of a DataFrame
             covariates = cast(Any, covariates).tolist()
         context = read_context(initial_time, parameters, covariates, time, time_unit)
+        context = replace(context, polynomials=self._polynomials)
         entries = sizes[0] * sum(sizes) + sizes[1] * sizes[3]
         memory.require(400.0 * entries, torch.device("cpu"), "This model", "Check its sizes.")
         given = dict(zip(MATRICES, (A, B, drift, Q, C, D, offset, R, m0, P0), strict=True))

@@ -132,7 +132,7 @@ class ActiveSet:
         if constraints.circle:
             # A pair's constraint is the product of two gaps, which is small before either root is.
             reached = constraints.largest_root(self.values) > LARGEST_ROOT - 5 * _ACTIVE
-            active[:, -self.parameterisation.states :] &= reached[:, None]
+            active[:, -constraints.circle_size :] &= reached[:, None]
         if not active.any():
             return
         loose = active & ~constraints.held(violation)
@@ -158,7 +158,7 @@ class ActiveSet:
         self._normals.append(normals)
         # P0 feels a root's distance from the circle, so a step must keep that exactly.
         self.keep = active.clone()
-        self.keep[:, : -self.parameterisation.states if constraints.circle else None] = False
+        self.keep[:, : -constraints.circle_size if constraints.circle else None] = False
         self.inverse_metric = self.units.square() * ~self.held
         self.multipliers = (multiplier_map(normals, self.inverse_metric) @ self.score[..., None]).mT
 

@@ -225,7 +225,8 @@ def profile(fit: Estimate, parameter: str, level: float = 0.95) -> Profile:
     troubled = arms.setbacks > 0
     # An arm that stops short of both the cutoff and its bound has met a constraint, if there is
     # one.
-    lost = ~crossed & ~at_edge & (troubled | (not problems.parameterisation.constraints))
+    constrained = problems.parameterisation.constraints or problems.parameterisation.polynomials
+    lost = ~crossed & ~at_edge & (troubled | (not constrained))
     ends = ends.masked_fill(lost | problems.failed[arms.problem], torch.nan)
     remarks = {
         f"The profile of {name} does not fall to the cutoff on one side, so the interval ends "

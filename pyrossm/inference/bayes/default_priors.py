@@ -91,6 +91,9 @@ def default_priors(likelihood: Likelihood, declared: Priors) -> dict[int, Scalar
     if computed:
         entries = {k: (x if x is None else x.cpu(), size.cpu()) for k, (x, size) in entries.items()}
         scalar_priors |= computed_priors(parameterisation, entries, computed)
+    for named in (named for named in parameterisation.polynomials if named.width == 1):
+        prior = ScalarPrior("Normal", (0.0, min(1.0, 1.5 / named.degree**0.5)))
+        scalar_priors |= dict.fromkeys(named.at, prior)
     return scalar_priors
 
 
@@ -126,7 +129,7 @@ def _of_entries(likelihood: Likelihood, priors: Priors) -> Entries:
     column = torch.where(free["offset"], sd, sd.hypot(rest))
 
     A = state[:, :, None] / state[:, None]
-    if priors.region.radii:
+    if priors.region.radii or priors.parameterisation.polynomials:
         # Random matrices with wider entries are almost never stable.
         A = A * (1.5 / free["A"].sum(1, keepdim=True).double().sqrt()).clamp(max=1)
     C = _EFFECT * column[:, :, None] / state[:, None]

@@ -15,6 +15,7 @@ block, and 6.4 (the univariate treatment) for single cells.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from pyrossm.kalman.compiled.codegen.ir import (
     Size,
@@ -144,12 +145,25 @@ class Update(ABC):
 
 def _zero_known_states(P: Matrix, scales: Matrix) -> None:
     """Where a state has become known exactly, the next step must not take rounding for variance."""
+    _zero_states(P, lambda j: P[j, j] < ZERO_VARIANCE * scales[j])
+
+
+def _zero_predicted_states(P: Matrix, variances: Matrix) -> None:
+    """The same for states that are known before an update, whose usual `variances` are given.
+
+    If their covariances entered the update and were zeroed only after it, that rounding would stay
+    in the other states, and could grow at every step, as it does in a twice differenced series.
+    """
+    _zero_states(P, lambda j: (P[j, j] <= 0) & (P[j, j] >= -IMPOSSIBLE * variances[j]))
+
+
+def _zero_states(P: Matrix, known: Callable[[Size], Value]) -> None:
     found = Variable(False, module().lanes)
     for j in span(P.rows):
-        found.value |= P[j, j] < ZERO_VARIANCE * scales[j]
+        found.value |= known(j)
     with when(found.value):
         keep = vector(P.rows)
-        keep.fill(lambda _, j: select(P[j, j] < ZERO_VARIANCE * scales[j], 0.0, 1.0))
+        keep.fill(lambda _, j: select(known(j), 0.0, 1.0))
         P.fill(lambda i, j: P[i, j] * keep[i] * keep[j])
 
 
@@ -170,6 +184,7 @@ class Cells(Update):
         return self.p.C.row(self.cell(i))
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        _zero_predicted_states(P, self.start.variances)
         self.condition_on_all(P, slot, P.diagonal())
 
     def condition_on_all(self, P: Matrix, slot: Size, scales: Matrix) -> None:
@@ -240,6 +255,7 @@ class Block(Update):
         self.K = matrix(p.n, size)  # the gain on the innovations before whitening
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        _zero_predicted_states(P, self.start.variances)
         p, size, scales = self.p, self.size, P.diagonal()
         own, whitened_scales = vector(size), vector(size)
         own.fill(lambda _, i: abs(p.R[i, i]) + _scale(p.C.row(i), scales))

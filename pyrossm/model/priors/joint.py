@@ -45,7 +45,7 @@ class Priors:
         ]
         self.block_of = {k: block for block in self.blocks for k in block.correlations}
         self.scalar_priors = dict.fromkeys(self.block_of, UNIFORM_CORRELATIONS) | self.given
-        self.lower, self.upper = parameterisation.lower.clone(), parameterisation.upper.clone()
+        self.lower, self.upper = self.region.bounds()
         self._scalars: dict[tuple[Any, ...], Scalars] = {}
         for k in self.scalar_priors:
             self._truncate(k)

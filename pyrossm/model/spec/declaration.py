@@ -350,6 +350,8 @@ class _Entries:
         return {divmod(k, (*self.shape, 1)[1]): entry for k, entry in enumerate(flat)}
 
     def _read(self, row: int, column: int, entry: Any) -> Linear:
+        if type(entry) is int and not entry:  # nearly all of a large sparse matrix
+            return {}
         if isinstance(entry, Tensor) and entry.numel() == 1 and not entry.requires_grad:
             entry = entry.item()
         word = entry.strip() if isinstance(entry, str) else None
