@@ -23,7 +23,7 @@ from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.labels.times import is_default, is_uneven
 from pyrossm.model.parameterisation.constraints import ACTIVE
-from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states
+from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states, reachable
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 _FAR = 1000
@@ -112,6 +112,32 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
         f"{parameter_names(parameterisation, held[first])} on the boundary. That part of the model "
         "does not die away: if the data have a fixed level, season or cycle, declare it as one."
     ]
+
+
+def vanished_states(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """Warn of fits in which stationary states get no shocks, so that their part of A is idle."""
+    p = likelihood.parameterisation
+    if not (p.stationary and "A" in p.estimated and outcome.boundary.any()):
+        return []
+    values, terms = p.natural(outcome.coordinates), p.dependence["A"]
+    moved = ~np.isin(range(p.states), p.stationary)
+    for name in ("B", "drift", "m0"):
+        moved |= p.declared[name].support().reshape(p.states, -1).any(1)
+    shocked = (p.matrix("Q", values).diagonal(0, -2, -1) != 0).any(1).expand(len(values), -1)
+    sources = reachable(p.declared["A"].support()) | np.eye(p.states, dtype=bool)
+    alive = (shocked.cpu().numpy() | moved) @ sources.T
+    for problem in np.flatnonzero(
+        ~alive.all(1) & (outcome.status < Status.UNBOUNDED).cpu().numpy()
+    ):
+        gone = torch.from_numpy(~alive[problem]).to(values.device)
+        if idle := p.confined_to({"A": gone[terms.column]}):
+            alike = torch.from_numpy((alive == alive[problem]).all(1))
+            names = parameter_names(p, torch.from_numpy(np.isin(range(p.size), idle)))
+            return [
+                f"{_among(likelihood, alike, data)[1]}A stationary part of the model ends with a "
+                f"variance of zero, so the data say nothing about {names}. Leave that part out."
+            ]
+    return []
 
 
 def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:

@@ -15,6 +15,7 @@ from pyrossm.inference.fit_warnings import (
     skipped_times,
     unit_roots,
     unit_zeros,
+    vanished_states,
 )
 from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.optimise.chunks import search_all
@@ -82,7 +83,7 @@ def maximise(
     status = status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
         raise likelihood.no_density(values, rows)
-    for warn in (avoided_unbounded, *(unit_roots, unit_zeros, runaways) * final):
+    for warn in (avoided_unbounded, *(unit_roots, vanished_states, unit_zeros, runaways) * final):
         warnings += warn(likelihood, outcome._replace(status=status), data)
     warnings += start_warnings(
         likelihood, values, ranks, cells.sum(1), objective_value.isfinite() & ~hopeless

@@ -200,6 +200,8 @@ def _in_circle(roots: Tensor, moves: Tensor, may_meet: Tensor | bool) -> tuple[T
     (batch, k, size). `may_meet` marks the members whose two largest can become a complex pair."""
     violation = roots.abs() - 1
     gradients = (moves * torch.where(roots == 0, 1, roots.sgn().conj())[..., None]).real
+    # A cycle's period only turns its roots. Rounding must not make it move their modulus.
+    gradients = gradients * (gradients.abs() > 1e-12 * moves.abs())
     if roots.shape[1] > 1:
         paired, pair_violation, pair_jacobian = _pair(roots[:, :2], moves[:, :2])
         paired &= may_meet
