@@ -15,6 +15,7 @@ block, and 6.4 (the univariate treatment) for single cells.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from pyrossm.kalman.compiled.codegen.ir import (
     Size,
@@ -152,15 +153,29 @@ class Update(ABC):
 
 def _zero_known_states(P: Matrix, scales: Matrix) -> None:
     """Where a state has become known exactly, the next step must not take rounding for variance."""
+    _zero_states(P, lambda j: P[j, j] < ZERO_VARIANCE * scales[j])
+
+
+def _zero_predicted_states(P: Matrix, variances: Matrix) -> None:
+    """The same for states that are known before an update, whose usual `variances` are given.
+
+    If their covariances entered the update and were zeroed only after it, that rounding would stay
+    in the other states, and could grow at every step, as it does in a twice differenced series.
+    """
+    _zero_states(P, lambda j: (P[j, j] <= 0) & (P[j, j] >= -IMPOSSIBLE * variances[j]), True)
+
+
+def _zero_states(P: Matrix, known: Callable[[Size], Value], mirrored: bool = False) -> None:
+    """If P has just been `mirrored`, a row of zeros shows that its column needs nothing either."""
     found = Variable(False, module().lanes)
     for j in span(P.rows):
-        found.value |= P[j, j] < ZERO_VARIANCE * scales[j]
+        found.value |= known(j)
     with when(found.value):
         for j in span(P.rows):
-            known = P[j, j] < ZERO_VARIANCE * scales[j]
-            with when(True if P.packed else known):
+            zero, row = known(j), P.row(j)
+            with when(P.packed or zero), when(P.packed or not mirrored or dot(row, row) > 0):
                 for i in span(P.rows):
-                    P[i, j] = P[j, i] = select(known, 0.0, P[j, i])
+                    P[i, j] = P[j, i] = select(zero, 0.0, P[j, i])
 
 
 def _scale(weights: Matrix, scales: Matrix) -> Value:
@@ -177,6 +192,7 @@ class Cells(Update):
     """The univariate treatment, for a diagonal R: the cells of a row are taken in turn."""
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        _zero_predicted_states(P, self.start.variances)
         self.condition_on_all(P, slot, P.diagonal())
 
     def condition_on_all(self, P: Matrix, slot: Size, scales: Matrix) -> None:
@@ -257,6 +273,7 @@ class Block(Update):
         self.K = matrix(p.n, size)  # the gain on the innovations before whitening
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        _zero_predicted_states(P, self.start.variances)
         p, size, scales = self.p, self.size, P.diagonal()
         own, whitened_scales = vector(size), vector(size)
         own.fill(lambda _, i: abs(p.R[i, i]) + _scale(p.C.row(i), scales))
