@@ -71,7 +71,9 @@ def _exact_cells(fit: Fit) -> int:
         return 0
     engine = fit._resources.engine
     [counts] = OverDraws(fit).map(
-        lambda system, data, _: [kalman.statistics(system, data, engine).degenerate],
+        lambda system, data, _: [
+            kalman.statistics(system._replace(wanted=kalman.Wanted()), data, engine).degenerate
+        ],
         "Comparing fits",
     )
     return int(counts.sum())

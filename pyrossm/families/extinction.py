@@ -158,9 +158,9 @@ def _present_size(fit: Any, values: Tensor, seed: int | None) -> Tensor:
     ends = lengths_of(fit.data, over_draws.batch).reshape(-1) - 1
 
     def compute(system: System, data: Data, series: Tensor) -> list[Tensor]:
-        moments = kalman.smooth(system, data, over_draws.engine)
+        moments = kalman.marginals(system, data, over_draws.engine)
         at = torch.arange(len(series)).to(series), ends[series]
-        return [moments.mean[at], moments.cov[at].diagonal(0, -2, -1).clamp(min=0)]
+        return [moments.mean[at], moments.variance[at].clamp(min=0)]
 
     mean, variance = (x.to(values) for x in over_draws.map(compute, "`extinction_risk`"))
     noise = torch.randn(mean.shape, generator=seeded(seed, mean.device), dtype=mean.dtype)

@@ -8,7 +8,7 @@ import torch
 from pandas import DataFrame, Index
 from torch import Tensor
 
-from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.analysis.prediction.smoothing import smooth
 from pyrossm.analysis.uncertainty.intervals import Interval
 from pyrossm.api.result import Fit
@@ -251,8 +251,8 @@ def components(fit: Fit) -> DataFrame:
     pick = torch.block_diag(*map(over_draws.values.new_tensor, rows * model.observed))[None, None]
 
     def compute(system: System, data: Data, _: Tensor) -> list[Tensor]:
-        found = over_draws.smoothed(system, data)
-        sd = projected_variances(pick, found.cov).sqrt()
+        found = over_draws.smoothed(system, data, pick)
+        sd = found.combined.sqrt()
         if (flat := flat_direction(system, data, found, over_draws.engine)) is not None:
             sd = sd.masked_fill(flat.signals(pick), torch.inf)
         return [torch.stack([times(pick, found.mean), sd], -1).flatten(-2)]

@@ -148,6 +148,7 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
             # Every step has the rates' equilibrium, and so has their mean, taken as a rate.
             A = system.A.mean(1) - identity(A)
             push = (system.B.mean(1) @ (data.u.sum(1) / rows)[..., None])[..., 0]
+        system = system._replace(wanted=kalman.Wanted())
         moved = system._replace(m0=system.m0 + parameterisation.initial_mean(A, push))
         before, after = (kalman.statistics(x, data, likelihood.engine)[0] for x in (system, moved))
         u = data.u[..., inputs]

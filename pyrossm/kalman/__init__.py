@@ -17,7 +17,7 @@ from pyrossm.kalman.lean import (
 from pyrossm.kalman.linalg import ldl, lyapunov, root
 from pyrossm.kalman.simulation import draw_states, simulate, with_diffuse_start
 from pyrossm.kalman.torch.residuals import Disturbances, Innovations, disturbances, innovations
-from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System
+from pyrossm.kalman.types import Data, Moments, Statistics, Sums, System, Wanted
 
 __all__ = [
     "ENGINES",
@@ -31,6 +31,7 @@ __all__ = [
     "Statistics",
     "Sums",
     "System",
+    "Wanted",
     "disturbances",
     "draw_states",
     "filtered",

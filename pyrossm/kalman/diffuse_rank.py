@@ -78,7 +78,7 @@ def _cells(data: Data) -> Tensor:
 def _rank(system: System, data: Data, engine: str) -> Tensor:
     """If every variance is multiplied by s, each cell that is left over loses log(s) / 2."""
     wider = system._replace(Q=4 * system.Q, R=4 * system.R, P0=4 * system.P0)
-    one = statistics(system._replace(wanted=Wanted((), ())), data, engine)
+    one = statistics(system._replace(wanted=Wanted()), data, engine)
     left = (one.log_likelihood - log_likelihood(wider, data, engine)) / math.log(2)
     found = (_cells(data) - one.degenerate - left).nan_to_num(*[len(system.diffuse)] * 3)
     return found.round().clamp(0, len(system.diffuse)).long()

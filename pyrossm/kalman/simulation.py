@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman.devices import readable
-from pyrossm.kalman.engines import smooth
+from pyrossm.kalman.lean import marginals
 from pyrossm.kalman.linalg import root, safe_sqrt
 from pyrossm.kalman.torch import scan
 from pyrossm.kalman.torch.engine import by_shape
@@ -89,7 +89,7 @@ def draw_states(
 
         states = _states(system, initial, A - gain @ C, w - steer(e))
         system = system._replace(drift=system.drift + steer(times(C, states) + e))
-    moments = smooth(system, data._replace(y=data.y - times(C, states) - e), engine)
+    moments = marginals(system, data._replace(y=data.y - times(C, states) - e), engine)
     return initial[:, 0] + moments.initial_mean, states + moments.mean
 
 

@@ -43,12 +43,12 @@ class Wanted(NamedTuple):
     """The entries of the `Sums` that a caller will read, as states in rising order.
 
     With many states the others cost most of a pass. An engine may leave any finite number in them,
-    and so in the gradients that they give. Those of inputs, intercepts and the start are all kept.
+    and so in the gradients that they give. Those of inputs, intercepts and the start are all kept,
+    and so are the diagonals of `outer` and `precision`.
     """
 
-    columns: tuple[int, ...]  # of the score in A and in C, and rows and columns of `gram`
-    coupled: tuple[int, ...]  # rows and columns of the state's `outer` and `precision`, whose
-    # diagonals are always kept
+    columns: tuple[int, ...] = ()  # of the score in A and in C, and both ways in `gram`
+    coupled: tuple[int, ...] = ()  # both ways in the state's `outer` and `precision`
 
 
 class System(NamedTuple):

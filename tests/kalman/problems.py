@@ -3,7 +3,6 @@
 import torch
 
 from pyrossm.kalman import Data, System
-from tests.dense import random_problem
 
 
 def problem(y, *, A, Q, C, R, P0, m0=None, drift=None, offset=None, B=None, u=None, **settings):
@@ -32,15 +31,3 @@ def convert(system, data, change):
 
 def noise(*shape, seed=0):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-
-
-def thinned(seed, n=11, N=2, T=24, **settings):
-    """A `random_problem` with a sparse A and C.
-
-    Each member, and each row of a matrix that varies, has its zeros in other places.
-    """
-    system, data = random_problem(seed, n=n, N=N, T=T, **{"R": "diagonal"} | settings)
-    kept = (noise(*system.A.shape, seed=seed) > 1.2) | torch.eye(n).roll(1, 0).bool()
-    A = torch.linalg.qr(system.A).Q * kept * 0.3 + 0.8 * torch.eye(n).roll(1, 0)
-    C = system.C * (noise(*system.C.shape, seed=seed + 1) > 0)
-    return system._replace(A=A, C=C), data

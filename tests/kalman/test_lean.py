@@ -13,7 +13,8 @@ from pyrossm.kalman.diffuse_rank import flat_direction
 from pyrossm.kalman.types import DiffuseBlock
 from tests.dense import Joint, assert_same, dense_moments, dense_statistics, random_problem
 from tests.kalman import test_high_precision as hard
-from tests.kalman.problems import noise, thinned
+from tests.kalman.problems import noise
+from tests.kalman.sparse_problems import thinned
 
 CASES = {
     "sparse": lambda: thinned(0, T=9, lengths=[9, 6]),

@@ -70,12 +70,16 @@ def error_of_sum(terms: np.ndarray) -> float:
     return math.sqrt(len(terms) * terms.var(ddof=1)) if len(terms) > 1 else math.nan
 
 
-def held_out(system: System, data: Data) -> Tensor:
+def held_out(system: System, data: Data, engine: str = "auto") -> Tensor:
     """log p(y_t | all other rows), (batch, T). NaN where the others leave y_t without a density.
 
     The row's error given all others is D^-1 u, with covariance D^-1 (de Jong, 1989).
     """
-    _, _, u, D = kalman.disturbances(system, data)
+    if data.y.shape[2] == 1:
+        _, _, u, D = kalman.marginal_disturbances(system, data, engine)
+        D = D[..., None]
+    else:
+        _, _, u, D = kalman.disturbances(system, data)
     y = data.y if data.index is None else data.y[data.index]
     seen = ~y.isnan()
     # A precision is zero if it is within rounding of the column's largest, or of its size.
@@ -90,11 +94,11 @@ def held_out(system: System, data: Data) -> Tensor:
     return terms.sum(2).masked_fill(singular, math.nan)
 
 
-def _ahead(system: System, data: Data) -> Tensor:
-    return kalman.innovations(system, data).log_density
+def _ahead(system: System, data: Data, engine: str) -> Tensor:
+    return kalman.marginal_innovations(system, data, engine).log_density
 
 
-def _densities(fit: Estimate, of: Callable[[System, Data], Tensor], draws: Any) -> Tensor:
+def _densities(fit: Estimate, of: Callable[[System, Data, str], Tensor], draws: Any) -> Tensor:
     """(draws, *batch, T) in float64 on the CPU, with NaN for an empty row."""
     n, N = fit.model.states, fit.model.observed
     if draws is not None:
@@ -106,9 +110,11 @@ def _densities(fit: Estimate, of: Callable[[System, Data], Tensor], draws: Any) 
 
     def compute(system: System, data: Data, _: Tensor) -> list[Tensor]:
         failed = over_draws.failures(system, data)
-        return [torch.where(failed[:, None] | data.y.isnan().all(2), math.nan, of(system, data))]
+        found = of(system, data, over_draws.engine)
+        return [torch.where(failed[:, None] | data.y.isnan().all(2), math.nan, found)]
 
     extra = fit.data.steps * (40 * n * n + 12 * N * n + 12 * N * N)
+    extra *= not (over_draws.is_lean and N == 1)
     return over_draws.map(compute, "Scoring held-out rows", extra)[0].double().cpu()
 
 

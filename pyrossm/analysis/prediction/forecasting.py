@@ -36,6 +36,8 @@ from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import each_index
 from pyrossm.model.options import check_level, seeded, whole_number
 
+_ROWS_AT_ONCE = 64  # whose covariances a forecast holds
+
 
 class Future(NamedTuple):
     """The rows after some origins, as problems that start from the filtered state."""
@@ -115,7 +117,7 @@ def forecast(
         if horizon is None:
             raise ConfigError(f"A forecast needs a `horizon`{', or its `times`' * continuous}.")
         horizon = whole_number("horizon", horizon, 1)
-        size = 64.0 * horizon * (fit.model.states**2 + fit.model.observed)
+        size = 64.0 * horizon * (fit.model.states + fit.model.observed)
         memory.require(size, fit.data.y.device, "This forecast", "Shorten `horizon`.")
         empty = fit.data.y.new_full((horizon, fit.model.observed), math.nan)
         new = new_rows(fit, empty, u, v, index := _as_index(fit, index, horizon), covariates)
@@ -133,7 +135,7 @@ def forecast(
         return carried(futures(over_draws, system, data, series, origins[series], horizon))
 
     x, x_variance, y, y_variance = over_draws.map(
-        compute, "Forecasting", working(over_draws, horizon)
+        compute, "Forecasting", working(over_draws, min(horizon, _ROWS_AT_ONCE))
     )
     labels, n = _labels(fit, new, index), fit.model.states
     states = Band(x[..., :n], x_variance[..., :n], labels.for_states(fit.model), level)
@@ -213,14 +215,14 @@ def futures(
     rows, seen = first[:, None] + torch.arange(horizon, device=first.device), int(first.max())
     rows = rows.clamp(max=data.y.shape[1] - 1)  # a series may have fewer rows ahead than others
     past, so_far = data.head(seen)._replace(index=None), system.head(seen)
-    moments = over_draws.smoothed(so_far, past)
+    moments = over_draws.filtered(so_far, past, (first.view_as(origins) - 1) % seen)
 
     def window(x: Tensor) -> Tensor:
         if x.shape[1] == 1:
             return x if len(x) == 1 else x[member]
         return x[member[:, None] % len(x), rows]
 
-    m0, P0 = moments.filtered_mean[member, first - 1], moments.filtered_cov[member, first - 1]
+    m0, P0 = moments.mean.flatten(0, 1), moments.cov.flatten(0, 1)
     flat = _reopen(so_far, past, member, first, m0, P0, over_draws.engine)
     u, v = (window(x).expand(-1, horizon, -1) for x in (data.u, data.v))
     future = Future(FilterState(m0, P0).starting(system.map(window, STEPWISE)), u, v, flat)
@@ -246,9 +248,9 @@ def _reopen(
         pick = partial(_members, member[at])
         own, y, u, v = system.map(pick), pick(data.y), pick(data.u), pick(data.v)
         past = Data(y.masked_fill((rows >= first[at, None])[..., None], math.nan), u, v)
-        moments = kalman.smooth(own, past, engine)
-        last = (torch.arange(len(at)).to(at), first[at] - 1)
-        m0[at], P0[at] = moments.mean[last], moments.cov[last]
+        last = (torch.arange(len(at)).to(at), (first[at] - 1) % len(rows))
+        moments = kalman.marginals(own, past, engine, rows=last[1][:, None])
+        m0[at], P0[at] = moments.mean[last], moments.cov[:, 0]
         if (found := flat_direction(own, past, moments, engine)) is not None:
             flat.direction[at, 0], flat.rounding[at] = found.direction[last], found.rounding
     return flat
@@ -287,13 +289,18 @@ def _from_levels(future: Future, recent: Tensor) -> Future:
 def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The means and variances (b, horizon, ...) of the states, then those of y."""
     system, horizon = future.system, future.u.shape[1]
-    states = [FilterState(system.m0, system.P0)]
-    for t in range(horizon):
-        states.append(states[-1].predict(system.row(t), future.u[:, t]))
-    mean, cov = (torch.stack(moment, 1) for moment in zip(*states[1:], strict=True))
+    state, parts = FilterState(system.m0, system.P0), []
+    for top in range(0, horizon, _ROWS_AT_ONCE):
+        rows, states = range(top, min(top + _ROWS_AT_ONCE, horizon)), []
+        for t in rows:
+            states.append(state := state.predict(system.row(t), future.u[:, t]))
+        mean, cov = (torch.stack(moment, 1) for moment in zip(*states, strict=True))
+        C = system.C if system.C.shape[1] == 1 else system.C[:, top : rows.stop]
+        parts.append((mean, variances(cov).clone(), ((C @ cov) * C).sum(-1).clamp(min=0)))
+    mean, variance, y_variance = (torch.cat(part, 1) for part in zip(*parts, strict=True))
     started = system.P0.isfinite().flatten(1).all(1)
-    if not (cov[started].isfinite().all() and mean[started].isfinite().all()):
+    if not (variance[started].isfinite().all() and mean[started].isfinite().all()):
         raise ModelError("The forecast overflows, because A is explosive. Shorten `horizon`.")
     flat = _flat_ahead(future)
-    y, y_variance = hidden(*signal(system, future.v, mean, cov), flat, system.C)
-    return mean, state_variances(cov, flat), y, y_variance + variances(system.R)
+    y, y_variance = hidden(signal(system, future.v, mean), y_variance, flat, system.C)
+    return mean, state_variances(variance, flat), y, y_variance + variances(system.R)

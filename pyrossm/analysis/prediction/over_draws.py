@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +15,8 @@ from pyrossm.analysis.uncertainty.plausible import plausible_values, refitted_va
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
-from pyrossm.kalman import Data, Moments, System
-from pyrossm.kalman.engines import uses_compiled
+from pyrossm.kalman import Data, Filtered, Marginals, System
+from pyrossm.kalman.engines import has_lean_jobs, uses_compiled
 from pyrossm.kalman.torch.filtering import gathered, intercept, times
 from pyrossm.model import memory
 from pyrossm.model.data.observations import broadcast
@@ -29,6 +29,8 @@ from pyrossm.model.parameterisation.validity import check_entries
 
 SCALES = ("original", "model")
 _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
+
+_Found = TypeVar("_Found", Marginals, Filtered)
 
 Computation = Callable[[System, Data, Tensor], Sequence[Tensor]]
 """From some problems, and the series (members,) of each, to results of shape (members, ...)."""
@@ -137,12 +139,21 @@ class OverDraws:
         self.integrates, self.void = self.dropped > 0, unfitted(fit).expand(self.batch)
         self.only = None if only is None else self.labels.member(only)
 
+    @property
+    def is_lean(self) -> bool:
+        """Whether `smoothed`, `filtered` and the residuals surely keep no n x n matrix a row."""
+        by_row = self.integrates or parameterisation_of(self.model).restart
+        return not by_row and has_lean_jobs(self.engine, self.values.device, self.model.states)
+
     @torch.no_grad()
     def map(self, compute: Computation, job: str, extra: float = 0) -> list[Tensor]:
         """The answers, each (draws, *batch, ...). A problem needs `extra` more working numbers."""
         N, device = self.model.observed, self.values.device
         n = self.model.states + self.integrates * self.dropped * N
         each = self.labels.rows * (n * (3 * n + 2) * (1 + 2 * self.integrates) + N * (2 * n + 4))
+        if self.is_lean:  # the kernel's tapes hold about the root of T rows
+            rows = self.labels.rows
+            each = 12 * rows * (n + N) + (4 * math.isqrt(rows) + 60) * n * (n + N)
         if not uses_compiled(self.engine, device):  # the torch engines keep every step's terms
             each += self.labels.rows * 20 * n * (n + N)
         if not (parameterisation := parameterisation_of(self.model)).is_linear:
@@ -216,24 +227,25 @@ class OverDraws:
             raise no_density(system, data, self.shown, self.engine)
         return found.isinf()
 
-    def smoothed(self, system: System, data: Data) -> Moments:
-        """The moments of some problems, with NaN for those that have no density."""
-        moments = kalman.smooth(system, data, self.engine)
-        if len(failed := self.failures(system, data, moments.log_likelihood).nonzero()[:, 0]):
-            return Moments._make(x.index_fill(0, failed, math.nan) for x in moments)
-        return moments
+    def smoothed(self, system: System, data: Data, combinations: Tensor | None = None) -> Marginals:
+        """`kalman.marginals` of some problems, with NaN for those that have no density."""
+        return self._checked(
+            system, data, kalman.marginals(system, data, self.engine, combinations)
+        )
+
+    def filtered(self, system: System, data: Data, rows: Tensor) -> Filtered:
+        """`kalman.filtered` likewise."""
+        return self._checked(system, data, kalman.filtered(system, data, rows, self.engine))
+
+    def _checked(self, system: System, data: Data, found: _Found) -> _Found:
+        if len(failed := self.failures(system, data, found.log_likelihood).nonzero()[:, 0]):
+            return found._make(x.index_fill(0, failed, math.nan) for x in found)
+        return found
 
 
-def signal(system: System, v: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance (b, T, N) of C x + D v + offset."""
-    return times(system.C, mean) + intercept(system.D, v, system.offset), projected_variances(
-        system.C, cov
-    )
-
-
-def projected_variances(M: Tensor, cov: Tensor) -> Tensor:
-    """The diagonal of M cov M', which only rounding can take below zero."""
-    return ((M @ cov) * M).sum(-1).clamp(min=0)
+def signal(system: System, v: Tensor, mean: Tensor) -> Tensor:
+    """C x + D v + offset, (b, T, N), at the states' mean."""
+    return times(system.C, mean) + intercept(system.D, v, system.offset)
 
 
 def variances(S: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrossm import kalman
-from pyrossm.analysis.prediction.over_draws import OverDraws, variances
+from pyrossm.analysis.prediction.over_draws import OverDraws
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.torch.filtering import times
@@ -73,7 +73,7 @@ class Residuals:
     @cached_property
     def _filtered(self) -> dict[str, Tensor]:
         def compute(system: System, data: Data) -> tuple[Tensor, ...]:
-            found = kalman.innovations(system, data, full=False)
+            found = kalman.marginal_innovations(system, data, self._over_draws.engine)
             errors = (data.y - found.mean).masked_fill(found.cov.isinf(), math.nan)
             return found.standardised, errors
 
@@ -82,7 +82,7 @@ class Residuals:
     @cached_property
     def _smoothed(self) -> dict[str, Tensor]:
         def compute(system: System, data: Data) -> tuple[Tensor, ...]:
-            r, N, u, D = kalman.disturbances(system, data, full=False)
+            r, N, u, D = kalman.marginal_disturbances(system, data, self._over_draws.engine)
             e = system.R * u if system.R.ndim == 3 else times(system.R, u)
             e = e.masked_fill(data.y.isnan(), math.nan)
             return _t_statistic(u, D), _t_statistic(r, N), e, times(system.Q, r)
@@ -99,13 +99,12 @@ class Residuals:
         n, N = over_draws.model.states, over_draws.model.observed
         block = 1 if parameterisation_of(over_draws.model).declared["R"].diagonal_only else N
         extra = over_draws.labels.rows * (40 * n * n + 12 * N * (n + block))
-        answers = over_draws.map(compute, "Computing residuals", extra)
+        answers = over_draws.map(compute, "Computing residuals", 0 if over_draws.is_lean else extra)
         return {key: x[0] for key, x in zip(keys, answers, strict=True)}
 
 
-def _t_statistic(score: Tensor, precision: Tensor) -> Tensor:
+def _t_statistic(score: Tensor, information: Tensor) -> Tensor:
     """De Jong and Penzer's (1998) statistic, which exists even where the noise has no variance."""
-    information = variances(precision)
     floor = torch.finfo(score.dtype).eps ** 0.7 * information.amax(1, keepdim=True)
     return (score / information.sqrt()).masked_fill(information <= floor, math.nan)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyrossm.analysis.prediction.bands import Band, Path
 from pyrossm.analysis.prediction.interpolation import SIGNAL, Inserted, inserted
-from pyrossm.analysis.prediction.over_draws import OverDraws, projected_variances, signal, variances
+from pyrossm.analysis.prediction.over_draws import OverDraws, signal, variances
 from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
@@ -48,10 +48,10 @@ def smoothed_path(over_draws: OverDraws, level: float) -> Path:
         )
 
     def compute(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
-        moments = over_draws.smoothed(system, data)
-        (mean, cov), flat = moments[:2], flat_direction(system, data, moments, over_draws.engine)
-        y = hidden(*signal(system, data.v, mean, cov), flat, system.C)
-        return mean, state_variances(cov, flat), *y
+        found = over_draws.smoothed(system, data)
+        flat = flat_direction(system, data, found, over_draws.engine)
+        y = hidden(signal(system, data.v, found.mean), found.combined, flat, system.C)
+        return found.mean, state_variances(found.variance, flat), *y
 
     x, x_variance, y, y_variance = over_draws.map(compute, "Smoothing")
     return Path(
@@ -71,23 +71,26 @@ def impute(
     over_draws = OverDraws(at.fit if at else fit, draws, scale, fitted=fit)
 
     def compute(system: System, data: Data, _: Tensor) -> tuple[Tensor, ...]:
-        moments = over_draws.smoothed(system, data)
-        (x, cov), flat = moments[:2], flat_direction(system, data, moments, over_draws.engine)
-        mean, variance = signal(system, data.v, x, cov)
-        variance, seen = variance + variances(system.R), ~data.y.isnan()
-        if system.R.ndim == 4:
+        seen, C = ~data.y.isnan(), system.C
+        if correlated := system.R.ndim == 4:
             at = (seen.any(-1) & ~seen.all(-1)).nonzero(as_tuple=True)
-            C, R = (M.expand(*seen.shape[:2], -1, -1)[at] for M in (system.C, system.R))
-            gain = _noise_regression(R, seen[at])
+            C, R = (M.expand(*seen.shape[:2], -1, -1) for M in (C, system.R))
+            gain = _noise_regression(R[at], seen[at])
+            C = C.index_put(at, C[at] - gain @ C[at])
+        found = over_draws.smoothed(system, data, C)
+        mean, variance = signal(system, data.v, found.mean), found.combined + variances(system.R)
+        if correlated:
             errors = (data.y - mean)[at].masked_fill(~seen[at], 0)
             mean[at] += (gain @ errors[..., None])[..., 0]
-            left = (R - gain @ R).diagonal(dim1=-2, dim2=-1).clamp(min=0)
-            variance[at] = projected_variances(C - gain @ C, cov[at]) + left
+            left = (R[at] - gain @ R[at]).diagonal(dim1=-2, dim2=-1).clamp(min=0)
+            variance[at] = found.combined[at] + left
+        flat = flat_direction(system, data, found, over_draws.engine)
         mean, variance = hidden(mean, variance, flat, system.C)
         return data.y.where(seen, mean), variance.masked_fill(seen, 0)
 
     full = not parameterisation_of(fit.model).declared["R"].diagonal_only
-    extra = 6 * full * over_draws.labels.rows * fit.model.observed**2
+    N = fit.model.observed
+    extra = full * over_draws.labels.rows * N * (6 * N + 3 * fit.model.states)
     mean, variance = over_draws.map(compute, "Imputing", extra)
     known = over_draws.shown.y.detach()
     band = Band(mean, variance, over_draws.labels, level, over_draws.logs, known)

@@ -15,9 +15,9 @@ from pyrossm.kalman.diffuse_rank import FlatDirection
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 
-def state_variances(cov: Tensor, flat: FlatDirection | None) -> Tensor:
-    """The variances (b, T, n) of states whose covariance has the finite part `cov`."""
-    variances = cov.diagonal(dim1=-2, dim2=-1).clamp(min=0)
+def state_variances(finite: Tensor, flat: FlatDirection | None) -> Tensor:
+    """The variances (b, T, n) of states, from their finite part."""
+    variances = finite.clamp(min=0)
     return variances if flat is None else variances.masked_fill(flat.states(), math.inf)
 
 

@@ -174,7 +174,9 @@ class Problems:
     def _first_states(self) -> Tensor:
         """(problems, series, n). A diffuse state has no mean, so it starts at its estimate."""
         found = [
-            kalman.smooth(*self.system(self.cut(rows), self.values[rows]), self.engine).initial_mean
+            kalman.marginals(
+                *self.system(self.cut(rows), self.values[rows]), self.engine
+            ).initial_mean
             for rows in self.pieces(self.all, self.numbers() * self.parameterisation.states)
         ]
         return torch.cat(found).unflatten(0, (-1, self.copies))

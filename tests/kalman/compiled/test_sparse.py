@@ -13,7 +13,8 @@ from pyrossm.kalman.compiled.runtime.launch import Shortcuts
 from pyrossm.kalman.types import EQUATIONS, Wanted
 from tests.dense import CASES, assert_same, dense_moments, dense_statistics, random_problem
 from tests.kalman import test_high_precision as hard
-from tests.kalman.problems import noise, thinned
+from tests.kalman.problems import noise
+from tests.kalman.sparse_problems import thinned
 from tests.precise import precise
 
 ALWAYS = Shortcuts(sparse_from=0, densest=1, collapse=False)

@@ -31,7 +31,7 @@ MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
 PIECES_A_THREAD = 8
 CACHE_WORDS = 1 << 17
-_NOTHING = Wanted((), ())
+_NOTHING = Wanted()
 
 
 class Shortcuts(NamedTuple):
