@@ -239,7 +239,7 @@ class OverDraws:
 
     def _checked(self, system: System, data: Data, found: _Found) -> _Found:
         if len(failed := self.failures(system, data, found.log_likelihood).nonzero()[:, 0]):
-            return found._make(x.index_fill(0, failed, math.nan) for x in found)
+            return type(found)(*(x.index_fill(0, failed, math.nan) for x in found))
         return found
 
 

@@ -148,7 +148,7 @@ class Start:
                 quiet = self.P[j, j] > HUGE * self.scales.noise[j]
                 likelihood.refuse(quiet & (V[j, j] < PINNED * self.P[j, j]))
 
-    def with_rows(self, augmented: bool, condition: Value) -> Iterator[None]:
+    def with_rows(self, augmented: bool, condition: Value | bool) -> Iterator[None]:
         """A loop that runs once if the condition holds and `means` has augmented rows, or has none.
         Its body is not compiled where that cannot be."""
         if isinstance(self.rows, Current):

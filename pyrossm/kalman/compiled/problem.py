@@ -34,7 +34,7 @@ from pyrossm.kalman.compiled.codegen.memory import (
     store,
     store_pairs,
 )
-from pyrossm.kalman.compiled.codegen.sparse import Sparse
+from pyrossm.kalman.compiled.codegen.sparse import Sparse, compress
 from pyrossm.kalman.compiled.subset import Subset
 from pyrossm.kalman.types import EQUATIONS, Wanted
 
@@ -228,8 +228,8 @@ class Problem:
         self.columns = self.coupled = Subset(n)  # the states of `kalman.types.Wanted`
         if variant.sparse:
             self.A, self.At, self.Q = A, At, Q = Sparse(n), Sparse(n), Sparse(n)
-            A.bands, At.bands = Bands(A, At), Bands(At, A)
-            Q.bands = Bands(Q, Q) if variant.job == "smooth" else None
+            A.bands, At.bands = Bands(A.listed, At.listed), Bands(At.listed, A.listed)
+            Q.bands = Bands(Q.listed, Q.listed) if variant.job == "smooth" else None
             if variant.job in SELECTIVE:
                 self.columns, self.coupled = (Subset(n, *given) for given in arguments.wanted)
         else:
@@ -258,13 +258,16 @@ class Problem:
         for tensor in arguments.data.values():
             tensor.pick(series)
 
-    def read_transition(self, t: Size) -> None:
-        self.A.fill(lambda i, j: self.tensors["A"][t, i, j])
-        self.At.set(self.A.T)
+    def read_transition(self, t: Size, again: Value | bool = False) -> None:
+        """Read A and Q, but not a constant A `again`. Products need `prepare_transition`."""
+        with when(select(again, self.tensors["A"].varies, True)):
+            self.A.fill(lambda i, j: self.tensors["A"][t, i, j])
         self.Q.fill(lambda i, j: self.tensors["Q"][t, i, j])
-        for own in (self.A, self.At, self.Q):
-            if isinstance(own, Sparse):
-                own.compress()
+
+    def prepare_transition(self, again: bool = False) -> None:
+        with when(select(again, self.tensors["A"].varies, True)):
+            compress(self.A, self.At.set(self.A.T))
+        compress(self.Q)
 
     def read_observation(self, t: Size) -> None:
         self.C.fill(lambda i, j: self.tensors["C"][t, i, j])
@@ -278,7 +281,8 @@ class Problem:
     def move_to(self, t: Size) -> None:
         """Read the matrices of step t's observation, and of the transition that follows it."""
         with when(self.transition_varies):
-            self.read_transition(ir.minimum(t + 1, self.T - 1))
+            self.read_transition(ir.minimum(t + 1, self.T - 1), again=True)
+            self.prepare_transition(again=True)
         with when(self.observation_varies):
             self.read_observation(ir.maximum(t, 0))
 

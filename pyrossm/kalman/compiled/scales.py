@@ -68,12 +68,13 @@ class Scales:
         first = select(p.transition_varies, p.first + 1, 0)
         stop = select(p.transition_varies, p.T, 1)
         for t in span(stop, first):
-            p.read_transition(t)
+            p.read_transition(t, again=t > first)
             share = 1.0 / (stop - first).cast("sitofp", REAL)
             gains.map(lambda total, a, share=share: total + share * a * a, gains, p.A)
             for i in span(n):
                 noise[i] += share * p.Q[i, i]
                 gains[i, i] = 0.0
+        p.prepare_transition()
         self.forwards = matrix(n, n).set(gains.T)
         self.noise = _propagate(noise, self.forwards)  # a variance for each state
         best, squares = vector(n).set(0.0), vector(n)

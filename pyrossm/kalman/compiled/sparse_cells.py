@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from pyrossm.kalman.compiled.codegen.ir import Size, Variable, equal, span, when
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, matrix, vector
+from pyrossm.kalman.compiled.codegen.nonzeros import nonzeros
 from pyrossm.kalman.compiled.codegen.sparse import SparseVector
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
@@ -24,7 +25,7 @@ class SparseCells(Cells):
         super().__init__(p, start, likelihood, size)
         self.crosses, self.held = matrix(MOST_HELD, p.n), Variable(0)
 
-    def loading(self, slot: Size, i: Size) -> SparseVector:
+    def loading(self, slot: Size, i: Size) -> Matrix:
         return SparseVector(**vars(super().loading(slot, i)))
 
     def cross_covariance(self, P: Matrix, slot: Size, i: Size) -> Matrix:
@@ -32,7 +33,7 @@ class SparseCells(Cells):
         cross = self.crosses.row(held).set(c @ P)
         with when(held > 0):
             shared = replace(vector(self.size), columns=held).set(0.0)
-            for j in c.nonzeros():
+            for j in nonzeros(c):
                 for k in span(held):
                     shared[k] += c[j] * self.crosses[k, j]
             cross.add(-(shared @ self.gains[slot].part(i - held, held)))
@@ -50,5 +51,5 @@ class SparseCells(Cells):
 
     def multiply_again(self, x: Matrix, left: Matrix, gain: Matrix, c: Matrix) -> None:
         """N is symmetric, and the rows of the states that the cell lacks are as they were."""
-        for j in SparseVector(**vars(c)).nonzeros():
+        for j in nonzeros(c):
             x[j] = dot(gain, left.row(j))

@@ -48,7 +48,8 @@ SETTINGS = {
     "partly diffuse, exact cells": {"diffuse": (0, 4, 9), "R": "zero", "Q": "diagonal"},
     "varying": {"diffuse": (1, 2), "varying": ("A", "Q", "C", "drift"), "T": 16},
     "ragged": {"diffuse": (1, 2, 3), "lengths": [24, 17]},
-    "several tiles": {"n": 37, "T": 9, "N": 3, "batch": 1},
+    "several tiles": {"n": 37, "T": 6, "N": 3, "batch": 1},
+    "many cells": {"N": 27, "T": 4, "batch": 1, "R": "holed", "missing": 0.1},
 }
 
 
@@ -61,6 +62,14 @@ def test_sparse_matrices_equal_dense_whole_and_in_segments(case, used):
         assert_same(compiled.smooth(*given, shortcuts), moments)
         assert_same(compiled.log_likelihood(*given, shortcuts), moments.log_likelihood)
     assert [variant.sparse for variant in used] == [True] * 9
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_long_rows_and_columns_equal_dense(transposed):
+    system, data = thinned(9, n=19, T=8, batch=1, diffuse=(0, 1))
+    A = 0.9 * torch.eye(19).roll(1, 0).double()
+    A[3], A[17], A[:, 8] = 0.2 * noise(3, 19)
+    assert_dense(system._replace(A=(A.T if transposed else A)[None, None]), data, Shortcuts())
 
 
 def test_a_full_noise_covariance_and_stepwise_sums_equal_dense():

@@ -17,57 +17,62 @@ from pyrossm.kalman.compiled.codegen.ir import (
 )
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, vector
 from pyrossm.kalman.compiled.codegen.memory import Integers, reserve, round_up
+from pyrossm.kalman.compiled.codegen.nonzeros import CompressedRows
 
 HEIGHT = 8  # rows of X that are multiplied together
 SHORT = 3  # a row or column with no more entries is never long
 
 
 class Bands:
-    """`S` and its transpose `St` are dense. Call `compress` whenever their entries have changed."""
+    """Made from the `rows` of S and those of its transpose. Call `compress` after theirs."""
 
-    def __init__(self, S: Matrix, St: Matrix) -> None:
-        self.S, self.St, n = S, St, S.rows
+    def __init__(self, rows: CompressedRows, columns: CompressedRows) -> None:
+        self.rows, self.columns, n = rows, columns, rows.dense.rows
         with ir.prologue():
             most = round_up(n) * (n + module().width)
             self.long_rows, self.long_columns = Integers.reserved(n + 1), Integers.reserved(n + 1)
             self.starts, self.shifts = Integers.reserved(n + 1), Integers.reserved(most)
             self.pieces = reserve(most)
+            self.latest = Integers.reserved(n + module().width)  # the last piece with each shift
 
     def compress(self) -> None:
-        S, n, width = self.S, self.S.rows, module().width
-        short_rows = _list_long(S, vector(n).set(1.0), self.long_rows)
-        short_columns = _list_long(self.St, short_rows, self.long_columns)
+        n, width = self.rows.dense.rows, module().width
+        short_rows = _list_long(self.rows, vector(n).set(1.0), self.long_rows)
+        short_columns = _list_long(self.columns, short_rows, self.long_columns)
         pieces, count = Matrix(self.pieces, n, n, width), Variable(0)
+        for k in span(n + width):
+            self.latest[k] = -1
         self.starts[0] = 0
-        for j in span(n, step=width):
-            for shift in span(n, 1 - width):
-                found = Variable(False)
-                pieces.write(count.value, 0, 0.0, width)
-                for k in span(ir.minimum(width, n - ir.maximum(j, shift)), ir.maximum(-shift, 0)):
-                    entry = S[shift + k, j + k]
-                    short = short_rows[shift + k] * short_columns[j + k] > 0
-                    with when(short & ~entry.equals(0.0)):
-                        pieces[count.value, k], found.value = entry, True
-                self.shifts[count.value] = shift
-                count.value += select(found.value, 1, 0)
-            self.starts[j // width + 1] = count.value
+        for first in span(n, step=width):
+            for j in span(ir.minimum(first + width, n), first):
+                for i, entry in self.columns.entries(j):
+                    with when(short_rows[i] * short_columns[j] > 0):
+                        shift = i - (j - first)
+                        with when(self.latest[shift + width] < self.starts[first // width]):
+                            self.latest[shift + width] = count.value
+                            self.shifts[count.value] = shift
+                            pieces.write(count.value, 0, 0.0, width)
+                            count.value += 1
+                        pieces[self.latest[shift + width], j - first] = entry
+            self.starts[first // width + 1] = count.value
 
     def multiply(self, out: Matrix, X: Matrix) -> None:
         if "bands" not in module().definitions:
             _define()
         lists = self.long_rows, self.long_columns, self.starts, self.shifts
-        addresses = (x.address for x in (out, X, self.S, self.St, *lists))
+        addresses = (x.address for x in (out, X, self.rows.dense, self.columns.dense, *lists))
         ir.call("bands", INT, 1, *addresses, self.pieces, *map(ir.broadcast, (X.rows, X.columns)))
 
 
-def _list_long(S: Matrix, counted: Matrix, long: Integers) -> Matrix:
+def _list_long(S: CompressedRows, counted: Matrix, long: Integers) -> Matrix:
     """List the long rows after their number, by the `counted` columns. Returns 1 for the others."""
-    short, most = vector(S.rows), ir.maximum(S.rows // module().width, SHORT)
+    n = S.dense.rows
+    short, most = vector(n), ir.maximum(n // module().width, SHORT)
     long[0] = 0
-    for i in span(S.rows):
+    for i in span(n):
         entries = Variable(0)
-        for j in span(S.columns):
-            entries.value += select(~S[i, j].equals(0.0) & (counted[j] > 0), 1, 0)
+        for j, _ in S.entries(i):
+            entries.value += select(counted[j] > 0, 1, 0)
         short[i] = select(entries.value > most, 0.0, 1.0)
         with when(entries.value > most):
             long[0] += 1

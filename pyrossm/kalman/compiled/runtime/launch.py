@@ -52,7 +52,7 @@ def is_sparse(system: System, shortcuts: Shortcuts) -> bool:
     A, n = system.A, system.A.shape[2]
     if n < shortcuts.sparse_from or not A.numel():
         return False
-    return np.count_nonzero(A.numpy(force=True)[0, -1]) <= shortcuts.densest * n * n
+    return int(np.count_nonzero(A.numpy(force=True)[0, -1])) <= shortcuts.densest * n * n
 
 
 def choose(
