@@ -22,6 +22,7 @@ from pyrossm.kalman.linalg import identity, safe_sqrt
 from pyrossm.kalman.restart import restarted
 from pyrossm.model.data.observations import Observations, broadcast, flat_system, observe_beside
 from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.wanted import wanted_sums
 from pyrossm.model.program import provenance
 from pyrossm.model.program.replacement import Replaced, replaced_system
 
@@ -64,6 +65,7 @@ class _OnModel(TorchDistribution):
                 parameterisation, values, 1, {}, provenance.of_values(parameterisation, values)
             )
         self.system, shapes, self.valid, _ = replaced
+        self._is_own = not shapes  # no matrix comes from outside
         batch = broadcast(
             values.shape[:-1], parameterisation.batch_shape, data.batch_shape, *shapes
         )
@@ -116,7 +118,10 @@ class _OnModel(TorchDistribution):
 
     def _marginal_density(self, y: Tensor) -> Tensor:
         batch = broadcast(self.batch_shape, y.shape[:-2])
-        density = provenance.through(kalman.log_likelihood, *self._flat(batch, y), self.engine)
+        system, data = self._flat(batch, y)
+        if self._is_own:
+            system = system._replace(wanted=wanted_sums(self.parameterisation))
+        density = provenance.through(kalman.log_likelihood, system, data, self.engine)
         return self._where_valid(density.reshape(batch))
 
     def _path_density(self, path: Tensor) -> Tensor:
