@@ -21,9 +21,9 @@ from pyrossm.inference.optimise.multistart import Outcome
 from pyrossm.inference.optimise.trace import Status
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model.data.observations import Observations
-from pyrossm.model.labels.times import is_uneven
+from pyrossm.model.labels.times import is_default, is_uneven
 from pyrossm.model.parameterisation.constraints import ACTIVE
-from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states
+from pyrossm.model.parameterisation.grouping import LARGEST_ROOT, isolated_states, reachable
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 _FAR = 1000
@@ -114,6 +114,32 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
     ]
 
 
+def vanished_states(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
+    """Warn of fits in which stationary states get no shocks, so that their part of A is idle."""
+    p = likelihood.parameterisation
+    if not (p.stationary and "A" in p.estimated and outcome.boundary.any()):
+        return []
+    values, terms = p.natural(outcome.coordinates), p.dependence["A"]
+    moved = ~np.isin(range(p.states), p.stationary)
+    for name in ("B", "drift", "m0"):
+        moved |= p.declared[name].support().reshape(p.states, -1).any(1)
+    shocked = (p.matrix("Q", values).diagonal(0, -2, -1) != 0).any(1).expand(len(values), -1)
+    sources = reachable(p.declared["A"].support()) | np.eye(p.states, dtype=bool)
+    alive = (shocked.cpu().numpy() | moved) @ sources.T
+    for problem in np.flatnonzero(
+        ~alive.all(1) & (outcome.status < Status.UNBOUNDED).cpu().numpy()
+    ):
+        gone = torch.from_numpy(~alive[problem]).to(values.device)
+        if idle := p.confined_to({"A": gone[terms.column]}):
+            alike = torch.from_numpy((alive == alive[problem]).all(1))
+            names = parameter_names(p, torch.from_numpy(np.isin(range(p.size), idle)))
+            return [
+                f"{_among(likelihood, alike, data)[1]}A stationary part of the model ends with a "
+                f"variance of zero, so the data say nothing about {names}. Leave that part out."
+            ]
+    return []
+
+
 def unit_zeros(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """Warn of fits whose moving average is only just invertible, where no bound says so already."""
     parameterisation, converged = likelihood.parameterisation, outcome.status == Status.CONVERGED
@@ -147,10 +173,17 @@ def runaways(likelihood: Likelihood, outcome: Outcome, data: Observations) -> li
 
 
 def skipped_times(parameterisation: Parameterisation, index: Any) -> list[str]:
-    """Warn of an index whose times are unevenly spaced."""
+    """Warn of uneven times in discrete time, and of mere row numbers in continuous time."""
+    if parameterisation.context.continuous:
+        first = index[0] if isinstance(index, list) else index
+        words = (
+            "y's index only numbers its rows, so they are taken to be one unit of time apart. If "
+            "they have times of their own, make those the index, or pass `times`."
+        )
+        return [words] * is_default(first)
     words = (
         "y's index is unevenly spaced, but its rows are taken as consecutive steps. If times were "
         "skipped, reindex y so that they are rows of NaN. If the gaps are real, declare "
         "`time='continuous'`."
     )
-    return [words] if not parameterisation.context.continuous and is_uneven(index) else []
+    return [words] if is_uneven(index) else []

@@ -27,6 +27,9 @@ MATRICES = (*STEPWISE, "m0", "P0")
 EQUATIONS = ("state", "observation")
 """The equations whose `Sums` can be kept for each step."""
 
+MANY_STATES = 32
+"""From here on an n x n matrix for each row is worth avoiding, at the cost of further kernels."""
+
 
 class DiffuseBlock(NamedTuple):
     """Diffuse states on which no other state depends, and that start when they first show."""
@@ -34,6 +37,18 @@ class DiffuseBlock(NamedTuple):
     states: tuple[int, ...]
     # None if their A is estimated. If it is known, the shortest wait at which that is needed.
     least_wait: int | None = None
+
+
+class Wanted(NamedTuple):
+    """The entries of the `Sums` that a caller will read, as states in rising order.
+
+    With many states the others cost most of a pass. An engine may leave any finite number in them,
+    and so in the gradients that they give. Those of inputs, intercepts and the start are all kept,
+    and so are the diagonals of `outer` and `precision`.
+    """
+
+    columns: tuple[int, ...] = ()  # of the score in A and in C, and both ways in `gram`
+    coupled: tuple[int, ...] = ()  # both ways in the state's `outer` and `precision`
 
 
 class System(NamedTuple):
@@ -52,6 +67,7 @@ class System(NamedTuple):
     initial_time: int = 0
     diffuse: tuple[int, ...] = ()  # the states whose initial variance is infinite
     restart: tuple[DiffuseBlock, ...] = ()  # see `restart.py`
+    wanted: Wanted | None = None  # None for all. Set it only in the call of an engine
 
     def matrices(self) -> dict[str, Tensor]:
         """The ten matrices by name, in the order of `MATRICES`."""

@@ -18,6 +18,7 @@ from pyrossm.model.labels.names import Names
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.kinds import with_literals
 from pyrossm.model.priors import Priors
+from pyrossm.model.search import Search
 
 Model = TypeVar("Model", bound=ModelBase)
 
@@ -128,6 +129,11 @@ def guessed_matrices(model: ModelBase, data: Observations) -> dict[str, Tensor]:
     return model._guess(data)
 
 
+def search_of(model: ModelBase, data: Observations) -> Search:
+    """A family's own starts, and a cheaper model to search on."""
+    return model._search(data)
+
+
 # ---- data
 
 
@@ -145,8 +151,19 @@ def prepare(
     model: Model, y: Any, u: Any = None, v: Any = None, covariates: Any = None, times: Any = None
 ) -> tuple[Model, Observations]:
     """The model and the data to fit. A family's known matrices may follow the data."""
-    model, data = model._prepare(y, u, v)
+    model, data = model._declared_for(y, covariates)._prepare(y, u, v)
     return model._on_rows(data, covariates, times)
+
+
+def declared_for(model: Model, y: Any, covariates: Any, time_unit: Any = None) -> Model:
+    """The model, or an independent copy in another `time_unit`, or one whose covariates are the
+    columns that its entries name, if it lists none."""
+    return model._declared_for(y, covariates, time_unit)
+
+
+def read_rows(model: ModelBase, data: Observations, covariates: Any, times: Any) -> Observations:
+    """The data with users' covariates and times, checked against the model."""
+    return model._with_rows(data, covariates, times)
 
 
 def bind(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +15,8 @@ from pyrossm.analysis.uncertainty.plausible import plausible_values, refitted_va
 from pyrossm.analysis.uncertainty.problems import NO_ESTIMATE, unfitted
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
-from pyrossm.kalman import Data, Moments, System
-from pyrossm.kalman.engines import uses_compiled
+from pyrossm.kalman import Data, Filtered, Marginals, System
+from pyrossm.kalman.engines import has_lean_jobs, uses_compiled
 from pyrossm.kalman.torch.filtering import gathered, intercept, times
 from pyrossm.model import memory
 from pyrossm.model.data.observations import broadcast
@@ -24,9 +24,13 @@ from pyrossm.model.interface import local_parameterisation, parameterisation_of,
 from pyrossm.model.labels.results import Labels
 from pyrossm.model.no_density import no_density
 from pyrossm.model.options import whole_number
+from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.validity import check_entries
 
 SCALES = ("original", "model")
 _DEFAULT_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 50, 1000
+
+_Found = TypeVar("_Found", Marginals, Filtered)
 
 Computation = Callable[[System, Data, Tensor], Sequence[Tensor]]
 """From some problems, and the series (members,) of each, to results of shape (members, ...)."""
@@ -82,6 +86,22 @@ def _completed(fit: Estimate, values: Tensor, estimates: Tensor) -> Tensor:
     return values.to(estimates).where(~missing, estimates)
 
 
+def check_fitted_entries(parameterisation: Parameterisation, values: Tensor, void: Tensor) -> None:
+    """`check_entries` at values (draws, ..., size), but not at those of a series that is `void`."""
+    if parameterisation.is_linear or void.all():
+        return
+    values, void = values.detach().cpu().double(), void.cpu()
+    if void.any():
+        other = values.flatten(1, -2)[:, (~void).flatten().byte().argmax()]
+        values = torch.where(void[..., None], other.view(len(values), *[1] * void.ndim, -1), values)
+    lead = max(len(parameterisation.batch_shape) + 2 - values.ndim, 0)
+    values = values[:, *[None] * lead]
+    members = math.prod(broadcast(values.shape[1:-1], parameterisation.batch_shape))
+    size = members * (parameterisation.steps or 1) * max(parameterisation.shapes["C"]) ** 2
+    for part in memory.chunks(values, 64.0 * size, memory.SCRATCH):
+        check_entries(parameterisation, part)
+
+
 class OverDraws:
     """On the original scale the problems are those of the logged data, if there was a log.
 
@@ -114,10 +134,16 @@ class OverDraws:
             self.shown, self.dropped = untransformed(fit), fit.transform.dropped
             shape = (*self.batch, 1, self.model.observed)
             self.scaling = [torch.tensor(x).to(self.values).expand(shape) for x in parts]
-        self.labels = Labels.of(self.shown, self.batch)
-        self.state_labels = Labels.of(fit.data, self.batch).for_states(fit.model)
+        self.labels = Labels.of(self.shown, self.batch, fit.model)
+        self.state_labels = Labels.of(fit.data, self.batch, fit.model).for_states(fit.model)
         self.integrates, self.void = self.dropped > 0, unfitted(fit).expand(self.batch)
         self.only = None if only is None else self.labels.member(only)
+
+    @property
+    def is_lean(self) -> bool:
+        """Whether `smoothed`, `filtered` and the residuals surely keep no n x n matrix a row."""
+        by_row = self.integrates or parameterisation_of(self.model).restart
+        return not by_row and has_lean_jobs(self.engine, self.values.device, self.model.states)
 
     @torch.no_grad()
     def map(self, compute: Computation, job: str, extra: float = 0) -> list[Tensor]:
@@ -125,8 +151,17 @@ class OverDraws:
         N, device = self.model.observed, self.values.device
         n = self.model.states + self.integrates * self.dropped * N
         each = self.labels.rows * (n * (3 * n + 2) * (1 + 2 * self.integrates) + N * (2 * n + 4))
+        if self.is_lean:  # the kernel's tapes hold about the root of T rows
+            rows = self.labels.rows
+            each = 12 * rows * (n + N) + (4 * math.isqrt(rows) + 60) * n * (n + N)
         if not uses_compiled(self.engine, device):  # the torch engines keep every step's terms
             each += self.labels.rows * 20 * n * (n + N)
+        if not (parameterisation := parameterisation_of(self.model)).is_linear:
+            # Its matrices are made for each row, in continuous time through a series in A.
+            terms = 60 if parameterisation.context.continuous else 4
+            by_row = any(declared.time_varying for declared in parameterisation.declared.values())
+            rows = parameterisation.steps or 0
+            each += rows * (terms * n * n + 2 * N * (n + N) if by_row else 12 * n * n)
         advice = f"Use fewer rows, series or `draws`{', or the model scale' * self.integrates}."
         memory.require(8.0 * (each + extra), device, job, advice)
         count, batch = math.prod(self.batch), self.batch
@@ -188,27 +223,29 @@ class OverDraws:
         """
         found = kalman.log_likelihood(system, data, self.engine) if found is None else found
         if not self.batch and found.isinf().any():
+            check_fitted_entries(parameterisation_of(self.model), self.values, self.void)
             raise no_density(system, data, self.shown, self.engine)
         return found.isinf()
 
-    def smoothed(self, system: System, data: Data) -> Moments:
-        """The moments of some problems, with NaN for those that have no density."""
-        moments = kalman.smooth(system, data, self.engine)
-        if len(failed := self.failures(system, data, moments.log_likelihood).nonzero()[:, 0]):
-            return Moments._make(x.index_fill(0, failed, math.nan) for x in moments)
-        return moments
+    def smoothed(self, system: System, data: Data, combinations: Tensor | None = None) -> Marginals:
+        """`kalman.marginals` of some problems, with NaN for those that have no density."""
+        return self._checked(
+            system, data, kalman.marginals(system, data, self.engine, combinations)
+        )
+
+    def filtered(self, system: System, data: Data, rows: Tensor) -> Filtered:
+        """`kalman.filtered` likewise."""
+        return self._checked(system, data, kalman.filtered(system, data, rows, self.engine))
+
+    def _checked(self, system: System, data: Data, found: _Found) -> _Found:
+        if len(failed := self.failures(system, data, found.log_likelihood).nonzero()[:, 0]):
+            return type(found)(*(x.index_fill(0, failed, math.nan) for x in found))
+        return found
 
 
-def signal(system: System, v: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance (b, T, N) of C x + D v + offset."""
-    return times(system.C, mean) + intercept(system.D, v, system.offset), projected_variances(
-        system.C, cov
-    )
-
-
-def projected_variances(M: Tensor, cov: Tensor) -> Tensor:
-    """The diagonal of M cov M', which only rounding can take below zero."""
-    return ((M @ cov) * M).sum(-1).clamp(min=0)
+def signal(system: System, v: Tensor, mean: Tensor) -> Tensor:
+    """C x + D v + offset, (b, T, N), at the states' mean."""
+    return times(system.C, mean) + intercept(system.D, v, system.offset)
 
 
 def variances(S: Tensor) -> Tensor:

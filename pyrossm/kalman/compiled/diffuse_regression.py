@@ -15,6 +15,7 @@ from pyrossm.kalman.compiled.codegen.matrix import Matrix, dot, vector
 from pyrossm.kalman.compiled.likelihood import RunningLikelihood
 
 NO_INFORMATION = 1e-22  # a squared regressor this small, beside its own direction, is rounding
+BLOCK = 8  # rows that one product eliminates from
 
 
 class DiffuseRegression:
@@ -44,9 +45,11 @@ class DiffuseRegression:
         self.unseen = Variable(True, module().lanes)  # whether any floor is still to be set
         self.flat = scratch(self.n).set(0.0)  # orthonormal rows that span what stays undetermined
         self.undetermined = Variable(False, module().lanes)
+        # Whether `resolve` takes in the data after a fold, and the matrix that does so.
+        self.revision: tuple[Variable, Matrix] | None = None
 
-    def add(self, innovations: Matrix, weight: Value, means: Matrix) -> Value:
-        """Take in one cell, and return what it adds to the sum of squared residuals."""
+    def add(self, innovations: Matrix, weight: Value, means: Matrix) -> tuple[Value, Value]:
+        """Take in one cell, and return its recursive residual and that residual's precision."""
         left, x = Variable(weight), vector(self.precisions.columns)
         for j in span(self.rows):
             x[j] = innovations[j]
@@ -60,14 +63,15 @@ class DiffuseRegression:
             cosine = select(after > 0, before * inverse, 1.0)
             sine = select(after > 0, w * pivot * inverse, 0.0)
             self.precisions[j], left.value = after, w * cosine
-            # Entries 1..j are spent, so whole rows can be rotated with vector instructions.
+            # Entries 1..j are spent, so whole chunks can be rotated: the first, and those after j.
             chunk = x.chunk
-            for k in span(self.rows, step=chunk):
-                if not isinstance(k, int) or not 0 < k <= j:
-                    old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
-                    x.write(0, k, new - pivot * old, chunk)
-                    self.factor.write(j, k, cosine * old + sine * new, chunk)
-        return left.value * x[0] * x[0]
+            before_next = ir.maximum(((j + 1) & -chunk) - chunk, 0)
+            for at in span(self.rows, before_next, chunk):
+                k = select(ir.equal(at, before_next), 0, at)
+                old, new = self.factor.read(j, k, chunk), x.read(0, k, chunk)
+                x.write(0, k, new - pivot * old, chunk)
+                self.factor.write(j, k, cosine * old + sine * new, chunk)
+        return x[0], left.value
 
     def _set_floors(self, x: Matrix, weight: Value, means: Matrix) -> None:
         """A stable A shrinks a direction over empty rows, so it is measured when it first shows."""
@@ -120,29 +124,42 @@ class DiffuseRegression:
 
     def _decorrelated(self, means: Matrix) -> Matrix:
         """The posterior mean, then the direction of each independent coefficient."""
-        result = self.scratch(self.n).set(means)
-        mean = result.row(0)
-        for j in span(self.rows, 1):
-            row = result.row(j)
-            for k in span(self.rows, j + 1):
-                later = result.row(k)
-                later.map(lambda x, z, f=self.factor[j, k]: x - f * z, later, row)
-            mean.map(lambda x, z, f=self.factor[j, 0]: x - f * z, mean, row)
+        result = self.scratch(means.columns).set(means)
+
+        def eliminate(first: Size, count: Size, begin: Size, end: Size) -> None:
+            """Take the rows from `begin` to `end` out of `count` rows from `first`."""
+            weights = self.factor.part(begin, end - begin).T.part(first, count)
+            result.part(first, count).add(-(weights @ result.part(begin, end - begin)))
+
+        for top in span(self.rows, 1, BLOCK):
+            stop = ir.minimum(top + BLOCK, self.rows)
+            eliminate(top, stop - top, 1, top)
+            for k in span(stop, top + 1):
+                eliminate(k, 1, top, k)
+        eliminate(0, 1, 1, self.rows)
         return result
 
-    def resolve(self, means: Matrix, unknown: Matrix | None = None) -> Matrix:
+    def resolve(
+        self, means: Matrix, unknown: Matrix | None = None, units: Matrix | None = None
+    ) -> Matrix:
         """The posterior mean, then a factor of the finite covariance that the coefficients add.
 
-        `unknown` is set to 1 for each state that the data so far leave undetermined.
+        `unknown` is set to 1 for each state that the data so far leave undetermined. If the
+        columns are not states, `units` has the precision that one cell gives each.
         """
         result = self._decorrelated(means)
         for j in span(self.rows, 1):
             row, precision = result.row(j), self.precisions[j]
             if unknown is not None:
                 with when(~(precision > 0)):
-                    for i in span(self.n):
-                        moves = row[i] * row[i] * self.units[i] > self.floors[j]
-                        unknown[i] = select(moves & ~(precision > 0), 1.0, unknown[i])
+                    floor = select(precision > 0, math.inf, self.floors[j])
+                    unknown.map(
+                        lambda old, z, unit, f=floor: select(z * z * unit > f, 1.0, old),
+                        *(unknown, row, units or self.units),
+                    )
             deviation = select(precision > 0, 1.0 / ir.sqrt(precision), 0.0)
             row.map(lambda z, s=deviation: s * z, row)
+        if self.revision is not None:
+            with when(self.revision[0].value):
+                result.set(self.revision[1] @ self.scratch(means.columns).set(result))
         return result

@@ -9,9 +9,11 @@ de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 from pyrossm.kalman.compiled.codegen import ir
-from pyrossm.kalman.compiled.codegen.ir import Size, Variable, select, span, when
+from pyrossm.kalman.compiled.codegen.ir import Current, Size, Value, Variable, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import (
     Matrix,
     Tape,
@@ -21,6 +23,7 @@ from pyrossm.kalman.compiled.codegen.matrix import (
     symmetric,
     vector,
 )
+from pyrossm.kalman.compiled.codegen.sparse import SparseVector
 from pyrossm.kalman.compiled.diffuse_regression import DiffuseRegression
 from pyrossm.kalman.compiled.likelihood import IMPOSSIBLE, RunningLikelihood
 from pyrossm.kalman.compiled.problem import Problem
@@ -43,7 +46,7 @@ class Start:
         self.P = symmetric(p.n).fill(lambda i, j: p.tensors["P0"][i, j])
         with ir.prologue():
             self.most_rows: Size = p.n + 1 if p.variant.augmented else 1
-        self.rows = self.most_rows
+        self.rows = self.all_rows = self.most_rows
         self.means = matrix(self.most_rows, p.n).set(0.0)
         self.means.row(0).fill(lambda _, j: p.tensors["m0"][j,])
         self.regression = None
@@ -88,8 +91,9 @@ class Start:
             moderate = select(self.scales.exact.value, unit, moderate)
             split = diffuse | ((pivot > SPLIT * moderate) & (weight > 0))
             kept = select(split, moderate, pivot)
-            rest.add(direction.T @ scaled.map(lambda x, d=pivot: -d * x, direction))
-            self.P.add(direction.T @ scaled.map(lambda x, d=kept: d * x, direction))
+            column = (SparseVector(**vars(direction)) if p.variant.sparse else direction).T
+            rest.add(column @ scaled.map(lambda x, d=pivot: -d * x, direction))
+            self.P.add(column @ scaled.map(lambda x, d=kept: d * x, direction))
             self.is_split[j], self.excess_precisions[j] = select(split, 1.0, 0.0), 0.0
             # With n known there is a row for every state, so that all indices are constants.
             with when(isinstance(n, int) or split):
@@ -103,7 +107,10 @@ class Start:
                 self.prior_gradients[row, j] = self.excess_precisions[j] * length
                 rows.value += 1
         self.P.mirror()
-        self.rows = self.most_rows if isinstance(n, int) else rows.value
+        self.rows = self.all_rows = self.most_rows if isinstance(n, int) else rows.value
+        if p.variant.sparse:
+            self.carried = Variable(self.all_rows)  # 1 while the start is folded; see `fold`
+            self.rows = Current(self.carried)
         self.means = self.means.part(0, self.rows)
         return precisions
 
@@ -127,8 +134,9 @@ class Start:
         inverse = identity(n)
         for j in ir.backwards(n):
             for k in span(n, j + 1):
-                row = inverse.row(j)
-                row.map(lambda x, z, f=L[j, k]: x - f * z, row, inverse.row(k))
+                with when(isinstance(n, int) or ~L[j, k].equals(0.0)):
+                    row = inverse.row(j)
+                    row.map(lambda x, z, f=L[j, k]: x - f * z, row, inverse.row(k))
         restored = symmetric(n).set(matrix(n, n).set(inverse @ curvature) @ inverse.T).mirror()
         return vector(n).set(along.row(0) @ inverse.T), restored
 
@@ -140,9 +148,21 @@ class Start:
                 quiet = self.P[j, j] > HUGE * self.scales.noise[j]
                 likelihood.refuse(quiet & (V[j, j] < PINNED * self.P[j, j]))
 
+    def with_rows(self, augmented: bool, condition: Value | bool) -> Iterator[None]:
+        """A loop that runs once if the condition holds and `means` has augmented rows, or has none.
+        Its body is not compiled where that cannot be."""
+        if isinstance(self.rows, Current):
+            condition &= self.rows > 1 if augmented else self.rows <= 1
+        elif augmented == (self.regression is None):
+            return
+        with when(condition):
+            yield
+
     def like_means(self, columns: Size) -> Matrix:
         """Scratch space with a row for each row of `means`."""
         return matrix(self.most_rows, columns).part(0, self.rows)
 
     def tape(self, count: Size, columns: Size) -> Tape:
-        return Tape(count, self.most_rows, columns, used=self.rows)
+        tape = Tape(count, self.most_rows, columns, used=self.all_rows)
+        tape.first = replace(tape.first, rows=self.rows)
+        return tape

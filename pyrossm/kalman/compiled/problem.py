@@ -10,6 +10,7 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 from pyrossm.kalman.compiled.codegen import ir
+from pyrossm.kalman.compiled.codegen.bands import Bands
 from pyrossm.kalman.compiled.codegen.ir import (
     INT,
     POINTER,
@@ -26,16 +27,24 @@ from pyrossm.kalman.compiled.codegen.ir import (
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
 from pyrossm.kalman.compiled.codegen.memory import (
     LINE_WORDS,
+    Integers,
     advance,
     load,
     prefetch,
     store,
     store_pairs,
 )
-from pyrossm.kalman.types import EQUATIONS
+from pyrossm.kalman.compiled.codegen.sparse import Sparse, compress
+from pyrossm.kalman.compiled.subset import Subset
+from pyrossm.kalman.types import EQUATIONS, Wanted
 
-Job = Literal["log_likelihood", "statistics", "stepwise", "smooth"]
+Job = Literal[
+    "log_likelihood", "statistics", "stepwise", "smooth", "filter", "marginals", "disturbances"
+]
 Form = Literal["cells", "block", "collapsed"]
+FORWARD_ONLY = ("log_likelihood", "filter")
+SUMMING = ("log_likelihood", "statistics", "stepwise")  # the jobs that stop where the series do
+SELECTIVE = (*SUMMING, "disturbances")  # those that can leave out states that are not wanted
 
 
 class Variant(NamedTuple):
@@ -48,6 +57,7 @@ class Variant(NamedTuple):
     states: int | None = None
     observed: int | None = None
     inputs: bool = True  # False if neither equation has any
+    sparse: bool = False  # whether it skips the zeros of A, Q and C, and unwanted sums
 
 
 class ArgumentBuffer:
@@ -121,6 +131,10 @@ class Output:
         address = advance(advance(self.address, at), self.offsets)
         store(address, ir.broadcast(x, module().lanes, REAL))
 
+    def clear(self, words: Size) -> None:
+        for at in span(words):
+            self.put(at, 0.0)
+
     def put_step(self, t: Size, source: Matrix) -> None:
         """Write one of a series of matrices.
 
@@ -180,12 +194,15 @@ class Arguments:
         with ir.prologue():
             self.begin, self.end = buffer.take(), buffer.take()
             self.initial_time, self.segment, self.may_settle = (buffer.take() for _ in range(3))
+            self.may_fold = buffer.take()
             self.stepwise = [buffer.take() for _ in EQUATIONS]
             ranks = {"A": 4, "B": 4, "drift": 3, "Q": 4, "C": 4, "D": 4, "offset": 3}
             ranks |= {"R": 4 if variant.form == "block" else 3, "m0": 2, "P0": 3, "diffuse": 2}
             self.system = {name: Input(buffer, rank) for name, rank in ranks.items()}
             self.data = {name: Input(buffer, 3) for name in "yuv"}
-            self.lengths, self.index, self.members = (Input(buffer, 1, INT) for _ in range(3))
+            self.lengths, self.index = (Input(buffer, 1, INT) for _ in range(2))
+            self.wanted = [(buffer.take(), Integers(buffer.take(POINTER))) for _ in Wanted._fields]
+            self.members = Input(buffer, 1, INT)
 
 
 class Problem:
@@ -193,6 +210,10 @@ class Problem:
 
     Steps are numbered by the rows of y. An initial state at time 0 is step -1, which has no data.
     """
+
+    A: Matrix
+    At: Matrix
+    Q: Matrix
 
     def __init__(self, variant: Variant, arguments: Arguments, position: Size) -> None:
         self.variant, self.arguments, self.tensors = variant, arguments, arguments.system
@@ -203,8 +224,16 @@ class Problem:
             n = self.n = variant.states or self.tensors["A"].shape[2]
             N = self.N = variant.observed or self.y.shape[2]
             self.first = arguments.initial_time - 1
-            self.tape_length: Size = 1 if variant.job == "log_likelihood" else arguments.segment
-        self.A, self.At, self.Q = matrix(n, n), matrix(n, n), symmetric(n)
+            self.tape_length: Size = 1 if variant.job in FORWARD_ONLY else arguments.segment
+        self.columns = self.coupled = Subset(n)  # the states of `kalman.types.Wanted`
+        if variant.sparse:
+            self.A, self.At, self.Q = A, At, Q = Sparse(n), Sparse(n), Sparse(n)
+            A.bands, At.bands = Bands(A.listed, At.listed), Bands(At.listed, A.listed)
+            Q.bands = Bands(Q.listed, Q.listed) if variant.job == "smooth" else None
+            if variant.job in SELECTIVE:
+                self.columns, self.coupled = (Subset(n, *given) for given in arguments.wanted)
+        else:
+            self.A, self.At, self.Q = matrix(n, n), matrix(n, n), symmetric(n)
         self.C, self.Ct = matrix(N, n), matrix(n, N)
         self.R = symmetric(N) if variant.form == "block" else vector(N)
         tensors, some = self.tensors, variant.inputs
@@ -229,10 +258,16 @@ class Problem:
         for tensor in arguments.data.values():
             tensor.pick(series)
 
-    def read_transition(self, t: Size) -> None:
-        self.A.fill(lambda i, j: self.tensors["A"][t, i, j])
-        self.At.set(self.A.T)
+    def read_transition(self, t: Size, again: Value | bool = False) -> None:
+        """Read A and Q, but not a constant A `again`. Products need `prepare_transition`."""
+        with when(select(again, self.tensors["A"].varies, True)):
+            self.A.fill(lambda i, j: self.tensors["A"][t, i, j])
         self.Q.fill(lambda i, j: self.tensors["Q"][t, i, j])
+
+    def prepare_transition(self, again: bool = False) -> None:
+        with when(select(again, self.tensors["A"].varies, True)):
+            compress(self.A, self.At.set(self.A.T))
+        compress(self.Q)
 
     def read_observation(self, t: Size) -> None:
         self.C.fill(lambda i, j: self.tensors["C"][t, i, j])
@@ -246,7 +281,8 @@ class Problem:
     def move_to(self, t: Size) -> None:
         """Read the matrices of step t's observation, and of the transition that follows it."""
         with when(self.transition_varies):
-            self.read_transition(ir.minimum(t + 1, self.T - 1))
+            self.read_transition(ir.minimum(t + 1, self.T - 1), again=True)
+            self.prepare_transition(again=True)
         with when(self.observation_varies):
             self.read_observation(ir.maximum(t, 0))
 

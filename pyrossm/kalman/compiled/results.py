@@ -1,6 +1,6 @@
 """What each job keeps from the two passes. Outputs are taken in the order of their shapes.
 
-A job is one of the engine's four functions. The kernel calls its class at each step, so the same
+A job is one of the engine's functions. The kernel calls its class at each step, so the same
 recursions give the log-likelihood alone, the `Moments` or the `Statistics` of `kalman.types`.
 """
 
@@ -12,12 +12,15 @@ from pyrossm.kalman.compiled.codegen.ir import Size, select, span, when
 from pyrossm.kalman.compiled.codegen.matrix import Matrix, matrix, symmetric, vector
 from pyrossm.kalman.compiled.diffuse_start import Start
 from pyrossm.kalman.compiled.problem import ArgumentBuffer, Output, Problem
-from pyrossm.kalman.compiled.sums import Equation
+from pyrossm.kalman.compiled.sums import CoupledSquares, Equation, Squares
 from pyrossm.kalman.compiled.update import Update
 
 
 class Smoothed(NamedTuple):
-    """Step t of the backward pass. The covariances leave out the rows of an augmented start."""
+    """Step t of the backward pass. The covariances leave out the rows of an augmented start.
+
+    `states`, V and the columns of H are those of `Problem.columns`.
+    """
 
     states: Matrix  # E[x_t | y], then the directions of an augmented start
     V: Matrix  # Var(x_t | y)
@@ -26,11 +29,23 @@ class Smoothed(NamedTuple):
     H: Matrix  # N A P_filtered
 
 
-def _plus_directions(cov: Matrix, means: Matrix) -> Matrix:
+def plus_directions(cov: Matrix, means: Matrix) -> Matrix:
+    """A covariance with what the augmented rows of `means` add to it."""
     if ir.equal(means.rows, 1) is True:
         return cov
     directions = means.part(1, means.rows - 1)
-    return symmetric(cov.rows).set(cov + directions.T @ directions).mirror()
+    return symmetric(cov.rows).lower.set(cov + directions.T @ directions).mirror()
+
+
+def so_far(start: Start, means: Matrix, P: Matrix) -> tuple[Matrix, Matrix]:
+    """The filtered mean and covariance of an augmented start, with inf for what is undetermined."""
+    assert start.regression is not None
+    unknown = vector(P.rows).set(0.0)
+    means = start.regression.resolve(means, unknown)
+    P = plus_directions(P, means)
+    for i in span(P.rows):
+        P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
+    return means.row(0), P
 
 
 class Results:
@@ -38,6 +53,9 @@ class Results:
 
     def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
         self.p, self.start, self.update, self.buffer = p, start, update, buffer
+
+    def predicted(self, t: Size, means: Matrix, P: Matrix) -> None:
+        """Called before each step of a job that does not smooth."""
 
     def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
         """Called once for each step, in order."""
@@ -55,6 +73,21 @@ class Results:
         """Called with the initial step, and the gradient and curvature in m0."""
 
 
+def put_initial(results: Results, step: Smoothed, mean: Output, cov: Output) -> None:
+    """Write the smoothed initial moments, or refuse them if they are lost in rounding."""
+    start, n = results.start, results.p.n
+    start.check_cancellation(step.V, results.update.likelihood)
+    mean.put_matrix(0, step.states.row(0))
+    V = plus_directions(step.V, step.states)
+    if (regression := start.regression) is not None:
+        with when(regression.undetermined.value):
+            unknown = vector(n).set(0.0)
+            regression.resolve(start.means, unknown)
+            for i in span(n):
+                V[i, i] = select(unknown[i] > 0, math.inf, V[i, i])
+    cov.put_matrix(0, V)
+
+
 class MomentResults(Results):
     """Writes the fields of `Moments`, a step at a time."""
 
@@ -68,47 +101,40 @@ class MomentResults(Results):
         self.lag, self.later = matrix(n, n), start.like_means(n).set(0.0)
 
     def filtered(self, t: Size, means: Matrix, P: Matrix) -> None:
-        n = self.p.n
-        with when(t >= 0):
-            if self.start.regression is not None:
-                unknown = vector(n).set(0.0)
-                means = self.start.regression.resolve(means, unknown)
-                P = _plus_directions(P, means)
-                for i in span(n):
-                    P[i, i] = select(unknown[i] > 0, math.inf, P[i, i])
+        for _ in self.start.with_rows(False, t >= 0):
             self.filtered_mean.put_step(t, means.row(0))
             self.filtered_cov.put_step(t, P)
+        for _ in self.start.with_rows(True, t >= 0):
+            mean, cov = so_far(self.start, means, P)
+            self.filtered_mean.put_step(t, mean)
+            self.filtered_cov.put_step(t, cov)
 
     def covariances_changed(self, step: Smoothed) -> None:
         # x_{t+1} = A x_t + w, and Cov(w, x_t | y) = -Q H.
-        self.lag.set(self.p.A @ step.V.mirror()).add(-(self.p.Q @ step.H))
+        self.lag.set(self.p.A @ step.V).add(-(self.p.Q @ step.H))
         for i in span(self.p.n):  # only rounding takes a variance below zero
             step.V[i, i] = select(step.V[i, i] < 0, 0.0, step.V[i, i])
 
     def smoothed(self, t: Size, step: Smoothed) -> None:
-        n, lag, extra = self.p.n, self.lag, self.start.rows - 1
-        with when(t >= 0):
+        p, start, extra = self.p, self.start, self.start.rows - 1
+
+        def put(cov: Matrix, lag: Matrix) -> None:
             self.mean.put_step(t, step.states.row(0))
-            self.cov.put_step(t, _plus_directions(step.V, step.states))
-            if self.start.regression is not None:
-                lag = matrix(n, n).set(
-                    lag + self.later.part(1, extra).T @ step.states.part(1, extra)
-                )
-                self.later.set(step.states)
-            with when(t < self.p.T - 1):
+            self.cov.put_step(t, cov)
+            with when(t < p.T - 1):
                 self.lag_cov.put_step(t, lag)
 
+        for _ in start.with_rows(False, t >= 0):
+            put(step.V, self.lag)
+        for _ in start.with_rows(True, t >= 0):
+            if p.variant.sparse:  # the step after this one may have been folded
+                self.later.set(step.states @ p.At).add(start.like_means(p.n).set(step.r @ p.Q))
+            added = self.later.part(1, extra).T @ step.states.part(1, extra)
+            put(plus_directions(step.V, step.states), matrix(p.n, p.n).set(self.lag + added))
+            self.later.set(step.states)
+
     def finish(self, step: Smoothed, r: Matrix, N: Matrix) -> None:
-        self.start.check_cancellation(step.V, self.update.likelihood)
-        self.initial_mean.put_matrix(0, step.states.row(0))
-        cov = _plus_directions(step.V, step.states)
-        if (regression := self.start.regression) is not None:
-            with when(regression.undetermined.value):
-                unknown = vector(self.p.n).set(0.0)
-                regression.resolve(self.start.means, unknown)
-                for i in span(self.p.n):
-                    cov[i, i] = select(unknown[i] > 0, math.inf, cov[i, i])
-        self.initial_cov.put_matrix(0, cov)
+        put_initial(self, step, self.initial_mean, self.initial_cov)
 
 
 class StatisticResults(Results):
@@ -116,8 +142,9 @@ class StatisticResults(Results):
 
     def __init__(self, p: Problem, start: Start, update: Update, buffer: ArgumentBuffer) -> None:
         super().__init__(p, start, update, buffer)
-        self.state = Equation(p.n, p.n, p.drift)
-        self.observation = Equation(p.n, p.N, p.offset, diagonal=p.variant.form != "block")
+        state = CoupledSquares(p.coupled, start) if p.variant.sparse else Squares(p.n)
+        self.state = Equation(p.columns, state, p.drift)
+        self.observation = Equation(p.columns, Squares(p.N, p.variant.form != "block"), p.offset)
 
     def smoothed(self, t: Size, step: Smoothed) -> None:
         p, states = self.p, step.states
@@ -126,7 +153,7 @@ class StatisticResults(Results):
         self.state.add_gradients(step.r, states)
         self.state.add_curvature(step.N, step.H)
         self.update.add_to_sums(self.observation, t, states, step.V)
-        second_moment = symmetric(p.n).set(step.V + states.T @ states)
+        second_moment = symmetric(p.columns.size).lower.set(step.V + states.T @ states)
         self.state.add_regressors(states.row(0), second_moment, p.lengths > t + 1)
         self.observation.add_regressors(states.row(0), second_moment, (p.lengths > t) & (t >= 0))
 

@@ -15,6 +15,7 @@ block, and 6.4 (the univariate treatment) for single cells.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from pyrossm.kalman.compiled.codegen.ir import (
     Size,
@@ -58,14 +59,20 @@ class Update(ABC):
         self.weights = Tape(p.tape_length, 1, size)  # 1 / variance, or 0 for a cell not used
         self.slack = Tape(p.tape_length, 1, size)  # the squared error allowed a degenerate cell
         self.innovations = start.tape(p.tape_length, size)
+        # The last row's innovations with a diffuse start integrated out, for the job `filter`.
+        self.recursive_errors, self.recursive_precisions = vector(size), vector(size)
         self.wants_sums = p.variant.job in ("statistics", "stepwise")
         # For the sums: u_t, its variance D_t, and R^-1 C Var(x_t | y).
-        self.u, self.pull = start.like_means(size), matrix(size, p.n)
+        self.u, self.pull = start.like_means(size), matrix(size, p.columns.size)
         self.D = symmetric(size) if p.variant.form == "block" else vector(size)
 
     def cell(self, i: Size) -> Size:
         """The place in the row of the cell that gives innovation i."""
         return i
+
+    def loading(self, slot: Size, i: Size) -> Matrix:
+        """The row of C for that cell."""
+        return self.p.C.row(self.cell(i))
 
     @abstractmethod
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
@@ -77,7 +84,8 @@ class Update(ABC):
 
     @abstractmethod
     def smooth_cov(self, N: Matrix, G: Matrix, slot: Size) -> None:
-        """Carry the curvature N back over the row. G is I - N P_filtered, and is used up."""
+        """Carry the curvature N back over the row. G is I - N P_filtered in the wanted columns,
+        and is used up."""
 
     @abstractmethod
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
@@ -123,11 +131,12 @@ class Update(ABC):
         weight, innovations = self.weights[slot][i], self.innovations[step]
         self.likelihood.multiply(select(weight > 0, weight, 1.0))
         if self.start.regression is None:
-            self.likelihood.deviance.value += weight * innovations[i] * innovations[i]
+            error, precision = innovations[i], weight
         else:
-            self.likelihood.deviance.value += self.start.regression.add(
-                innovations.T.row(i), weight, means
-            )
+            error, precision = self.start.regression.add(innovations.T.row(i), weight, means)
+        self.likelihood.deviance.value += precision * error * error
+        if self.p.variant.job == "filter":
+            self.recursive_errors[i], self.recursive_precisions[i] = error, precision
         return weight > 0
 
     def finish_likelihood(self) -> None:
@@ -144,13 +153,29 @@ class Update(ABC):
 
 def _zero_known_states(P: Matrix, scales: Matrix) -> None:
     """Where a state has become known exactly, the next step must not take rounding for variance."""
+    _zero_states(P, lambda j: P[j, j] < ZERO_VARIANCE * scales[j])
+
+
+def _zero_predicted_states(P: Matrix, variances: Matrix) -> None:
+    """The same for states that are known before an update, whose usual `variances` are given.
+
+    If their covariances entered the update and were zeroed only after it, that rounding would stay
+    in the other states, and could grow at every step, as it does in a twice differenced series.
+    """
+    _zero_states(P, lambda j: (P[j, j] <= 0) & (P[j, j] >= -IMPOSSIBLE * variances[j]), True)
+
+
+def _zero_states(P: Matrix, known: Callable[[Size], Value], mirrored: bool = False) -> None:
+    """If P has just been `mirrored`, a row of zeros shows that its column needs nothing either."""
     found = Variable(False, module().lanes)
     for j in span(P.rows):
-        found.value |= P[j, j] < ZERO_VARIANCE * scales[j]
+        found.value |= known(j)
     with when(found.value):
-        keep = vector(P.rows)
-        keep.fill(lambda _, j: select(P[j, j] < ZERO_VARIANCE * scales[j], 0.0, 1.0))
-        P.fill(lambda i, j: P[i, j] * keep[i] * keep[j])
+        for j in span(P.rows):
+            zero, row = known(j), P.row(j)
+            with when(P.packed or zero), when(P.packed or not mirrored or dot(row, row) > 0):
+                for i in span(P.rows):
+                    P[i, j] = P[j, i] = select(zero, 0.0, P[j, i])
 
 
 def _scale(weights: Matrix, scales: Matrix) -> Value:
@@ -166,10 +191,8 @@ def _inherit(scales: Matrix, gain: Matrix, scale: Value) -> None:
 class Cells(Update):
     """The univariate treatment, for a diagonal R: the cells of a row are taken in turn."""
 
-    def loading(self, slot: Size, i: Size) -> Matrix:
-        return self.p.C.row(self.cell(i))
-
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        _zero_predicted_states(P, self.start.variances)
         self.condition_on_all(P, slot, P.diagonal())
 
     def condition_on_all(self, P: Matrix, slot: Size, scales: Matrix) -> None:
@@ -186,13 +209,19 @@ class Cells(Update):
         self, P: Matrix, slot: Size, i: Size, noise: Value, scale: Value, seen: Value
     ) -> Matrix:
         """Take one cell into P, and return its gain."""
-        c = self.loading(slot, i)
-        cross = vector(self.p.n).set(c @ P)
-        weight = self.weigh(slot, i, dot(cross, c) + noise, scale, seen)
-        gain = vector(self.p.n).map(lambda x: x * weight, cross)
-        self.gains[slot].row(i).set(gain)
-        P.add(-(cross.T @ gain))
+        cross = self.cross_covariance(P, slot, i)
+        weight = self.weigh(slot, i, dot(cross, self.loading(slot, i)) + noise, scale, seen)
+        gain = self.gains[slot].row(i).map(lambda x: x * weight, cross)
+        self.subtract(P, cross, slot, i)
         return gain
+
+    def cross_covariance(self, P: Matrix, slot: Size, i: Size) -> Matrix:
+        """Of cell i with the states."""
+        return vector(self.p.n).set(self.loading(slot, i) @ P)
+
+    def subtract(self, P: Matrix, cross: Matrix, slot: Size, i: Size) -> None:
+        """Take out of P what cell i explains."""
+        P.add(-(cross.T @ self.gains[slot].row(i)))
 
     def filter_means(self, means: Matrix, slot: Size, step: Size) -> None:
         self.correct(means, self.p.target, slot, step)
@@ -214,12 +243,16 @@ class Cells(Update):
             weight = self.weights[slot][i]
             self.D[i] = weight + dot(x, gain)
             # c'c / F + L' N L with L = I - gain' c, one side at a time; see the module's docstring.
-            left = matrix(self.p.n, self.p.n).set(N - c.T @ x)
-            x.set(gain @ left.T).map(lambda x, c, w=weight: w * c - x, x, c)
+            left = (matrix(self.p.n, self.p.n) if N.packed else N).set(N - c.T @ x)
+            self.multiply_again(x, left, gain, c)
+            x.map(lambda x, c, w=weight: w * c - x, x, c)
             N.set(left + x.T @ c)
             if self.wants_sums:
-                self.pull.row(i).set(x.set(gain @ G))
-                G.add(-(c.T @ x))
+                G.add(-(c.T @ self.pull.row(i).set(gain @ G)))
+
+    def multiply_again(self, x: Matrix, left: Matrix, gain: Matrix, c: Matrix) -> None:
+        """Turn x = gain N into gain left', where left = N - c' x."""
+        x.set(gain @ left.T)
 
     def smooth_means(self, r: Matrix, slot: Size, step: Size) -> None:
         gains, innovations = self.gains[slot], self.innovations[step]
@@ -240,6 +273,7 @@ class Block(Update):
         self.K = matrix(p.n, size)  # the gain on the innovations before whitening
 
     def filter_cov(self, P: Matrix, slot: Size, gaps_changed: Value) -> None:
+        _zero_predicted_states(P, self.start.variances)
         p, size, scales = self.p, self.size, P.diagonal()
         own, whitened_scales = vector(size), vector(size)
         own.fill(lambda _, i: abs(p.R[i, i]) + _scale(p.C.row(i), scales))

@@ -32,6 +32,7 @@ class Module:
     definitions: dict[str, str] = field(default_factory=dict)
     function: Function = field(default_factory=Function)
     names: int = 0
+    large: bool = False  # whether rows span several vectors, so that longer code for them pays
     workspace: Any = None  # the address of the scratch memory
     reserved: Any = 0  # the doubles of it that are spoken for
 
@@ -320,3 +321,14 @@ class Variable:
     @value.setter
     def value(self, new: Any) -> None:
         emit(f"store {broadcast(new, self.width, self.kind)}, {self.address}")
+
+
+class Current(Value):
+    """A variable as a value, which is read again wherever it is used."""
+
+    def __init__(self, variable: Variable) -> None:
+        self.variable, self.kind, self.width = variable, variable.kind, variable.width
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.variable.value.name

@@ -19,18 +19,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrossm.kalman.compiled.problem import Form, Job, Variant
+from pyrossm.kalman.compiled.problem import SELECTIVE, Form, Job, Variant
 from pyrossm.kalman.compiled.runtime import buffers
 from pyrossm.kalman.compiled.runtime.jit import kernel, vector_width
 from pyrossm.kalman.compiled.runtime.shapes import checked_batch
 from pyrossm.kalman.openmp import allowed
-from pyrossm.kalman.types import Data, System
+from pyrossm.kalman.types import Data, System, Wanted
 
 MOST_UNROLLED_CELLS = 4
 MOST_UNROLLED_STATES = 6  # larger matrices fill vectors with their own rows
 MOST_CELLS_IN_LANES = {"cells": math.inf, "collapsed": 64, "block": 16}  # likewise
 PIECES_A_THREAD = 8
 CACHE_WORDS = 1 << 17
+_NOTHING = Wanted()
 
 
 class Shortcuts(NamedTuple):
@@ -39,8 +40,19 @@ class Shortcuts(NamedTuple):
     specialise_from: float = 1000  # steps in a call, over the batch, that repay a compilation
     collapse: bool = True
     settle: bool = True
+    sparse_from: float = 10  # states
+    densest: float = 0.3  # the share of A that may be other than zero in a sparse kernel
+    fold: bool = True
     tape_words: int = 1 << 23  # for each thread
     thread_from: float = 4e-4  # seconds of work that repay waking a thread
+
+
+def is_sparse(system: System, shortcuts: Shortcuts) -> bool:
+    """Whether skipping zeros pays. One A decides that, but a kernel finds the zeros of each."""
+    A, n = system.A, system.A.shape[2]
+    if n < shortcuts.sparse_from or not A.numel():
+        return False
+    return int(np.count_nonzero(A.numpy(force=True)[0, -1])) <= shortcuts.densest * n * n
 
 
 def choose(
@@ -59,6 +71,8 @@ def choose(
     wide = form == "cells" and 2 * n + 2 < N and system.C.shape[1] == system.R.shape[1] == 1
     if wide and large and shortcuts.collapse and not augmented and refusal is None:
         form = "collapsed"
+    if form != "collapsed" and is_sparse(system, shortcuts):
+        return Variant(job, form, augmented, sparse=True)
     if not large or n > MOST_UNROLLED_STATES:
         return Variant(job, form, augmented)
     lanes = vector_width() if members > 2 and MOST_CELLS_IN_LANES[form] >= N else 1
@@ -66,22 +80,31 @@ def choose(
     return Variant(job, form, augmented, lanes, n, N if N <= MOST_UNROLLED_CELLS else None, inputs)
 
 
-def _segment(variant: Variant, T: int, n: int, N: int, tape_words: int) -> int:
-    """The steps that the tapes hold: the whole series, or else few enough to stay in the cache."""
+def _segment(variant: Variant, T: int, n: int, N: int, k: int, tape_words: int) -> int:
+    """The steps that the tapes hold, with k columns of P: the whole series, or else few enough to
+    stay in the cache."""
     cells = 3 * n if variant.form == "collapsed" else N
     row, long_row = (n, cells) if variant.states else (n + 7, cells + 7)
-    words = (n + cells) * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
-    words += (n + 1 if variant.augmented else 1) * (row + long_row)
+    columns = k + 7 if variant.sparse else row
+    words = n * columns + cells * row + (2 * cells + 2 if variant.form == "block" else 2) * long_row
+    words += (n + 1 if variant.augmented else 1) * (columns + long_row)
     if variant.lanes > 1:  # lanes filter a second time sooner than they read a long tape
         words, tape_words = words * variant.lanes, tape_words // 4
     if (T + 1) * words <= tape_words:
         return T + 1
+    if variant.sparse and k < n:  # a checkpoint is then far larger than a step
+        return max(tape_words // words, math.isqrt(T) + 1)
     return max(min(tape_words, CACHE_WORDS) // words, math.isqrt(T) + 1)
 
 
 def _seconds(variant: Variant, T: int, n: int, N: int) -> float:
     """Roughly how long one group of lanes takes."""
-    step = 30 + n**3 + 2 * n * N + (N**3 // 2 if variant.form == "block" else 0)
+    step = (
+        30
+        + (n * n if variant.sparse else n**3)
+        + 2 * n * N
+        + (N**3 // 2 if variant.form == "block" else 0)
+    )
     return 1e-9 * T * step * (2.5 if variant.lanes > 1 else 1)
 
 
@@ -90,7 +113,15 @@ def _diffuse_flags(n: int, diffuse: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(np.isin(np.arange(n), diffuse).astype(np.float64)[None])
 
 
-def _describe(tensors: list[Tensor | None]) -> list[int]:
+@lru_cache(maxsize=64)
+def _subsets(n: int, wanted: Wanted | None) -> tuple[list[array], list[int]]:
+    """The states of each field, and their counts and addresses, which hold while they live."""
+    every = set(range(n))
+    lists = [array("q", sorted(every & set(states))) for states in wanted or (every, every)]
+    return lists, [word for own in lists for word in reversed(own.buffer_info())]
+
+
+def _describe(tensors: Sequence[Tensor | None]) -> list[int]:
     arguments: list[int] = []
     for x in tensors:
         arguments += (0, 0, 0) if x is None else (x.data_ptr(), *x.shape, *x.stride())
@@ -152,10 +183,12 @@ def run(
     shapes: list[tuple[int, ...]],
     shortcuts: Shortcuts,
     stepwise: Sequence[bool] = (False, False),
+    further: Sequence[Tensor] = (),
 ) -> list[Tensor]:
     """The log-likelihood, then an output of each shape, all with a leading batch dimension.
 
     `stepwise` tells the job of that name which of `kalman.types.EQUATIONS` to keep for each step.
+    `further` are the inputs that only this job reads.
     """
     batch, dtype, (_, T, N) = checked_batch(system, data), data.y.dtype, data.y.shape
     n = system.A.shape[2]
@@ -164,11 +197,17 @@ def run(
     inputs: list[Tensor | None] = [x if x.dtype is torch.float64 else x.double() for x in reals]
     inputs += [x if x is None else x.long() for x in (data.lengths, data.index)]
     described, addresses = _describe(inputs), [x.data_ptr() for x in outputs]
+    subsets, words = _subsets(n, system.wanted if job in ("statistics", "stepwise") else _NOTHING)
+    described += words
+    addresses[1:1] = _describe(further)
+    k = len(subsets[0]) if job in SELECTIVE else n
     members, count, variant = None, batch, None
     while count:
+        # An augmented kernel refuses nothing but a fold.
+        fold = shortcuts.fold and not (variant and variant.augmented)
         variant = choose(job, system, data, count, shortcuts, refusal=variant)
-        segment = _segment(variant, T, n, N, shortcuts.tape_words)
-        arguments = [system.initial_time, segment, shortcuts.settle, *stepwise, *described]
+        segment = _segment(variant, T, n, N, k, shortcuts.tape_words)
+        arguments = [system.initial_time, segment, shortcuts.settle, fold, *stepwise, *described]
         arguments += _describe([members]) + addresses
         seconds = count / variant.lanes * _seconds(variant, T, n, N)
         if not _share_out(variant, count, seconds / shortcuts.thread_from, arguments):
