@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from pyrossm.kalman.devices import has_values
+from pyrossm.kalman.gradients import is_recorded
 from pyrossm.kalman.precision import cast
 from pyrossm.kalman.torch import fused_steps as stages
 from pyrossm.kalman.torch.engine import by_shape
@@ -82,8 +83,7 @@ class FusedEngine:
         return by_shape(system, data).smooth(system, data)
 
     def log_likelihood(self, system: System, data: Data) -> Tensor:
-        tensors = (*system.matrices().values(), data.y, data.u, data.v)
-        if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+        if is_recorded(system, data):
             return by_shape(system, data).log_likelihood(system, data)
         return self._run("log_likelihood", system, data)
 
