@@ -13,6 +13,7 @@ from pyrossm.families.calendar_effects import Dated
 from pyrossm.families.exponential_smoothing import changes, known_start, smoothing_tables
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.data.observations import Observations
 
 
@@ -61,7 +62,7 @@ class DynamicFactors(Dated):
         means, change, sd = changes(data)
         axes = 0.8 * moments.principal_axes(moments.cross_moment(change), self.states)
         noise = (1 - axes.square().sum(-1)).clamp(min=0.1) / 2
-        lower = torch.linalg.qr(axes.mT).R.mT
+        lower = on_host(torch.linalg.qr, axes.mT).R.mT
         lower = torch.where(lower.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -lower, lower)
         return means | {
             "C": sd[..., None] * lower,

@@ -21,7 +21,7 @@ from pyrossm.families.tables import (
     table,
 )
 from pyrossm.inference.result import Estimate
-from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.devices import cpu_by_default, on_host
 from pyrossm.model.data.observations import Observations
 
 
@@ -64,10 +64,10 @@ class ExponentialSmoothing(Dated):
         means, change, sd = changes(data)
         total = moments.cross_moment(change)
         lagged = moments.cross_moment(change, 1)
-        sizes, axes = torch.linalg.eigh(total)
+        sizes, axes = on_host(torch.linalg.eigh, total)
         sizes = sizes.clamp(min=1e-4).sqrt()[..., None, :]
         whiten = axes / sizes
-        share, turn = torch.linalg.eigh(-whiten.mT @ (lagged + lagged.mT) @ whiten / 2)
+        share, turn = on_host(torch.linalg.eigh, -whiten.mT @ (lagged + lagged.mT) @ whiten / 2)
         share = share.clamp(0.05, 0.48)[..., None, :]
         basis = sd[..., None] * (axes * sizes) @ turn
         return means | {"Q": basis * (1 - 2 * share) @ basis.mT, "R": basis * share @ basis.mT}
@@ -113,7 +113,7 @@ def smoothing_matrix(fit: Estimate) -> DataFrame:
         )
     # In the basis that makes both covariances diagonal, each coordinate is a local level.
     whiten = torch.linalg.inv_ex(factor).inverse.nan_to_num(0, 0, 0)
-    q, turn = torch.linalg.eigh(whiten @ signal @ whiten.mT)
+    q, turn = on_host(torch.linalg.eigh, whiten @ signal @ whiten.mT)
     q = q.clamp(0, 1)
     predicted = (q + (q.square() + 4 * q * (1 - q)).sqrt()) / 2
     gain = predicted / (predicted + 1 - q)

@@ -17,7 +17,7 @@ from pyrossm.families.moments import positive_columns
 from pyrossm.families.tables import are_constant, column_names, require_fit, table
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import root
-from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.devices import cpu_by_default, on_host
 from pyrossm.model.data.observations import DataLike
 from pyrossm.model.interface import read_data
 
@@ -44,7 +44,7 @@ def loadings(fit: Estimate, rotation: str = "principal") -> DataFrame:
     one_of("rotation", rotation, _ROTATIONS)
     if not are_constant(fit, "C", "Q"):
         raise ModelError("`loadings` needs a C and a Q that do not change over time.")
-    left, sizes, _ = torch.linalg.svd(_shock_loadings(fit), full_matrices=False)
+    left, sizes, _ = on_host(torch.linalg.svd, _shock_loadings(fit), full_matrices=False)
     values = left * sizes[..., None, :]
     if rotation == "varimax":
         values = _varimax(values)
@@ -59,7 +59,7 @@ def _shock_loadings(fit: Estimate) -> Tensor:
         return fit.params["C"].double() @ root(fit.params["Q"].double())
     # Draws of C differ by signs and rotations, so their mean says nothing. That of C Q C' does.
     C, Q = posterior.draws["C"], posterior.draws["Q"]
-    values, vectors = torch.linalg.eigh(torch.einsum("cd...ik,cd...jk->...ij", C @ Q, C))
+    values, vectors = on_host(torch.linalg.eigh, torch.einsum("cd...ik,cd...jk->...ij", C @ Q, C))
     sizes = (values.clamp(min=0) / C.shape[:2].numel()).sqrt()
     return (vectors * sizes[..., None, :])[..., -C.shape[-1] :]
 

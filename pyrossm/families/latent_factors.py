@@ -12,6 +12,7 @@ from pyrossm.families.base import Family, Overrides, flag, in_float64, says
 from pyrossm.families.factors import factor_names, loading_tables
 from pyrossm.families.tables import are_constant, table
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.spec.literals import as_matrix
 
@@ -70,7 +71,7 @@ class LatentFactors(Family):
         y, sd = moments.standardised(moments.residuals(data.y, data.v))
         axes = moments.principal_axes(moments.cross_moment(y), self.states) * 0.9
         noise = (1 - axes.square().sum(-1)).clamp(min=0.1)
-        scores = y.nan_to_num(0) @ torch.linalg.pinv(axes).mT
+        scores = y.nan_to_num(0) @ on_host(torch.linalg.pinv, axes).mT
         spread_now, spread_lagged = (moments.cross_moment(scores, lag) for lag in (0, 1))
         identity = torch.eye(self.states).to(y)
         A = spread_lagged @ torch.linalg.inv(spread_now + 0.02 * identity)
@@ -88,7 +89,7 @@ class LatentFactors(Family):
     def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         if not are_constant(fit, "A"):
             return loading_tables(fit)
-        roots = torch.linalg.eigvals(fit.params["A"])
+        roots = on_host(torch.linalg.eigvals, fit.params["A"])
         roots = roots.take_along_dim(roots.abs().argsort(dim=-1, descending=True, stable=True), -1)
         parts = torch.stack([roots.abs(), roots.real, roots.imag], -1)
         rows, columns = range(1, self.states + 1), ["modulus", "real", "imaginary"]

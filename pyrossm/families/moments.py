@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
+
 
 def lagged_change(y: Tensor, lag: int) -> Tensor:
     return y[..., lag:, :] - y[..., : max(y.shape[-2] - lag, 0), :]
@@ -51,7 +53,7 @@ def regress(y: Tensor, z: Tensor, weights: Tensor | None = None) -> tuple[Tensor
         -1, (z.shape[-1], z.shape[-1])
     )
     pull = (weights * y.nan_to_num(0)).mT @ z
-    inverse = torch.linalg.pinv(gram.nan_to_num(0, 0, 0), rtol=1e-12, hermitian=True)
+    inverse = on_host(torch.linalg.pinv, gram.nan_to_num(0, 0, 0), rtol=1e-12, hermitian=True)
     solution = (inverse @ pull[..., None])[..., 0]
     return solution / size, y - z @ solution.mT
 
@@ -74,7 +76,7 @@ def principal_axes(covariance: Tensor, count: int) -> Tensor:
 
     Each column has a positive sum, which fixes its sign.
     """
-    values, vectors = torch.linalg.eigh(covariance)
+    values, vectors = on_host(torch.linalg.eigh, covariance)
     axes = (vectors * values.clamp(min=0).sqrt()[..., None, :]).flip(-1)[..., :count]
     return positive_columns(axes)
 

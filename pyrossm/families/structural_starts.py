@@ -11,6 +11,7 @@ from pyrossm.families import moments
 from pyrossm.families.base import in_float64
 from pyrossm.families.periodogram import background_variances, best_frequency, gain, sinusoid
 from pyrossm.families.structural_matrices import Stack
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.parameterisation.interface import Parameterisation
 
@@ -66,7 +67,9 @@ def _loadings(stack: Stack, variances: Tensor, changes: Tensor) -> dict[str, Ten
     for state, part, names in stack.shocks():
         L = unit
         if rank := stack.rank(part):
-            L = torch.linalg.qr(moments.principal_axes(correlation.lerp(unit, 0.2), rank).mT).R.mT
+            L = on_host(
+                torch.linalg.qr, moments.principal_axes(correlation.lerp(unit, 0.2), rank).mT
+            ).R.mT
         L = L * variances[..., state, None].nan_to_num(1).sqrt()
         found |= {name: L[..., i, j] for (i, j), name in names.items()}
     return found

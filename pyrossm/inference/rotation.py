@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model import memory
 from pyrossm.model.parameterisation.grouping import components
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -142,7 +143,7 @@ class Symmetry:
 
     def _nearest_rotation(self, cross: Tensor) -> Tensor:
         """Procrustes's solution on the loose states."""
-        left, _, right = torch.linalg.svd(cross)
+        left, _, right = on_host(torch.linalg.svd, cross)
         rotation = torch.eye(self.parameterisation.states, dtype=cross.dtype).repeat(
             len(cross), 1, 1
         )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
+from torch.utils._pytree import tree_map
 
 from pyrossm.kalman.linalg import under_torch_func
 
@@ -23,6 +24,17 @@ def has_values(x: Tensor) -> bool:
 def readable(x: Tensor) -> bool:
     """Whether code can branch on x without waiting for a device."""
     return x.is_cpu and has_values(x)
+
+
+def on_host(decompose: Callable[..., Any], x: Tensor, *args: Any, **options: Any) -> Any:
+    """`decompose(x, ...)` on the CPU, with its results on the device of x. It is differentiable.
+
+    Every eigendecomposition, SVD, QR factorisation, pseudo-inverse and rank goes through here. A
+    GPU may take those one matrix at a time and wait for each, where two copies serve a whole batch.
+    """
+    if x.is_cpu or x.is_meta:
+        return decompose(x, *args, **options)
+    return tree_map(lambda own: own.to(x.device), decompose(x.cpu(), *args, **options))
 
 
 def under_vmap() -> bool:

@@ -12,6 +12,7 @@ from pyrossm.analysis.prediction.undetermined import hidden, state_variances
 from pyrossm.errors import ConfigError
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman import Data, System
+from pyrossm.kalman.devices import on_host
 from pyrossm.kalman.diffuse_rank import flat_direction
 from pyrossm.model.data.covariates import OBSERVATION_EQUATION
 from pyrossm.model.interface import parameterisation_of
@@ -105,5 +106,7 @@ def _noise_regression(R: Tensor, seen: Tensor) -> Tensor:
     sd = R.diagonal(dim1=-2, dim2=-1).sqrt()
     weight = (1 / sd).where(seen & (sd > 0), 0)[:, None, :]
     correlation = (R * weight * weight.mT).nan_to_num(0)
-    inverse = torch.linalg.pinv(correlation, rtol=torch.finfo(R.dtype).eps ** 0.8, hermitian=True)
+    inverse = on_host(
+        torch.linalg.pinv, correlation, rtol=torch.finfo(R.dtype).eps ** 0.8, hermitian=True
+    )
     return (R * weight) @ inverse * weight

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.kalman import Data
+from pyrossm.kalman.devices import on_host
 from pyrossm.kalman.diffuse_rank import FlatDirection
 from pyrossm.model.parameterisation.interface import Parameterisation
 
@@ -64,7 +65,7 @@ def untried_inputs(
             before, whole = before.sum(0), whole.sum(0)
         size = whole.diagonal(dim1=-2, dim2=-1).sqrt().clamp(min=1e-150)
         known, needed = (
-            torch.linalg.matrix_rank(S / size[..., None] / size[..., None, :], atol=1e-12)
+            on_host(torch.linalg.matrix_rank, S / size[..., None] / size[..., None, :], atol=1e-12)
             for S in (before, whole)
         )
         if ((needed > known) & past.any(1)).any():

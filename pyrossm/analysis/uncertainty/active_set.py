@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.analysis.uncertainty.identification import spectrum, unit_rows
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.constraints import multiplier_map
 from pyrossm.model.parameterisation.domains import Equicorrelated, SemiDefinite
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
@@ -38,7 +39,9 @@ class SingularBlock:
     ) -> None:
         self.at, self.domain = at, domain
         scale = domain.triangle(units[:, at]).diagonal(dim1=1, dim2=2).sqrt()[..., None]
-        eigenvalues, vectors = torch.linalg.eigh(domain.matrix(values[:, at]) / scale / scale.mT)
+        eigenvalues, vectors = on_host(
+            torch.linalg.eigh, domain.matrix(values[:, at]) / scale / scale.mT
+        )
         self.basis, self.inverse = scale * vectors, (vectors / scale).mT
         self.score = self.basis.mT @ domain.gradient_matrix(score[:, at]) @ self.basis
         self.null = _pressed(eigenvalues, -self.score.diagonal(dim1=1, dim2=2))

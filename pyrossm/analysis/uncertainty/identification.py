@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.starts.moving_averages import moving_averages
+from pyrossm.kalman.devices import on_host
 from pyrossm.model import memory
 from pyrossm.model.parameterisation.signs import sign_symmetries
 
@@ -88,7 +89,9 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
         # Next to a unit root, P0 tells so much of a few directions that they would drown the rest.
         least = (_STIFF / stationary_curvature.abs()).nan_to_num(torch.inf, torch.inf)
         units = units.minimum(least.masked_fill(normals.any(1) | (least == 0), torch.inf))
-    across = torch.linalg.pinv(normals * units[:, None], rtol=1e-9) @ (normals * units[:, None])
+    across = on_host(torch.linalg.pinv, normals * units[:, None], rtol=1e-9) @ (
+        normals * units[:, None]
+    )
     along = torch.diag_embed(units) - units[..., None] * across
     # An exact spectral radius removes a direction, which is then neither flat nor counted.
     fixed = values.new_zeros(len(rows), 1, parameterisation.size)
@@ -155,5 +158,5 @@ def unit_rows(matrix: Tensor) -> Tensor:
 
 def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values of a tall matrix, largest first, and its right vectors as columns."""
-    _, strength, vectors = torch.linalg.svd(matrix, full_matrices=False)
+    _, strength, vectors = on_host(torch.linalg.svd, matrix, full_matrices=False)
     return strength, vectors.mT

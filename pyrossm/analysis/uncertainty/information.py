@@ -21,6 +21,7 @@ from pyrossm.inference.em.stepwise import StepwiseQFunction
 from pyrossm.inference.objective import Objective
 from pyrossm.inference.pytree import take
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.memory import Resources
 from pyrossm.model.parameterisation.domains import Box, Variances
@@ -246,7 +247,7 @@ def _invert(curvature: Tensor, steps: Tensor, error: Tensor) -> tuple[Tensor, Te
     scale = torch.where(size > 0, size.rsqrt(), 1)
     usable = steps.any(2) & (error < _UNRELIABLE)
     unit = curvature * (scale * usable)[..., None] * (scale * usable)[:, None]
-    eigenvalues, vectors = torch.linalg.eigh(unit + torch.diag_embed((~usable).to(unit)))
+    eigenvalues, vectors = on_host(torch.linalg.eigh, unit + torch.diag_embed((~usable).to(unit)))
     lengths = eigenvalues.abs().clamp(min=1e-10).rsqrt()[:, None]
     columns = (steps * (scale * usable)[..., None]).mT @ vectors * lengths
     concave = eigenvalues > 1e-10

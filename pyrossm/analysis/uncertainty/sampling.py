@@ -18,6 +18,7 @@ from pyrossm.inference.result import Estimate
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.points import starting_point
+from pyrossm.kalman.devices import on_host
 from pyrossm.model import memory
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.parameterisation.signs import reported_lower
@@ -177,7 +178,7 @@ def reference_sample(fit: Estimate, always: bool, seed: int) -> Sample:
         problems.values = problems.values.index_copy(0, again, _guesses(problems, again))
         there = identify_at(problems, again)
         units[again] = there.units
-        factor[again] = there.units[..., None] * torch.linalg.pinv(there.root)
+        factor[again] = there.units[..., None] * on_host(torch.linalg.pinv, there.root)
         attempt(again, there.unidentified.any(1))
     rows = problems.all[route == Route.SAMPLED]
     values = values[rows].transpose(0, 1)
@@ -225,5 +226,5 @@ def _first_proposal(target: Reference, rows: Tensor, values: Tensor, factor: Ten
 
 def _cholesky(rows: Tensor) -> Tensor:
     """The factor of rows' rows, which is unique, and so the same in any batch and in any units."""
-    upper = torch.linalg.qr(rows).R
+    upper = on_host(torch.linalg.qr, rows).R
     return upper.mT * upper.diagonal(dim1=1, dim2=2).sign()[:, None]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model import memory
 from pyrossm.model.parameterisation.implied import locations
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -100,7 +101,9 @@ class _Search:
             self.level = self._best(problem, (flat, self.sloped))
             at = [k for k in at if not p.module_weights[k]]
             design = design.flatten(0, 1)[:, at]
-            inverse = torch.linalg.pinv((design / design.norm(dim=0)).nan_to_num(0), rtol=1e-7)
+            inverse = on_host(
+                torch.linalg.pinv, (design / design.norm(dim=0)).nan_to_num(0), rtol=1e-7
+            )
             self.inflation[at] = inverse.norm(dim=1).clamp(1, _MOST_INFLATION)
 
     def _starts(self, problem: LeastSquares, start: Tensor, at: list[int]) -> Iterator[Tensor]:

@@ -15,7 +15,7 @@ from pyrossm.inference.bayes.computed_priors import FREEDOM, Entries, computed_p
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.starts.data_summary import summarise
 from pyrossm.inference.starts.guesses import state_scales
-from pyrossm.kalman.devices import cpu_by_default
+from pyrossm.kalman.devices import cpu_by_default, on_host
 from pyrossm.model.data.covariates import CovariatesLike, TimesLike
 from pyrossm.model.data.observations import DataLike
 from pyrossm.model.interface import parameterisation_of, prepare, priors_of, set_priors
@@ -183,7 +183,7 @@ def _levels(
     unit = torch.eye(state.shape[1]).to(state)
     design = torch.cat([known["C"] * shown[..., None], (unit - known["A"]) * resting[..., None]], 1)
     wanted = torch.cat([mean * shown, torch.zeros_like(state)], 1)
-    return state * _times(torch.linalg.pinv(design * state[:, None], rtol=1e-9), wanted)
+    return state * _times(on_host(torch.linalg.pinv, design * state[:, None], rtol=1e-9), wanted)
 
 
 def _inputs(

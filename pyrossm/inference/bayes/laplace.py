@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.inference.bayes.target import Evaluation, Target
+from pyrossm.kalman.devices import on_host
 
 _REACH = 1e-2  # of a probe, in standard deviations
 _ROUNDS = 14
@@ -50,7 +51,7 @@ def laplace(target: Target, z: Tensor, problems: Tensor) -> tuple[Tensor, Tensor
         if done < 2:
             root = root * size[:, None]
             continue
-        eigenvalues, axes = torch.linalg.eigh(curvature * size[:, None] * size[..., None])
+        eigenvalues, axes = on_host(torch.linalg.eigh, curvature * size[:, None] * size[..., None])
         root = (
             (root * size[:, None])
             @ axes
@@ -78,7 +79,7 @@ def tempered(target: Target, z: Tensor, root: Tensor, problems: Tensor) -> Tenso
     says, as on a curved ridge."""
     # The axes of the correlation matrix, and a triangular result, depend on no unit or rounding.
     widths = root.norm(dim=2, keepdim=True)
-    axes, lengths, _ = torch.linalg.svd(root / widths)
+    axes, lengths, _ = on_host(torch.linalg.svd, root / widths)
     root = widths * axes * lengths[:, None]
     at_mode = target.evaluate(z, problems).density[:, None]
     for _ in range(40):
@@ -89,5 +90,5 @@ def tempered(target: Target, z: Tensor, root: Tensor, problems: Tensor) -> Tenso
         root = (
             root * torch.where(steep, (0.5 / fall.amin(0).abs()).sqrt().clamp(0.2, 0.6), 1)[:, None]
         )
-    upper = torch.linalg.qr((root / widths).mT).R
+    upper = on_host(torch.linalg.qr, (root / widths).mT).R
     return widths * upper.mT * upper.diagonal(dim1=1, dim2=2).sign()[:, None]

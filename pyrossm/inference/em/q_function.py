@@ -14,6 +14,7 @@ from torch import Tensor
 from pyrossm.inference.objective import Objective, Point, ValueAndSums
 from pyrossm.inference.pytree import take
 from pyrossm.kalman import Statistics, Sums, System, ldl, root
+from pyrossm.kalman.devices import on_host
 from pyrossm.kalman.linalg import clear_cholesky
 from pyrossm.model.parameterisation.regressions import Regression
 
@@ -98,7 +99,7 @@ def _floor(S: Tensor) -> Tensor:
     factor = root(mean)
     null = torch.diag_embed((factor.diagonal(dim1=-2, dim2=-1) == 0).to(S))
     whiten = torch.linalg.inv(factor + null)
-    least = torch.linalg.eigvalsh(whiten @ S @ whiten.mT + null).amin((1, 2)).clamp(min=0)
+    least = on_host(torch.linalg.eigvalsh, whiten @ S @ whiten.mT + null).amin((1, 2)).clamp(min=0)
     return least[:, None, None] * mean[:, 0]
 
 

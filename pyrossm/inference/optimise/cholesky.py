@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.domains import (
     Box,
     Domain,
@@ -97,7 +98,7 @@ class CholeskyFactor:
         return self.domain.pack(root)
 
     def released(self) -> Tensor:
-        growth, directions = torch.linalg.eigh(self.score.nan_to_num(0, 0, 0))
+        growth, directions = on_host(torch.linalg.eigh, self.score.nan_to_num(0, 0, 0))
         growth, direction = growth[:, -1:, None], self.whiten.mT @ directions[..., -1:]
         wanted = (growth > 0) & (self.freedom * growth.square() > _WORTH_RELEASING)
         grown = self.root @ self.root.mT + 2 * growth.clamp(min=0) * direction @ direction.mT

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from pyrossm.inference.starts.moving_averages import MovingAverage, average_blocks, white_states
 from pyrossm.inference.starts.sampler import StartSampler
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 
@@ -117,7 +118,7 @@ def _rotations(planes: np.ndarray, chosen: Tensor, sampler: StartSampler) -> Ten
     spin = sampler.normal(*planes.shape).triu() * torch.from_numpy(planes).to(sampler.like)
     spin = spin - spin.mT
     share = (chosen.cumsum(0) - sampler.stratified(0, 0, 1)) / chosen.sum().clamp(min=1)
-    angle = math.pi * share.abs() ** 1.5 / torch.linalg.matrix_norm(spin, 2)
+    angle = math.pi * share.abs() ** 1.5 / on_host(torch.linalg.matrix_norm, spin, 2)
     return sampler.stratified(0, 0.6, 0.98, 1, 1) * torch.linalg.matrix_exp(
         spin * angle[:, None, None]
     )

@@ -18,6 +18,7 @@ from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
 from pyrossm.inference.starts.moving_averages import average_blocks
 from pyrossm.inference.starts.sampler import StartSampler
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.proxy import linear_proxy
 from pyrossm.model.spec.literals import COVARIANCES
@@ -249,7 +250,7 @@ def _factors(
     innovation = step * (1 - step / 4)
     loadings = loadings * innovation.sqrt()[:, :, None]
     if triangular:
-        rotation = torch.linalg.qr(loadings[:, :, : len(loose)].mT).Q
+        rotation = on_host(torch.linalg.qr, loadings[:, :, : len(loose)].mT).Q
         loadings = loadings @ rotation
         persistence = (persistence[:, :, None] @ rotation.square())[:, :, 0]
     return Factors(loadings * sd[:, None, :, None], persistence, unexplained)

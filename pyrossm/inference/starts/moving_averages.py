@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.grouping import components, reachable
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.polynomials import Polynomial
@@ -75,7 +76,9 @@ class MovingAverage:
         scale = _finite(1 / design.norm(dim=2, keepdim=True))
         miss = _finite(((numerator - now) * units).flatten(1))[..., None]
         values = values.clone()
-        values[:, self.weights] += (scale * torch.linalg.pinv((scale * design).mT) @ miss)[..., 0]
+        values[:, self.weights] += (scale * on_host(torch.linalg.pinv, (scale * design).mT) @ miss)[
+            ..., 0
+        ]
         return values
 
     def inverted(self, values: Tensor) -> Tensor:
@@ -98,7 +101,7 @@ class MovingAverage:
 
     def _moduli(self, values: Tensor) -> Tensor:
         A, C, gain, _ = self._innovations_form(values)
-        return torch.linalg.eigvals(_finite(A - gain @ C @ A)).abs()
+        return on_host(torch.linalg.eigvals, _finite(A - gain @ C @ A)).abs()
 
     def _on_circle(self, values: Tensor) -> Tensor:
         return ((self._moduli(values) - 1).abs() < _ON_CIRCLE).sum(1)
@@ -159,7 +162,7 @@ class NamedAverage:
 def _steady_filter(A: Tensor, C: Tensor, gain: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor]:
     """The covariance (batch, n, N) of the states with the steady Kalman filter's innovation, and
     the mask of the members that have a zero outside the unit circle."""
-    zeros, vectors = torch.linalg.eig(_finite(A - gain @ C @ A))
+    zeros, vectors = on_host(torch.linalg.eig, _finite(A - gain @ C @ A))
     outside = zeros.abs() > INVERTIBLE
     vectors = vectors * outside[:, None]
     # Past data reveal the states, except along these vectors. The information about them
@@ -250,4 +253,6 @@ def _only_in(parameterisation: Parameterisation, columns: dict[str, np.ndarray])
 
 def _rank(S: Tensor) -> int:
     scale = _finite(S.diagonal().abs().rsqrt())
-    return int(torch.linalg.matrix_rank(S * scale * scale[:, None], rtol=1e-10, hermitian=True))
+    return int(
+        on_host(torch.linalg.matrix_rank, S * scale * scale[:, None], rtol=1e-10, hermitian=True)
+    )

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.grouping import (
     LARGEST_ROOT,
     Limit,
@@ -180,7 +181,7 @@ class Constraints:
         left, cyclic = right.clone(), torch.zeros_like(eigenvalues, dtype=torch.bool)
         if states:
             at = torch.tensor(states, device=A.device)
-            eigenvalues[:, at], vectors = torch.linalg.eig(A[:, at][:, :, at].double())
+            eigenvalues[:, at], vectors = on_host(torch.linalg.eig, A[:, at][:, :, at].double())
             right[:, at[:, None], at], cyclic[:, at] = vectors.mT, True
             left[:, at[:, None], at] = torch.linalg.inv_ex(vectors).inverse.nan_to_num(0, 0, 0)
         order = eigenvalues.abs().argsort(dim=1, descending=True, stable=True)
@@ -234,8 +235,8 @@ def _definite(
     variances = block.diagonal(dim1=-2, dim2=-1).abs()
     size = torch.where(variances > 0, variances, variances.amax(1, keepdim=True))
     size = torch.where(size > 0, size, 1).rsqrt()
-    eigenvalues, vectors = torch.linalg.eigh(
-        (block * size[..., None] * size[:, None]).nan_to_num(0, 0, 0)
+    eigenvalues, vectors = on_host(
+        torch.linalg.eigh, (block * size[..., None] * size[:, None]).nan_to_num(0, 0, 0)
     )
     directions = whole.new_zeros(len(whole), len(at), whole.shape[-1])
     directions[..., at] = (vectors * size[..., None]).mT
@@ -299,4 +300,6 @@ def multiplier_map(gradients: Tensor, inverse_metric: Tensor) -> Tensor:
     size = gram.diagonal(dim1=-2, dim2=-1)
     size = torch.where(size > 0, size, 1).rsqrt()[..., None]
     scaled = (gram * size * size.mT).nan_to_num(0, 0, 0)
-    return size * (torch.linalg.pinv(scaled, rtol=1e-12, hermitian=True) @ (size * weighted))
+    return size * (
+        on_host(torch.linalg.pinv, scaled, rtol=1e-12, hermitian=True) @ (size * weighted)
+    )

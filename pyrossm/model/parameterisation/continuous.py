@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyrossm.kalman import System
 from pyrossm.kalman.continuous import discretise, stationary_covariance
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.functional import FunctionalParameterisation
 
 RATES = ("A", "B", "drift", "Q")
@@ -79,7 +80,9 @@ class ContinuousParameterisation(FunctionalParameterisation):
         return system._replace(A=A, B=B, drift=(integral @ system.drift[..., None])[..., 0], Q=Q)
 
     def moduli(self, A: Tensor) -> Tensor:
-        return (torch.linalg.eigvals(A.nan_to_num(1e30, 1e30, -1e30)).real * self.time_step).exp()
+        return (
+            on_host(torch.linalg.eigvals, A.nan_to_num(1e30, 1e30, -1e30)).real * self.time_step
+        ).exp()
 
     def equilibrium(self, A: Tensor, push: Tensor) -> Tensor:
         inside = self.mask(self.stationary, A)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.kalman.linalg import clear_cholesky, diagonal, identity, ldl, root, symmetric
 
 # In correlations. Finite differences move one entry at a time, and must still pass.
@@ -191,7 +192,7 @@ def is_semi_definite(matrix: Tensor, tolerance: float | None = None) -> Tensor:
     scaled = (matrix / size[..., None] / size[..., None, :]).nan_to_num(0, 0, 0)
     dead_rows_empty = ((variances > 0) | (matrix == 0).all(-1)).all(-1)
     finite = matrix.isfinite().all(-1).all(-1)
-    return finite & dead_rows_empty & (torch.linalg.eigvalsh(scaled)[..., 0] >= -tolerance)
+    return finite & dead_rows_empty & (on_host(torch.linalg.eigvalsh, scaled)[..., 0] >= -tolerance)
 
 
 def is_covariance(S: Tensor, tolerance: float) -> Tensor:

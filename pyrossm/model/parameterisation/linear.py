@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.errors import ModelError
+from pyrossm.kalman.devices import on_host
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.types import MATRICES, DiffuseBlock
 from pyrossm.model.parameterisation.constraints import Constraints
@@ -260,7 +261,7 @@ class LinearParameterisation(Parameterisation):
         goal = values.new_zeros(design.shape[:-1])
         goal[..., slot] = wanted
         miss = goal[..., None] - design @ values[..., None]
-        return values + (torch.linalg.pinv(design) @ miss)[..., 0], reach > 0
+        return values + (on_host(torch.linalg.pinv, design) @ miss)[..., 0], reach > 0
 
     def _equations(
         self, name: str, target: Tensor, batch: torch.Size

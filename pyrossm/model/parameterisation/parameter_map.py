@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.grouping import Limit
 from pyrossm.model.parameterisation.polynomials import Polynomial
 from pyrossm.model.spec.declaration import Declared
@@ -98,7 +99,7 @@ class ParameterMap(ABC):
 
     def moduli(self, A: Tensor) -> Tensor:
         """The moduli (..., n) of the roots of one step by A (..., n, n), or by a block of it."""
-        return torch.linalg.eigvals(A.nan_to_num(1e30, 1e30, -1e30)).abs()
+        return on_host(torch.linalg.eigvals, A.nan_to_num(1e30, 1e30, -1e30)).abs()
 
     @abstractmethod
     def nearest(self, targets: Mapping[str, Tensor], values: Tensor) -> tuple[Tensor, Tensor]:

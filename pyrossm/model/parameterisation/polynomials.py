@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.spec.named import LagPolynomial
 
 
@@ -47,11 +48,11 @@ class Polynomial:
         """Those of the roots, (batch, degree * width)."""
         if len(self.at) == 1:
             return values[:, self.at].abs()
-        return torch.linalg.eigvals(self.companion(values)).abs()
+        return on_host(torch.linalg.eigvals, self.companion(values)).abs()
 
     def roots(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The roots (batch, k), largest first, and their gradients (batch, k, size)."""
-        roots, right = torch.linalg.eig(self.companion(values).double())
+        roots, right = on_host(torch.linalg.eig, self.companion(values).double())
         order = roots.abs().argsort(dim=1, descending=True, stable=True)
         left = torch.linalg.inv_ex(right).inverse.nan_to_num(0, 0, 0)[..., None, : self.width, None]
         each = left * right.mT.unflatten(2, (self.degree, 1, self.width))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.kalman import Statistics, Sums, System
+from pyrossm.kalman.devices import on_host
 from pyrossm.kalman.linalg import diagonal
 from pyrossm.model.parameterisation.domains import SemiDefinite, Variances
 from pyrossm.model.parameterisation.grouping import block_labels
@@ -259,7 +260,7 @@ def _dual(parameterisation: LinearParameterisation, noise: str) -> Tensor:
         for mine in (terms.parameter == k for k in off_diagonal[inside].unique()):
             design = dual.new_zeros(parameterisation.shapes[noise])
             design[terms.row[mine], terms.column[mine]] = terms.weight[mine]
-            inverse = torch.linalg.pinv(design, rtol=1e-13, hermitian=True)
+            inverse = on_host(torch.linalg.pinv, design, rtol=1e-13, hermitian=True)
             dual[mine] = inverse[terms.row[mine], terms.column[mine]]
     return dual
 

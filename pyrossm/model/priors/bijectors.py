@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.polynomials import Polynomial
 from pyrossm.model.priors.region import Region
@@ -111,9 +112,9 @@ def _largest_root(polynomial: Polynomial, values: Tensor) -> Tensor:
 def _moduli(block: Tensor) -> Tensor:
     """Those of the eigenvalues, or small ones in their place where none is past the knee."""
     # A defective matrix, such as a companion at zero, has no eigenvalue gradient at all.
-    near = torch.linalg.eigvals(block.detach()).abs().amax(1) > _KNEE
+    near = on_host(torch.linalg.eigvals, block.detach()).abs().amax(1) > _KNEE
     harmless = torch.diag(torch.linspace(0.1, 0.2, block.shape[-1])).to(block)
-    return torch.linalg.eigvals(block.where(near[:, None, None], harmless)).abs()
+    return on_host(torch.linalg.eigvals, block.where(near[:, None, None], harmless)).abs()
 
 
 def _correlation(parameterisation: Parameterisation, name: str, values: Tensor) -> Tensor:
@@ -121,7 +122,10 @@ def _correlation(parameterisation: Parameterisation, name: str, values: Tensor) 
     S = parameterisation.matrix(name, values)[:, 0, rows][:, :, rows]
     size = S.diagonal(dim1=1, dim2=2).rsqrt()
     return (
-        1 - torch.linalg.eigvalsh((S * size[:, None] * size[..., None]).nan_to_num(0, 0, 0))[:, 0]
+        1
+        - on_host(torch.linalg.eigvalsh, (S * size[:, None] * size[..., None]).nan_to_num(0, 0, 0))[
+            :, 0
+        ]
     )
 
 
