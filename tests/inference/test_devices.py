@@ -1,73 +1,25 @@
-"""Whole fits on a pretend accelerator, which holds real numbers and refuses to mix with the host.
+"""Whole fits, and all that they offer, on the pretend device of `tests/accelerator.py`."""
 
-Meta and fake tensors cannot do this, since the optimiser branches on values.
-"""
+import ast
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from pyro import poutine
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._device import _device_constructors
-from torch.utils._pytree import tree_leaves, tree_map
 
 import pyrossm
-from pyrossm import families
+from pyrossm import families, kalman
+from pyrossm.kalman import engines
+from pyrossm.kalman.torch.fused import FusedEngine
+from tests import computed
+from tests.accelerator import FAR, HOST, ONE_AT_A_TIME, Accelerator, quick_accelerator
+from tests.dense import assert_same, dense_statistics, random_problem
+from tests.families.test_registry import case, every_family
+from tests.kalman.problems import uncompiled
 from tests.structures import WITH_MAXIMUM, declared, sample
-
-FAR, HOST = torch.device("meta"), torch.device("cpu")
-
-
-def is_far(x):
-    return getattr(x.untyped_storage(), "far", False)
-
-
-def is_device(x):
-    return isinstance(x, torch.device) or (isinstance(x, str) and x in ("cpu", "meta"))
-
-
-class Accelerator(TorchFunctionMode):
-    """Marks the storage of what is sent to `FAR`, and of whatever is computed from that."""
-
-    def __init__(self, default=False):
-        super().__init__()
-        self.default = default
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), func.__name__
-        if self.default and func in _device_constructors() and kwargs.get("device") is None:
-            kwargs["device"] = FAR
-        leaves = tree_leaves((args, kwargs))
-        tensors = [x for x in leaves if isinstance(x, Tensor)]
-        far = any(map(is_far, tensors))
-        if name == "__get__" and far:
-            known = {"device": FAR, "is_cpu": False}
-            return known.get(getattr(func.__self__, "__name__", None), func(*args))
-        if name in ("__get__", "__set__", "_parse_to", "device", "__deepcopy__") or "_has_" in name:
-            return self.placed(func(*args, **kwargs), far and name == "__deepcopy__")
-        assert not (far and name in ("numpy", "__array__")), "a device tensor was read by numpy"
-        if devices := [torch.device(x) for x in leaves if is_device(x)]:
-            far = devices[0] == FAR
-            args, kwargs = tree_map(lambda x: HOST if is_device(x) else x, (args, kwargs))
-        elif name in ("to", "cpu"):
-            far = name == "to" and is_far(tensors[-1])
-        elif far:
-            # Only scalars and the indices into a device tensor may come from the host.
-            indexing = name in ("__getitem__", "__setitem__")
-            operands = [args[0], *args[2:]] if indexing else tensors
-            mixed = [x for x in operands if isinstance(x, Tensor) and x.ndim and not is_far(x)]
-            assert not mixed, f"{name} mixes devices"
-        out = func(*args, **kwargs)
-        if isinstance(out, Tensor) and tensors and out is tensors[0] and is_far(out) != far:
-            out = out.clone()
-        return self.placed(out, far)
-
-    def placed(self, out, far):
-        for x in out if isinstance(out, tuple | list) else [out]:
-            if far and isinstance(x, Tensor):
-                x.untyped_storage().far = True
-        return out
 
 
 def test_a_matrix_may_be_declared_on_the_device():
@@ -149,3 +101,160 @@ def test_torchs_defaults_change_no_result(default, tmp_path):
         torch.set_default_device(None)
         torch.set_default_dtype(torch.float32)
     torch.testing.assert_close(found, expected)
+
+
+def test_no_decomposition_is_called_but_through_on_host():
+    with Accelerator(), pytest.raises(AssertionError, match="on a device"):
+        torch.linalg.eigh(torch.eye(2, device=FAR))
+    calls = [
+        f"{path.name}:{node.lineno}"
+        for path in Path(pyrossm.__file__).parent.rglob("*.py")
+        if "linalg" in (text := path.read_text("utf-8"))
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in ONE_AT_A_TIME
+        if not ast.unparse(node.func).startswith(("np.", "scipy.", "linalg."))
+    ]
+    assert not calls
+
+
+def test_auto_fuses_a_large_batch_on_a_device(monkeypatch):
+    engine = FusedEngine(uncompiled)
+    monkeypatch.setattr(engines, "FUSED", engine)
+    shape = {"n": 1, "N": 1, "varying": ("C",), "diffuse": (0,), "lengths": [4, 6]}
+    system, data = random_problem(**shape)
+    with Accelerator():
+        far = system.map(lambda x: x.to(FAR)), kalman.Data(*(x.to(FAR) for x in data[:4]))
+        assert engines.choose("auto", *far) is engines.SCAN
+        monkeypatch.setattr("pyrossm.kalman.torch.fused.WORTH_COMPILING", 12)
+        found = kalman.statistics(*far)
+        assert found.initial.score.device == FAR
+    assert engine.ready
+    assert_same(found, dense_statistics(system, data))
+
+
+Y = np.random.default_rng(0).normal(size=(2, 24, 1))
+Y = Y + 0.7 * np.random.default_rng(1).normal(size=Y.shape).cumsum(1)
+Y[:, 5] = np.nan
+
+
+def numbers(result):
+    """The numbers in a result and in its fields, once it has been shown in every way."""
+    repr(result)
+    if hasattr(result, "to_frame"):
+        result.to_frame()
+    if isinstance(result, torch.Tensor):
+        return [result.detach().cpu().double()]
+    if isinstance(result, tuple | list):
+        return [x for part in result for x in numbers(part)]
+    fields = result if isinstance(result, dict) else getattr(result, "__dict__", {"": result})
+    kinds = torch.Tensor | float
+    return [torch.as_tensor(x).detach().cpu() for x in fields.values() if isinstance(x, kinds)]
+
+
+def assert_as_on_the_host(answer):
+    """`answer(device)` gives the same numbers on both."""
+    expected = numbers(answer(HOST))
+    with quick_accelerator():
+        found = numbers(answer(FAR))
+    assert expected
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5, equal_nan=True)
+
+
+def with_plot(name, result):
+    getattr(pyrossm.plot, name)(result, Figure())
+    return result
+
+
+QUESTIONS = {
+    "summary": lambda fit: fit.summary(),
+    "interval": lambda fit: fit.interval(lambda p: p["Q"][..., 0, 0] / p["R"][..., 0, 0]),
+    "smooth": lambda fit: fit.smooth(),
+    "impute": lambda fit: fit.impute(),
+    "forecast": lambda fit: (x := with_plot("forecast", fit.forecast(2)), x.paths(2)),
+    "update": lambda fit: fit.update(np.ones((*fit.batch_shape, 1, 1))).forecast(1),
+    "backtest": lambda fit: fit.backtest(start=20, refit="never"),
+    "impulse_response": lambda fit: fit.impulse_response(2),
+    "residuals": lambda fit: ((x := fit.residuals()).innovations, x.observation, x.state),
+    "diagnostics": lambda fit: torch.tensor(fit.diagnostics().tests["statistic"].tolist()),
+    "loo": lambda fit: fit.loo(),
+    "predictive_check": lambda fit: fit.predictive_check(draws=5),
+}
+OF_A_MAXIMUM = {
+    "criteria": lambda fit: (fit.criteria(), fit.standard_errors("complete")),
+    "profile": lambda fit: with_plot("profile", fit.profile("R[0][0]")),
+    "bootstrap": lambda fit: (x := fit.bootstrap(3), x.summary(), x.states()),
+    "resampling": lambda fit: fit.forecast(1, draws=fit.bootstrap(3, "innovations")),
+    "refits": lambda fit: (fit.backtest(start=22, starts=1), fit.lfo(start=22, starts=1)),
+    "evidence": lambda fit: fit.log_evidence(),
+}
+OF_A_POSTERIOR = {
+    "draws": lambda fit: (fit.posterior.mean, fit.posterior.states(2)),
+    "evidence": lambda fit: fit.log_evidence(),
+}
+METHODS = {
+    "em": {},
+    "map": {},
+    "svi": {"draws": 100},
+    "nuts": {"draws": 30, "warmup": 20, "chains": 2},
+}
+
+
+@cache
+def fitted(method, device):
+    y = Y if method == "em" else Y[0]
+    model = pyrossm.StateSpaceModel(1, 1, P0="diffuse", initial_time=1)
+    fit = pyrossm.fit(model, y, method=method, starts=1, device=device, **METHODS[method])
+    assert fit.data.y.device == device
+    return fit
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("method", "question"),
+    [
+        pytest.param(method, question, id=f"{method} {name}")
+        for method, questions in {
+            "em": QUESTIONS | OF_A_MAXIMUM,
+            "map": {"summary": QUESTIONS["summary"]},
+            "svi": QUESTIONS | OF_A_POSTERIOR,
+            "nuts": {"summary": QUESTIONS["summary"], "draws": OF_A_POSTERIOR["draws"]},
+        }.items()
+        for name, question in questions.items()
+    ],
+)
+def test_a_fit_answers_on_its_device(method, question):
+    assert_as_on_the_host(lambda device: question(fitted(method, device)))
+
+
+@pytest.mark.parametrize("method", ["em", "svi"])
+def test_a_fit_is_saved_on_one_device_and_loaded_on_another(method, tmp_path):
+    def forecast(device):
+        pyrossm.save(fitted(method, device), tmp_path / "fit.safetensors")
+        fits = [pyrossm.load(tmp_path / "fit.safetensors", device=x) for x in (HOST, device)]
+        assert [fit.params["Q"].device for fit in fits] == [HOST, device]
+        return [fit.forecast(1) for fit in fits]
+
+    assert_as_on_the_host(forecast)
+
+
+@every_family
+def test_a_family_starts_and_steps_on_a_device(name):
+    def answers(device):
+        model, data = case(name)
+        fit = pyrossm.fit(model, *data, starts=2, max_iter=2, device=device)
+        return fit.log_likelihood, fit.smooth()
+
+    assert_as_on_the_host(answers)
+
+
+@pytest.mark.parametrize("name", computed.CASES)
+def test_a_computed_model_starts_and_steps_on_a_device(name):
+    own = computed.CASES[name]
+
+    def answers(device):
+        value = own.model(device=device).log_likelihood(own.y(), **own.rows)
+        assert value.item() == pytest.approx(own.log_likelihood())
+        fit = pyrossm.fit(own.model(), own.y(), **own.rows, starts=1, max_iter=1, device=device)
+        return fit.log_likelihood, fit.impute(), fit.loo()
+
+    assert_as_on_the_host(answers)

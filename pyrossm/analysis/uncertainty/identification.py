@@ -17,6 +17,7 @@ from pyrossm.inference.result import Estimate
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.kalman.devices import on_host
 from pyrossm.model import memory
+from pyrossm.model.options import seeded
 from pyrossm.model.parameterisation.signs import sign_symmetries
 
 FLAT = 1e-8
@@ -52,7 +53,7 @@ def identify(fit: Estimate) -> Identification:
     size, device = problems.parameterisation.size, problems.values.device
     need = 32.0 * (len(problems.all) + 3) * size**2
     memory.require(need, device, "The information matrix", "Fit fewer series at a time.")
-    generator = Generator(device).manual_seed(0)
+    generator = seeded(0, device)
     parts = [
         _identify(problems, rows, generator) for rows in problems.pieces(problems.all, 12 * size**2)
     ]
@@ -61,7 +62,7 @@ def identify(fit: Estimate) -> Identification:
 
 def identify_at(problems: Problems, rows: Tensor) -> Identification:
     """Of some of the problems, at whatever `values` they hold."""
-    return _identify(problems, rows, Generator(rows.device).manual_seed(0))
+    return _identify(problems, rows, seeded(0, rows.device))
 
 
 def _off_unit_zeros(fit: Estimate) -> Problems:
@@ -77,7 +78,7 @@ def _off_unit_zeros(fit: Estimate) -> Problems:
     return problems
 
 
-def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identification:
+def _identify(problems: Problems, rows: Tensor, generator: Generator | None) -> Identification:
     parameterisation, values = problems.parameterisation, problems.values[rows]
     if not parameterisation.size:
         nothing = values[..., None][..., :0]
