@@ -123,25 +123,35 @@ class CountedStages:
 
 
 class Chunks:
-    """An engine that counts its calls. Given the count of another's pass over `MEMBERS` members, it
-    charges that in place of its own: the launches are the same for any batch, and the bytes are in
-    proportion. So a fit on `scan` is counted without the minutes that it takes on a CPU."""
+    """An engine that counts its calls. Given the count of a `scan` pass over `MEMBERS` members, it
+    charges that for each full pass, and has `fused` find the answer: the launches are the same for
+    any batch, and the bytes are in proportion. That saves the minutes which `scan` takes on a CPU.
+    """
 
-    def __init__(self, engine: FusedEngine, other: Counter[str] | None = None) -> None:
-        self.engine, self.other = engine, other
+    def __init__(self, fused: FusedEngine, scan: Counter[str] | None) -> None:
+        self.fused, self.scan = fused, scan
+        self.engine = fused if scan is None else engines.SCAN
+
+    def log_likelihood(self, system: System, data: Data) -> Tensor:
+        with self._chunk():
+            return self.engine.log_likelihood(system, data)
 
     def statistics(self, system: System, data: Data, stepwise: tuple[str, ...]) -> Statistics:
-        before = tally.copy()
-        if self.other is None:
-            found = self.engine.statistics(system, data, stepwise)
-        else:
+        with self._chunk() as before:
+            if self.scan is None or data.y.shape[1] != STEPS:
+                return self.engine.statistics(system, data, stepwise)
             with _disable_current_modes():
-                found = self.engine.statistics(system, data, stepwise)
-            share = batch_size(system, data) * data.y.shape[1] / (MEMBERS * STEPS)
+                found = self.fused.statistics(system, data, stepwise)
+            moved = self.scan["bytes"] * batch_size(system, data) / MEMBERS
             tally.clear()
-            tally.update(before + Counter({**self.other, "bytes": self.other["bytes"] * share}))
+            tally.update(before + Counter({**self.scan, "bytes": moved}))
+            return found
+
+    @contextmanager
+    def _chunk(self) -> Iterator[Counter[str]]:
+        before = tally.copy()
+        yield before
         tally.update(chunks=1, in_passes=tally["launches"] - before["launches"])
-        return found
 
 
 def _row(name: str, count: Counter[str], *more: str) -> list[str]:
