@@ -131,7 +131,12 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator | None) -> 
 
 
 def _scores(
-    problems: Problems, rows: Tensor, basis: Tensor, count: int, steps: int, generator: Generator
+    problems: Problems,
+    rows: Tensor,
+    basis: Tensor,
+    count: int,
+    steps: int,
+    generator: Generator | None,
 ) -> Tensor:
     """(rows, count, size), scaled so that a well determined direction has strength near one."""
     found = []
