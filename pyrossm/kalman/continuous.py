@@ -7,6 +7,8 @@ method 3). All gaps share the series' coefficients, so a further gap costs littl
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +18,30 @@ from pyrossm.kalman.linalg import identity, lyapunov, sandwich, symmetric
 
 _REACH = 0.25  # the most that the rate of A times a gap's fraction may be
 _TERMS, _MOST_DOUBLINGS = 15, 60
+
+
+class _Interval(NamedTuple):
+    """What some lengths of time do to the state. Each field is (..., lengths, n, n)."""
+
+    transition: Tensor
+    change: Tensor  # the transition less the identity, which keeps the digits of a diagonal near 1
+    integral: Tensor
+    noise: Tensor
+
+    def rows(self, which: slice) -> "_Interval":
+        return _Interval._make(x[..., which, :, :] for x in self)
+
+    def then(self, other: "_Interval") -> "_Interval":
+        """Over the sum of the two lengths."""
+        F, unit = self.transition, identity(self.transition)
+        change, transition = self.change + F @ other.change, F @ other.transition
+        near = (unit.real > 0) & (change.real.abs() < 0.5)
+        return _Interval(
+            (change + unit).where(near, transition),
+            change.where(near, transition - unit),
+            self.integral + F @ other.integral,
+            self.noise + sandwich(F, other.noise),
+        )
 
 
 def discretise(A: Tensor, Q: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -38,22 +64,53 @@ def discretise(A: Tensor, Q: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor, Tens
         powers.append(Z @ powers[-1])
         noises.append(half + half.mT)
     order = torch.arange(1, len(powers) + 1, dtype=gaps.dtype, device=gaps.device)
-    weights = ((gaps / longest)[..., None] / order).cumprod(-1).to(Z.dtype)
-    integral, noise = (_series(weights, terms) for terms in (powers, noises))
-    # Near 1, the transition's diagonal keeps its digits only as a difference from the identity.
-    unit, change = identity(Z), Z @ integral
-    transition, diagonal = change + unit, unit.real > 0
-    for _ in range(doublings):
-        noise = noise + sandwich(transition, noise)
-        integral = integral + transition @ integral
-        change, transition = change + transition @ change, transition @ transition
-        near = diagonal & (change.real.abs() < 0.5)
-        change, transition = (
-            change.where(near, transition - unit),
-            (change + unit).where(near, transition),
-        )
-    transition = transition.where(resolved, math.nan)
-    return transition, integral * step, symmetric(noise)
+
+    def within(fractions: Tensor) -> _Interval:
+        weights = (fractions[..., None] / order).cumprod(-1).to(Z.dtype)
+        integral, noise = (_series(weights, terms) for terms in (powers, noises))
+        change = Z @ integral
+        return _Interval(change + identity(Z), change, integral, noise)
+
+    bits = gaps.shape[-1].bit_length() - 3  # a table has at most a quarter as many rows
+    if doublings and bits > 1 and Z.shape[-3] == 1:
+        found = _by_digits(within, gaps / longest, doublings, bits)
+    else:
+        found = within(gaps / longest)
+        for _ in range(doublings):
+            found = found.then(found)
+    transition = found.transition.where(resolved, math.nan)
+    return transition, found.integral * step, symmetric(found.noise)
+
+
+def _by_digits(
+    within: Callable[[Tensor], _Interval], shares: Tensor, doublings: int, bits: int
+) -> _Interval:
+    """The intervals of `shares` (..., gaps) times 2**doublings steps, from those `within` a step.
+
+    The whole steps are written in digits of so many `bits`, and each digit is looked up in a table
+    of multiples. So a gap costs one join for each digit, in place of one for each doubling.
+    """
+    steps = shares * 2.0**doublings
+    found, whole = within(steps.frac()), steps.floor()
+    table = within(torch.arange(2).to(shares))
+    for left in range(doublings, 0, -bits):
+        for _ in range(min(bits, left)):
+            later = table.rows(slice(1, None)).then(table.rows(slice(-1, None)))
+            table = _Interval._make(torch.cat(x, -3) for x in zip(table, later, strict=True))
+        digit = (whole % 2**bits if left > bits else whole).long()
+        found = found.then(_Interval._make(by_row(x, digit) for x in table))
+        whole, table = (whole / 2**bits).floor(), table.rows(slice(None, None, 2**bits))
+    return found
+
+
+def by_row(matrices: Tensor, index: Tensor) -> Tensor:
+    """Matrices (..., count, n, n) for each row of `index` (..., T)."""
+    if index.ndim == 1:
+        return matrices.index_select(-3, index)
+    # Unlike `gather`, this needs no gradient in a copy of the matrices for each series.
+    *lead, count = matrices.shape[:-2]
+    at = index + count * torch.arange(math.prod(lead), device=index.device).view(*lead, 1)
+    return matrices.flatten(0, -3).index_select(0, at.flatten()).unflatten(0, at.shape)
 
 
 def _series(weights: Tensor, terms: list[Tensor]) -> Tensor:

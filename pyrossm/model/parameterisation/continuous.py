@@ -4,13 +4,15 @@ The declared A, B, drift and Q are rates: dx = (A x + B u + drift) dt + dW with 
 `discretised` turns them into the matrices of each step, once for each distinct gap.
 """
 
+import math
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyrossm.kalman import System
-from pyrossm.kalman.continuous import discretise, stationary_covariance
+from pyrossm.kalman.continuous import by_row, discretise, stationary_covariance
 from pyrossm.model.parameterisation.functional import FunctionalParameterisation
 
 RATES = ("A", "B", "drift", "Q")
@@ -26,7 +28,7 @@ class Gaps(NamedTuple):
     index: Tensor  # type: ignore[assignment]  # (*batch, T), into those; (1,) if all are equal
 
     def of(self, series: Tensor | None) -> Tensor:
-        """`index` for a flat batch of series."""
+        """`index` for these series, which are counted through the flattened batch."""
         index = self.index
         return index if series is None or index.ndim == 1 else index.flatten(0, -2)[series]
 
@@ -71,8 +73,10 @@ class ContinuousParameterisation(FunctionalParameterisation):
     def discretised(self, system: System, series: Tensor | None = None) -> System:
         distinct, index = self.gaps.distinct, self.gaps.of(series)
         constant = system.A.shape[-3] == system.Q.shape[-3] == 1
-        if constant and len(distinct) < index.shape[-1]:
-            A, integral, Q = (_by_row(x, index) for x in discretise(system.A, system.Q, distinct))
+        own = np.broadcast_shapes(system.A.shape[:-2], system.Q.shape[:-2])
+        rows = math.prod(np.broadcast_shapes(own, index.shape))
+        if constant and len(distinct) * math.prod(own) < rows:
+            A, integral, Q = (by_row(x, index) for x in discretise(system.A, system.Q, distinct))
         else:
             A, integral, Q = discretise(system.A, system.Q, distinct[index])
         B = integral @ system.B if self.state_inputs else system.B
@@ -109,12 +113,3 @@ def _distinct(gaps: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     group = (steps > tolerance * ~wide[group]).cumsum(0)
     counts = group.bincount()
     return group.bincount(ordered) / counts, counts
-
-
-def _by_row(matrices: Tensor, index: Tensor) -> Tensor:
-    """Matrices (..., distinct gaps, n, n) for each row of `index` (..., T)."""
-    if index.ndim == 1:
-        return matrices.index_select(-3, index)
-    lead = torch.broadcast_shapes(matrices.shape[:-3], index.shape[:-1])
-    index = index[..., None, None].expand(*lead, -1, *matrices.shape[-2:])
-    return matrices.expand(*lead, -1, -1, -1).gather(-3, index)
