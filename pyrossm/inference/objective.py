@@ -194,10 +194,10 @@ class Likelihood(Objective):
         return self._each_series(point.values, point.problem).statistics, known
 
     def value_and_sums(self, values: Tensor, problem: Tensor) -> ValueAndSums:
-        return self._each_series(values, problem).summed(self.series.shape[1])
+        return self._each_series(values, problem, pooled=True).summed(self.series.shape[1])
 
     def with_curvature(self, values: Tensor, problem: Tensor) -> ValueAndSums:
-        return self._each_series(values, problem, True).summed(self.series.shape[1])
+        return self._each_series(values, problem, True, True).summed(self.series.shape[1])
 
     def log_likelihood(self, values: Tensor, problem: Tensor) -> Tensor:
         """The value (batch,) alone, from the filter, for float64 data. It leaves out `penalty`."""
@@ -209,12 +209,17 @@ class Likelihood(Objective):
         return torch.cat(found).view(-1, copies).sum(1)
 
     def _each_series(
-        self, values: Tensor, problem: Tensor, curvature: bool = False
+        self, values: Tensor, problem: Tensor, curvature: bool = False, pooled: bool = False
     ) -> ValueAndSums:
+        """A row for each series. If `pooled`, only the sum of a problem's rows need be right."""
         series, copies = problem, self.series.shape[1]
         if copies > 1:
             values, series = values.repeat_interleave(copies, 0), self.series[problem].flatten()
-        parts = [self._pass(*chunk, curvature) for chunk in self.chunks(values, series)]
+        most = memory.at_once(self.pass_bytes, self.budget)
+        copies = copies if pooled and copies <= most else 1
+        most -= most % copies
+        chunks = zip(values.split(most), series.split(most), strict=True)
+        parts = [self._pass(*chunk, curvature, copies) for chunk in chunks]
         return parts[0] if len(parts) == 1 else each(lambda *xs: torch.cat(xs), *parts)
 
     def chunks(self, values: Tensor, rows: Tensor, passes: int = 1) -> list[tuple[Tensor, Tensor]]:
@@ -244,13 +249,13 @@ class Likelihood(Objective):
         system, flat = self.members(values.repeat_interleave(series.shape[1], 0), series.flatten())
         return no_density(cast(system, self.dtype), flat, data, self.engine)
 
-    def _pass(self, values: Tensor, series: Tensor, curvature: bool) -> ValueAndSums:
+    def _pass(self, values: Tensor, series: Tensor, curvature: bool, copies: int) -> ValueAndSums:
         if self.parameterisation.is_linear:
             system, data = self.members(values, series)
             statistics = self._statistics(system, data)
             return ValueAndSums(statistics, *self.regressions.gradients(statistics, system))
         known = self.known[series] if self.parameterisation.batch_shape else None
-        local = Linearisation(plan_of(self.parameterisation), values, known)
+        local = Linearisation(plan_of(self.parameterisation), values, known, copies)
         data = self.data._replace(index=series)
         return ValueAndSums(
             *local.derivatives(self._statistics(local.system, data, local.plan.stepwise), curvature)

@@ -131,22 +131,34 @@ class Derivatives(NamedTuple):
 
 
 class Linearisation:
-    """A model at values (batch, size), for the `series` whose known rows each member uses."""
+    """A model at values (batch, size), for the `series` whose known rows each member uses.
 
-    def __init__(self, plan: Plan, values: Tensor, series: Tensor | None) -> None:
+    Each run of `copies` members has the same values, and only the sum of its derivatives matters.
+    Such pooled series share their discretisation, if they have the same rates.
+    """
+
+    def __init__(self, plan: Plan, values: Tensor, series: Tensor | None, copies: int = 1) -> None:
         self.plan, self.series, self.parameterisation = plan, series, plan.parameterisation
         p = self.parameterisation
         self.declared = self.system = p.declared_system(values, series)
         self.jets = {name: p.derivatives(name, values, series, True) for name in p.estimated}
         self.score, self.bend = torch.zeros_like(values), torch.zeros_like(values)
         if plan.continuous:
+            self.copies = 1 if any(p.declared[name].batch_shape for name in RATES) else copies
+            runs = len(values) // self.copies, self.copies
             with torch.inference_mode(False), torch.enable_grad():
                 self.rates = self.declared.map(
-                    lambda x: x.detach().expand(len(values), *x.shape[1:]).clone().requires_grad_(),
-                    RATES,
+                    lambda x: self._once(x).detach()[:, None].clone().requires_grad_(), RATES
                 )
-                self.steps = p.discretised(self.rates, None if series is None else series.clone())
+                own = None if series is None else series.view(runs).clone()
+                self.steps = p.discretised(self.rates, own).map(
+                    lambda x: x.expand(*runs, *x.shape[2:]).flatten(0, 1), RATES
+                )
             self.system = self.steps.map(Tensor.detach)
+
+    def _once(self, x: Tensor) -> Tensor:
+        """The first of each run of `copies` members."""
+        return x.expand(len(self.score), *x.shape[1:])[:: self.copies]
 
     def derivatives(self, found: Statistics, curvature: bool) -> Derivatives:
         """From the sums of a pass on `system`, row by row for the plan's `stepwise` equations."""
@@ -218,7 +230,11 @@ class Linearisation:
         (precision,) = torch.autograd.grad(
             steps[3], rates[3], sums.precision.sum_to_size(steps[3].shape)
         )
-        parts, rows = (A, B, drift[..., None]), max(x.shape[1] for x in rates)
+        A, B, drift, Q, precision = (
+            x[:, 0].repeat_interleave(self.copies, 0) / self.copies
+            for x in (A, B, drift, Q, precision)
+        )
+        parts, rows = (A, B, drift[..., None]), max(x.shape[2] for x in rates)
         # A matrix that is constant has its whole gradient in its one row.
         score = torch.cat([_padded(x, rows) for x in parts], -1)
         return sums._replace(score=score, outer=2 * Q + precision, precision=precision)
@@ -247,40 +263,50 @@ class Linearisation:
             if not any(len(x.kept) for x in own):
                 continue
             tangents = [self._tangents(field, names) for names in parts]
+            members = out
             if plan.continuous and field == "state":
-                sums, tangents = self._in_steps(sums, *tangents)
+                sums, tangents, copies = self._in_steps(sums, *tangents)
+                members = out[::copies]
             for is_noise, where, tangent in zip((False, True), own, tangents, strict=True):
                 if tangent.numel():
                     at = where.parameters
-                    out[:, at[:, None], at] += _information(sums, tangent, where, is_noise)
+                    members[:, at[:, None], at] += _information(sums, tangent, where, is_noise)
         diagonal = out.diagonal(0, 1, 2)
         diagonal += self.bend[:, plan.dense].abs() + plan.damping * diagonal
         return out.nan_to_num(0, 0, 0)
 
-    def _in_steps(self, sums: Sums, rates: Tensor, noise: Tensor) -> tuple[Sums, list[Tensor]]:
+    def _in_steps(self, sums: Sums, rates: Tensor, noise: Tensor) -> tuple[Sums, list[Tensor], int]:
         """Tangents of the rates as those of the steps, by a complex step (Squire and Trapp 1998).
 
         Rows whose gaps are within a factor of two are taken together, if nothing else varies.
+        So are the series of a run, whose length is the last result.
         """
         assert self.plan.continuous is not None
         declared, gaps = self.declared, self.plan.continuous.gaps
-        index, lengths = gaps.of(self.series), gaps.distinct
+        index, lengths, copies = gaps.of(self.series), gaps.distinct, 1
         if any(getattr(declared, name).shape[1] > 1 for name in RATES) or len(lengths) == 1:
             lengths = lengths[index]
         else:
             group = lengths.log2().floor().unique(return_inverse=True)[1]
             lengths = group.bincount(lengths) / group.bincount()
-            member = torch.nn.functional.one_hot(group[index], len(lengths)).to(lengths).mT
+            copies, declared = self.copies, declared.map(self._once, RATES)
+            shape = len(declared.A), len(lengths)
+            run = torch.arange(len(self.score), device=group.device)[:, None] // copies
+            at = (run * len(lengths) + group[index]).flatten()
             sums = Sums._make(
-                (member @ x.reshape(*x.shape[:2], -1)).view(len(x), -1, *x.shape[2:]) for x in sums
+                x.new_zeros(math.prod(shape), *x.shape[2:])
+                .index_add_(0, at, x.flatten(0, 1))
+                .unflatten(0, shape)
+                for x in sums
             )
+            rates, noise = self._once(rates), self._once(noise)
         n, step = self.parameterisation.states, 1j * _COMPLEX_STEP
         dA, dB, ddrift = (step * rates.transpose(1, 2)).split([n, declared.B.shape[-1], 1], -1)
         Q = declared.Q[:, None] + step * noise.transpose(1, 2)
         A, integral, Q = discretise(declared.A[:, None] + dA, Q, lengths[..., None, :])
         pushes = declared.B[:, None] + dB, declared.drift[:, None, ..., None] + ddrift
         M = torch.cat(_same_rows(A, *(integral @ push for push in pushes)), -1)
-        return sums, [x.imag.transpose(1, 2) / _COMPLEX_STEP for x in (M, Q)]
+        return sums, [x.imag.transpose(1, 2) / _COMPLEX_STEP for x in (M, Q)], copies
 
 
 def _same_rows(*matrices: Tensor) -> list[Tensor]:
