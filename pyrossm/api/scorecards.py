@@ -20,7 +20,7 @@ from pyrossm.api.result import Fit
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse_rank import log_volume
-from pyrossm.model.data.covariates import elapsed
+from pyrossm.model.data.gaps import gaps_of
 from pyrossm.model.interface import parameterisation_of
 
 INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")
@@ -54,7 +54,7 @@ def _spacing(fit: Fit) -> list[float] | None:
     """In continuous time, a few sums that tell the times apart, whatever their origin and unit."""
     if (unit := parameterisation_of(fit.model).context.time_unit) is None:
         return None
-    gaps = elapsed(fit.data, unit).diff().expand(*batch_of(fit), -1).flatten().numpy()
+    gaps = gaps_of(fit.data, unit)[..., 1:].expand(*batch_of(fit), -1).flatten().numpy()
     weights = np.random.default_rng(0).standard_normal((3, len(gaps)))
     return (weights @ gaps / (np.linalg.norm(gaps) or 1)).tolist()
 

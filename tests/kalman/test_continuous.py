@@ -49,3 +49,18 @@ def test_coupled_states_in_any_units_equal_van_loans_exponential(unit):
     found = steps(A * similar, L @ L.T * squared, [gap])
     np.testing.assert_allclose(found[0][0] / similar, expected[0], rtol=1e-10)
     np.testing.assert_allclose(found[2][0] / squared, expected[1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("fast", [0.01, 3, 1e9])
+@pytest.mark.parametrize("shape", [(70,), (2, 70)])
+def test_many_gaps_equal_the_closed_form_and_so_does_its_gradient(fast, shape):
+    gaps = torch.tensor(np.random.default_rng(0).lognormal(0, 2, shape))
+    gaps[..., :2] = torch.tensor([0, 1e-12])
+    rates = -torch.tensor([[fast, 1e-3], [0.5, -0.01]], dtype=torch.float64).requires_grad_()
+    found = discretise(rates.diag_embed()[:, None], torch.eye(2).double()[None], gaps)
+    a, t = rates[:, None], gaps[..., None]
+    expected = (a * t).exp(), (a * t).expm1() / a, (2 * a * t).expm1() / (2 * a)
+    for own, right in zip(found, expected, strict=True):
+        torch.testing.assert_close(own, right.diag_embed(), rtol=1e-9, atol=1e-200)
+        slopes = (torch.autograd.grad(x.sum(), rates, retain_graph=True) for x in (own, right))
+        torch.testing.assert_close(*slopes, rtol=1e-8, atol=1e-25)

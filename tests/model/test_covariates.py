@@ -226,6 +226,15 @@ def test_the_times_may_be_a_column_of_a_table_that_was_sorted():
     assert found.item() == pytest.approx(case.log_likelihood())
 
 
+@pytest.mark.parametrize("dated", [True, False])
+def test_bursts_keep_their_nanoseconds_after_a_long_outage(dated):
+    gaps, y = np.array([1, 3, 400 * 86400 * 10**9, 1, 2, 5]), np.arange(7.0) ** 2
+    ticks = 1_700_000_000 * 10**9 + np.cumsum([0, *gaps])
+    times = pd.to_datetime(ticks) if dated else ticks
+    found = walk(time_unit="nanoseconds").log_likelihood(y, times=times)
+    assert found.item() == pytest.approx(norm.logpdf(np.diff(y), 0, gaps**0.5).sum())
+
+
 def test_large_time_stamps_count_as_even():
     model, _ = prepare(walk(), np.zeros(500), times=1.7e9 + 0.1 * np.arange(500))
     Q = parameterisation_of(model).system(torch.zeros(0)).Q

@@ -29,7 +29,8 @@ from pyrossm.kalman import Data, FilterState, System
 from pyrossm.kalman.diffuse_rank import FlatDirection, flat_direction
 from pyrossm.kalman.types import STEPWISE
 from pyrossm.model import memory
-from pyrossm.model.data.covariates import CovariatesLike, TimesLike, elapsed
+from pyrossm.model.data.covariates import CovariatesLike, TimesLike
+from pyrossm.model.data.gaps import gaps_of
 from pyrossm.model.data.observations import DataLike, Observations
 from pyrossm.model.interface import local_parameterisation, parameterisation_of
 from pyrossm.model.labels.results import Labels, lengths_of
@@ -176,9 +177,7 @@ def _reach(fit: Estimate, longer: Estimate, horizon: int) -> float:
     parameterisation = parameterisation_of(fit.model)
     if (unit := parameterisation.context.time_unit) is None:
         return horizon
-    before, after = (
-        x[..., -1] - x[..., 0] for x in (elapsed(own.data, unit) for own in (fit, longer))
-    )
+    before, after = (gaps_of(own.data, unit).sum(-1) for own in (fit, longer))
     return float((after - before).max()) / parameterisation.time_step
 
 
@@ -300,7 +299,7 @@ def carried(future: Future) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     mean, variance, y_variance = (torch.cat(part, 1) for part in zip(*parts, strict=True))
     started = system.P0.isfinite().flatten(1).all(1)
     if not (variance[started].isfinite().all() and mean[started].isfinite().all()):
-        raise ModelError("The forecast overflows, because A is explosive. Shorten `horizon`.")
+        raise ModelError("The forecast overflows, because A is explosive. Forecast less far.")
     flat = _flat_ahead(future)
     y, y_variance = hidden(signal(system, future.v, mean), y_variance, flat, system.C)
     return mean, state_variances(variance, flat), y, y_variance + variances(system.R)

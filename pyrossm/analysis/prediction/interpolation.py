@@ -24,19 +24,17 @@ from pyrossm.model.data.covariates import (
     covariates_in,
     require_continuous,
     rows_from,
-    series_shape,
 )
-from pyrossm.model.data.observations import Observations, broadcast
+from pyrossm.model.data.observations import Observations, broadcast, series_shape
 from pyrossm.model.interface import extend, for_users, parameterisation_of, redeclared, values_of
 from pyrossm.model.labels.columns import column_names
-from pyrossm.model.labels.continuous import checked_times, in_common, in_units
+from pyrossm.model.labels.continuous import ROUNDING, checked_times, in_common, in_units
 from pyrossm.model.labels.times import check_rows, each_index, holds_times
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import TimeVarying
 
 SIGNAL = ("C", "D", "offset")
 
-_ROUNDING = 4 * 2.0**-52
 _MOST_FADING = math.log(1e6)
 """A diffuse state that fades by more before the data see it is lost to rounding."""
 
@@ -176,7 +174,7 @@ def _places(fit: Estimate, asked: Observations) -> _Places:
             checked_times(wanted, "`times`", ordered=False)
         first, second = in_common(past, wanted if len(wanted) else past)
         own, times = np.split(in_units(first.append(second[: len(wanted)]), unit), [count])
-        slack = _ROUNDING * abs(own).max()
+        slack = ROUNDING * abs(own).max()
         low, high = own.searchsorted(times - slack), own.searchsorted(times + slack, "right")
         # A time that is asked for again stands for the next row that has it.
         order = low.argsort(kind="stable")

@@ -134,8 +134,8 @@ def check_covariates(fit: Estimate, covariates: Tensor | None, draws: Tensor | N
     """Refuse further covariates (..., rows, k) that make an entry invalid at the estimates, or at
     any of the values `draws` (draws, ..., size)."""
     if covariates is not None:
-        times = covariates.new_zeros(covariates.shape[-2])
-        parameterisation = parameterisation_of(fit.model).given(covariates, times, None)
+        gaps = covariates.new_zeros(covariates.shape[-2])
+        parameterisation = parameterisation_of(fit.model).given(covariates, gaps, None)
         values = values_of(fit.model)[None] if draws is None else draws
         try:
             check_fitted_entries(parameterisation, values, unfitted(fit))

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from pyrossm.errors import DataError
 from pyrossm.model.data.arrays import Frame, to_tensor
-from pyrossm.model.data.observations import Observations, broadcast, check_finite
+from pyrossm.model.data.gaps import gaps_of
+from pyrossm.model.data.observations import Observations, broadcast, check_finite, series_shape
 from pyrossm.model.labels.columns import read_covariates, read_times
-from pyrossm.model.labels.continuous import as_index, checked_times, in_units
+from pyrossm.model.labels.continuous import as_index, checked_times
 from pyrossm.model.labels.given import Given
 from pyrossm.model.labels.matching import match_beside
 from pyrossm.model.labels.names import listing
@@ -147,16 +148,6 @@ def _with_times(data: Observations, timing: Given) -> Observations:
     return replace(data, y=y, index=index, frames=data.frames and pandas)
 
 
-def series_shape(count: int, batch: tuple[int, ...], name: str) -> tuple[int, ...]:
-    """The last dimensions of a batch that a list of `count` series stands for."""
-    if count == 1 or math.prod(batch) == 1:
-        return (count,)
-    for shape in (batch[k:] for k in reversed(range(len(batch)))):
-        if math.prod(shape) == count:
-            return tuple(shape)
-    raise DataError(f"{name} has {count} series, but the data are a batch of shape {tuple(batch)}.")
-
-
 def _cut(given: Given, items: list[Any], data: Observations, batch: tuple[int, ...]) -> list[Any]:
     """Each series' own rows of a list's items, which may run on through the padding."""
     shape = series_shape(len(items), batch, given.key)
@@ -256,32 +247,14 @@ def rows_from(values: Tensor, rows: Tensor) -> Tensor:
     return values.expand(*batch, -1, -1).gather(-2, rows)
 
 
-def elapsed(data: Observations, unit: str) -> Tensor:
-    """The times (..., T) in float64, from an arbitrary origin, with dates counted in `unit`."""
-    if data.index is None:
-        raise DataError(
-            "A model in continuous time needs the time of each row: pass `times`, or y as a pandas "
-            "object with its times as the index."
-        )
-
-    def numbers(index: Any, name: str) -> np.ndarray:
-        found = in_units(checked_times(index, f"The index of {name}"), unit)
-        return found[np.arange(data.steps).clip(max=len(found) - 1)]
-
-    if not isinstance(data.index, list):
-        return torch.from_numpy(numbers(data.index, "y"))
-    each = np.stack([numbers(index, f"y[{k}]") for k, index in enumerate(data.index)])
-    return torch.from_numpy(each).view(*series_shape(len(each), data.batch_shape, "times"), -1)
-
-
 def on_rows(parameterisation: Parameterisation, data: Observations) -> Parameterisation:
     """The parameterisation for the covariates and the times of these data."""
     context = parameterisation.context
     if not (context.covariates or context.continuous):
         return parameterisation
     covariates = data.y.new_zeros(data.steps, 0) if data.covariates is None else data.covariates
-    times = None if context.time_unit is None else elapsed(data, context.time_unit)
-    if times is not None and covariates.ndim > 2:  # whatever differs by series has one batch shape
-        shapes = covariates.shape[:-2], times.shape[:-1], getattr(data.lengths, "shape", ())
+    gaps = None if context.time_unit is None else gaps_of(data, context.time_unit)
+    if gaps is not None and covariates.ndim > 2:  # whatever differs by series has one batch shape
+        shapes = covariates.shape[:-2], gaps.shape[:-1], getattr(data.lengths, "shape", ())
         covariates = covariates.expand(*broadcast(*shapes), -1, -1)
-    return parameterisation.given(covariates, times, data.lengths)
+    return parameterisation.given(covariates, gaps, data.lengths)

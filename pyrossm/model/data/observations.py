@@ -327,3 +327,13 @@ def check_finite(
             f"{name} is {numbers[(*series, row, k)]} at row {data.first_row + row}{time}, "
             f"column {column}{of}. {advice}"
         )
+
+
+def series_shape(count: int, batch: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """The last dimensions of a batch that a list of `count` series stands for."""
+    if count == 1 or math.prod(batch) == 1:
+        return (count,)
+    for shape in (batch[k:] for k in reversed(range(len(batch)))):
+        if math.prod(shape) == count:
+            return tuple(shape)
+    raise DataError(f"{name} has {count} series, but the data are a batch of shape {tuple(batch)}.")

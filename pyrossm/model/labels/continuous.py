@@ -10,6 +10,9 @@ from pyrossm.model.data.arrays import is_pandas, unmasked
 from pyrossm.model.labels.times import as_times, describe_time, following, is_numeric
 from pyrossm.model.spec.named import SECONDS
 
+ROUNDING = 4 * 2.0**-52
+"""Times that differ by less than this share of their size count as equal."""
+
 
 def as_index(given: Any, name: str) -> Any:
     """One series' times, or a single time, as a pandas index. `name` says whose they are."""
@@ -56,14 +59,25 @@ def in_units(times: Any, unit: str) -> np.ndarray:
 
     Dates, periods and durations count in `unit`. A period stands for its start.
     """
+    ticks = _ticks(times)
+    return ticks if ticks.dtype.kind == "f" else _counted(ticks - ticks[0], unit)
+
+
+def gaps_in_units(times: Any, unit: str) -> np.ndarray:
+    """The differences of `in_units`, taken before the times are rounded to floats."""
+    return _counted(np.diff(_ticks(times)), unit)
+
+
+def _ticks(times: Any) -> np.ndarray:
     times = _as_dates(times)
-    if times.dtype.kind == "f":
-        return times.to_numpy(float)
-    if is_numeric(times):
-        ticks = times.to_numpy(np.int64)  # a float would round nanoseconds since 1970
-        return (ticks - ticks[0]).astype(float)
-    ticks = (times if getattr(times, "tz", None) is None else times.tz_convert(None)).to_numpy()
-    return (ticks - ticks[0]) / np.timedelta64(1, "s") / SECONDS[unit]
+    if is_numeric(times):  # a float would round nanoseconds since 1970
+        return times.to_numpy(float if times.dtype.kind == "f" else np.int64)
+    return (times if getattr(times, "tz", None) is None else times.tz_convert(None)).to_numpy()
+
+
+def _counted(spans: np.ndarray, unit: str) -> np.ndarray:
+    dated = spans.dtype.kind == "m"
+    return spans / np.timedelta64(1, "s") / SECONDS[unit] if dated else spans.astype(float)
 
 
 def _as_dates(times: Any) -> Any:

@@ -17,9 +17,6 @@ from pyrossm.model.parameterisation.functional import FunctionalParameterisation
 
 RATES = ("A", "B", "drift", "Q")
 
-_SAME = 4 * 2.0**-52
-"""Gaps count as equal if they differ by less than this share of the times, which is rounding."""
-
 
 class Gaps(NamedTuple):
     """The time before each row. A series' first row and its padding take the commonest gap."""
@@ -34,7 +31,7 @@ class Gaps(NamedTuple):
 
 
 class ContinuousParameterisation(FunctionalParameterisation):
-    """Before `given` has supplied times, every gap is 1."""
+    """Before `given` has supplied the gaps, each is 1."""
 
     _gaps = Gaps(torch.ones(1, dtype=torch.float64), torch.zeros(1, dtype=torch.int64))
 
@@ -44,17 +41,16 @@ class ContinuousParameterisation(FunctionalParameterisation):
         for name in RATES:
             self.nonlinear[self.dependence[name].parameter] = True
 
-    def _take_rows(self, covariates: Tensor, times: Tensor | None, lengths: Tensor | None) -> None:
-        assert times is not None
-        times = times.detach().to("cpu", torch.float64)
-        gaps, rows = times.diff(prepend=times[..., :1]), torch.arange(times.shape[-1])
+    def _take_rows(self, covariates: Tensor, gaps: Tensor | None, lengths: Tensor | None) -> None:
+        assert gaps is not None
+        gaps, rows = gaps.detach().to("cpu", torch.float64), torch.arange(gaps.shape[-1])
         real = rows > 0 if lengths is None else (rows > 0) & (rows < lengths.cpu()[..., None])
         gaps, real = torch.broadcast_tensors(gaps, real)
         found = gaps[real] if real.any() else gaps.new_ones(1)
-        distinct, counts = _distinct(found, _SAME * float(times.nan_to_num(0).abs().max()))
+        distinct, counts = found.unique(return_counts=True)
         positive = found[found > 0]
         self.time_step = float(positive.mean()) if len(positive) else 1.0
-        index = torch.bucketize(gaps.contiguous(), (distinct[1:] + distinct[:-1]) / 2)
+        index = torch.bucketize(gaps.contiguous(), distinct)
         index = index.where(real, counts.argmax())
         first = index.reshape(-1, len(rows))[0]
         index = first[:1] if len(distinct) == 1 else first if (index == first).all() else index
@@ -101,15 +97,3 @@ class ContinuousParameterisation(FunctionalParameterisation):
 
     def stationary_derivative(self, A: Tensor, P0: Tensor) -> Tensor:
         return 2 * P0
-
-
-def _distinct(gaps: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The distinct gaps and their counts. Those that differ only by rounding become their mean."""
-    ordered = gaps.sort().values
-    steps = ordered.diff(prepend=ordered[:1])
-    group = (steps > tolerance).cumsum(0)
-    # Many uneven gaps can each be within rounding of the next, and still differ.
-    wide = group.bincount(steps * (steps <= tolerance)) > 2 * tolerance
-    group = (steps > tolerance * ~wide[group]).cumsum(0)
-    counts = group.bincount()
-    return group.bincount(ordered) / counts, counts

@@ -90,15 +90,15 @@ class FunctionalParameterisation(LinearParameterisation):
     def has_rows(self) -> bool:
         return self._covariates is not None or not any(d.covariates for d in self.declared.values())
 
-    def given(self, covariates: Tensor, times: Tensor | None, lengths: Tensor | None) -> Self:
-        rows = (covariates, times, lengths)
+    def given(self, covariates: Tensor, gaps: Tensor | None, lengths: Tensor | None) -> Self:
+        rows = (covariates, gaps, lengths)
         # A Pyro program is called many times with the same data.
         if self._last is not None and all(map(_same, rows, self._last[0])):
             return self._last[1]
         with torch.inference_mode(False):  # it may later meet autograd
             other = copy.copy(self)
             other._converted, other._last = {}, None
-            other._take_rows(covariates, times, lengths)
+            other._take_rows(covariates, gaps, lengths)
             other._tensors_to(torch.float64, torch.device("cpu"))
             other.constraints = Constraints(other)
         if has_values(covariates) and not covariates.requires_grad:
@@ -110,7 +110,7 @@ class FunctionalParameterisation(LinearParameterisation):
         other._last = None
         return other
 
-    def _take_rows(self, covariates: Tensor, times: Tensor | None, lengths: Tensor | None) -> None:
+    def _take_rows(self, covariates: Tensor, gaps: Tensor | None, lengths: Tensor | None) -> None:
         self.steps, self.batch_shape = covariates.shape[-2], self.known_batch
         if not any(declared.covariates for declared in self.declared.values()):
             return

@@ -98,9 +98,9 @@ class Parameterisation(ParameterMap):
         weights = {x for d in self.declared.values() if d.function for x in d.function.init}
         return self.like.new_tensor([name in weights for name in self.names], dtype=torch.bool)
 
-    def given(self, covariates: Tensor, times: Tensor | None, lengths: Tensor | None) -> Self:
+    def given(self, covariates: Tensor, gaps: Tensor | None, lengths: Tensor | None) -> Self:
         """This parameterisation for some data's covariates (..., T, covariates), and in continuous
-        time for their times (..., T) and the `lengths` (...) of their series."""
+        time for the `gaps` (..., T) before their rows and the `lengths` (...) of their series."""
         return self
 
     def typical_values(self) -> Tensor:
