@@ -230,18 +230,19 @@ def _check_known(
 def _check_earlier(fit: Estimate, places: _Places) -> None:
     """Refuse times before the first row, unless the start would be the same at those."""
     parameterisation = parameterisation_of(fit.model)
-    m0, drift = (parameterisation.declared[name].support() for name in ("m0", "drift"))
+    m0, drift, A, Q = (parameterisation.declared[x].support() for x in ("m0", "drift", "A", "Q"))
+    constant = np.flatnonzero(~(drift | A.any(-1) | Q.reshape(len(Q), -1).any(-1))).tolist()
     stationary = list(parameterisation.stationary)
     centred = [k for k in stationary if not m0[k] and not drift[stationary].any()]
-    settled = {*parameterisation.diffuse, *parameterisation.stationary_mean, *centred}
+    settled = {*parameterisation.diffuse, *parameterisation.stationary_mean, *centred, *constant}
     for state in (k for k in range(parameterisation.states) if k not in settled):
         raise ModelError(
             f"`times` has one before the first row, but m0 and P0 describe state {state} only from "
             "that row on. Declare its start `diffuse` or `stationary`, or ask for later times."
         )
     if at := list(parameterisation.diffuse):
-        A = parameterisation.on_all_rows("A", values_of(fit.model).detach().cpu().double())
-        rates = torch.linalg.eigvals(A[..., 0, at, :][..., at].nan_to_num(0)).real.abs().amax(-1)
+        own = parameterisation.on_all_rows("A", values_of(fit.model).detach().cpu().double())
+        rates = torch.linalg.eigvals(own[..., 0, at, :][..., at].nan_to_num(0)).real.abs().amax(-1)
         if (rates * (places.own[..., 0] - places.times.amin(-1)) > _MOST_FADING).any():
             raise DataError(
                 "`times` has one so long before the first row that the diffuse states change more "

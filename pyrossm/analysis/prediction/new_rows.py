@@ -62,14 +62,18 @@ def new_rows(
     new, own = read_new_rows(fit, reader, {"y": y, "u": u, "v": v}, names, covariates, times)
     steps = lengths_of(new, batch_of(fit) if new.lengths is not None else ()).tolist()
 
-    def times_of(past: Any, count: int, index: Any, *indexes: Any) -> Any:
+    def times_of(series: Any, past: Any, count: int, index: Any, *indexes: Any) -> Any:
         labelled = dict(zip(own, indexes, strict=True))
-        if reader.context.continuous:
+        if not reader.context.continuous:
+            return _times(past, data.first_row, count, index, labelled)
+        try:
             return _continuous_times(past, count, index, labelled)
-        return _times(past, data.first_row, count, index, labelled)
+        except DataError as error:
+            raise error if series is None else DataError(f"In series {series}: {error}") from None
 
     index = index if times is None else new.index
-    found = each_index(times_of, data.index, steps, index, *own.values())
+    series = [*(data.groups or range(len(data.index)))] if isinstance(data.index, list) else None
+    found = each_index(times_of, series, data.index, steps, index, *own.values())
     return replace(new, index=found, first_row=data.first_row + data.steps).named(data.names)
 
 

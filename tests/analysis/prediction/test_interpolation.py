@@ -316,3 +316,21 @@ def test_new_rows_of_a_named_panel_go_to_their_series():
     in_turn = fit.update([y[1][8:]], covariates=[b[8:]]).update([y[0][8:]], covariates=a[8:])
     for found in (both, in_turn):
         np.testing.assert_allclose(found.log_likelihood, expected)
+
+
+def test_a_constant_state_is_known_before_the_first_row_too():
+    parts = {"A": [[-0.5, 0], [0, 0]], "Q": [1, 0], "C": [1, 1], "P0": ["stationary", 2.0]}
+    model = StateSpaceModel(2, 1, **parts, m0=[0, 3], R=0.1, time="continuous")
+    t, y = np.array([-1.5, 0, 1, 2.5]), np.array([3.5, 2, 4.5])
+    cov = 2 + np.exp(-0.5 * abs(t[:, None] - t))
+    weights = np.linalg.solve(cov[1:, 1:] + 0.1 * np.eye(3), cov[0, 1:])
+    found = pyrossm.fit(model, y, times=t[1:]).smooth(times=t[:1]).signal
+    assert found.mean.item() == pytest.approx(3 + weights @ (y - 3))
+    assert found.sd.item() ** 2 == pytest.approx(cov[0, 0] - weights @ cov[0, 1:])
+
+
+def test_a_forecast_names_the_series_that_runs_beyond_its_times():
+    y = [pd.Series([1.0, 2.0], [0.5, end], name=name) for name, end in (("ann", 2), ("bo", 9))]
+    fit = pyrossm.fit(StateSpaceModel(1, 1, Q=1, R=1, P0=1, time="continuous"), y)
+    with pytest.raises(DataError, match="In series bo: `times` starts at 5"):
+        fit.forecast(times=[5])
