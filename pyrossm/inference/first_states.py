@@ -126,6 +126,8 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
 
     Also those that fit about as well, if the step that u is taken to make from zero outweighs all
     its later changes: beside an intercept, a fit then shrinks A or B until the two starts agree.
+    Pooled series are judged together, since a short one alone cannot tell the starts apart. An
+    intercept takes up much of what they share, so a clear gain from a part of the move counts too.
     """
     parameterisation = likelihood.parameterisation
     if (
@@ -139,7 +141,7 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
     inputs = B.column[inside[B.row] > 0].unique()
     intercept = parameterisation.has_intercept
 
-    def misplaced(system: System, data: Data) -> Tensor:
+    def margin(share: float, system: System, data: Data) -> Tensor:
         data = gathered(data)
         rows = data.y.shape[1] if data.lengths is None else data.lengths[:, None].clamp(min=1)
         push = times(system.B, data.u).sum(1) / rows
@@ -149,12 +151,20 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
             A = system.A.mean(1) - identity(A)
             push = (system.B.mean(1) @ (data.u.sum(1) / rows)[..., None])[..., 0]
         system = system._replace(wanted=kalman.Wanted())
-        moved = system._replace(m0=system.m0 + parameterisation.initial_mean(A, push))
+        moved = system._replace(m0=system.m0 + share * parameterisation.initial_mean(A, push))
         before, after = (kalman.statistics(x, data, likelihood.engine)[0] for x in (system, moved))
         u = data.u[..., inputs]
         level = (u.sum(1) / rows).square()
         step = level.minimum(u[:, min(parameterisation.initial_time, u.shape[1] - 1)].square())
         rests = intercept & (_STEP * step > u.square().sum(1) - rows * level).any(1)
-        return after - before > torch.where(rests, -_CLEAR, _CLEAR)
+        return after - before - torch.where(rests, -_CLEAR, _CLEAR) / likelihood.series.shape[1]
 
-    return _each_series(likelihood, values, misplaced)
+    def total(share: float) -> Tensor:
+        return _each_series(likelihood, values, partial(margin, share)).sum(1, keepdim=True)
+
+    found = (whole := total(1)) > 0
+    if likelihood.series.shape[1] > 1:  # the log-likelihood is a parabola in the share
+        none, back = total(0), total(-1)
+        slope, bend = (whole - back) / 2, 2 * none - whole - back
+        found |= (slope > 0) & (slope.square() > 2 * _CLEAR * bend)
+    return found.expand_as(likelihood.series)

@@ -1,9 +1,10 @@
-"""Pooled series in continuous time, which share the discretisation of their rates."""
+"""Pooled series in continuous time, each with its own times."""
 
 import numpy as np
 import pytest
 import torch
 
+import pyrossm
 from pyrossm import StateSpaceModel
 from pyrossm.inference.objective import Likelihood
 from pyrossm.model.interface import parameterisation_of, prepare
@@ -39,3 +40,13 @@ def test_the_gradient_is_the_kernels_however_the_passes_are_cut(shared, passes):
         expected = log_density(named, ys, times, zs)
         torch.testing.assert_close(found.objective_value[k], expected)
         torch.testing.assert_close(found.score[k], torch.autograd.grad(expected, point)[0])
+
+
+@pytest.mark.parametrize("settled", [False, True])
+def test_short_series_are_judged_together_for_inputs_before_their_first_row(settled):
+    rng, parts = np.random.default_rng(0), {"A": -1, "Q": 2, "R": 0.5, "time": "continuous"}
+    times, u = rng.uniform(0.2, 1, (60, 3)).cumsum(1), rng.uniform(0.8, 1.2, (60, 3, 1))
+    truth = StateSpaceModel(1, 1, state_inputs=1, **parts, B=3, m0=3 * settled, P0=1)
+    model = StateSpaceModel(1, 1, state_inputs=1, **parts, B=3, offset="free", P0="stationary")
+    fit = pyrossm.fit(model, truth.simulate(u=u, times=times, seed=0).y, u, times=times, pool=True)
+    assert any("zero before the first row" in x for x in fit.warnings) == settled
