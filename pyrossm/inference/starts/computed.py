@@ -57,6 +57,8 @@ def guess_computed(
             target = target.where(estimated, math.nan)
         elif name not in _GUESSED:
             target = torch.full_like(target, math.nan)
+        if name == "A" and p.context.continuous:  # nothing else tells the units of a rate
+            scanned[p.parameters_of(name)] = True
         targets[name] = target
     if not targets:
         return found.view(len(values), starts, -1)

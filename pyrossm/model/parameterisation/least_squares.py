@@ -28,7 +28,9 @@ class LeastSquares:
                 sd, is_variance = size.diagonal(0, 2, 3).sqrt(), is_variance.triu().tril()
                 size = sd[..., None] * sd[..., None, :]
             largest = size.flatten(1).amax(1).view(-1, *[1] * (size.ndim - 1))
-            size = size.where((size > 0) & (name in COVARIANCES), largest.where(largest > 0, 1))
+            # Rates, like variances, may each have another power of a unit.
+            apart = name in COVARIANCES or (name == "A" and parameterisation.context.continuous)
+            size = size.where((size > 0) & apart, largest.where(largest > 0, 1))
             parts = (target, size, is_variance & (target > 0))
             entries, slot = parameterisation.dependence[name].entry.unique(return_inverse=True)
             self.goals[name] = entries, slot, *(x.flatten(2)[..., entries] for x in parts)

@@ -114,3 +114,14 @@ def test_a_full_factor_gives_the_fit_of_a_free_covariance_with_a_positive_diagon
     )
     assert factor.log_likelihood == pytest.approx(free.log_likelihood, abs=1e-5)
     assert all(factor.model.parameter_values()[f"Q.factor[{k}][{k}]"] >= 0 for k in range(3))
+
+
+def test_an_oscillator_in_seconds_reaches_the_maximum_that_it_has_in_days():
+    days = np.sort(np.random.default_rng(0).uniform(0, 50, 60))
+    parts = {"C": [1, 0], "P0": "stationary", "time": "continuous"}
+    truth = pyrossm.StateSpaceModel(2, 1, A=[[0, 1], [-4, -0.3]], Q=[0, 1], R=0.02, **parts)
+    y = truth.simulate(times=days, seed=0).y
+    model = pyrossm.StateSpaceModel(2, 1, A=[[0, 1], ["-w**2", "-2*z*w"]], Q=[0, "q"], **parts)
+    first, second = (pyrossm.fit(model, y, times=days * unit) for unit in (1, 86400))
+    assert first.log_likelihood >= truth.log_likelihood(y, times=days)
+    assert second.log_likelihood == pytest.approx(first.log_likelihood, abs=1e-4)
