@@ -82,23 +82,20 @@ def _describe(parameterisation: Parameterisation, name: str, at: list[int], valu
 
 @torch.no_grad()
 def check_functions(parameterisation: Parameterisation, values: Tensor) -> None:
-    """Refuse a function that loses its gradient, or gives a covariance that is not symmetric."""
+    """Refuse a function that loses its gradient, or gives a covariance that is not symmetric.
+
+    It is tried a little way from `values` (size,), since an `init` of 0 or 1 can hide either fault.
+    """
+    if not any(declared.function for declared in parameterisation.declared.values()):
+        return
+    above, below = parameterisation.upper - values, values - parameterisation.lower
+    step = values.abs().where(values != 0, 1).minimum(above.maximum(below))
+    step = step.copysign(above.nan_to_num() - below.nan_to_num())
+    values = values + step * torch.linspace(0.0213, 0.0379, len(step), dtype=step.dtype)
     for name, declared in parameterisation.declared.items():
         if (function := declared.function) is None or not declared.parameters:
             continue
         what = f"{name} is the function `{function.label}`"
-        slopes = parameterisation.derivatives(name, values)[0].reshape(-1)
-        own = parameterisation.parameters_of(name)
-        moving = parameterisation.dependence[name].parameter[slopes != 0]
-        for k in own[~torch.isin(own, moving)].tolist()[:_MOST_NAMED]:
-            nudged = values.repeat(3, 1)
-            nudged[1:, k] += 1e-7 * (1 + values[k].abs()) * values.new_tensor([1, -1])
-            centre, up, down = parameterisation.matrix(name, nudged).detach()
-            if ((up - centre) * (centre - down) > 1e-22 * centre.square()).any():
-                raise ModelError(
-                    f"{what}, which has no gradient in `{parameterisation.names[k]}`. Compute with "
-                    "torch, and return nested lists in place of `torch.tensor([...])`."
-                )
         result = function.at(dict(zip(parameterisation.names, values, strict=True)))
         if name in COVARIANCES and result.shape == declared.shape:
             skew = ~torch.isclose(result, result.mT, 1e-5, 1e-12 * float(result.abs().max()), True)
@@ -107,3 +104,25 @@ def check_functions(parameterisation: Parameterisation, values: Tensor) -> None:
                     f"{what}, whose {name}[{i}][{j}] is {result[i, j]:.6g} but {name}[{j}][{i}] is "
                     f"{result[j, i]:.6g}: a covariance must be symmetric."
                 )
+        for k in _wrong_slopes(parameterisation, name, values, 1e-4 * step)[:1].tolist():
+            raise ModelError(
+                f"{what}, which has no gradient in `{parameterisation.names[k]}`, or only part of "
+                "it. Compute with torch in place of `math` or numpy, and return nested lists in "
+                "place of `torch.tensor([...])`. If that name is data, list it under `covariates`."
+            )
+
+
+def _wrong_slopes(
+    parameterisation: Parameterisation, name: str, values: Tensor, step: Tensor
+) -> Tensor:
+    """The parameters in which a matrix's derivative is not the one on which two central
+    differences agree."""
+    pairs, own = parameterisation.dependence[name], parameterisation.parameters_of(name).sort()[0]
+    moves = values.new_tensor([1, -1, 0.3, -0.3])[:, None, None] * step.diag()[own]
+    found = parameterisation.matrix(name, values + moves)[:, :, 0].flatten(2)
+    found = found[:, torch.searchsorted(own, pairs.parameter), pairs.entry]
+    slopes = parameterisation.derivatives(name, values)[0].reshape(-1)
+    wide, narrow = (found[0] - found[1]) / 2, (found[2] - found[3]) / 0.6
+    slack = 1e-3 * narrow.abs() + 100 * (wide - narrow).abs() + 1e-11 * found.abs().max()
+    error = (slopes * step[pairs.parameter] - narrow).abs()
+    return pairs.parameter[(error > slack) & (narrow.abs() > slack)]

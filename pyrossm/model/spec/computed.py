@@ -33,6 +33,7 @@ from pyrossm.model.spec.literals import (
     as_matrix,
 )
 from pyrossm.model.spec.named import Context, Parameter, read_parameters
+from pyrossm.warning import warn
 
 _MOST_PRODUCTS = 200_000
 
@@ -74,15 +75,21 @@ class _Reader:
         factor: bool = False,
     ) -> Declared:
         context = self.context
-        if not isinstance(function, MatrixFunction):
+        if is_new := not isinstance(function, MatrixFunction):
             listed = list(context.parameters)
             function = MatrixFunction(name, function, listed, context.covariates, self.shared)
             function.is_factor = factor
         result = _trial(function, context.parameters)
+        if is_new and result.requires_grad:
+            warn(
+                f"{name} is the function `{function.label}`, which uses weights that are not among "
+                "its arguments. A fit leaves those as they are. To estimate them, declare "
+                f"{name} as a `torch.nn.Module` that holds them; or else `requires_grad_(False)`."
+            )
         if name in COVARIANCES and not factor and result.numel() == shape[0]:
             row = column = np.arange(shape[0])
         else:
-            fit_shape(name, result, shape)
+            fit_shape(name, result.detach(), shape)
             row, column = np.divmod(np.arange(math.prod(shape)), (*shape, 1)[1])
         forms = {
             (i, j): {f"{function.label}[{k}]": 1.0}
@@ -139,16 +146,8 @@ def _trial(function: MatrixFunction, options: Mapping[str, Parameter]) -> Tensor
     """The function's result at harmless arguments, to learn its shape."""
     named = {name: options.get(name, Parameter()).typical for name in function.arguments}
     numbers = {k: torch.tensor(x, dtype=torch.float64) for k, x in (named | function.init).items()}
-    try:
-        with torch.no_grad():
-            return function.at(numbers)
-    except Exception as error:
-        call = ", ".join(f"{k}={x:g}" for k, x in named.items())
-        raise ModelError(
-            f"{function.matrix} is a function, and calling it with ({call}) failed with "
-            f"{type(error).__name__}: {error!s:.200}. Each argument is one parameter or covariate, "
-            "as a tensor of one number."
-        ) from error
+    with torch.enable_grad():
+        return function.at(numbers)
 
 
 def named_options(

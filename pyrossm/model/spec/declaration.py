@@ -183,7 +183,10 @@ def _named(name: str, shape: tuple[int, ...], word: str) -> Pattern:
         raise ModelError(f"{name} cannot be `{word}`, which is for {' and '.join(takers)} only.")
     if word not in STRUCTURES:
         choices = [*STRUCTURES, *_START_WORDS.get(name, ())]
-        raise ModelError(f"{name} is `{word:.60}`, which is no structure. {suggest(word, choices)}")
+        raise ModelError(
+            f"{name} is `{word:.60}`, which is no structure. {suggest(word, choices)} "
+            f"A parameter or a covariate of that name goes in a list, as in `[{word:.60}]`."
+        )
     if 0 in shape and word != "zero":
         raise ModelError(_no_inputs(name))
     return STRUCTURES[word](name, shape)

@@ -3,13 +3,17 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from pyrossm.errors import ModelError
+
+_FACTORIES = (torch.zeros, torch.ones, torch.eye, torch.empty, torch.full)
 
 
 class MatrixFunction:
@@ -22,9 +26,11 @@ class MatrixFunction:
         weights: for each tensor of a module that is estimated, the names of its entries.
         init: the value that each of those entries has in the module.
         is_factor: whether it returns L, for a covariance L L'.
+        shape: that of its first result, which all others must have.
     """
 
     is_factor = False
+    shape: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -67,20 +73,38 @@ class MatrixFunction:
 
     def __call__(self, arguments: Sequence[Tensor], weights: Tensor) -> Tensor:
         """The result for a number for each of `arguments`, and a vector of all the weights."""
-        split = self._positional
-        args, kwargs = arguments[:split], dict(zip(self.arguments[split:], arguments[split:]))  # noqa: B905
-        if self._stacked:
-            args, kwargs = [torch.stack(list(arguments))], {}
-        if isinstance(self.function, torch.nn.Module):
-            state = self._state(weights)
-            result = torch.func.functional_call(self.function, state, tuple(args), kwargs)
-        else:
-            result = self.function(*args, **kwargs)
-        result = _as_tensor(result, weights)
+        try:
+            result = self._result([x.clone() for x in arguments], weights)  # it may change them
+            if self.shape not in (None, result.shape):
+                raise ValueError(f"its result has shape {tuple(result.shape)}, not {self.shape}")
+        except Exception as error:
+            named = zip(self.arguments, arguments, strict=True)
+            raise ModelError(
+                f"{self.matrix} is a function, and calling it with "
+                f"({', '.join(f'{name}={x.item():g}' for name, x in named)}) failed with "
+                f"{type(error).__name__}: {error!s:.200}. Each argument is one parameter or "
+                "covariate, as a tensor of one number to compute with in torch."
+            ) from error
+        self.shape = tuple(result.shape)
         if not self.is_factor:
             return result
         L = result if result.ndim == 2 else result.reshape(-1, 1)
         return L @ L.mT
+
+    def _result(self, arguments: Sequence[Tensor], weights: Tensor) -> Tensor:
+        split = self._positional
+        args, kwargs = arguments[:split], dict(zip(self.arguments[split:], arguments[split:]))  # noqa: B905
+        if self._stacked:
+            args, kwargs = [torch.stack(list(arguments))], {}
+        function = self.function
+        if isinstance(function, torch.nn.Module):
+            state = self._state(weights)
+            with _Promotion(weights):
+                result = torch.func.functional_call(function, state, tuple(args), kwargs)
+        else:
+            with _Promotion(weights):
+                result = function(*args, **kwargs)
+        return _as_tensor(result, weights)
 
     def at(self, values: Mapping[str, Tensor]) -> Tensor:
         """The result at values by name. A covariate that is left out is 1."""
@@ -103,6 +127,35 @@ class MatrixFunction:
         module: Any = copy.deepcopy(self.function)
         module.to(weights).load_state_dict(self._state(weights), strict=False)
         return module
+
+
+class _Promotion(TorchFunctionMode):
+    """Within it, torch computes in at least the precision of `like`.
+
+    A tensor of one number promotes nothing, so `decay * torch.tensor([3.0, 6.0])` would be float32.
+    A new matrix also joins the `vmap` batch of `like`, so that its entries can be assigned to.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.like = like
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        dtype = reduce(torch.promote_types, (x.dtype for x in args if _is_real(x)), self.like.dtype)
+        kept = int(getattr(func, "__name__", "").endswith("_"))  # what changes in place
+        promoted = (x.to(dtype) if _is_real(x) and x.dtype != dtype else x for x in args[kept:])
+        result = func(*args[:kept], *promoted, **kwargs or {})
+        if not _is_real(result):
+            return result
+        if func in _FACTORIES:
+            result = result + self.like.new_zeros(())
+        return result if result.dtype.itemsize >= dtype.itemsize else result.to(dtype)
+
+
+def _is_real(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.is_floating_point()
 
 
 def _arguments(

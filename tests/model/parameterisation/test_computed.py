@@ -1,5 +1,6 @@
 """Each kind of nonlinear declaration against the dense joint Gaussian."""
 
+import math
 import re
 
 import numpy as np
@@ -157,6 +158,13 @@ def test_a_modules_weights_come_back_and_the_original_is_left_alone():
         ),
         ({"m0": ["a*x", 0], "covariates": ["x"]}, "cannot use the covariate `x`"),
         ({"drift": lambda a: torch.tensor([a.item(), 0])}, "no gradient in `a`"),
+        (
+            {"drift": lambda a: [a * math.exp(a.item()), 0], "parameters": {"a": {"init": 0}}},
+            "no gradient in `a`, or only part of it",
+        ),
+        ({"drift": lambda a: [a.numpy(), 0]}, "drift is a function, and calling it with (a="),
+        ({"Q": lambda a: [[1, a], [0, 1]], "parameters": {"a": {"init": 0}}}, "must be symmetric"),
+        ({"Q": "q"}, "goes in a list, as in `[q]`"),
         ({"drift": lambda p: p["a"]}, "Each argument is one parameter"),
         ({"drift": lambda a: [a, a, a]}, "drift has shape (3,)"),
         ({"Q": lambda a: [[1, a], [0, 1]]}, "must be symmetric"),
