@@ -89,9 +89,9 @@ def avoided_unbounded(likelihood: Likelihood, outcome: Outcome, data: Observatio
 def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> list[str]:
     """Warn of fits that end with a root of their stationary states on the unit circle."""
     parameterisation = likelihood.parameterisation
-    if parameterisation.context.continuous or not (
-        parameterisation.stationary and outcome.boundary.any()
-    ):
+    # No bound holds a root such as `exp(-1/tau)`, which can only come ever closer to 1.
+    at_limit = outcome.boundary | parameterisation.nonlinear
+    if parameterisation.context.continuous or not (parameterisation.stationary and at_limit.any()):
         return []
     values, terms = parameterisation.natural(outcome.coordinates), parameterisation.dependence["A"]
     held = parameterisation.constraints.with_circle.circle_normals(values).any(1).to(values)
@@ -103,13 +103,14 @@ def unit_roots(likelihood: Likelihood, outcome: Outcome, data: Observations) -> 
     held.index_add_(
         1, terms.parameter, (reached[:, terms.row] & (terms.row == terms.column)).to(held)
     )
-    held = (held > 0) & outcome.boundary & (outcome.status < Status.UNBOUNDED)[:, None]
+    held = (held > 0) & at_limit & (outcome.status < Status.UNBOUNDED)[:, None]
     if not held.any():
         return []
     first, among = _among(likelihood, held.any(1), data)
+    where = "on the boundary" if outcome.boundary[first, held[first]].any() else "near a limit"
     return [
         f"{among}The fit ends with a root of its stationary states on the unit circle, which puts "
-        f"{parameter_names(parameterisation, held[first])} on the boundary. That part of the model "
+        f"{parameter_names(parameterisation, held[first])} {where}. That part of the model "
         "does not die away: if the data have a fixed level, season or cycle, declare it as one."
     ]
 
