@@ -6,6 +6,7 @@ the starts cover their ranges.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -62,8 +63,25 @@ def guess_computed(
         return found.view(len(values), starts, -1)
     held = (closed & sampler.every(2, 1)[:, None]).repeat(len(values), 1)
     problem, movable = LeastSquares(p, targets), p.nonlinear & ~(kept | told | held)
-    found = problem.scan(found, movable & scanned & ~closed & ~p.module_weights)
+    unitless = closed | p.module_weights
+    for together in _of_one_unit(p):
+        if (own := movable & together & ~scanned & ~unitless).any():
+            found = problem.rescale(found, own)
+    found = problem.scan(found, movable & scanned & ~unitless)
     return problem.solve(found, movable, _ROUNDS, _ENOUGH).view(len(values), starts, -1)
+
+
+def _of_one_unit(parameterisation: Parameterisation) -> Iterator[Tensor]:
+    """Masks (size,) of the parameters in each computed covariance, and then in each of its
+    variances. A function does not show which those are, so its arguments come one by one."""
+    p = parameterisation
+    every = torch.arange(p.size, device=p.nonlinear.device)
+    for name in (k for k in COVARIANCES if k in p.estimated and p.declared[k].nonlinear):
+        pairs, own = p.dependence[name], p.parameters_of(name)
+        variances = pairs.row == pairs.column
+        parts = [pairs.parameter[variances & (pairs.row == i)] for i in pairs.row.unique()]
+        for at in (own, *(own.split(1) if p.declared[name].function else parts)):
+            yield torch.isin(every, at)
 
 
 def _drawn(
@@ -93,6 +111,13 @@ def _drawn(
     own = values[:, None]
     shaken = own + 0.5 * sampler.normal(size) * own[..., p.module_weights].square().mean().sqrt()
     drawn = torch.where(p.module_weights, shaken, torch.where(computed, drawn, own))
+    for name in (
+        k for k in p.estimated if p.declared[k].nonlinear and not p.declared[k].covariates
+    ):
+        # The model's own values are known to be defined, as few draws are for `log(a - 5)`.
+        undefined = ~p.matrix(name, drawn).flatten(2).isfinite().all(2, keepdim=True)
+        at = p.parameters_of(name)
+        drawn[..., at] = torch.where(undefined, own[..., at], drawn[..., at])
     return drawn, closed & computed
 
 

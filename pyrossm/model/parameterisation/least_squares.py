@@ -67,6 +67,12 @@ class LeastSquares:
             values = self._best(candidates)[0]
         return values
 
+    def rescale(self, values: Tensor, movable: Tensor) -> Tensor:
+        """Try the `movable` values (batch, size) together at every order of magnitude, so that the
+        standard deviations or the factor of a covariance begin in the data's units."""
+        sizes = torch.logspace(-12, 12, 25, dtype=values.dtype, device=values.device).roll(13)
+        return self._best(torch.where(movable, values * sizes[:, None, None], values))[0]
+
     def solve(self, values: Tensor, movable: Tensor, rounds: int, enough: float) -> Tensor:
         """Improve the `movable` values (batch, size) while a round cuts the misfit by the share
         `enough`."""

@@ -114,3 +114,26 @@ def test_a_full_factor_gives_the_fit_of_a_free_covariance_with_a_positive_diagon
     )
     assert factor.log_likelihood == pytest.approx(free.log_likelihood, abs=1e-5)
     assert all(factor.model.parameter_values()[f"Q.factor[{k}][{k}]"] >= 0 for k in range(3))
+
+
+@pytest.mark.parametrize("units", [[1e-7, 1e-7], [1e5, 1e-6]])
+@pytest.mark.parametrize("factor", ["lower", lambda a, b, c: [[a, 0], [b, c]]])
+def test_a_factor_starts_in_the_units_of_each_column(factor, units):
+    y = np.random.default_rng(0).normal(size=(T, 2)) @ [[1, 0.8], [0, 0.5]] * units
+    model = StateSpaceModel(2, 2, A=0, Q={"factor": factor}, R=0, P0="zero")
+    start = pyrossm.fit(model, y, method="mle", starts=1, max_iter=1)
+    assert (np.log10(start.params["Q"].diagonal().numpy() / y.var(0)) ** 2 < 4).all()
+    fit = pyrossm.fit(model, y, starts=2)
+    np.testing.assert_allclose(fit.params["Q"], y.T @ y / T, rtol=1e-4)
+
+
+def test_a_fit_starts_where_an_entry_is_defined_though_that_is_far_from_zero():
+    fit = pyrossm.fit(StateSpaceModel(1, 1, Q="log(a - 5)**2", **LEVEL), WALK, starts=2)
+    best = highest(lambda x: local_level(WALK, *np.exp(x)), [0, 0])
+    assert float(fit.log_likelihood) == pytest.approx(best, abs=1e-5)
+
+
+def test_a_root_that_can_only_approach_one_is_warned_of():
+    model = StateSpaceModel(1, 1, A="tanh(a)", P0="stationary")
+    fit = pyrossm.fit(model, 1000 + WALK / 10, starts=2)
+    assert any("unit circle, which puts `a` near a limit" in text for text in fit.warnings)
