@@ -202,7 +202,10 @@ def _init(parameterisation: Parameterisation, name: str, init: Any) -> Tensor:
     declared = parameterisation.declared[name]
     number = as_number(init)
     if number is None:
-        return read_matrix(parameterisation, name, init, f"the `init` of {name}")
+        matrix = read_matrix(parameterisation, name, init, f"the `init` of {name}")
+        if matrix.ndim > len(declared.stored_shape):
+            raise ModelError(f"The `init` of {name} is a batch: give one matrix, {declared.shape}.")
+        return matrix
     if not np.isfinite(number):
         raise ModelError(f"The `init` of {name} is {number}: it must be finite.")
     # A number goes to the estimated entries; in A or a covariance, to those on the diagonal.

@@ -99,6 +99,7 @@ def test_diffuse_and_stationary_mix_by_block():
         ({"m0": TimeVarying(np.ones((4, 2)))}, "one moment"),
         ({"A": TimeVarying(np.ones((4, 2, 2))), "drift": TimeVarying(np.ones((5, 2)))}, "A has 4"),
         ({"initial_time": 2}, "0 or 1"),
+        ({"A": {"init": np.zeros((1, 2, 2))}}, "give one matrix"),
     ],
 )
 def test_a_declaration_that_cannot_work_is_refused_with_the_reason(changes, words):
