@@ -54,9 +54,9 @@ class StepwiseQFunction(Likelihood):
                     part.index_add_(1, pairs.parameter, acting.to(part))
         return out.unflatten(0, (len(problems), -1)).any(1)
 
-    def _pass(self, values: Tensor, series: Tensor, curvature: bool) -> ValueAndSums:
+    def _pass(self, values: Tensor, series: Tensor, curvature: bool, copies: int) -> ValueAndSums:
         known = self.known[series] if self.parameterisation.batch_shape else None
-        local = Linearisation(plan_of(self.parameterisation), values, known)
+        local = Linearisation(plan_of(self.parameterisation), values, known, copies)
         (before, by_step), total, found = self._e_step(series), 0 * values[:, 0], []
         for field, noise, names in EQUATIONS:
             steps = by_step[field].count
