@@ -193,17 +193,18 @@ class Parameterisation(ParameterMap):
         """The matrix that turns a gradient in Q through a stationary P0 into the one in A."""
         return 2 * A @ P0
 
-    def matrices(self, values: Tensor) -> dict[str, Tensor]:
+    def matrices(self, values: Tensor, names: tuple[str, ...] = MATRICES) -> dict[str, Tensor]:
         """The matrices as users see them: (*batch, *shape), or (*batch, T, *shape) if timed.
 
         B and D are left out when there are no inputs, and so is a matrix that lacks its covariates.
-        A diffuse state's row of P0 is zero.
+        A diffuse state's row of P0 is zero. Only those among `names` are given.
         """
         system = self.declared_system(values)
         batch = torch.broadcast_shapes(values.shape[:-1], self.matrix_batch)
         out = {}
         for name, declared in self.declared.items():
-            if 0 in declared.shape or (declared.covariates and not self.has_rows):
+            lacking = declared.covariates and not self.has_rows
+            if name not in names or 0 in declared.shape or lacking:
                 continue
             value = getattr(system, name)
             value = torch.diag_embed(value) if declared.diagonal_only else value
