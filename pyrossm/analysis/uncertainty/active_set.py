@@ -177,15 +177,16 @@ class ActiveSet:
             out &= (self.constraints.largest_root(self.values) > 1 - _NEAR)[:, None]
         return out
 
-    def tangent(self) -> Tensor:
-        """The projection (batch, size, size) along the active set, in units."""
-        free = torch.diag_embed((~self.held).to(self.units))
+    def tangent(self, directions: Tensor) -> Tensor:
+        """Directions (size, k), in units, projected along the active set: (batch, size, k)."""
+        free = ~self.held[..., None]
+        directions = directions * free
         if not any(normals.any() for normals in self._normals):
-            return free
-        normals = unit_rows(torch.cat(self._normals, 1) * self.units[:, None]) @ free
-        strength, directions = spectrum(normals)
-        across = directions * (strength > 1e-9)[:, None]
-        return free @ (free - across @ across.mT) @ free
+            return directions
+        normals = unit_rows(torch.cat(self._normals, 1) * self.units[:, None]) * free.mT
+        strength, vectors = spectrum(normals)
+        across = vectors * (strength > 1e-9)[:, None]
+        return (directions - across @ (across.mT @ directions)) * free
 
     def along(self, steps: Tensor, members: Tensor) -> Tensor:
         """Valid values a tangent step (members, k, size) away, to first order."""

@@ -3,7 +3,8 @@
 A direction that leaves the distribution of y unchanged is orthogonal to the score of every data
 set, at a maximum or not. So the scores of a few simulated data sets reveal the null space of the
 Fisher information to rounding error, where a Hessian would blur it with the optimiser's tolerance.
-The first rows of a series identify nearly all that the whole does, and cost far less.
+The first rows of a series identify nearly all that the whole does, and cost far less. With many
+columns the scores are taken only in the few directions that `many_columns` leaves in doubt.
 """
 
 import math
@@ -12,10 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from pyrossm.analysis.uncertainty import many_columns
+from pyrossm.analysis.uncertainty.many_columns import Columns, columns_of
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.starts.moving_averages import moving_averages
 from pyrossm.model import memory
+from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.parameterisation.signs import sign_symmetries
 
 FLAT = 1e-8
@@ -32,11 +36,14 @@ _STIFF = 10
 
 
 class Identification(NamedTuple):
-    """Directions are in `units`: a step d changes the parameters by `units * d`."""
+    """Directions are in `units`: a step d changes the parameters by `units * d`.
+
+    k directions were examined: all of them, or the `span` of a model with many columns.
+    """
 
     units: Tensor  # (problems, size)
-    root: Tensor  # (problems, size, size): root' root has the null space of the information
-    flat: Tensor  # (problems, size, size): orthonormal columns that span it, or are zero
+    root: Tensor  # (problems, k, size): among those, root' root has the information's null space
+    flat: Tensor  # (problems, size, k): orthonormal columns that span it, or are zero
     rank: Tensor  # (problems,): the number of identified parameters
 
     @property
@@ -46,7 +53,32 @@ class Identification(NamedTuple):
 
 
 @once_per_fit
-def identify(fit: Estimate) -> Identification:
+def column_blocks(fit: Estimate) -> list[Columns]:
+    """One for each problem of a fit with many columns, and none for any other fit."""
+    if parameterisation_of(fit.model).size <= many_columns.FEWEST_PARAMETERS:
+        return []
+    problems, found = _off_unit_zeros(fit), []
+    for row in range(len(problems.all)):
+        if (columns := columns_of(problems, row)) is None:
+            return []
+        found.append(columns)
+    return found
+
+
+def identify(fit: Estimate, exact: bool = False) -> Identification:
+    """With `exact`, every direction is examined even if the columns are many."""
+    return _by_columns(fit) if not exact and column_blocks(fit) else _in_all_directions(fit)
+
+
+@once_per_fit
+def _by_columns(fit: Estimate) -> Identification:
+    problems = _off_unit_zeros(fit)
+    each = zip(problems.all[:, None], column_blocks(fit), strict=True)
+    return joined([identify_at(problems, rows, columns) for rows, columns in each])
+
+
+@once_per_fit
+def _in_all_directions(fit: Estimate) -> Identification:
     problems = _off_unit_zeros(fit)
     size, device = problems.parameterisation.size, problems.values.device
     need = 32.0 * (len(problems.all) + 3) * size**2
@@ -58,9 +90,9 @@ def identify(fit: Estimate) -> Identification:
     return joined(parts)
 
 
-def identify_at(problems: Problems, rows: Tensor) -> Identification:
+def identify_at(problems: Problems, rows: Tensor, columns: Columns | None = None) -> Identification:
     """Of some of the problems, at whatever `values` they hold."""
-    return _identify(problems, rows, Generator(rows.device).manual_seed(0))
+    return _identify(problems, rows, Generator(rows.device).manual_seed(0), columns)
 
 
 def _off_unit_zeros(fit: Estimate) -> Problems:
@@ -76,7 +108,9 @@ def _off_unit_zeros(fit: Estimate) -> Problems:
     return problems
 
 
-def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identification:
+def _identify(
+    problems: Problems, rows: Tensor, generator: Generator, columns: Columns | None = None
+) -> Identification:
     parameterisation, values = problems.parameterisation, problems.values[rows]
     if not parameterisation.size:
         nothing = values[..., None][..., :0]
@@ -88,16 +122,19 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
         # Next to a unit root, P0 tells so much of a few directions that they would drown the rest.
         least = (_STIFF / stationary_curvature.abs()).nan_to_num(torch.inf, torch.inf)
         units = units.minimum(least.masked_fill(normals.any(1) | (least == 0), torch.inf))
-    across = torch.linalg.pinv(normals * units[:, None], rtol=1e-9) @ (normals * units[:, None])
-    along = torch.diag_embed(units) - units[..., None] * across
+    span = None if columns is None else columns.span(units[0])
+    basis = torch.diag_embed(units) if span is None else units[..., None] * span
+    inverse = torch.linalg.pinv(normals @ basis, rtol=1e-9)
+    across = inverse @ (normals @ basis)
+    along = basis - basis @ inverse @ (normals @ basis)
     # An exact spectral radius removes a direction, which is then neither flat nor counted.
-    fixed = values.new_zeros(len(rows), 1, parameterisation.size)
+    fixed = torch.zeros_like(across[:, :1])
     if parameterisation.constraints and parameterisation.constraints.exact:
         violation, gradients = parameterisation.constraints.measure(values)
         fixed = (gradients * parameterisation.constraints.held(violation)[..., None]).sum(
             1, keepdim=True
         )
-        fixed = unit_rows(fixed * units[:, None])
+        fixed = unit_rows(fixed @ basis)
     short = min(
         problems.steps,
         2 * parameterisation.states
@@ -105,7 +142,7 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
         + parameterisation.obs_inputs
         + 8,
     )
-    scores = _scores(problems, rows, along, parameterisation.size + _SPARE, short, generator)
+    scores = _scores(problems, rows, along, basis.shape[2] + _SPARE, short, generator)
     strength, directions = spectrum(torch.cat([fixed, across, scores], 1))
 
     open_ = (strength[:, -1] < _DOUBTFUL) & ~problems.failed[rows] & (short < problems.steps)
@@ -118,18 +155,20 @@ def _identify(problems: Problems, rows: Tensor, generator: Generator) -> Identif
         # While nearly every new score adds to the rank, there may be more to find.
         pending = pending[(strength[pending] > FLAT).sum(1) - before > count - 3]
         count *= 2
+    directions = directions if span is None else span @ directions
     return Identification(
         units,
         strength[..., None] * directions.mT,
         directions * (strength <= FLAT)[:, None],
-        (strength > FLAT).sum(1) - fixed.any(2).sum(1),
+        parameterisation.size - (strength <= FLAT).sum(1) - fixed.any(2).sum(1),
     )
 
 
 def _scores(
     problems: Problems, rows: Tensor, basis: Tensor, count: int, steps: int, generator: Generator
 ) -> Tensor:
-    """(rows, count, size), scaled so that a well determined direction has strength near one."""
+    """(rows, count, k) in a `basis` (rows, size, k). A well determined direction has strength
+    near one."""
     found = []
     for members in problems.pieces(rows.repeat_interleave(count), problems.numbers(steps)):
         part = problems.simulated(members, generator, steps)

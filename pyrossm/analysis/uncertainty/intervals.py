@@ -1,6 +1,8 @@
 """Standard errors and intervals for parameters, matrices and any function of them."""
 
 import math
+from collections.abc import Callable
+from functools import partial, reduce
 from numbers import Real
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ from pyrossm.analysis.uncertainty.quantities import Function, Quantity, position
 from pyrossm.analysis.uncertainty.sampling import Sample, check_intervals, sample_for
 from pyrossm.errors import ConfigError
 from pyrossm.inference.by_name import ByName
+from pyrossm.inference.pytree import each, where_true
 from pyrossm.inference.result import Estimate
 from pyrossm.model import memory
 from pyrossm.model.interface import parameterisation_of
@@ -27,7 +30,7 @@ from pyrossm.model.parameterisation.signs import reported_lower
 from pyrossm.model.spec.literals import COVARIANCES
 from pyrossm.warning import warn
 
-_STEP = 1e-4
+_STEP, _AT_ONCE = 1e-4, 16
 _LONGEST = 3.0
 """Next to a bound the log scale explodes, so an arm is at most this many symmetric arms long."""
 
@@ -51,7 +54,7 @@ def standard_errors(fit: Estimate, information: str = "observed") -> dict[str, T
     for name, value in fit.params.items():
         errors = _entry_errors(fit, parameterisation, name, found)
         if name in parameterisation.derived:
-            tied = delta(fit, quantity(parameterisation, itemgetter(name), fit), found)[1]
+            tied = delta(fit, quantity(parameterisation, itemgetter(name), fit, (name,)), found)[1]
             inside = parameterisation.mask(
                 parameterisation.stationary_mean if name == "m0" else parameterisation.stationary,
                 tied,
@@ -76,25 +79,33 @@ def _entry_errors(
     values = found.values.view(*fit.batch_shape, -1)
     first, second = parameterisation.derivatives(name, values, all_rows=True)
     # Each field gets a dimension for the rows.
-    found = Covariance._make(x.view(*fit.batch_shape, 1, *x.shape[1:]) for x in found)
+    found = each(lambda x: x.view(*fit.batch_shape, 1, *x.shape[1:]), found)
     held = (found.boundary | found.noiseless)[..., terms.parameter]
 
-    def summed(each: Tensor) -> Tensor:
-        out = each.new_zeros(*each.shape[:-2], len(entries), each.shape[-1])
-        return out.index_add_(-2, slot, each)
+    # A parameter with a remainder is alone in its entry.
+    squares = torch.stack([found.units.square(), found.remainder.variance], -1)
+
+    def summed(pairs: Tensor) -> Tensor:
+        out = pairs.new_zeros(*pairs.shape[:-2], len(entries), pairs.shape[-1])
+        return out.index_add_(-2, slot, pairs)
 
     def errors(slopes: Tensor, acts: Tensor) -> Tensor:
-        error, size, flat, doubtful = (
+        error, flat, doubtful = (
             summed(directions[..., terms.parameter, :] * slopes[..., None]).norm(dim=-1)
-            for directions in (found.factor, found.units.diag_embed(), found.flat, found.doubtful)
+            for directions in (found.factor, found.flat, found.doubtful)
         )
+        size, rest = (
+            summed(squares[..., terms.parameter, :] * slopes[..., None] ** 2).sqrt().unbind(-1)
+        )
+        error = error.hypot(rest)
         void = summed((acts & held).to(error)[..., None])[..., 0] > 0
         void = void | (flat > INVOLVED * size) | is_unsettled(doubtful, error)
         return error.masked_fill(void | found.failed[..., None], torch.nan)
 
     acts = first != 0 if second is None else (first != 0) | (second != 0)
-    each = 8 * len(slot) * max(values.numel(), first[..., 0, 0].numel() * parameterisation.size)
-    rows = fit._resources.pieces(torch.arange(first.shape[-2], device=slot.device), each)
+    members = max(fit.batch_shape.numel(), first[..., 0, 0].numel())
+    numbers = 8 * len(slot) * members * found.factor.shape[-1]
+    rows = fit._resources.pieces(torch.arange(first.shape[-2], device=slot.device), numbers)
     error = torch.cat([errors(first[..., at, :], acts[..., at, :]) for at in rows], -2)
     error = error if declared.covariates else error[..., 0, :]
     out = error.new_zeros(*error.shape[:-1], math.prod(declared.stored_shape))
@@ -124,17 +135,38 @@ def gradients(
     return total.sqrt() / _STEP
 
 
+def _sparse_gradients(length: Callable[[Tensor], Tensor], at: Tensor, like: Tensor) -> Tensor:
+    """`gradients` among the columns `at` of a large matrix, on few of which most functions depend.
+
+    `length` gives it among combinations (size, k) of the columns. `like` is (size,).
+    """
+    weights = like.new_zeros(len(like), len(at) if len(at) <= _AT_ONCE else 1)
+    if len(at) <= _AT_ONCE:
+        return length(weights.index_put((at, torch.arange(len(at)).to(at)), like.new_ones(())))
+    # Irregular weights, so that no dependence cancels.
+    weights[at, 0] = 1.5 + at.to(like).square().sin()
+    if not (together := length(weights)).any():
+        return together
+    parts = (_sparse_gradients(length, part, like) for part in at.tensor_split(4))
+    return reduce(torch.hypot, parts)
+
+
 def delta(fit: Estimate, function: Quantity, found: Covariance) -> tuple[Tensor, Tensor]:
     """A quantity's estimate and its standard error by the delta method."""
     values = found.values
     estimate = function(values.view(1, *fit.batch_shape, values.shape[1]))[0]
-    error = gradients(fit, function, values, found.factor)
-    edges = torch.diag_embed(found.units * (found.boundary | found.noiseless))
-    leaning = gradients(fit, function, values, edges, True) + gradients(
-        fit, function, values, found.flat
+    along, (root, measured, _) = partial(gradients, fit, function, values), found.remainder
+    error = along(found.factor)
+    if len(own := where_true(root.entries.any(2).any(0))):
+        blocks = _sparse_gradients(lambda x: along(root.times(x)), own, values[0])
+        if blocks.any():
+            error = (error.square() + blocks.square() - along(measured).square()).sqrt()
+    edges = found.units * (found.boundary | found.noiseless)
+    leaning = along(found.flat) + _sparse_gradients(
+        lambda x: along(edges[..., None] * x, True), where_true(edges.any(0)), values[0]
     )
     void = ~(leaning <= INVOLVED * error) | ~estimate.isfinite()
-    void |= is_unsettled(gradients(fit, function, values, found.doubtful), error)
+    void |= is_unsettled(along(found.doubtful), error)
     failed = found.failed.view((*fit.batch_shape, *[1] * (error.ndim - len(fit.batch_shape))))
     return estimate, error.masked_fill(void | failed, torch.nan)
 

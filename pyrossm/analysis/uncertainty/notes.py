@@ -1,5 +1,7 @@
 """What a summary says of its numbers: a note for each parameter, warnings, and the method."""
 
+import math
+
 import numpy as np
 from torch import Tensor
 
@@ -88,11 +90,20 @@ def explain(
     return notes, warnings
 
 
-def method_of(sample: Sample, level: float, information: str, priors: bool) -> str:
+def method_of(
+    found: Covariance, sample: Sample, level: float, information: str, priors: bool
+) -> str:
     """How the errors and the intervals were made."""
     source = f"from the {information} information" + " and the priors" * priors
     if not sample.sampled.any():
-        return f"Standard errors and {100 * level:g}% intervals {source}, by Wald's method"
+        how = f"Standard errors and {100 * level:g}% intervals {source}, by Wald's method"
+        if found.remainder.root.entries.numel():
+            within = max(math.ceil(1000 * float(found.remainder.inaccuracy.max())), 1) / 1000
+            how += (
+                f". For so many columns the errors are approximated, to about {within:.1%}; the "
+                "information `exact` takes longer"
+            )
+        return how
     share = sample.share(sample.sampled)
     return (
         f"Standard errors {source}; {100 * level:g}% intervals from {len(sample.values):,} "

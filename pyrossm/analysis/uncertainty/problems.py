@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from pyrossm import kalman
 from pyrossm.errors import ModelError
@@ -54,8 +55,16 @@ def once_per_fit(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def joined(parts: list[Result]) -> Result:
-    """Tensors, or named tuples of them, one after another."""
-    return parts[0] if len(parts) == 1 else each(lambda *xs: torch.cat(xs), *parts)
+    """Tensors, or named tuples of them, one after another. Zeros pad any that are narrower."""
+
+    def join(*xs: Tensor) -> Tensor:
+        shape = np.max([x.shape for x in xs], 0)
+        widths = [[n for gap in (shape - x.shape)[:0:-1].tolist() for n in (0, gap)] for x in xs]
+        return torch.cat(
+            [pad(x, own) if any(own) else x for x, own in zip(xs, widths, strict=True)]
+        )
+
+    return parts[0] if len(parts) == 1 else each(join, *parts)
 
 
 def as_field(x: Tensor, batch: torch.Size) -> Any:

@@ -10,6 +10,7 @@ from torch import Tensor
 from pyrossm.errors import ConfigError, suggest
 from pyrossm.inference.by_name import ByName
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.types import MATRICES
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 Function = Callable[[dict[str, Tensor]], Any] | str
@@ -33,7 +34,13 @@ def position(parameterisation: Parameterisation, name: Any) -> int:
     raise ConfigError(f"This model has no parameter `{name}`. {suggest(name, names)}")
 
 
-def quantity(parameterisation: Parameterisation, function: Function, fit: Estimate) -> Quantity:
+def quantity(
+    parameterisation: Parameterisation,
+    function: Function,
+    fit: Estimate,
+    names: tuple[str, ...] = MATRICES,
+) -> Quantity:
+    """A function that is given only the matrices with these `names`."""
     if isinstance(function, str):
         k = position(parameterisation, function)
         return lambda values: values[..., k]
@@ -44,7 +51,8 @@ def quantity(parameterisation: Parameterisation, function: Function, fit: Estima
         )
     numbers = sum(
         int(np.prod(d.shape)) * (parameterisation.steps or 1 if d.time_varying else 1)
-        for d in parameterisation.declared.values()
+        for name, d in parameterisation.declared.items()
+        if name in names
     )
 
     def evaluate(values: Tensor) -> Tensor:
@@ -52,7 +60,9 @@ def quantity(parameterisation: Parameterisation, function: Function, fit: Estima
             4 * numbers * values.shape[1:-1].numel() * int(np.prod(parameterisation.matrix_batch))
         )
         found = [
-            _apply(function, matrices(parameterisation, x, fit.pool), parameterisation.names, x)
+            _apply(
+                function, matrices(parameterisation, x, fit.pool, names), parameterisation.names, x
+            )
             for x in fit._resources.pieces(values, each)
         ]
         return torch.cat(found).to(values.device)
@@ -60,11 +70,16 @@ def quantity(parameterisation: Parameterisation, function: Function, fit: Estima
     return evaluate
 
 
-def matrices(parameterisation: Parameterisation, values: Tensor, pool: bool) -> dict[str, Tensor]:
+def matrices(
+    parameterisation: Parameterisation,
+    values: Tensor,
+    pool: bool,
+    names: tuple[str, ...] = MATRICES,
+) -> dict[str, Tensor]:
     """Like `params` for each of `values`: pooled series' known matrices keep their dimensions."""
     room = (1,) * len(parameterisation.matrix_batch) if pool else ()
     return parameterisation.matrices(
-        values.reshape(*values.shape[:-1], *room, parameterisation.size)
+        values.reshape(*values.shape[:-1], *room, parameterisation.size), names
     )
 
 

@@ -187,7 +187,7 @@ def summary(
         warnings.append("Complete-data errors treat the states as seen, and so are too small.")
     warnings += sample.warnings("Wald's", level)
     table = correlations.tabulate(fit.batch_shape, **implied._asdict())
-    how = method_of(sample, level, information, fit.method == "map")
+    how = method_of(found, sample, level, information, fit.method == "map")
     return assemble(fit, columns, table, level, how, warnings)
 
 
