@@ -63,7 +63,9 @@ class Fit(Estimate):
         Args:
             information: `observed` is minus the Hessian of the log-likelihood. `complete` is that
                 of EM's expected log-likelihood, as if the states were seen, which understates the
-                errors. For a fit by `map`, the log prior density is added to either.
+                errors. With many columns `observed` is approximated, as `summary().method` then
+                says, and `exact` takes the whole Hessian all the same. For a fit by `map`, the log
+                prior density is added to each.
         """
         return uncertainty.standard_errors(self, information)
 
