@@ -23,6 +23,9 @@ from pyrossm.families.tables import (
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import Observations
+from pyrossm.warning import warn
+
+_MOST_COLUMNS = 200
 
 
 class ExponentialSmoothing(Dated):
@@ -126,5 +129,12 @@ def _settles(fit: Estimate) -> bool:
 
 
 def smoothing_tables(fit: Estimate) -> dict[str, DataFrame]:
-    defined = _settles(fit) and is_finite(fit)
-    return {"Smoothing matrix": smoothing_matrix(fit)} if defined else {}
+    if not (_settles(fit) and is_finite(fit)):
+        return {}
+    if (count := fit.model.observed) > _MOST_COLUMNS:
+        warn(
+            f"The smoothing matrix is left out, since it is {count:,} by {count:,}. "
+            "`pyrossm.families.smoothing_matrix(pyrossm.load(folder))` gives it."
+        )
+        return {}
+    return {"Smoothing matrix": smoothing_matrix(fit)}
