@@ -147,7 +147,7 @@ class AnalysisSection(Section):
     """What to compute after the fit."""
 
     standard_errors: Annotated[
-        Literal["observed", "complete", False], BeforeValidator(_information)
+        Literal["observed", "complete", "exact", False], BeforeValidator(_information)
     ] = _key("observed", "The information behind the standard errors, or false for none.")
     intervals: Literal["auto", "posterior", "wald"] = _key(
         "auto", "How the intervals of the parameters are made."

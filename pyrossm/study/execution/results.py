@@ -11,6 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from pyrossm.analysis import evidence, plots, prediction, uncertainty
+from pyrossm.analysis.uncertainty.identification import column_blocks
+from pyrossm.analysis.uncertainty.information import why_exact
 from pyrossm.analysis.uncertainty.summaries import parameter_columns
 from pyrossm.api.result import Fit
 from pyrossm.api.scorecards import scorecard
@@ -42,7 +44,7 @@ _FIELDS = (
 )
 _PANELS_DRAWN = 4
 _SLOW_PARAMETERS, _MANY_PARAMETERS = 300, 2000
-"""Standard errors and criteria take a time that grows as the cube of their number."""
+"""The whole Hessian, and its rank, take a time that grows as the cube of their number."""
 
 
 def provenance(job: Job) -> dict[str, Any]:
@@ -69,7 +71,7 @@ class Results:
         self.files = {FIT: stored_fits.dumps(fit, self.origin)}
         self.text: list[str] = []
         self.ahead: Any = None
-        self.scored = bool(self.analysis.standard_errors) or fit.n_params <= _MANY_PARAMETERS
+        self.information, self.scored = self.analysis.standard_errors, True
         self.result: dict[str, Any] = {
             "format_version": VERSIONS["result"],
             **{name: getattr(fit, name) for name in _FIELDS},
@@ -84,15 +86,7 @@ class Results:
 
     def all_files(self) -> dict[str, bytes]:
         asked, fit = self.analysis, self.fit
-        if not self.scored:
-            self.result["notes"].append(
-                "For so many parameters, `standard_errors: false` skips the criteria too."
-            )
-        elif asked.standard_errors and fit.posterior is None and fit.n_params > _SLOW_PARAMETERS:
-            logging.getLogger("pyrossm").info(
-                f"The standard errors of {fit.n_params:,} parameters may take longer than the fit. "
-                "`analysis.standard_errors: false` skips them."
-            )
+        self._try(self.scope)
         steps = {
             self.estimates: True,
             self.reading: self.job.table.warnings,
@@ -144,8 +138,33 @@ class Results:
         if not self.fit.batch_shape:
             self.result[name] = records(table)
 
+    def scope(self) -> None:
+        """Leave out what would take far longer than the fit, unless it was asked for by name."""
+        fit, log, count = self.fit, logging.getLogger("pyrossm"), self.fit.n_params
+        if not self.information:
+            self.scored = count <= _MANY_PARAMETERS or bool(column_blocks(fit))
+            if not self.scored:
+                self.result["notes"].append(
+                    "For so many parameters, `standard_errors: false` skips the criteria too."
+                )
+        elif fit.posterior is not None or not (why := why_exact(fit, self.information)):
+            return
+        elif self.information == "observed" and count > _MANY_PARAMETERS:
+            self.information, self.scored = False, bool(column_blocks(fit))
+            self.result["notes"].append(
+                f"The standard errors{'' if self.scored else ' and the criteria'} are left out. "
+                f"For {count:,} parameters they would take long, and {why}. "
+                "`analysis.standard_errors: exact` computes them all the same."
+            )
+            log.info(self.result["notes"][-1])
+        elif count > _SLOW_PARAMETERS:
+            log.info(
+                f"The standard errors of {count:,} parameters may take longer than the fit. "
+                "`analysis.standard_errors: false` skips them."
+            )
+
     def estimates(self) -> None:
-        fit, information = self.fit, self.analysis.standard_errors
+        fit, information = self.fit, self.information
         if self.scored:
             self.result["criteria"] = uncertainty.criteria(fit)
         if fit.posterior is not None:

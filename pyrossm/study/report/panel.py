@@ -77,7 +77,8 @@ def summary_of(result: Mapping[str, Any], fit: Fit) -> uncertainty.Summary | Non
     """The summary behind the run's estimates, if it made one."""
     analysis = result["config"]["analysis"]
     information = "observed" if fit.posterior is not None else analysis["standard_errors"]
-    if not information or "estimates" in result["incomplete"]:
+    made = {"standard_errors", "posterior_sd"} & result.keys()
+    if not made or "estimates" in result["incomplete"]:
         return None
     return uncertainty.summary(fit, analysis["level"], information, analysis["intervals"])
 

@@ -152,7 +152,7 @@ class _Run:
         elif summary := panel.summary_of(result, self.fit):
             note = f"{summary.method}."
         else:
-            note = "No standard errors were asked for."
+            note = "" if self.analysis["standard_errors"] else "No standard errors were asked for."
         blocks = [table(records, "", note, "estimates.csv")]
         for key, title in _FURTHER.items():
             blocks.append(table(result.get(key, []), title, self.ends, f"{key}.csv"))
