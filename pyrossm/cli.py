@@ -144,6 +144,9 @@ def check(config: Config, data: Data = None, assignments: Set = None) -> None:
 def forecast(
     source: Fitted,
     horizon: Annotated[int | None, _option(help="How many steps.", metavar="N")] = None,
+    times: Annotated[
+        str | None, _option(help="In continuous time: the times, with commas between.", metavar="T")
+    ] = None,
     inputs: Annotated[Path | None, _option(help="The future inputs.", metavar="FILE")] = None,
     level: Annotated[float | None, _option(help="Of the intervals, as 0.9.", metavar="P")] = None,
     draws: Annotated[
@@ -157,7 +160,8 @@ def forecast(
     """Forecast as CSV, on the scale of the data file."""
     from pyrossm.study.commands.forecast import forecast
 
-    columns = forecast(source, horizon, inputs, level, data, _overrides(assignments), draws)
+    at = [time.strip() for time in times.split(",")] if times else []
+    columns = forecast(source, horizon, inputs, level, data, _overrides(assignments), draws, at)
     _deliver_table(columns, out, overwrite)
 
 

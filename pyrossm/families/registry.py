@@ -51,7 +51,7 @@ def build(
 ) -> StateSpaceModel:
     """The family `name` for data with these numbers of columns."""
     family = _named(name)
-    family._check_keys(options, tuple(family._option_names()))
+    family._check_keys(options, (*family._option_names(), "covariates"))
     given = {key: value for key, value in options.items() if value is not None}
     return family(observed=observed, state_inputs=state_inputs, obs_inputs=obs_inputs, **given)
 

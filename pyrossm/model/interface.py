@@ -179,6 +179,11 @@ def extend(model: Model, data: Observations) -> tuple[Model, Observations]:
     return model._on_rows(data)
 
 
+def for_rows(model: Model, data: Observations) -> Model:
+    """The model for the covariates and the times of data that it has already been given once."""
+    return model._on_rows(data)[0]
+
+
 def own_inputs(model: ModelBase) -> int:
     """How many of the last columns of v a family makes itself."""
     return model._own_inputs

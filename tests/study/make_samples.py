@@ -38,6 +38,12 @@ CONFIGS = {
         "model": LEVEL | {"Q": {"structure": "diagonal", "prior": "LogNormal(0, 1)"}},
         "fit": {"method": "nuts", "chains": 2, "warmup": 20, "draws": 10},
     },
+    "covariates": {
+        "data": SINGLE | {"covariates": ["w"], "end": "2001-06"},
+        "model": LEVEL | {"Q": {"factor": ["s*w**b"]}, "parameters": {"b": {"bounds": [-2, 2]}}},
+    },
+    "continuous": {"data": PANEL, "model": {"states": 1, "time": "continuous", "P0": "diffuse"}},
+    "arima": {"data": SINGLE, "model": {"family": "arima", "order": [1, 1, 1]}},
     "sweep": {"data": SINGLE, "model": LEVEL, "sweep": {"model.R": ["diagonal", "zero"]}},
 }
 KEPT = ("*.json", "*.safetensors", "forecast.csv")

@@ -23,7 +23,7 @@ def test_a_stored_run_opens_and_forecasts_as_it_did(folder):
         np.testing.assert_allclose(fit.params[name], matrix, atol=1e-12)
     height = fit.model.log_likelihood(fit.data).sum().item()
     assert height == pytest.approx(np.sum(result["log_likelihood"]))
-    if not result["data"]["obs_inputs"]:
+    if not result["data"]["obs_inputs"] and fit.data.covariates is None:
         then, now = pd.read_csv(folder / "forecast.csv"), fit.forecast(2).to_frame()
         assert now["month"].astype(str).tolist() == then["month"].tolist()
         np.testing.assert_allclose(now[["mean", "upper"]], then[["mean", "upper"]])

@@ -53,6 +53,7 @@ def _described(job: Job, model: Any) -> str:
     table, fit = job.table, job.config.fit
     how = "" if table.groups is None else ", pooled" if fit.pool else ", for each group"
     roles = {"State inputs": table.state_inputs, "Observation inputs": table.obs_inputs}
+    roles |= {"Covariates": tuple(job.config.data.names("covariates"))}
     roles["Transform"] = table.transform.names
     lines = [
         reading.extent(table),

@@ -1,6 +1,7 @@
 """`forecast`: from a finished fit, or from a config, which is fitted first."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,38 +35,51 @@ def forecast(
     data: Path | None,
     overrides: Overrides,
     draws: str | None = None,
+    at: Sequence[str] = (),
 ) -> columns.Columns:
+    """`at` holds the times to forecast, for a model in continuous time."""
+    if at and horizon is not None:
+        raise ConfigError("Give either --horizon or --times.")
     if stored := stored_at(path, data, overrides):
         fit, origin = stored.fit, stored.origin
         if origin is None:
+            if at or fit.data.covariates is not None:
+                raise ConfigError(
+                    f"{path} was saved from Python. Pass the future times or covariates to "
+                    "`pyrossm.load(path).forecast`."
+                )
             return _without_config(fit, path, horizon, inputs, level, draws)
-        horizon, level = _settled(origin.config.analysis, horizon, level)
+        horizon, at, level = _settled(origin.config.analysis, horizon, at, level)
+        origin, horizon = origin.asking(horizon, at)
         future = _future(origin, horizon, inputs, None)
     else:
         source = open_source(path, data, overrides)
         analysis = source.validate().analysis
-        horizon, level = _settled(analysis, horizon, level)
+        horizon, at, level = _settled(analysis, horizon, at, level)
         if inputs is None and analysis.forecast and analysis.forecast.inputs:
             inputs = resolve_path(analysis.forecast.inputs, source.base_dir)
         job = single_job(source, "forecast")
-        origin = Origin.of(job.config, job.table)
+        origin, horizon = Origin.of(job.config, job.table).asking(horizon, at)
         future = _future(origin, horizon, inputs, job.table.path)
         fit = models.fit(job, *models.prepare(job))
     if draws is None and (asked := origin.config.analysis.forecast):
         draws = asked.draws
-    band = forecasts.forecast(fit, origin.config, future, horizon, level, draws)
+    band = forecasts.forecast(fit, origin, future, horizon, level, draws)
     _warn(fit, band)
     return columns.bands(columns.Rows(origin, horizon), band)
 
 
-def _settled(asked: AnalysisSection, horizon: int | None, level: float | None) -> tuple[int, float]:
+def _settled(
+    asked: AnalysisSection, horizon: int | None, at: Sequence[str], level: float | None
+) -> tuple[int, Sequence[str], float]:
     """The options win over the config."""
-    if horizon is None:
+    if horizon is None and not at:
         if asked.forecast is None:
             raise ConfigError("Say how many steps to forecast with --horizon.")
-        horizon = asked.forecast.horizon
+        horizon, at = asked.forecast.horizon, asked.forecast.times or ()
+    horizon = len(at) if horizon is None else horizon
     limits.check(horizon, limits.MAX_HORIZON, "The horizon is {} steps", error=ConfigError)
-    return whole_number("horizon", horizon, 1), asked.level if level is None else level
+    return whole_number("horizon", horizon, 1), at, asked.level if level is None else level
 
 
 def _future(
@@ -97,7 +111,7 @@ def _without_config(
     level: float | None,
     draws: str | None,
 ) -> columns.Columns:
-    horizon, level = _settled(AnalysisSection(), horizon, level)
+    horizon, _, level = _settled(AnalysisSection(), horizon, (), level)
     future = _named_inputs(fit, path, horizon, inputs)
     band = prediction.forecast(
         fit, horizon, level=level, scale=forecasts.scale_of(fit), draws=draws, **future

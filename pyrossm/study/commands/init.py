@@ -4,14 +4,17 @@ import inspect
 import json
 import os
 import re
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.study.commands import reading
 from pyrossm.study.config.documents import parse_value
-from pyrossm.study.tables import Description, describe, read_table
+from pyrossm.study.tables import Description, Table, describe, read_table
 from pyrossm.study.tables.sheet import listed
 
 _PLAIN_MODEL = """\
@@ -27,6 +30,18 @@ _PLAIN_MODEL = """\
   R: diagonal
   P0: diffuse
   initial_time: 1
+"""
+_CONTINUOUS_MODEL = """\
+  # dx = (A x + B u + drift) dt + dW,  Var(dW) = Q dt
+  # y  = C x + D v + offset + e,       e ~ N(0, R)
+  time: continuous  # the rows keep their own times
+  states: {states}  # here, a random walk behind each series
+  A: zero  # or `diagonal`, with `P0: stationary` and `offset: free`, for a pull to a mean
+  drift: zero
+  Q: diagonal
+  C: identity
+  R: diagonal
+  P0: diffuse
 """
 _COMMENTS = {
     "header": "the row of column names",
@@ -60,7 +75,10 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
     observed, inputs = list(found.numeric), []
     if family == "brand_equity":
         observed, inputs = observed[:1], observed[1:]
-    model = _PLAIN_MODEL.format(states=len(observed)) if family is None else _family(family)
+    table = _trial(data, found, family is None)
+    uneven = isinstance(table, Table) and table.timeline.ticks is not None
+    plain = (_CONTINUOUS_MODEL if uneven else _PLAIN_MODEL).format(states=len(observed))
+    model = plain if family is None else _family(family)
     transform = "" if family == "population_growth" else "# "
     config = (
         "# Look at it with `pyrossm check`, and fit it with `pyrossm run`.\n"
@@ -69,10 +87,28 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
         f"  observed: {_value(observed)}\n"
         f"  state_inputs: {_value(inputs)}  # columns that push the states\n"
         "  obs_inputs: []  # columns that shift the observations\n"
+        "  # covariates: [price]  # columns that the model's expressions use\n"
         f"  {transform}transform: log  # or difference, centre, standardise, or a list\n"
         f"model:\n{model}{_REST}"
     )
-    return config, _reading(data, found)
+    return config, _reading(table, found)
+
+
+def _trial(data: Path, found: Description, may_be_continuous: bool) -> Table | DataError:
+    """The file on its grid; or else at its own times, if most gaps are far from the usual one."""
+    answers = {key: value for key, (value, _) in found.questions.items()}
+    section = found.section(data, observed=list(found.numeric), **answers)
+    try:
+        return read_table(section)
+    except DataError as error:
+        with suppress(DataError):
+            if may_be_continuous and section.time is not None:
+                table = read_table(section, continuous=True)
+                gaps = np.diff(np.asarray(table.timeline.ticks))
+                gaps = gaps[gaps > 0]
+                if len(gaps) > 4 and (abs(gaps / np.median(gaps) - 1) < 0.15).mean() < 0.7:
+                    return table
+        return error
 
 
 def _left_out(found: Description) -> list[str]:
@@ -80,17 +116,17 @@ def _left_out(found: Description) -> list[str]:
     return [f"Left out {listed(names, len(names))}: {why}." for why, names in reasons if names]
 
 
-def _reading(data: Path, found: Description) -> str:
+def _reading(table: Table | DataError, found: Description) -> str:
     """The file as the config reads it, with a possible answer to each open question."""
     lines = [*found.notes, *_left_out(found)]
     answers = {key: value for key, (value, _) in found.questions.items()}
     if found.time is None:
         lines.append("No column holds times, so the rows are steps. If one does, set `time`.")
-    try:
-        table = read_table(found.section(data, observed=list(found.numeric), **answers))
-    except DataError as error:
-        lines.append(f"The config does not read the file yet. {error}")
+    if isinstance(table, DataError):
+        lines.append(f"The config does not read the file yet. {table}")
     else:
+        if table.timeline.ticks is not None:
+            lines.append("The times are on no grid, so the model has `time: continuous`.")
         given = "".join(f", if `{key}` is {value}" for key, value in answers.items())
         lines = [reading.extent(table) + given, *table.notes, *lines]
         lines += [*(f"Warning: {line}" for line in table.warnings), f"\n{reading.series(table)}\n"]

@@ -17,10 +17,10 @@ def extent(table: Table) -> str:
     first, last = (timeline.at(groups, rows) for rows in (0 * groups, timeline.lengths - 1))
     ends = timeline.labels(first.sort_values()[:1].append(last.sort_values()[-1:]))
     among = f" in {len(table.groups):,} groups ({listed(table.groups, 3)})" if table.groups else ""
-    step = describe_step(timeline.unit, timeline.step, timeline.decimals)
+    step = f"in steps of {describe_step(timeline.unit, timeline.step, timeline.decimals)}"
     return (
         f"{table.path}: {timeline.lengths.sum():,} rows{among}, {timeline.name} {ends[0]} to "
-        f"{ends[1]} in steps of {step}"
+        f"{ends[1]} {step if timeline.step else 'at uneven times'}"
     )
 
 

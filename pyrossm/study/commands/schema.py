@@ -54,12 +54,12 @@ def schema() -> dict[str, Any]:
 
 
 def _matrix() -> dict[str, Any]:
-    options = [*(field.name for field in fields(Matrix)), "time_varying", "per_series"]
+    options = [*(field.name for field in fields(Matrix)), "time_varying", "per_series", "factor"]
     return {
         "anyOf": [
             {"enum": [*STRUCTURES, "stationary", "diffuse", None]},
             {"type": ["number", "array"]},
-            {"type": "string", "pattern": r"^[-+.0-9]"},
+            {"type": "string", "pattern": r"^[-+.0-9]|[+*/(]| - "},
             {
                 "type": "object",
                 "properties": dict.fromkeys(options, {}) | {"structure": _MATRIX},

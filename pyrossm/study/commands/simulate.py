@@ -126,9 +126,11 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
             data.u.shape[-1] or data.v.shape[-1] or parameterisation_of(model).steps
         ):
             raise ConfigError(
-                f"`steps` is {steps}, but the model's inputs are known for {lengths.min()} rows."
+                f"`steps` is {steps}, but the model's inputs or times are known for "
+                f"{lengths.min()} rows."
             )
-        lengths = np.full_like(lengths, steps)
+        origin = replace(origin, timeline=origin.timeline.head(steps))
+        lengths = origin.timeline.lengths
     draws, longest = whole_number("draws", draws, 1), int(lengths.max())
     size = 200.0 * draws * len(lengths) * longest * (model.states + model.observed)
     memory.require(size, torch.device("cpu"), "Simulating", "Draw fewer steps or data sets.")
@@ -137,16 +139,16 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
     )
     y = _restored(scenario, transformed.double().cpu().numpy())
 
-    rows = columns.Rows(replace(origin, timeline=replace(origin.timeline, lengths=lengths)))
+    rows = columns.Rows(origin)
     section, batch = origin.config.data, y.shape[1:-2]
 
     def drawn(names: Any, values: Any) -> Any:
         return zip(names, np.concatenate([rows.of(one) for one in values]).T, strict=False)
 
-    def known(names: Any, values: Tensor) -> Any:
+    def known(names: Any, values: Any) -> Any:
         return drawn(names, values.expand(draws, *batch, -1, -1)) if names else ()
 
-    count = int(lengths.sum())
+    count, inputs = int(lengths.sum()), (*section.state_inputs, *section.obs_inputs)
     name = "draw" if origin.groups else section.label("group") or "draw"
     several = draws > 1 or name != "draw"
     state_names = Labels.of(data, ()).for_states(model).names
@@ -156,6 +158,7 @@ def _table(scenario: Scenario, steps: int | None, draws: int, seed: int) -> colu
         drawn(data.columns, y),
         known(section.state_inputs, data.u),
         (pair for pair in known(section.obs_inputs, data.v) if pair[0] not in section.state_inputs),
+        (pair for pair in known(data.covariate_columns, data.covariates) if pair[0] not in inputs),
         drawn([f"{x} state" if x in (data.columns or ()) else x for x in state_names], states),
     )
 

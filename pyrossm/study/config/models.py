@@ -32,6 +32,7 @@ def build(
     """`places` has the file and line of each key of `model:`, and of the section itself at ""."""
     options = config.model.model_dump(exclude_none=True)
     sizes = observed, len(config.data.state_inputs), len(config.data.obs_inputs)
+    options |= config.data.model_dump(include={"covariates", "time_unit"}, exclude_none=True)
     try:
         if named := [name for name, literal in options.items() if varying.columns_of(literal)]:
             shapes = _shapes(options, named, sizes)
@@ -52,6 +53,12 @@ def prepare(job: Job) -> tuple[StateSpaceModel, Observations]:
     model = model.to(as_device(settings.device), as_dtype(settings.dtype))
     data = _observations(table, table.y, table.u, table.v, table.timeline)
     u, v = table.state_inputs or None, table.obs_inputs or None
+    if names := job.config.data.names("covariates"):
+        values = torch.from_numpy(np.stack([table.extra[name] for name in names], -1))
+        if data.lengths is not None:
+            last = torch.arange(data.steps).minimum(data.lengths[:, None] - 1)
+            values = values.take_along_dim(last[..., None], 1)
+        data = replace(data, covariates=values, covariate_columns=tuple(names))
     return model, replace(data, u_columns=u, v_columns=v, first_row=table.transform.dropped)
 
 
@@ -108,7 +115,9 @@ def _shapes(
 
 def _observations(table: Table, y: Any, u: Any, v: Any, timeline: Timeline) -> Observations:
     y, u, v = (torch.from_numpy(np.require(x, float, ["C", "W"])) for x in (y, u, v))
-    spans = list(zip(timeline.starts.tolist(), timeline.lengths.tolist(), strict=True))
+    spans: list[Any] = list(zip(timeline.starts.tolist(), timeline.lengths.tolist(), strict=True))
+    if timeline.ticks is not None:
+        spans = [own.tobytes() for own in np.split(timeline.ticks, timeline.lengths.cumsum()[:-1])]
     # Groups with the same times share one index.
     shared = {span: timeline.index(g) for span, g in {s: g for g, s in enumerate(spans)}.items()}
     index = shared[spans[0]] if len(shared) == 1 else [shared[span] for span in spans]

@@ -59,13 +59,17 @@ class Plan:
 
     def table(self, config: Config) -> Table:
         """A run's data. Consecutive runs share one reading of the file."""
-        return self._read(config.data.model_dump_json(), tuple(named_columns(config)))
+        return self._read(
+            config.data.model_dump_json(), tuple(named_columns(config)), config.continuous
+        )
 
     def path(self, relative: str) -> Path:
         return resolve_path(relative, self.source.base_dir)
 
-    def _read_table(self, section: str, extra: tuple[str, ...]) -> Table:
-        table = read_table(DataSection.model_validate_json(section), self.source.base_dir, extra)
+    def _read_table(self, section: str, extra: tuple[str, ...], continuous: bool) -> Table:
+        table = read_table(
+            DataSection.model_validate_json(section), self.source.base_dir, extra, continuous
+        )
         if table.sha256 != self._digest(table.path):
             raise DataError(f"{table.path} changed while the study ran. Run the command again.")
         return table

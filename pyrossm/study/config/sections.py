@@ -1,12 +1,13 @@
 """The sections of a config, their keys and their defaults."""
 
 from contextlib import suppress
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
+from pyrossm.errors import ConfigError
 from pyrossm.study.limits import MAX_HORIZON
-from pyrossm.study.tables.section import DataSection, Texts
+from pyrossm.study.tables.section import DataSection, Text, Texts
 
 Criterion = Literal["aic", "aicc", "bic", "evidence", "loo", "lfo"]
 QUICK_CRITERIA = ("aic", "aicc", "bic")
@@ -79,8 +80,20 @@ class ModelSection(Section):
     )
     P0: Declaration = _key(None, "Its covariance, `stationary` or `diffuse`. Default: zero.")
     initial_time: Annotated[int, Field(ge=0, le=1), BeforeValidator(_whole)] = _key(
-        0, "The time of the first state."
+        0, "The time of the first state. In continuous time it is 1."
     )
+    parameters: dict[Text, dict[str, Any] | None] | None = _key(
+        None, "The bounds, init and prior of any parameter, by its name."
+    )
+    time: Literal["discrete", "continuous"] | None = _key(
+        None, "`continuous` makes A, B, drift and Q rates, for rows at any times."
+    )
+
+    @model_validator(mode="after")
+    def _first_time(self) -> Self:
+        if self.time == "continuous" and "initial_time" not in self.model_fields_set:
+            self.initial_time = 1
+        return self
 
 
 class FamilySection(Section):
@@ -118,13 +131,20 @@ class FitSection(Section):
 class ForecastSection(Section):
     """Forecasts beyond the last row."""
 
-    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON), BeforeValidator(_whole)] = Field(
-        description="How many steps to forecast."
+    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON), BeforeValidator(_whole)] | None = _key(
+        None, "How many steps to forecast."
     )
+    times: Texts | None = _key(None, "In continuous time, the times to forecast instead.")
     inputs: str | None = _key(None, "A file with the future inputs, relative to the config.")
     draws: Literal["posterior"] | None = _key(
         None, "`posterior` adds the uncertainty of the parameters, as svi and nuts always do."
     )
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.horizon is None) == (not self.times):
+            raise ConfigError("Give either `horizon` or, in continuous time, `times`.")
+        return self
 
 
 class BootstrapSection(Section):
@@ -177,6 +197,27 @@ class Config(Section):
     model: ModelSection
     fit: FitSection = FitSection()
     analysis: AnalysisSection = AnalysisSection()
+
+    @property
+    def continuous(self) -> bool:
+        return isinstance(self.model, ModelSection) and self.model.time == "continuous"
+
+    @model_validator(mode="after")
+    def _suits_its_time(self) -> Self:
+        data, ahead = self.data, self.analysis.forecast
+        if not self.continuous:
+            for key, given in (
+                ("data.time_unit", data.time_unit),
+                ("analysis.forecast.times", ahead and ahead.times),
+            ):
+                if given:
+                    raise ConfigError(f"`{key}` is for a model with `time: continuous`.")
+        elif data.time is None:
+            raise ConfigError("A model with `time: continuous` needs the column `data.time`.")
+        elif data.fold or "difference" in data.transform:
+            key = "`data.fold`" if data.fold else "The transform `difference`"
+            raise ConfigError(f"{key} needs even steps, so it cannot go with `time: continuous`.")
+        return self
 
     def resolved(self) -> dict[str, Any]:
         """Every key that has a value, defaults included."""

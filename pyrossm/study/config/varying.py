@@ -1,12 +1,15 @@
 """Time-varying matrices whose entries are numbers and the names of a data file's columns."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from pyrossm.errors import ModelError
 from pyrossm.study.config.sections import Config
+
+_MATRICES = ("A", "B", "drift", "Q", "C", "D", "offset", "R")
 
 
 def entries_of(literal: Any) -> np.ndarray | None:
@@ -25,6 +28,26 @@ def columns_of(literal: Any) -> list[str]:
 
 def named_columns(config: Config) -> list[str]:
     return list(dict.fromkeys(name for _, literal in config.model for name in columns_of(literal)))
+
+
+def unlisted_covariates(config: Config, columns: Collection[str]) -> list[str]:
+    """The names in the model's entries that are also columns, but will be taken for parameters."""
+
+    def texts(literal: Any, is_entry: bool) -> Iterator[str]:
+        if isinstance(literal, dict):
+            yield from texts(literal.get("structure", literal.get("factor")), False)
+        elif isinstance(literal, list):
+            yield from (text for item in literal for text in texts(item, True))
+        elif isinstance(literal, str) and (is_entry or not literal.isidentifier()):
+            yield literal
+
+    text = " ".join(
+        x for key, literal in config.model if key in _MATRICES for x in texts(literal, False)
+    )
+    names = dict.fromkeys(re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", text))
+    return [
+        name for name in names if name in columns and name not in config.data.names("covariates")
+    ]
 
 
 def from_columns(

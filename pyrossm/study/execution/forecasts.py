@@ -12,18 +12,21 @@ from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.study.config import varying
 from pyrossm.study.config.sections import Config
+from pyrossm.study.execution.future import Origin
 
 
 def future_arguments(
     config: Config, model: StateSpaceModel, columns: Mapping[str, np.ndarray]
 ) -> dict[str, Any]:
-    """`u`, `v` and `matrices` for `forecast`, from the future values of the data's columns."""
+    """The inputs, `covariates` and `matrices` for `forecast`, from the columns' future values."""
     inputs = {"u": config.data.state_inputs, "v": config.data.obs_inputs}
     found: dict[str, Any] = {
         key: np.stack([columns[name] for name in names], -1)
         for key, names in inputs.items()
         if names
     }
+    if used := parameterisation_of(model).context.covariates:
+        found["covariates"] = {name: columns[name] for name in used}
     for name, literal in config.model:
         if varying.entries_of(literal) is None:
             continue
@@ -39,13 +42,15 @@ def future_arguments(
 
 def forecast(
     fit: Fit,
-    config: Config,
+    origin: Origin,
     columns: Mapping[str, np.ndarray],
     horizon: int,
     level: float,
     draws: str | None = None,
 ) -> Any:
-    arguments = future_arguments(config, fit.model, columns)
+    arguments = future_arguments(origin.config, fit.model, columns)
+    if origin.asked is not None:
+        arguments["times"] = origin.asked
     return prediction.forecast(
         fit, horizon, level=level, scale=scale_of(fit), draws=draws, **arguments
     )

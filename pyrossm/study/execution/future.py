@@ -1,8 +1,8 @@
 """The inputs for the steps of a forecast, read from a file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrossm.errors import DataError
+from pyrossm.errors import ConfigError, DataError
 from pyrossm.model.labels.times import is_numeric, rows_at
 from pyrossm.study.config.sections import Config
 from pyrossm.study.config.varying import named_columns
 from pyrossm.study.tables import DataSection, Table, Timeline, read_table
 from pyrossm.study.tables.reshaping import VALUE
-from pyrossm.study.tables.section import ROW_KEYS
+from pyrossm.study.tables.section import INPUT_KEYS, ROW_KEYS
+from pyrossm.study.tables.spacing import like_rows
 from pyrossm.study.tables.timeline import DAY
 
 
@@ -27,6 +28,7 @@ class Origin:
     config: Config
     timeline: Timeline
     groups: tuple[str, ...] | None
+    asked: pd.Index | None = None  # the times to forecast, if they are not the next steps
 
     @classmethod
     def of(cls, config: Config, table: Table) -> "Origin":
@@ -34,12 +36,25 @@ class Origin:
 
     def ahead(self, horizon: int) -> tuple[np.ndarray, pd.Index]:
         """The group and the time of each future row, group after group."""
-        return np.arange(len(self.timeline.lengths)).repeat(horizon), self.timeline.future(horizon)
+        groups = np.arange(len(self.timeline.lengths)).repeat(horizon)
+        if self.asked is None:
+            return groups, self.timeline.future(horizon)
+        return groups, self.asked[np.arange(len(groups)) % horizon]
+
+    def asking(self, horizon: int | None, times: Sequence[str] | None) -> tuple["Origin", int]:
+        """This origin for a forecast of so many steps or at these times, and the number of rows."""
+        if not times:
+            self.timeline.future(1)
+            return self, horizon or 0
+        if not self.config.continuous:
+            raise ConfigError("--times is for a model with `time: continuous`. Use --horizon.")
+        asked = like_rows(self.timeline, list(times), self.config.data.date_order)
+        return replace(self, asked=asked), len(times)
 
 
 def needed_columns(config: Config) -> list[str]:
-    data = config.data
-    return list(dict.fromkeys([*data.state_inputs, *data.obs_inputs, *named_columns(config)]))
+    inputs = (name for key in INPUT_KEYS for name in config.data.names(key))
+    return list(dict.fromkeys([*inputs, *named_columns(config)]))
 
 
 def read_future(origin: Origin, path: Path, horizon: int, own: bool) -> dict[str, np.ndarray]:
@@ -50,7 +65,7 @@ def read_future(origin: Origin, path: Path, horizon: int, own: bool) -> dict[str
     """
     section, timeline = origin.config.data, origin.timeline
     wanted = origin.ahead(horizon)[1]
-    within_days = timeline.unit == "instant" and timeline.step < DAY
+    within_days = timeline.unit == "instant" and timeline.step < DAY and timeline.ticks is None
     request = Request(
         needed_columns(origin.config),
         wanted,
@@ -58,6 +73,7 @@ def read_future(origin: Origin, path: Path, horizon: int, own: bool) -> dict[str
         origin.groups,
         by_position=section.time is None and not own,
         seconds=timeline.step // 10**6 if within_days else 0,
+        continuous=origin.config.continuous,
     )
     return look_up(section, path, request)
 
@@ -72,6 +88,7 @@ class Request:
     groups: tuple[str, ...] | None = None
     by_position: bool = False  # whether to take each group's first rows instead
     seconds: int = 0  # in a step, if the time of day counts. One row does not show that
+    continuous: bool = False  # whether the rows keep their own times
 
 
 def look_up(section: DataSection, path: Path, request: Request) -> dict[str, np.ndarray]:
@@ -96,23 +113,22 @@ class _Absent(DataError):
 
 def _in_any_order(section: DataSection, request: Request) -> np.ndarray:
     try:
-        return _pick(read_table(section), request)
+        return _pick(section, request)
     except DataError:
         # A few dates may leave open whether the day comes first. The times needed settle it.
         found = set()
         for order in ("dmy", "mdy", "ymd") if section.time and not section.date_order else ():
             with suppress(DataError):
-                picked = _pick(
-                    read_table(section.model_copy(update={"date_order": order})), request
-                )
+                picked = _pick(section.model_copy(update={"date_order": order}), request)
                 found.add(picked.tobytes())
         if len(found) != 1:
             raise
     return picked
 
 
-def _pick(table: Table, request: Request) -> np.ndarray:
+def _pick(section: DataSection, request: Request) -> np.ndarray:
     """The requested cells as (rows, names), or a DataError for the first that is missing."""
+    table = read_table(section, continuous=request.continuous)
     names, wanted, groups = request.names, request.times, request.groups
     horizon = len(wanted) // (len(groups) if groups else 1)
     # Folding makes 24 columns of each input, where a fit takes the daily mean.
@@ -129,8 +145,9 @@ def _pick(table: Table, request: Request) -> np.ndarray:
     if table.groups is not None:
         asked_of = pd.Index(table.groups).get_indexer(pd.Index(groups or ()))[group]
     rows = pd.MultiIndex.from_arrays([member, found])
-    at = rows.get_indexer(pd.MultiIndex.from_arrays([asked_of, asked]))
-    picked = values.reshape(*real.shape, -1)[real][at]
+    first = ~rows.duplicated()
+    at = rows[first].get_indexer(pd.MultiIndex.from_arrays([asked_of, asked]))
+    picked = values.reshape(*real.shape, -1)[real][first][at]
     picked[at < 0] = np.nan
     for gap, column in np.argwhere(np.isnan(picked))[:1]:
         of = "" if groups is None else f" in the group `{groups[group[gap]]}`"
@@ -172,9 +189,7 @@ def _layouts(section: DataSection, path: Path, request: Request) -> list[DataSec
     if isinstance(section.missing, dict):
         own = {name: section.marks(name) for name in request.names}
         changes["missing"] = section.marks(section.value or VALUE) if section.series else own
-    like = section.model_copy(
-        update=changes | {"state_inputs": [], "obs_inputs": [], "transform": []}
-    )
+    like = section.model_copy(update=changes | {key: [] for key in (*INPUT_KEYS, "transform")})
     bare: dict[str, Any] = dict.fromkeys((*ROW_KEYS, "where"))
     if any(getattr(section, key) is not None for key in bare):
         bare["delimiter"] = None

@@ -248,13 +248,14 @@ class Results:
 
     def forecast(self) -> None:
         asked: Any = self.analysis.forecast
-        horizon, level, job = asked.horizon, self.analysis.level, self.job
-        band = forecasts.forecast(self.fit, job.config, job.future, horizon, level, asked.draws)
+        (origin, horizon), level = (
+            self.origin.asking(asked.horizon, asked.times),
+            self.analysis.level,
+        )
+        band = forecasts.forecast(self.fit, origin, self.job.future, horizon, level, asked.draws)
         self.ahead = band
         self.text += [f"Forecast: {line}" for line in band.warnings]
-        self.files["forecast.csv"] = csv_bytes(
-            columns.bands(columns.Rows(self.origin, horizon), band)
-        )
+        self.files["forecast.csv"] = csv_bytes(columns.bands(columns.Rows(origin, horizon), band))
 
     def impute(self) -> None:
         scale = forecasts.scale_of(self.fit)

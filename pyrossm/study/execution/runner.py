@@ -14,6 +14,7 @@ from pyrossm.atomic import reporting
 from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.study.config.plan import Plan, Run, describe_settings
 from pyrossm.study.config.source import open_source
+from pyrossm.study.config.varying import unlisted_covariates
 from pyrossm.study.execution import attempts, jobs, sweep_summary
 from pyrossm.study.execution.future import Origin, needed_columns, read_future
 from pyrossm.study.execution.jobs import Executor, Job, Outcome
@@ -86,9 +87,17 @@ def job_for(plan: Plan, run: Run) -> Job:
     if run.config is None:
         raise run.error  # type: ignore[misc]
     config, table, future = run.config, plan.table(run.config), {}
-    if (forecast := config.analysis.forecast) and needed_columns(config):
-        path = plan.path(forecast.inputs or config.data.path)
-        future = read_future(Origin.of(config, table), path, forecast.horizon, path == table.path)
+    if forecast := config.analysis.forecast:
+        origin, horizon = Origin.of(config, table).asking(forecast.horizon, forecast.times)
+        if needed_columns(config):
+            path = plan.path(forecast.inputs or config.data.path)
+            future = read_future(origin, path, horizon, path == table.path)
+    doubts = [
+        f"The model estimates `{name}` as a parameter. If the column of that name is meant, list "
+        "it under `data.covariates`."
+        for name in unlisted_covariates(config, table.columns)
+    ]
+    table = replace(table, warnings=(*table.warnings, *doubts))
     return Job(run.name, run.fingerprint, config, table, run.source.model_places(), future)
 
 

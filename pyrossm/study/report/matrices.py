@@ -41,6 +41,7 @@ class Matrix(NamedTuple):
 class Matrices(NamedTuple):
     matrices: list[Matrix]
     initial_time: int
+    continuous: bool
 
     @property
     def names(self) -> list[str]:
@@ -67,7 +68,7 @@ def matrices(fit: Fit, data: Mapping[str, Any], member: int) -> Matrices:
         if found.name not in ("B", "drift", "D", "offset")
         or parameterisation.declared[found.name].support().any()
     ]
-    return Matrices(shown, parameterisation.initial_time)
+    return Matrices(shown, parameterisation.initial_time, parameterisation.context.continuous)
 
 
 def _matrix(found: display.Table, declared: Declared, sides: Mapping[str, Sequence[str]]) -> Matrix:

@@ -9,9 +9,11 @@ import numpy as np
 
 from pyrossm.api.result import Fit
 from pyrossm.errors import PyroSSMError
+from pyrossm.families import ARIMA, VARMA, registry
 from pyrossm.inference.bayes import convergence as limits
 from pyrossm.inference.options import BY_NUTS
 from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.labels.times import is_numeric
 from pyrossm.study.report import checks, figures, panel
 from pyrossm.study.report.matrices import matrices
 from pyrossm.study.report.page import (
@@ -139,6 +141,18 @@ class _Run:
         text += quoted(self.data["observed"])
         text += f", after the transform {', then '.join(steps)}." if steps else "."
         text += " Estimated entries show their posterior means." * (fit.posterior is not None)
+        context = parameterisation_of(fit.model).context
+        if context.covariates:
+            text += f" The covariates are {quoted(list(context.covariates))}."
+        if context.continuous:
+            index = fit.data.index[0] if isinstance(fit.data.index, list) else fit.data.index
+            unit = (
+                f"unit of `{clip(self.data['time'])}`" if is_numeric(index) else context.time_unit
+            )
+            unit = str(unit).removesuffix("s")
+            text += f" Time is continuous, and A, B, drift and Q are rates per {unit}."
+        if isinstance(fit.model, ARIMA | VARMA):
+            return Section("Model", [f"{_orders(fit.model)} {text.partition('x. ')[2]}"])
         if self.separate:
             text += f" The values are those of the group `{clip(self.data['groups'][self.group])}`."
         return Section("Model", [text, matrices(fit, self.data, self.group)])
@@ -283,3 +297,13 @@ def _health(posterior: Any) -> Facts:
             ("Divergences", number(int(np.sum(np.asarray(posterior.divergences))))),
         ]
     )
+
+
+def _orders(model: Any) -> str:
+    """Its states are only lags, so the coefficients say more than the matrices would."""
+    options = registry.describe(model)["options"]  # type: ignore[index]
+    order = ", ".join(map(str, options["order"]))
+    text = f"The model is {type(model).__name__}({order})"
+    if any((seasonal := options.get("seasonal") or [0] * 4)[:3]):
+        text += f"({', '.join(map(str, seasonal[:3]))}) with a season of {seasonal[3]}"
+    return f"{text}{', with a constant' * bool(options['constant'])}."

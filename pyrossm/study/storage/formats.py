@@ -15,7 +15,7 @@ from pyrossm.atomic import reporting
 from pyrossm.errors import StorageError
 from pyrossm.study.tables import write_csv
 
-VERSIONS = {"result": 1, "study": 1, "fit": 2, "checkpoint": 1, "crosscheck": 2}
+VERSIONS = {"result": 1, "study": 1, "fit": 3, "checkpoint": 1, "crosscheck": 2}
 """The newest version of each format. Every older one stays readable."""
 
 FAILED = "failed"

@@ -1,5 +1,6 @@
 """A fit in one file, with its data and all else that a forecast needs."""
 
+import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from pyrossm.analysis.prediction.transformed import transformed
 from pyrossm.api.result import Fit
 from pyrossm.atomic import reporting
 from pyrossm.errors import ConfigError, PyroSSMError, StorageError
@@ -18,6 +20,7 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import NAME_FIELDS, Observations
 from pyrossm.model.interface import (
     declaration_of,
+    for_rows,
     parameterisation_of,
     values_of,
     with_names,
@@ -38,6 +41,7 @@ from pyrossm.study.tables import Timeline
 from pyrossm.transforms import Transform
 from pyrossm.version import __version__
 
+_NAMES = (*NAME_FIELDS, "covariate_columns")
 _AS_THEY_ARE = (
     *("method", "pool", "log_likelihood", "iterations", "history", "n_obs", "passes"),
     *("steps", "maxima", "warnings", "priors"),
@@ -52,28 +56,44 @@ class Stored:
 
 @cpu_by_default
 def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a fit, with its data, to one safetensors file that `load` reopens."""
+    """Write a fit, with its data, to one safetensors file that `load` reopens.
+
+    A matrix that is a Python function or a module is not stored, but its parameters are.
+    """
     if not isinstance(fit, Fit):
         raise ConfigError(f"`save` needs a Fit first, not a {type(fit).__name__}.")
     write_new(_path(path), dumps(fit, None), overwrite)
 
 
 @cpu_by_default
-def load(path: str | os.PathLike[str], *, device: Any = "cpu") -> Fit:
+def load(
+    path: str | os.PathLike[str], *, device: Any = "cpu", model: StateSpaceModel | None = None
+) -> Fit:
     """Reopen a fit from a run's folder, or from a file that `save` wrote.
 
     It needs neither the config nor the data file, and nothing in it is executed.
+
+    Args:
+        device: where to put the fit.
+        model: only for a model with Python functions or modules: the same declaration again. It is
+            left unchanged.
+
+    Raises:
+        StorageError: if the file holds no fit, or needs a `model` that is not given or not its own.
     """
-    return reopen(path, device).fit
+    return reopen(path, device, model).fit
 
 
 def dumps(fit: Fit, origin: Origin | None) -> bytes:
     model, names = fit.model, parameterisation_of(fit.model).names
+    functions = [name for name, d in parameterisation_of(model).declared.items() if d.function]
     content = {name: getattr(fit, name) for name in _AS_THEY_ARE} | {
         "pyrossm": __version__,
         "resources": fit._resources._asdict(),
-        "declaration": _declaration(model),
-        "family": registry.describe(model),
+        "declaration": None if functions else _declaration(model),
+        "family": None if functions else registry.describe(model),
+        "functions": functions,
+        "function_check": _log_likelihood(model, fit.data) if functions else None,
         "name": model.name,
         "parameters": names,
         "values": values_of(model),
@@ -94,7 +114,7 @@ def dumps(fit: Fit, origin: Origin | None) -> bytes:
     return pack("fit", content)
 
 
-def reopen(path: Any, device: Any = "cpu") -> Stored:
+def reopen(path: Any, device: Any = "cpu", model: StateSpaceModel | None = None) -> Stored:
     file, device = _file(_path(path)), as_device(device)
     with reporting("read", file):
         raw = file.read_bytes()
@@ -102,9 +122,50 @@ def reopen(path: Any, device: Any = "cpu") -> Stored:
     try:
         if version_of(raw) == 1:
             content = _from_version_1(content)
-        return Stored(_fit(content, device), _origin(content["origin"]))
+        if version_of(raw) < 3:  # which adds functions, covariates and uneven times, all optional
+            content = content | {"functions": []}
+        _require_model(content["functions"], model, file)
+        return Stored(_fit(content, device, model), _origin(content["origin"]))
+    except _OtherModel:
+        raise
     except (PyroSSMError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise StorageError(f"{file} does not hold a valid fit: {error!r}") from None
+
+
+class _OtherModel(StorageError):
+    """The file is sound, but the `model` given with it is not the one that it needs."""
+
+
+def _require_model(functions: list[str], model: Any, file: Path) -> None:
+    if functions and not isinstance(model, StateSpaceModel):
+        raise _OtherModel(
+            f"In {file}, {' and '.join(functions)} came from a Python function, which is never "
+            "stored. Declare the model again, and call `pyrossm.load(path, model=model)`."
+        )
+    if model is not None and not functions:
+        raise _OtherModel(f"{file} holds its whole model: leave out `model`.")
+
+
+@torch.no_grad()
+def _log_likelihood(model: StateSpaceModel, data: Observations) -> torch.Tensor:
+    """By which a function is known again."""
+    return model.log_likelihood(data).double().cpu()
+
+
+def _declared(content: Mapping[str, Any], data: Observations, model: Any) -> StateSpaceModel:
+    """The stored model, or a copy of the user's for these data, with values yet to be set."""
+    if model is None:
+        declaration = content["declaration"] | {"name": content["name"]}
+        if content["family"] is None:
+            return StateSpaceModel(**declaration)
+        return registry.restore(content["family"], declaration)
+    try:
+        model = transformed(copy.deepcopy(model), data, None, None, None)[0]
+    except PyroSSMError as error:
+        raise _OtherModel(f"`model` does not suit the stored data. {error}") from None
+    for name in sorted({*parameterisation_of(model).names} ^ {*content["parameters"]})[:1]:
+        raise _OtherModel(f"`model` is not the one that was fitted: only one of them has `{name}`.")
+    return model
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -157,28 +218,31 @@ def _declaration(model: StateSpaceModel) -> dict[str, Any]:
 
 
 def _observations(data: Observations) -> dict[str, Any]:
-    kept = ("y", "u", "v", "lengths", *NAME_FIELDS, "first_row", "frames")
+    kept = ("y", "u", "v", "lengths", *_NAMES, "first_row", "frames", "covariates")
     return {name: getattr(data, name) for name in kept} | {"index": indexes.encode(data.index)}
 
 
 def _read_observations(stored: Mapping[str, Any]) -> Observations:
-    names = {key: tuple(stored[key] or ()) or None for key in NAME_FIELDS}
+    names = {key: tuple(stored.get(key) or ()) or None for key in _NAMES}
     return Observations(**{**stored, **names, "index": indexes.decode(stored["index"])})
 
 
-def _fit(content: Mapping[str, Any], device: torch.device) -> Fit:
+def _fit(content: Mapping[str, Any], device: torch.device, given: StateSpaceModel | None) -> Fit:
     values, status = content["values"], content["status"]
-    declaration = content["declaration"] | {"name": content["name"]}
-    if content["family"] is None:
-        model = StateSpaceModel(**declaration)
-    else:
-        model = registry.restore(content["family"], declaration)
-    model = model.to(device, values.dtype)
+    data = _read_observations(content["data"])
+    model = _declared(content, data, given).to(device, values.dtype)
     # Parameters are matched by name, so that their order inside the model is free to change.
     position = {name: at for at, name in enumerate(content["parameters"])}
     order = [position[name] for name in parameterisation_of(model).names]
-    model, data = with_values(model, values[..., order]), _read_observations(content["data"])
-    model, posterior = with_names(model, data.names), None
+    model, posterior = with_names(with_values(model, values[..., order]), data.names), None
+    model = for_rows(model, data)
+    if given is not None:
+        now, then = _log_likelihood(model, data), content["function_check"].cpu()
+        if not now.isclose(then, *[torch.finfo(values.dtype).eps ** 0.4] * 2).all():
+            raise _OtherModel(
+                "`model` is not the one that was fitted: at the stored values its log-likelihood "
+                f"is {float(now.sum()):.6f}, where that one's was {float(then.sum()):.6f}."
+            )
     resources = Resources(**content["resources"])
     if resources.engine == "compiled":  # this may be another machine, or a device
         resources = resources._replace(engine="auto")

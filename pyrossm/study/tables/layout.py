@@ -51,11 +51,22 @@ class Layout:
         return label + (f" in group {shown(self.group_names[group])}" if self.group_names else "")
 
 
-def arrange(sheet: Sheet, section: DataSection, keys: dict[str, int]) -> Layout:
-    """The layout of the rows in the section's window. `keys` are those that `reshape` gives."""
+def arrange(
+    sheet: Sheet, section: DataSection, keys: dict[str, int], continuous: bool = False
+) -> Layout:
+    """The layout of the rows in the section's window. `keys` are those that `reshape` gives.
+
+    In `continuous` time the rows keep their own times, and none is inserted.
+    """
     if "time" not in keys:
         return _in_order(sheet, section, keys)
     sheet, parsed_times = timed_rows(sheet, section, keys)
+    if continuous:
+        labels, name = _Labels(sheet, keys), sheet.header.names[keys["time"]] or "time"
+        timeline, steps = spacing.as_they_are(
+            name, parsed_times, labels.groups, labels.lines, section.timezone
+        )
+        return labels.layout(sheet, timeline, steps, np.zeros_like(steps))
     with _placed(sheet, keys["time"]):
         return _on_grid(sheet, parsed_times, section, keys)
 
@@ -293,7 +304,7 @@ def _count_inserted(layout: Layout, column: int) -> None:
         f"{sheet.where(after, column)}: {shown(sheet.cells[column][after])} is far from the time "
         f"before it, {shown(sheet.cells[column][before])}. Filling the gaps would insert {{}} rows "
         "more than the file has",
-        "Correct the times, or set `frequency`.",
+        f"Correct the times, or set `frequency`. {spacing.IF_UNEVEN}",
     )
     row = order[np.argmax(skipped > 0)]
     sheet.notes.append(

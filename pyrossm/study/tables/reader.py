@@ -23,12 +23,17 @@ from pyrossm.transforms import Transform
 
 
 def read_table(
-    section: DataSection, base_dir: str | Path = ".", extra_columns: Sequence[str] = ()
+    section: DataSection,
+    base_dir: str | Path = ".",
+    extra_columns: Sequence[str] = (),
+    continuous: bool = False,
 ) -> Table:
     """Read the file of a `data:` section, whose path is relative to `base_dir`.
 
-    `extra_columns` are read like inputs, into `Table.extra`.
+    The covariates and any `extra_columns` are read like inputs, into `Table.extra`. In `continuous`
+    time the rows keep their own times.
     """
+    extra_columns = list(dict.fromkeys([*section.names("covariates"), *extra_columns]))
     path = resolve_path(section.path, Path(base_dir))
     raw = decoding.read_bytes(path, limits.MAX_FILE_BYTES, DataError)
     labels = [*(name for key in KEYS for name in section.names(key)), *(section.where or ())]
@@ -44,7 +49,7 @@ def read_table(
     for name in section.missing if isinstance(section.missing, dict) else ():
         sheet.header.find(name)
     try:
-        layout = arrange(sheet, section, keys)
+        layout = arrange(sheet, section, keys, continuous)
     except Repeated as repeat:
         whole = read_sheet(raw, str(path), section, Request(used))
         raise DataError(f"{repeat} {suspicions.advice_on_repeats(whole, section)}") from None
@@ -73,6 +78,7 @@ def read_table(
         observed=observed,
         state_inputs=tuple(section.state_inputs),
         obs_inputs=tuple(section.obs_inputs),
+        columns=(*sheet.header.names, *layout.series_names),
         groups=tuple(layout.group_names) if panel else None,
         timeline=timeline,
         transform=transform,

@@ -23,6 +23,7 @@ UNITS = ("year", "quarter", "month", "week", "business day", "day", "hour", "min
 ROW_KEYS = ("comment", "skip_rows", "header", "columns", "skip_after_header", "skip_footer")
 """The keys that say where the table is among a file's rows."""
 TIME_KEYS = ("frequency", "timezone", "date_order", "date_format", "period_ending", "round_times")
+INPUT_KEYS = ("state_inputs", "obs_inputs", "covariates")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
 
 
@@ -109,6 +110,14 @@ class DataSection(BaseModel):
     )
     state_inputs: Texts = Field(default=[], description="The inputs u of the state equation.")
     obs_inputs: Texts = Field(default=[], description="The inputs v of the observation equation.")
+    covariates: Texts | None = Field(
+        default=None, description="The columns that the model's expressions use."
+    )
+    time_unit: str | None = Field(
+        default=None,
+        description="In continuous time, the unit in which dates count, such as hours. "
+        "Default: days.",
+    )
     transform: Transforms = Field(
         default=[],
         description="log, difference, centre or standardise, or a list of them, applied in order "
@@ -277,7 +286,7 @@ class DataSection(BaseModel):
             raise ConfigError("`round_times` needs the `frequency` to round to.")
         if self.header and self.header <= (self.skip_rows or 0):
             raise ConfigError("`skip_rows` skips the row `header`, which is counted from the top.")
-        for key in ("observed", "state_inputs", "obs_inputs", "time", "group", "series"):
+        for key in ("observed", *INPUT_KEYS, "time", "group", "series"):
             seen = set()
             for name in self.names(key):
                 if name in seen:

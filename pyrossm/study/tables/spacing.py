@@ -1,4 +1,4 @@
-"""From the times in a file to evenly spaced steps."""
+"""From the times in a file to evenly spaced steps, or to rows that keep their own times."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrossm.study.tables.date_parsing import ParsedTimes, Unreadable, week_of
+from pyrossm.errors import ConfigError
+from pyrossm.study.tables.date_parsing import ParsedTimes, Unreadable, parse, week_of
 from pyrossm.study.tables.section import parse_frequency
 from pyrossm.study.tables.timeline import DAY, FIRST_WEEKDAY, Timeline, month_of, month_start
 
 HOUR = DAY // 24
+IF_UNEVEN = "If the times are uneven by nature, declare `time: continuous` under `model`."
 _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 _LENGTHS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": HOUR // 60, "second": 10**6}
 
@@ -66,7 +68,7 @@ def lay_out(
             row,
             f"is not a whole number of steps of {spacing} from the first time. Correct it, set "
             f"`frequency`{' and `round_times: true`' * (axis.unit == 'instant')}, or leave out "
-            "`time` to take the rows as they come.",
+            f"`time` to take the rows as they come. {IF_UNEVEN}",
         )
     if frequency is None and axis.unit == "business day":
         notes.append(
@@ -77,6 +79,55 @@ def lay_out(
     lengths = (ends["max"].to_numpy() - starts) // step + 1
     shown = (axis.decimals, axis.day, axis.timezone)
     return Timeline(name, axis.unit, step, starts, lengths, *shown), steps
+
+
+def as_they_are(
+    name: str,
+    parsed_times: ParsedTimes,
+    groups: np.ndarray,
+    lines: np.ndarray,
+    timezone: str | None,
+) -> tuple[Timeline, np.ndarray]:
+    """`lay_out` for continuous time. A time that one of the `lines` repeats gets a further row,
+    in the order of the file."""
+    axis = _Axis(parsed_times.unit, parsed_times.ticks, decimals=parsed_times.decimals)
+    axis = _instants(parsed_times, timezone) if axis.unit == "instant" else axis
+    repeat = pd.Series(lines).groupby([lines, axis.ticks]).cumcount().to_numpy()
+    places, row = np.unique(np.stack([groups, axis.ticks, repeat], 1), axis=0, return_inverse=True)
+    group, ticks, _ = places.T
+    lengths, gaps = np.bincount(group), np.unique(np.diff(ticks)[np.diff(group) == 0])
+    first, step = lengths.cumsum() - lengths, int(gaps[0]) if len(gaps) == 1 else 0
+    shown = (axis.decimals, axis.day, axis.timezone)
+    timeline = Timeline(name, axis.unit, step, ticks[first], lengths, *shown, ticks)
+    return timeline, row.reshape(-1) - first[groups]
+
+
+def like_rows(timeline: Timeline, texts: list[str], order: str | None) -> pd.Index:
+    """Times that a user typed, as an index of the timeline's kind."""
+    try:
+        if timeline.unit == "number":
+            return pd.Index(pd.to_numeric(texts), name=timeline.name)
+        found = parse(texts, order)
+        if timeline.unit == "instant" and found.unit != "number":
+            found = replace(found, unit="instant", ticks=found.instants())
+            if timeline.timezone and found.offsets is None:
+                return localised(found.ticks, timeline.timezone, True).rename(timeline.name)
+            return timeline.of_ticks(
+                _instants(found, None).ticks if timeline.timezone else found.ticks
+            )
+        if found.unit == timeline.unit:
+            return timeline.of_ticks(found.ticks)
+        problem = "They are of another kind."
+    except (Unreadable, ValueError) as fault:
+        problem = (
+            f"`{texts[fault.position]:.40}` {fault.problem}"
+            if isinstance(fault, Unreadable)
+            else "They are not all numbers."
+        )
+    example = timeline.labels(timeline.index()[-1:])[0]
+    raise ConfigError(
+        f"The times to forecast must be written like the data's, as {example} is. {problem}"
+    )
 
 
 def _step(axis: _Axis, gaps: np.ndarray) -> int:

@@ -38,6 +38,7 @@ class Table:
     sha256: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()  # all the names in the file, used or not
 
     @property
     def lengths(self) -> np.ndarray | None:

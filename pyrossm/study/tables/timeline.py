@@ -1,10 +1,12 @@
-"""Evenly spaced times: their index, their labels and their continuation."""
+"""The times of a table's rows: their index, their labels and their continuation."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pyrossm.errors import ConfigError
 
 DAY = 86_400_000_000
 """In microseconds, the resolution of every date and time."""
@@ -15,6 +17,9 @@ FIRST_WEEKDAY = np.datetime64("1970-01-01")
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """Row t of group g is at tick `starts[g] + t * step`.
+
+    In continuous time `ticks` holds those of all rows instead, group after group. `step` is then
+    the gap between any two, or 0 if the gaps differ.
 
     | unit | a tick is |
     |---|---|
@@ -33,6 +38,7 @@ class Timeline:
     decimals: int = 0
     day: int = 1
     timezone: str | None = None
+    ticks: np.ndarray | None = None
 
     def index(self, group: int = 0) -> pd.Index:
         """The times of a group's rows."""
@@ -40,12 +46,31 @@ class Timeline:
 
     def future(self, horizon: int) -> pd.Index:
         """The `horizon` times that follow each group's last row, group after group."""
+        if not self.step:
+            raise ConfigError(
+                "The times are uneven, so they have no next step. List those to forecast under "
+                "`analysis.forecast.times`, or with --times."
+            )
         groups, steps = np.divmod(np.arange(len(self.lengths) * horizon), horizon)
         return self.at(groups, self.lengths[groups] + steps)
 
     def at(self, groups: int | np.ndarray, rows: np.ndarray) -> pd.Index:
         """The times of rows, counted from the start of their groups."""
-        return self._times(self.starts[groups] + self.step * rows).rename(self.name)
+        if self.ticks is None:
+            return self.of_ticks(self.starts[groups] + self.step * rows)
+        held = np.minimum(rows, self.lengths[groups] - 1)
+        first = (self.lengths.cumsum() - self.lengths)[groups]
+        return self.of_ticks(self.ticks[first + held] + self.step * (rows - held))
+
+    def of_ticks(self, ticks: np.ndarray) -> pd.Index:
+        return self._times(ticks).rename(self.name)
+
+    def head(self, rows: int) -> "Timeline":
+        """The timeline with so many rows in each group. Only even times can be continued."""
+        ticks = self.ticks
+        if ticks is not None:
+            ticks = ticks[(self.lengths.cumsum() - self.lengths)[:, None] + np.arange(rows)].ravel()
+        return replace(self, lengths=np.full_like(self.lengths, rows), ticks=ticks)
 
     def labels(self, index: pd.Index) -> np.ndarray:
         """Times as text that `read_table` reads back: 1871, 1960Q1, 1965-01, 2024-01-31."""
@@ -69,12 +94,15 @@ class Timeline:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON."""
-        return asdict(self) | {"starts": self.starts.tolist(), "lengths": self.lengths.tolist()}
+        own = asdict(self).items()
+        return {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in own}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Timeline":
-        starts, lengths = (np.asarray(stored[key], np.int64) for key in ("starts", "lengths"))
-        return replace(cls(**stored), starts=starts, lengths=lengths)
+        arrays: dict[str, Any] = {
+            key: np.asarray(x, np.int64) for key, x in stored.items() if isinstance(x, list)
+        }
+        return cls(**stored | arrays)
 
     def _times(self, ticks: np.ndarray) -> pd.Index:
         if self.unit == "number":

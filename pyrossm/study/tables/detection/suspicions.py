@@ -80,6 +80,8 @@ def about_clock(y: np.ndarray, section: DataSection, timeline: Timeline) -> Iter
     """A gap in the first group where a clock skips an hour. y is (G, T, N)."""
     if timeline.unit != "instant" or timeline.step >= DAY or timeline.timezone or section.timezone:
         return
+    if timeline.ticks is not None:
+        return
     rows = np.flatnonzero(~np.isnan(y[0]).all(axis=1))
     stamps = ParsedTimes("instant", timeline.starts[0] + timeline.step * rows)
     if zones := clock.find_zones(lambda _: stamps, np.zeros_like(rows)):
@@ -118,4 +120,7 @@ def advice_on_repeats(sheet: Sheet, section: DataSection) -> str:
         return "The clock went back at that hour in some zones: set `timezone` to that of the file."
     if section.round_times:
         return "They round to the same step: set a shorter `frequency`, or remove one of the rows."
-    return "No other column tells them apart. Remove one of the rows."
+    return (
+        "No other column tells them apart. Remove one of the rows, or to keep both declare "
+        "`time: continuous` under `model`."
+    )
