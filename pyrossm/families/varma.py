@@ -1,9 +1,12 @@
 """Vector autoregressions with moving averages."""
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
+import torch
 from pandas import DataFrame
+from torch import Tensor
 
 from pyrossm.errors import ModelError
 from pyrossm.families.arma import FIXED, ARMAFamily, read_orders, require_states
@@ -12,6 +15,8 @@ from pyrossm.families.tables import column_names, table
 from pyrossm.inference.result import Estimate
 from pyrossm.model.options import whole_number
 from pyrossm.model.spec.named import LagPolynomial, Square
+
+Lags = tuple[Square, ...]
 
 
 class VARMA(ARMAFamily):
@@ -52,37 +57,60 @@ class VARMA(ARMAFamily):
         p, q = read_orders("order", order, "pq")
         sizes = {"observed": N, "state_inputs": state_inputs, "obs_inputs": obs_inputs}
         options = sizes | {"order": [p, q], "constant": flag("constant", constant)}
-        # The states are z and its lags, and from `first` on e and its lags.
-        first, n = N * max(p, 1), require_states(N * (max(p, 1) + q))
+        n = require_states(N * (1 + max(p, q) if q else max(p, 1)))
         ar = tuple(_square(f"ar{lag + 1}", N) for lag in range(p))
         ma = tuple(_square(f"ma{lag + 1}", N) for lag in range(q))
         shocks = tuple(tuple(f"sigma2_{max(i, j)}_{min(i, j)}" for j in range(N)) for i in range(N))
-        A, Q = np.eye(n, k=-N, dtype=int).astype(object), np.zeros((n, n), object)
-        A[first : first + N] = 0
-        for at, block in (*enumerate(ar), *enumerate(ma, first // N)):
-            A[:N, at * N : (at + 1) * N] = block
-        shocked = [*range(N), *range(first, min(first + N, n))]
-        Q[np.ix_(shocked, shocked)] = np.tile(shocks, (len(shocked) // N,) * 2).tolist()
+        A, C, blocks = _predictor_form(ar, ma, N, n) if q else _companion_form(ar, N, n)
+        Q = np.zeros((n, n), object)
+        Q[:N, :N] = shocks
         means = tuple(f"mean_{k}" for k in range(N)) * constant
         declared: dict[str, Any] = {"states": n, "A": A.tolist(), "Q": Q.tolist(), **FIXED}
-        declared |= {"C": np.eye(N, n), "offset": list(means) or "zero", "P0": "stationary"}
+        declared |= {"C": C, "offset": list(means) or "zero", "P0": "stationary"}
         polynomials = LagPolynomial(ar), LagPolynomial(ma, 1, shocks)
         named = tuple(own for own in polynomials if own.matrices)
         super().__init__(options, declared, matrices, named, shocks, means)
-        self._state_names = [
-            f"{kind} {k}" + f" lag {lag}" * bool(lag)
-            for kind, lags in (("error", max(p, 1)), ("shock", q))
-            for lag in range(lags)
-            for k in range(N)
-        ]
+        self._state_names = [block.format(k) for block in blocks for k in range(N)]
 
     def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
-        N, names, (p, q) = self.observed, column_names(fit), self._options["order"]
-        blocks = fit.params["A"][..., :N, :].split(N, -1)
-        found = {f"Autoregression at lag {k + 1}": blocks[k] for k in range(p)}
-        found |= {f"Moving average at lag {k + 1}": blocks[k - q] for k in range(q)}
-        found["Covariance of the shocks"] = fit.params["Q"][..., :N, :N]
-        return {title: table(fit, x, names, names) for title, x in found.items()}
+        found = {
+            f"{'Moving average' if own.shocks else 'Autoregression'} at lag {k + 1}": square
+            for own in self._polynomials
+            for k, square in enumerate(own.matrices)
+        }
+        found["Covariance of the shocks"] = self._shocks
+        names, values = column_names(fit), fit.model.parameter_values()
+        return {
+            title: table(fit, _filled(square, values), names, names)
+            for title, square in found.items()
+        }
+
+
+def _companion_form(ar: Lags, N: int, n: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """A, C and the name of each block of N states, which are z and its lags."""
+    A = np.eye(n, k=-N, dtype=int).astype(object)
+    for lag, block in enumerate(ar):
+        A[:N, lag * N : (lag + 1) * N] = block
+    return A, np.eye(N, n), ["error {}", *(f"error {{}} lag {k}" for k in range(1, n // N))]
+
+
+def _predictor_form(ar: Lags, ma: Lags, N: int, n: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The same for states that are e_t, and the terms from before t in z_t, z_{t+1} and so on.
+
+    Each shock is then one state, so the response to that state is the response to the shock.
+    """
+    A = np.eye(n, k=N, dtype=int).astype(object)
+    A[:N] = 0
+    for lag, i, j in np.ndindex(n // N - 1, N, N):
+        terms = [own[lag][i][j] for own in (ar, ma) if lag < len(own)]
+        A[(lag + 1) * N + i, j] = " + ".join(terms)
+        A[(lag + 1) * N + i, N + j] = ar[lag][i][j] if lag < len(ar) else 0
+    leads = (f"prediction {{}} lead {k}" for k in range(1, n // N - 1))
+    return A, np.eye(N, n) + np.eye(N, n, N), ["shock {}", "prediction {}", *leads]
+
+
+def _filled(names: Square, values: Mapping[str, Tensor]) -> Tensor:
+    return torch.stack([torch.stack([values[name] for name in row], -1) for row in names], -2)
 
 
 def _square(name: str, size: int) -> Square:
