@@ -272,7 +272,7 @@ def coefficients(fit: Estimate, level: float = 0.95) -> DataFrame:
 
     Returns:
         A row for each coefficient, with its `estimate`, `standard_error`, `lower` and `upper`. One
-        that the data do not determine has an infinite error.
+        that the data do not determine is NaN, with an infinite error.
 
     Raises:
         ModelError: if the model has no such coefficient.
@@ -291,6 +291,7 @@ def coefficients(fit: Estimate, level: float = 0.95) -> DataFrame:
     at = [k * model._stack.each + state for k in range(model.observed) for state, _ in constant]
     states = smooth(fit, level=level).states
     fields = [states._tensor(key)[..., -1, at] for key in ("mean", "sd", "lower", "upper")]
+    fields[0] = fields[0].masked_fill(fields[1].isinf(), torch.nan)
     return table(fit, torch.stack(fields, -1), names, Interval._fields)
 
 

@@ -119,6 +119,7 @@ def test_diffuse_coefficients_equal_the_recursive_ones_of_statsmodels():
 
     early = pyrossm.fit(fit.model, y[:50], v=v[:50], starts=1)
     assert families.coefficients(early)["standard_error"]["law"] == np.inf
+    assert np.isnan(families.coefficients(early)["estimate"]["law"])
 
 
 def across(found, stem):
