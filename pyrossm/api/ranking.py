@@ -33,6 +33,10 @@ _SHIFTED = (
     "The criteria here use {} instead, which has no such shift, so they "
     "differ from each fit's own. `loo` and `lfo` need no such correction."
 )
+_RECOUNTED = (
+    "The criteria here count ARIMA's differences as parameters, as they do the other fits' diffuse "
+    "states, so they differ from its own."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,13 +107,17 @@ class _Scores:
     def __init__(self, cards: Sequence[Card], criterion: str) -> None:
         scores = [card["scores"].get(criterion, {}) for card in cards]
         self.criterion, self.warnings = criterion, []
+        differenced = ["counting_diffuse" in score for score in scores]
+        if any(differenced) and not all(differenced):
+            scores = [x | {"value": x.get("counting_diffuse", x.get("value"))} for x in scores]
+            self.warnings.append(_RECOUNTED)
         self.values, self.errors = (
             np.array([score.get(key) for score in scores], float) for key in ("value", "error")
         )
         if criterion not in HELD_OUT and (found := unit_shifts(cards)) is not None:
             shifts, likelihood = found
             self.values += shifts * (-2 if criterion in INFORMATION else 1)
-            self.warnings = [_SHIFTED.format(likelihood)]
+            self.warnings.append(_SHIFTED.format(likelihood))
         self.known = np.flatnonzero(np.isfinite(self.values))
         self.rows: np.ndarray | None = None
         if criterion in HELD_OUT and len(self.known):

@@ -73,7 +73,8 @@ class Fit(Estimate):
         The penalty counts k = n_identified + n_diffuse: the rank of the Fisher information, and the
         diffuse initial states, which the data estimate too. The sample size is `fit.n_obs`. `aicc`
         is infinite unless that exceeds k + 1, and all three are NaN for a fit that found no
-        estimate.
+        estimate. ARIMA's are those of the differenced series: n_diffuse is left out of k, and taken
+        off the sample size.
         """
         return uncertainty.criteria(self)
 

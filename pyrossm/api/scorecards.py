@@ -21,7 +21,7 @@ from pyrossm.errors import ConfigError, PyroSSMError
 from pyrossm.kalman import Data, System
 from pyrossm.kalman.diffuse_rank import log_volume
 from pyrossm.model.data.covariates import elapsed
-from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.interface import is_differenced, parameterisation_of
 
 INFORMATION, HELD_OUT = ("aic", "aicc", "bic"), ("loo", "lfo")
 CRITERIA = (*INFORMATION, "evidence", *HELD_OUT)
@@ -167,7 +167,7 @@ def incomparable(one: Card, other: Card) -> str:
         )
         return (
             f"{how} ({both('n_diffuse')} diffuse), so their likelihoods are on different scales. "
-            "Give them the same P0, or use only the criteria `loo` and `lfo`"
+            "Give them the same P0 or differences, or use only the criteria `loo` and `lfo`"
         )
     if one["n_exact"] != other["n_exact"]:
         return (
@@ -192,7 +192,10 @@ def _score(fit: Fit, criterion: str, seed: int | None) -> tuple[dict[str, Any], 
             warnings = ["AIC, AICc and BIC use the likelihood at the estimates, not its maximum."]
         if value == math.inf:
             warnings.append("There are too few observed cells for AICc.")
-        return {"value": _finite(value)}, warnings
+        score = {"value": _finite(value)}
+        if is_differenced(fit.model):
+            score["counting_diffuse"] = _finite(_total(uncertainty.criteria(fit, True)[criterion]))
+        return score, warnings
     if criterion == "evidence":
         value, error, _, warnings = log_evidence(fit, seed=seed)
         return {
@@ -201,8 +204,8 @@ def _score(fit: Fit, criterion: str, seed: int | None) -> tuple[dict[str, Any], 
         }, warnings
     found = fit.loo() if criterion == "loo" else fit.lfo(seed=seed)
     pointwise = plain_list(found.pointwise.flatten())
-    score = {"value": found.value, "error": _finite(found.error), "pointwise": pointwise}
-    return score, found.warnings
+    held_out = {"value": found.value, "error": _finite(found.error), "pointwise": pointwise}
+    return held_out, found.warnings
 
 
 def scorecard(fit: Fit, criteria: Sequence[str] = INFORMATION, seed: int | None = 0) -> Card:

@@ -33,7 +33,7 @@ from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.diffuse_rank import smooth_with_infinities
 from pyrossm.model import memory
-from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.interface import is_differenced, parameterisation_of
 from pyrossm.model.options import check_level, seeded, whole_number
 
 KINDS = ("parametric", "innovations")
@@ -160,7 +160,8 @@ class Bootstrap:
         ]
         deviances = -2 * torch.cat(objective_values).view(-1, *problems.shape)
         loss = self._masked(deviances[1:] - deviances[0]).nanmean(0)
-        return as_field(deviances[0] + 2 * loss + 2 * diffuse_count(problems), problems.shape)
+        diffuse = diffuse_count(problems) * (not is_differenced(self._fit.model))
+        return as_field(deviances[0] + 2 * loss + 2 * diffuse, problems.shape)
 
     @torch.no_grad()
     def states(self) -> StateErrors:

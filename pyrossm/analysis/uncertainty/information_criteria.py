@@ -9,6 +9,7 @@ from pyrossm.analysis.uncertainty.identification import identify
 from pyrossm.analysis.uncertainty.problems import Problems, as_field
 from pyrossm.inference.first_states import diffuse_ranks
 from pyrossm.inference.result import Estimate
+from pyrossm.model.interface import is_differenced
 
 
 def diffuse_count(problems: Problems) -> Tensor:
@@ -16,10 +17,11 @@ def diffuse_count(problems: Problems) -> Tensor:
     return diffuse_ranks(problems.likelihood, problems.values).sum(1)
 
 
-def criteria(fit: Estimate) -> dict[str, Any]:
+def criteria(fit: Estimate, count_diffuse: bool = False) -> dict[str, Any]:
     """`aic`, `aicc` and `bic`, with the counts behind them: `n_identified` and `n_diffuse`.
 
-    `Fit.criteria` documents the rest.
+    `count_diffuse` counts a model's differences as any other diffuse states. `Fit.criteria`
+    documents the rest.
     """
     problems, identified = Problems(fit), identify(fit).rank
 
@@ -28,7 +30,8 @@ def criteria(fit: Estimate) -> dict[str, Any]:
 
     deviance = (-2 * flat(fit.log_likelihood)).masked_fill(problems.failed, torch.nan)
     diffuse = diffuse_count(problems).to(identified)
-    n, k = flat(fit.n_obs), flat(identified + diffuse)
+    lost = flat(diffuse) * (is_differenced(fit.model) and not count_diffuse)
+    n, k = flat(fit.n_obs) - lost, flat(identified + diffuse) - lost
     found = {
         "aic": deviance + 2 * k,
         "aicc": deviance + torch.where(n > k + 1, 2 * k * n / (n - k - 1), torch.inf),
