@@ -1,7 +1,7 @@
 """Regression with seasonal ARIMA errors (Box and Jenkins), and the choice of its orders."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Literal, Self, Unpack
@@ -51,6 +51,8 @@ class ARIMA(ARMAFamily):
     """
 
     family = "arima"
+    _choose: Callable[[Observations], ARIMAChoice] | None = None
+    """The search that gave this model its orders, if they were `auto`."""
 
     def __init__(
         self,
@@ -83,6 +85,7 @@ class ARIMA(ARMAFamily):
         means = ("mean",) * orders.constant
         super().__init__(options, orders.declaration(), used, orders.polynomials(), SHOCKS, means)
         self._orders, self._state_names, self._matrices = orders, orders.state_names(), matrices
+        self._is_differenced = orders.lost > 0
 
     @property
     def order(self) -> tuple[int, ...] | Literal["auto"]:
@@ -100,10 +103,12 @@ class ARIMA(ARMAFamily):
         return self._options["constant"]
 
     def __repr__(self) -> str:
+        return "ARIMA(auto): `fit` chooses the orders." if self._is_auto else super().__repr__()
+
+    def _title(self) -> str:
         orders = self._orders
         seasonal = f"{orders[3:6]}[{orders.period}]" * any(orders[3:6])
-        title = "(auto)" if self._is_auto else f"{orders[:3]}{seasonal}"
-        return super().__repr__().replace(":", f"{title}:", 1)
+        return f"ARIMA{orders[:3]}{seasonal}"
 
     def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         return {"Orders": DataFrame([self._orders], index=["ARIMA"]).astype(int)}
@@ -121,9 +126,20 @@ class ARIMA(ARMAFamily):
             )
         settings = {"dtype": self._like.dtype, "device": self._like.device}
         build = partial(_build, type(self), self.obs_inputs, {**self._matrices, **settings})
-        period, constant = self._options["seasonal"], self._options["constant"]
-        chosen: Any = choose_orders(build, data, None, {"pool": True}, period, constant).fit.model
+        own = {"period": self._options["seasonal"], "constant": self._options["constant"]}
+        choose = partial(choose_orders, build, v=None, options={"pool": True}, **own)
+        chosen: Any = choose(data).fit.model
+        chosen._choose = choose
         return with_names(chosen, self._names), data
+
+    def _chosen_again(self, past: Observations) -> Self:
+        """The refits at several origins share their orders, which come from the first."""
+        if self._choose is None:
+            return self
+        rows = past.steps if past.lengths is None else int(past.lengths.min())
+        y, u, v = (x[(0,) * (x.ndim - 2)][:rows] for x in (past.y, past.u, past.v))
+        chosen: Any = self._choose(Observations(y, u, v)).fit.model
+        return chosen
 
     def _bind(
         self, y: Any, u: Any = None, v: Any = None, steps: int | None = None

@@ -10,10 +10,13 @@ import torch
 from pyrossm.errors import ModelError
 from pyrossm.families.arma_starts import guess, starts_needed
 from pyrossm.families.base import Family, _qualifies
+from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.types import MATRICES
 from pyrossm.model import memory
 from pyrossm.model.data.observations import Observations
+from pyrossm.model.display import describe
 from pyrossm.model.options import whole_number
+from pyrossm.model.priors import describe_priors
 from pyrossm.model.search import Search
 from pyrossm.model.spec.named import LagPolynomial, Square
 
@@ -52,6 +55,15 @@ class ARMAFamily(Family):
                 )
         self._polynomials, self._shocks, self._means = polynomials, shocks, means
         super().__init__(options, declared, overrides)
+
+    @cpu_by_default
+    def __repr__(self) -> str:
+        """The coefficients by name, which say more than the matrices."""
+        own = describe(self._title(), self._parameterisation, self._values(), matrices=False)
+        return "\n".join([own, *describe_priors(self.priors)])
+
+    def _title(self) -> str:
+        return f"{type(self).__name__}{tuple(self._options['order'])}"
 
     def _search(self, data: Observations) -> Search:
         return self._own_starts(data, ())

@@ -55,6 +55,7 @@ class ModelBase(Parameters):
     _own_inputs = 0  # how many of the last columns of v a family makes itself
     _polynomials: tuple[LagPolynomial, ...] = ()  # a family names them before it declares itself
     _state_names: list[str] | None = None
+    _is_differenced = False  # whether the diffuse states stand for differences of y
     _declared_from: provenance.Sources | None = None  # for a model declared in a running program
     _drawn_A = False  # whether it was declared there with a tensor for A
     _lists_covariates = False  # whether it was declared with any, used or not
@@ -286,6 +287,10 @@ class ModelBase(Parameters):
         A key may also be the name of a parameter.
         """
         return {}
+
+    def _chosen_again(self, past: Observations) -> Self:
+        """The model for a refit to these earlier rows, where a fit chose the model itself."""
+        return self
 
     def _search(self, data: Observations) -> Search:
         """How to find the maximum for these data, where the family knows a better way."""

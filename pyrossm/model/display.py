@@ -126,8 +126,10 @@ def _cells(
     return [["..." if i is None or j is None else cell(i, j) for j in columns] for i in rows]
 
 
-def describe(title: str, parameterisation: Parameterisation, values: Tensor) -> str:
-    """The text of `print(model)`."""
+def describe(
+    title: str, parameterisation: Parameterisation, values: Tensor, matrices: bool = True
+) -> str:
+    """The text of `print(model)`. Without `matrices` it lists every parameter by name."""
     counts = {
         "state": parameterisation.states,
         "observed column": parameterisation.observed,
@@ -136,11 +138,14 @@ def describe(title: str, parameterisation: Parameterisation, values: Tensor) -> 
     sizes = ", ".join(f"{count} {word}{'s' * (count != 1)}" for word, count in counts.items())
     unit, first = parameterisation.context.time_unit, parameterisation.initial_time
     time = "in continuous time" if unit else f"initial state at time {first}"
-    lines = [f"{title}: {sizes} (marked *), {time}"]
+    lines = [f"{title}: {sizes}{' (marked *)' * matrices}, {time}"]
     if unit:
         lines.append(f"A, B, drift and Q are rates. Dates count in {unit}.")
     if values.ndim > 1:
         lines.append(f"A batch of shape {tuple(values.shape[:-1])}; its first member is shown.")
+    if not matrices:
+        names = [parameterisation.names[k] for k in parameterisation.reading_order]
+        return "\n".join(lines + _named_values(parameterisation, values, names))
     for name, note, cells in tables(parameterisation, values):
         if note == "zero":
             lines.append(f"{name}: zero")
@@ -149,13 +154,15 @@ def describe(title: str, parameterisation: Parameterisation, values: Tensor) -> 
         widths = [max(map(len, column)) for column in zip(*padded, strict=True)]
         lines.append(f"{name}: {note}")
         lines += ["    " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in padded]
-    return "\n".join(lines + _named_values(parameterisation, values))
-
-
-def _named_values(parameterisation: Parameterisation, values: Tensor) -> list[str]:
-    """Lines with the parameters of the computed matrices, whose entries do not show them."""
+    # The entries of a computed matrix do not show its parameters.
     computed = (x for x in parameterisation.declared.values() if x.nonlinear)
     names = list(dict.fromkeys(name for declared in computed for name in declared.parameters))
+    return "\n".join(lines + _named_values(parameterisation, values, names))
+
+
+def _named_values(
+    parameterisation: Parameterisation, values: Tensor, names: list[str]
+) -> list[str]:
     if not names:
         return []
     first = values.detach().reshape(-1, parameterisation.size)[0].tolist()

@@ -45,6 +45,11 @@ def declaration_of(model: ModelBase) -> dict[str, Any]:
     return model._declaration()
 
 
+def is_differenced(model: ModelBase) -> bool:
+    """Whether the diffuse states stand for differences of y, as ARIMA's do."""
+    return model._is_differenced
+
+
 def priors_of(model: ModelBase) -> Priors:
     """The priors that the model has, without the defaults that a fit would add."""
     return model._priors
@@ -99,8 +104,10 @@ def with_values(model: Model, values: Tensor) -> Model:
     return model._with_values(values)
 
 
-def as_declared(model: Model) -> Model:
-    """An independent copy at the values that the model was declared with."""
+def for_refit(model: Model, past: Observations) -> Model:
+    """An independent copy at the values that the model was declared with. What a family chose from
+    the data is chosen again from `past`."""
+    model = model._chosen_again(past)
     return model._with_values(model._untouched)
 
 

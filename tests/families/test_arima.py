@@ -9,7 +9,8 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import pyrossm
 from experiments import arima
-from pyrossm.families import ARIMA, VARMA
+from pyrossm import families
+from pyrossm.families import ARIMA, VARMA, registry
 
 NOISE = np.random.default_rng(0).normal(size=100)
 VALUES = {"ar1": 0.5, "ar2": -0.3, "sar1": 0.4, "ma1": -0.6, "sma1": 0.3, "sigma2": 1.7}
@@ -195,3 +196,61 @@ def test_data_that_cannot_identify_the_model_are_refused():
         pyrossm.fit(airline(obs_inputs=2), series(), v=v)
     with pytest.raises(pyrossm.DataError, match="`time` of v has no effect beside `mean`"):
         pyrossm.fit(ARIMA((0, 1, 1), constant=True, obs_inputs=2), series(), v=v)
+
+
+@pytest.mark.filterwarnings("ignore:Estimation of VARMA")
+@pytest.mark.parametrize("order", [(2, 0), (0, 2), (1, 2), (3, 1)])
+def test_varma_responds_to_a_shock_as_statsmodels_does(order):
+    (p, q), y = order, NOISE.reshape(50, 2)
+    ar, ma = np.split(0.2 * NOISE[: 4 * (p + q)].reshape(2, -1), [2 * p], 1)
+    values = {"sigma2_0_0": 1, "sigma2_1_0": 0.5, "sigma2_1_1": 4.25}
+    for name, own in (("ar", ar), ("ma", ma)):
+        values |= {f"{name}{k // 2 + 1}_{i}_{k % 2}": own[i, k] for i, k in np.ndindex(own.shape)}
+    model = VARMA(observed=2, order=order)
+    model.set_parameters(values)
+    peer, theirs = sm.tsa.VARMAX(y, order=order, trend="n"), [*ar.flat, *ma.flat, 1, 0.5, 2]
+    assert model.log_likelihood(y).item() == pytest.approx(peer.loglike(theirs), abs=1e-6)
+    fit = pyrossm.fit(model, y, starts=1, max_iter=1)
+    fitted = {name: x.item() for name, x in fit.model.parameter_values().items()}
+    S = [[fitted[f"sigma2_{max(i, j)}_{min(i, j)}"] for j in range(2)] for i in range(2)]
+    theirs = [fitted[name] for name in list(values)[3:]]
+    theirs += [*np.linalg.cholesky(S)[np.tril_indices(2)]]
+    for orthogonal in (False, True):
+        found = fit.impulse_response(5, shock=1, orthogonal=orthogonal).signal.mean
+        assert found.numpy() == pytest.approx(peer.impulse_responses(theirs, 5, 1, orthogonal))
+    assert list(fit.summary(intervals="wald").correlations.index) == ["corr(Q[1][0])"]
+    tables = registry.quantities(fit)
+    assert len(tables) == p + q + 1
+    last = f"Moving average at lag {q}" if q else f"Autoregression at lag {p}"
+    assert tables[last].iloc[0, 1] == fitted[f"ma{q}_0_1" if q else f"ar{p}_0_1"]
+
+
+def test_the_criteria_are_those_of_the_differenced_series():
+    y = series()
+    fit = pyrossm.fit(airline(), y)
+    w = np.diff(y[4:] - y[:-4])
+    peer = sm.tsa.SARIMAX(w, order=(0, 0, 1), seasonal_order=(0, 0, 1, 4)).fit(disp=0)
+    expected = pytest.approx([peer.aic, peer.aicc, peer.bic], abs=1e-3)
+    assert [fit.criteria()[name] for name in ("aic", "aicc", "bic")] == expected
+    table = pyrossm.compare({"a": fit, "b": pyrossm.fit(ARIMA((0, 1, 0), (0, 1, 0, 4)), y)}).table
+    assert table.loc["a", ["aic", "aicc", "bic"]].tolist() == expected
+    boot = fit.bootstrap(5, seed=0)
+    replicates = np.transpose([boot.params[name].numpy() for name in ("ma1", "sma1", "sigma2")])
+    loss = 2 * (peer.llf - np.mean([peer.model.loglike(x) for x in replicates]))
+    assert boot.aic() == pytest.approx(-2 * peer.llf + 2 * loss, abs=1e-3)
+
+
+def test_a_local_level_ties_with_the_arima_that_it_is():
+    y = NOISE.cumsum() + 2 * NOISE[::-1]
+    fits = {"arima": pyrossm.fit(ARIMA((0, 1, 1)), y), "level": pyrossm.fit(families.level(), y)}
+    ranking = pyrossm.compare(fits)
+    assert ranking.table[["aic", "aicc", "bic"]].diff().iloc[1].abs().max() < 1e-5
+    assert any("differences as parameters" in text for text in ranking.warnings)
+
+
+def test_a_model_prints_its_coefficients_and_not_its_matrices():
+    model = airline()
+    model.set_parameters({"ma1": -0.4, "sma1": -0.5, "sigma2": 2.0})
+    title, _, values = repr(model).splitlines()
+    assert title.startswith("ARIMA(0, 1, 1)(0, 1, 1)[4]: ")
+    assert values.strip() == "ma1 = -0.4, sma1 = -0.5, sigma2 = 2"

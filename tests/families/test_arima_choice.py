@@ -78,3 +78,19 @@ def test_what_cannot_be_chosen_is_explained():
         choose_arima(NOISE, D=1)
     with pytest.raises(pyrossm.ModelError, match="chosen by `fit`"):
         ARIMA("auto").simulate(5)
+
+
+@pytest.mark.parametrize("refit", ["once", 15])
+def test_a_backtest_chooses_automatic_orders_from_the_earlier_rows(refit):
+    y = np.r_[NOISE[:40], 5 * NOISE[40:70].cumsum()] + 20
+    fit, early = (pyrossm.fit(ARIMA(), rows) for rows in (y, y[:40]))
+    assert fit.model.order != early.model.order
+    first = fit.backtest(1, start=40, refit=refit).to_frame().iloc[0]
+    ahead = early.forecast(1)
+    assert [first["mean"], first["sd"]] == pytest.approx([ahead.mean.item(), ahead.sd.item()])
+    if refit == "once":
+        expected = -np.log(2 * np.pi * first["sd"] ** 2) / 2
+        expected -= ((y[40] - first["mean"]) / first["sd"]) ** 2 / 2
+        assert fit.lfo(start=40, refit=30).pointwise.flatten()[-30].item() == pytest.approx(
+            expected
+        )

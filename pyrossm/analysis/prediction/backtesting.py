@@ -25,7 +25,7 @@ from pyrossm.kalman import Data, System
 from pyrossm.model import memory
 from pyrossm.model.data.covariates import held_from
 from pyrossm.model.data.observations import Observations
-from pyrossm.model.interface import as_declared, extend, parameterisation_of, values_of
+from pyrossm.model.interface import extend, for_refit, parameterisation_of, values_of
 from pyrossm.model.labels.results import Labels, lengths_of
 from pyrossm.model.labels.times import as_times, each_index
 from pyrossm.model.options import check_level, whole_number
@@ -275,7 +275,7 @@ def refitted(
             replace(data, covariates=ahead),
         )
     options = {"method": fit.method, "pool": fit.pool, **fit._resources._asdict(), **options}
-    found = fitter(as_declared(model), past, **options)
+    found = fitter(for_refit(model, past), past, **options)
     model, data = extend(found.model, data.to(found.data.y))
     try:
         check_fitted_entries(parameterisation_of(model), values_of(model)[None], unfitted(found))
