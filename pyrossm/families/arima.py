@@ -51,7 +51,7 @@ class ARIMA(ARMAFamily):
     """
 
     family = "arima"
-    _choose: Callable[[Observations], ARIMAChoice] | None = None
+    _choose: Callable[[Observations], Any] | None = None
     """The search that gave this model its orders, if they were `auto`."""
 
     def __init__(
@@ -126,9 +126,8 @@ class ARIMA(ARMAFamily):
             )
         settings = {"dtype": self._like.dtype, "device": self._like.device}
         build = partial(_build, type(self), self.obs_inputs, {**self._matrices, **settings})
-        own = {"period": self._options["seasonal"], "constant": self._options["constant"]}
-        choose = partial(choose_orders, build, v=None, options={"pool": True}, **own)
-        chosen: Any = choose(data).fit.model
+        choose = partial(_chosen, build, self._options["seasonal"], self._options["constant"])
+        chosen = choose(data)
         chosen._choose = choose
         return with_names(chosen, self._names), data
 
@@ -138,8 +137,7 @@ class ARIMA(ARMAFamily):
             return self
         rows = past.steps if past.lengths is None else int(past.lengths.min())
         y, u, v = (x[(0,) * (x.ndim - 2)][:rows] for x in (past.y, past.u, past.v))
-        chosen: Any = self._choose(Observations(y, u, v)).fit.model
-        return chosen
+        return self._choose(Observations(y, u, v))
 
     def _bind(
         self, y: Any, u: Any = None, v: Any = None, steps: int | None = None
@@ -216,6 +214,13 @@ def _build(
 ) -> ARIMA:
     used = _for_orders(matrices, orders)
     return kind([*orders[:3]], [*orders[3:7]], orders.constant, obs_inputs=obs_inputs, **used)
+
+
+def _chosen(
+    build: Callable[[Orders], ARIMA], period: int | None, constant: bool | None, data: Observations
+) -> Any:
+    """The fitted model that `order: auto` stands for."""
+    return choose_orders(build, data, None, {"pool": True}, period, constant).fit.model
 
 
 def _for_orders(matrices: Mapping[str, Any], orders: Orders) -> dict[str, Any]:
