@@ -6,7 +6,7 @@ from pyrossm.analysis.prediction.backtesting import origins_of
 from pyrossm.errors import ConfigError, suggest
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import Observations
-from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.interface import parameterisation_of, prepare
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.study.config import models
 from pyrossm.study.execution import forecasts
@@ -30,8 +30,10 @@ def check_analysis(job: Job, model: StateSpaceModel, data: Observations) -> None
         forecasts.future_arguments(config, model, job.future)
     if analysis.backtest:
         origins_of(data, analysis.backtest.start, analysis.backtest.horizon, 1)
+    # A family may choose its parameters from the data.
+    names = parameterisation_of(prepare(model, data)[0]).names if analysis.profile else []
     for name in analysis.profile:
-        if name not in (names := parameterisation_of(model).names):
+        if name not in names:
             raise ConfigError(f"`analysis.profile` names `{name}`. {suggest(name, names)}")
     if analysis.profile and job.table.groups and not config.fit.pool:
         raise ConfigError("`analysis.profile` needs one fit: a single data set, or `fit.pool`.")
