@@ -101,8 +101,18 @@ def test_a_starter_config_works_as_written(command, tmp_path, family):
     write_rows(tmp_path / "my data.csv", names, zip(range(1990, 2002), *y, strict=True))
     command("init", "my data.csv", "-o", "sub/c.yaml", *(["--family", family] if family else []))
     data = read_document("sub/c.yaml")["data"]
-    assert [data["time"], *data["observed"], *data["state_inputs"]] == names
+    assert [data["time"], *data["observed"], *data["state_inputs"], *data["obs_inputs"]] == names
     assert "1990 to 2001" in command("check", "sub/c.yaml").out
+
+
+def test_a_starter_config_for_arima_has_the_season_and_takes_a_profile(command, tmp_path):
+    quarters = pd.period_range("2000Q1", periods=40, freq="Q").astype(str)
+    y = 10 + np.random.default_rng(0).normal(size=40)
+    write_rows(tmp_path / "d.csv", ["quarter", "y"], zip(quarters, y, strict=True))
+    command("init", "d.csv", "-o", "c.yaml", "--family", "arima")
+    assert read_document("c.yaml")["model"] == {"family": "arima", "seasonal": 4}
+    printed = command("run", "c.yaml", "--out", "r", "--set", "analysis.profile=[mean]").out
+    assert "mean" in printed.partition("Profile-likelihood")[2]
 
 
 def test_a_starter_config_recognises_a_panel(command, tmp_path):

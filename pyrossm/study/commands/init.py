@@ -39,6 +39,7 @@ _COMMENTS = {
     "timezone": "the local clock, if it changes in these data",
     "fold": "hours as days of 24 columns; for `exponential_smoothing`",
 }
+_SEASONS = {("month", 1): 12, ("month", 3): 4, ("quarter", 1): 4}
 _REST = """\
 fit:
   method: em  # or mle, map, svi, nuts, pyro_svi, pyro_nuts
@@ -57,10 +58,15 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
     found = describe(data)
     if not found.numeric:
         raise DataError("\n".join([f"{data} has no series of numbers.", *_left_out(found)]))
-    observed, inputs = list(found.numeric), []
+    observed, inputs, regressors = list(found.numeric), [], []
     if family == "brand_equity":
         observed, inputs = observed[:1], observed[1:]
     model = _PLAIN_MODEL.format(states=len(observed)) if family is None else _family(family)
+    text, season = _reading(data, found)
+    if family == "arima":
+        observed, regressors = observed[:1], observed[1:]
+        if season:
+            model = model.replace("# seasonal: null", f"seasonal: {season}  # the rows in a year")
     transform = "" if family == "population_growth" else "# "
     config = (
         "# Look at it with `pyrossm check`, and fit it with `pyrossm run`.\n"
@@ -68,11 +74,11 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
         f"{_layout(found)}"
         f"  observed: {_value(observed)}\n"
         f"  state_inputs: {_value(inputs)}  # columns that push the states\n"
-        "  obs_inputs: []  # columns that shift the observations\n"
+        f"  obs_inputs: {_value(regressors)}  # columns that shift the observations\n"
         f"  {transform}transform: log  # or difference, centre, standardise, or a list\n"
         f"model:\n{model}{_REST}"
     )
-    return config, _reading(data, found)
+    return config, text
 
 
 def _left_out(found: Description) -> list[str]:
@@ -80,9 +86,10 @@ def _left_out(found: Description) -> list[str]:
     return [f"Left out {listed(names, len(names))}: {why}." for why, names in reasons if names]
 
 
-def _reading(data: Path, found: Description) -> str:
-    """The file as the config reads it, with a possible answer to each open question."""
-    lines = [*found.notes, *_left_out(found)]
+def _reading(data: Path, found: Description) -> tuple[str, int | None]:
+    """The file as the config reads it, with a possible answer to each open question, and the rows
+    in a year if they are months or quarters."""
+    lines, season = [*found.notes, *_left_out(found)], None
     answers = {key: value for key, (value, _) in found.questions.items()}
     if found.time is None:
         lines.append("No column holds times, so the rows are steps. If one does, set `time`.")
@@ -94,7 +101,9 @@ def _reading(data: Path, found: Description) -> str:
         given = "".join(f", if `{key}` is {value}" for key, value in answers.items())
         lines = [reading.extent(table) + given, *table.notes, *lines]
         lines += [*(f"Warning: {line}" for line in table.warnings), f"\n{reading.series(table)}\n"]
-    return "\n".join([*lines, *(f"To settle: {text}" for _, text in found.questions.values())])
+        season = _SEASONS.get((table.timeline.unit.removesuffix(" day"), table.timeline.step))
+    lines += [f"To settle: {text}" for _, text in found.questions.values()]
+    return "\n".join(lines), season
 
 
 def _layout(found: Description) -> str:
