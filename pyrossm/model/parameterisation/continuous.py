@@ -4,19 +4,18 @@ The declared A, B, drift and Q are rates: dx = (A x + B u + drift) dt + dW with 
 `discretised` turns them into the matrices of each step, once for each distinct gap.
 """
 
+import math
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyrossm.kalman import System
-from pyrossm.kalman.continuous import discretise, stationary_covariance
+from pyrossm.kalman.continuous import by_row, discretise, stationary_covariance
 from pyrossm.model.parameterisation.functional import FunctionalParameterisation
 
 RATES = ("A", "B", "drift", "Q")
-
-_SAME = 4 * 2.0**-52
-"""Gaps count as equal if they differ by less than this share of the times, which is rounding."""
 
 
 class Gaps(NamedTuple):
@@ -26,13 +25,13 @@ class Gaps(NamedTuple):
     index: Tensor  # type: ignore[assignment]  # (*batch, T), into those; (1,) if all are equal
 
     def of(self, series: Tensor | None) -> Tensor:
-        """`index` for a flat batch of series."""
+        """`index` for these series, which are counted through the flattened batch."""
         index = self.index
         return index if series is None or index.ndim == 1 else index.flatten(0, -2)[series]
 
 
 class ContinuousParameterisation(FunctionalParameterisation):
-    """Before `given` has supplied times, every gap is 1."""
+    """Before `given` has supplied the gaps, each is 1."""
 
     _gaps = Gaps(torch.ones(1, dtype=torch.float64), torch.zeros(1, dtype=torch.int64))
 
@@ -42,17 +41,16 @@ class ContinuousParameterisation(FunctionalParameterisation):
         for name in RATES:
             self.nonlinear[self.dependence[name].parameter] = True
 
-    def _take_rows(self, covariates: Tensor, times: Tensor | None, lengths: Tensor | None) -> None:
-        assert times is not None
-        times = times.detach().to("cpu", torch.float64)
-        gaps, rows = times.diff(prepend=times[..., :1]), torch.arange(times.shape[-1])
+    def _take_rows(self, covariates: Tensor, gaps: Tensor | None, lengths: Tensor | None) -> None:
+        assert gaps is not None
+        gaps, rows = gaps.detach().to("cpu", torch.float64), torch.arange(gaps.shape[-1])
         real = rows > 0 if lengths is None else (rows > 0) & (rows < lengths.cpu()[..., None])
         gaps, real = torch.broadcast_tensors(gaps, real)
         found = gaps[real] if real.any() else gaps.new_ones(1)
-        distinct, counts = _distinct(found, _SAME * float(times.nan_to_num(0).abs().max()))
+        distinct, counts = found.unique(return_counts=True)
         positive = found[found > 0]
         self.time_step = float(positive.mean()) if len(positive) else 1.0
-        index = torch.bucketize(gaps.contiguous(), (distinct[1:] + distinct[:-1]) / 2)
+        index = torch.bucketize(gaps.contiguous(), distinct)
         index = index.where(real, counts.argmax())
         first = index.reshape(-1, len(rows))[0]
         index = first[:1] if len(distinct) == 1 else first if (index == first).all() else index
@@ -71,8 +69,10 @@ class ContinuousParameterisation(FunctionalParameterisation):
     def discretised(self, system: System, series: Tensor | None = None) -> System:
         distinct, index = self.gaps.distinct, self.gaps.of(series)
         constant = system.A.shape[-3] == system.Q.shape[-3] == 1
-        if constant and len(distinct) < index.shape[-1]:
-            A, integral, Q = (_by_row(x, index) for x in discretise(system.A, system.Q, distinct))
+        own = np.broadcast_shapes(system.A.shape[:-2], system.Q.shape[:-2])
+        rows = math.prod(np.broadcast_shapes(own, index.shape))
+        if constant and len(distinct) * math.prod(own) < rows:
+            A, integral, Q = (by_row(x, index) for x in discretise(system.A, system.Q, distinct))
         else:
             A, integral, Q = discretise(system.A, system.Q, distinct[index])
         B = integral @ system.B if self.state_inputs else system.B
@@ -97,24 +97,3 @@ class ContinuousParameterisation(FunctionalParameterisation):
 
     def stationary_derivative(self, A: Tensor, P0: Tensor) -> Tensor:
         return 2 * P0
-
-
-def _distinct(gaps: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The distinct gaps and their counts. Those that differ only by rounding become their mean."""
-    ordered = gaps.sort().values
-    steps = ordered.diff(prepend=ordered[:1])
-    group = (steps > tolerance).cumsum(0)
-    # Many uneven gaps can each be within rounding of the next, and still differ.
-    wide = group.bincount(steps * (steps <= tolerance)) > 2 * tolerance
-    group = (steps > tolerance * ~wide[group]).cumsum(0)
-    counts = group.bincount()
-    return group.bincount(ordered) / counts, counts
-
-
-def _by_row(matrices: Tensor, index: Tensor) -> Tensor:
-    """Matrices (..., distinct gaps, n, n) for each row of `index` (..., T)."""
-    if index.ndim == 1:
-        return matrices.index_select(-3, index)
-    lead = torch.broadcast_shapes(matrices.shape[:-3], index.shape[:-1])
-    index = index[..., None, None].expand(*lead, -1, *matrices.shape[-2:])
-    return matrices.expand(*lead, -1, -1, -1).gather(-3, index)
