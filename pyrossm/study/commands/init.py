@@ -14,7 +14,7 @@ import numpy as np
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.study.commands import reading
 from pyrossm.study.config.documents import parse_value
-from pyrossm.study.tables import Description, Table, describe, read_table
+from pyrossm.study.tables import Description, Table, Timeline, describe, read_table
 from pyrossm.study.tables.sheet import listed
 
 _PLAIN_MODEL = """\
@@ -72,13 +72,17 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
     found = describe(data)
     if not found.numeric:
         raise DataError("\n".join([f"{data} has no series of numbers.", *_left_out(found)]))
-    observed, inputs = list(found.numeric), []
+    observed, inputs, regressors = list(found.numeric), [], []
     if family == "brand_equity":
         observed, inputs = observed[:1], observed[1:]
     table = _trial(data, found, family is None)
     uneven = isinstance(table, Table) and table.timeline.ticks is not None
     plain = (_CONTINUOUS_MODEL if uneven else _PLAIN_MODEL).format(states=len(observed))
     model = plain if family is None else _family(family)
+    if family == "arima":
+        observed, regressors = observed[:1], observed[1:]
+        if isinstance(table, Table) and (season := _rows_in_a_year(table.timeline)):
+            model = model.replace("# seasonal: null", f"seasonal: {season}  # the rows in a year")
     transform = "" if family == "population_growth" else "# "
     config = (
         "# Look at it with `pyrossm check`, and fit it with `pyrossm run`.\n"
@@ -86,7 +90,7 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
         f"{_layout(found)}"
         f"  observed: {_value(observed)}\n"
         f"  state_inputs: {_value(inputs)}  # columns that push the states\n"
-        "  obs_inputs: []  # columns that shift the observations\n"
+        f"  obs_inputs: {_value(regressors)}  # columns that shift the observations\n"
         "  # covariates: [price]  # columns that the model's expressions use\n"
         f"  {transform}transform: log  # or difference, centre, standardise, or a list\n"
         f"model:\n{model}{_REST}"
@@ -109,6 +113,12 @@ def _trial(data: Path, found: Description, may_be_continuous: bool) -> Table | D
                 if len(gaps) > 4 and (abs(gaps / np.median(gaps) - 1) < 0.15).mean() < 0.7:
                     return table
         return error
+
+
+def _rows_in_a_year(timeline: Timeline) -> int | None:
+    """If they are months or quarters."""
+    months = {"month": 1, "month day": 1, "quarter": 3}.get(timeline.unit, 0) * timeline.step
+    return 12 // months if months in (1, 3) else None
 
 
 def _left_out(found: Description) -> list[str]:
