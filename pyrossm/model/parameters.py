@@ -98,7 +98,9 @@ class Parameters(PyroModule):
             ModelError: for a name that is no parameter, or a value that breaks a constraint.
         """
         current = self._values().detach().cpu().double()
-        self._assign(with_named(self._parameterisation, current, values)[0], True)
+        found, given = with_named(self._parameterisation, current, values)
+        self._assign(found, True)
+        self._declared_init = self._declared_init | given.to(self._declared_init.device)
 
     def module_of(self, matrix: str) -> torch.nn.Module:
         """A copy of the module that a matrix was declared with, at this model's weights.
