@@ -1,7 +1,8 @@
 """The engines behind one signature.
 
 Every call passes through `restart`, which moves a diffuse start past empty rows, and is tried again
-without `inert` states if it overflows. `auto` takes the compiled engine on a CPU.
+without `inert` states if it overflows. `auto` takes the compiled engine on a CPU, and elsewhere
+the fused one for a large batch of small models.
 """
 
 import math
@@ -19,6 +20,7 @@ from pyrossm.kalman.gradients import WithGradients, is_recorded
 from pyrossm.kalman.inert import without_inert_states
 from pyrossm.kalman.linalg import under_torch_func
 from pyrossm.kalman.torch.engine import SCAN, SEQUENTIAL, by_shape
+from pyrossm.kalman.torch.fused import FUSED
 from pyrossm.kalman.types import EQUATIONS, MANY_STATES, Data, Moments, Statistics, System
 from pyrossm.warning import warn
 
@@ -33,6 +35,7 @@ _COMPILED = WithGradients("pyrossm.kalman.compiled")
 _REGISTRY: dict[str, Engine] = {
     "sequential": SEQUENTIAL,
     "scan": SCAN,
+    "fused": FUSED,
     "compiled": _COMPILED,
 }
 
@@ -79,7 +82,7 @@ def choose(engine: str, system: System, data: Data) -> Engine:
             _compiler.warned = True
             advice = "A torch engine takes its place: as exact, but slower and in more memory."
             warn(f"{_compiler.explain()} {advice}", RuntimeWarning)
-        return by_shape(system, data)
+        return FUSED if not on_cpu and FUSED.repays(system, data) else by_shape(system, data)
     if engine not in ENGINES:
         raise ConfigError(f"There is no engine `{engine}`. {suggest(engine, ENGINES)}")
     if engine == "compiled" and not on_cpu:

@@ -18,8 +18,10 @@ from pyrossm.analysis.uncertainty.many_columns import Columns, columns_of
 from pyrossm.analysis.uncertainty.problems import Problems, joined, once_per_fit
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.starts.moving_averages import moving_averages
+from pyrossm.kalman.devices import on_host
 from pyrossm.model import memory
 from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.options import seeded
 from pyrossm.model.parameterisation.signs import sign_symmetries
 
 FLAT = 1e-8
@@ -83,7 +85,7 @@ def _in_all_directions(fit: Estimate) -> Identification:
     size, device = problems.parameterisation.size, problems.values.device
     need = 32.0 * (len(problems.all) + 3) * size**2
     memory.require(need, device, "The information matrix", "Fit fewer series at a time.")
-    generator = Generator(device).manual_seed(0)
+    generator = seeded(0, device)
     parts = [
         _identify(problems, rows, generator) for rows in problems.pieces(problems.all, 12 * size**2)
     ]
@@ -92,7 +94,7 @@ def _in_all_directions(fit: Estimate) -> Identification:
 
 def identify_at(problems: Problems, rows: Tensor, columns: Columns | None = None) -> Identification:
     """Of some of the problems, at whatever `values` they hold."""
-    return _identify(problems, rows, Generator(rows.device).manual_seed(0), columns)
+    return _identify(problems, rows, seeded(0, rows.device), columns)
 
 
 def _off_unit_zeros(fit: Estimate) -> Problems:
@@ -109,7 +111,7 @@ def _off_unit_zeros(fit: Estimate) -> Problems:
 
 
 def _identify(
-    problems: Problems, rows: Tensor, generator: Generator, columns: Columns | None = None
+    problems: Problems, rows: Tensor, generator: Generator | None, columns: Columns | None = None
 ) -> Identification:
     parameterisation, values = problems.parameterisation, problems.values[rows]
     if not parameterisation.size:
@@ -124,7 +126,7 @@ def _identify(
         units = units.minimum(least.masked_fill(normals.any(1) | (least == 0), torch.inf))
     span = None if columns is None else columns.span(units[0])
     basis = torch.diag_embed(units) if span is None else units[..., None] * span
-    inverse = torch.linalg.pinv(normals @ basis, rtol=1e-9)
+    inverse = on_host(torch.linalg.pinv, normals @ basis, rtol=1e-9)
     across = inverse @ (normals @ basis)
     along = basis - basis @ inverse @ (normals @ basis)
     # An exact spectral radius removes a direction, which is then neither flat nor counted.
@@ -194,5 +196,5 @@ def unit_rows(matrix: Tensor) -> Tensor:
 
 def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values of a tall matrix, largest first, and its right vectors as columns."""
-    _, strength, vectors = torch.linalg.svd(matrix, full_matrices=False)
+    _, strength, vectors = on_host(torch.linalg.svd, matrix, full_matrices=False)
     return strength, vectors.mT

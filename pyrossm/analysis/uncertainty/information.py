@@ -35,6 +35,7 @@ from pyrossm.inference.em.stepwise import StepwiseQFunction
 from pyrossm.inference.objective import Objective
 from pyrossm.inference.pytree import choose, each, take
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.interface import parameterisation_of
 from pyrossm.model.parameterisation.domains import Box, Variances
 
@@ -217,7 +218,7 @@ def _invert(active_set: ActiveSet, found: Measured) -> tuple[Tensor, Tensor]:
     scale = torch.where(size > 0, size.rsqrt(), 1)
     usable = steps.any(2) & (error < UNRELIABLE)
     unit = curvature * (scale * usable)[..., None] * (scale * usable)[:, None]
-    eigenvalues, vectors = torch.linalg.eigh(unit + torch.diag_embed((~usable).to(unit)))
+    eigenvalues, vectors = on_host(torch.linalg.eigh, unit + torch.diag_embed((~usable).to(unit)))
     lengths = eigenvalues.abs().clamp(min=1e-10).rsqrt()[:, None]
     columns = (steps * (scale * usable)[..., None]).mT @ vectors * lengths
     concave = eigenvalues > 1e-10
