@@ -33,7 +33,7 @@ def states(
 ) -> Any:
     """Each smoothed state with its band. `level` and `draws` are as in `Fit.smooth`."""
     over_draws = OverDraws(expect(fit, "data", "a fit"), draws, only=series)
-    band = _path(fit, over_draws, check_level(level), draws, "model", ()).states
+    band = drawn_path(fit, over_draws, check_level(level), draws, "model", ()).states
     member = Member(band._labels, series)
     grid = Grid(ax, band._labels, names, series)
     for panel in grid:
@@ -57,7 +57,7 @@ def fit(
     usual = "original" if expect(fit, "data", "a fit").transform.pointwise else "model"
     scale = usual if scale is None else scale
     over_draws = OverDraws(fit, draws, scale, series)
-    band = _path(fit, over_draws, check_level(level), draws, scale, SIGNAL).signal
+    band = drawn_path(fit, over_draws, check_level(level), draws, scale, SIGNAL).signal
     member, rows = Member(band._labels, series), Member(over_draws.labels, series)
     y = rows(over_draws.shown.y)
     grid = Grid(ax, band._labels, names, series)
@@ -97,7 +97,7 @@ def forecast(
     return grid.finish(past.title, key=key)
 
 
-def _path(
+def drawn_path(
     fit: Estimate,
     over_draws: OverDraws,
     level: float,

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def forecast(
                 )
             return _without_config(fit, path, horizon, inputs, level, draws)
         horizon, at, level = _settled(origin.config.analysis, horizon, at, level)
-        origin, horizon = origin.asking(horizon, at)
+        origin, horizon = origin.asking(horizon, at, inputs)
         future = _future(origin, horizon, inputs, None)
     else:
         source = open_source(path, data, overrides)
@@ -59,7 +60,9 @@ def forecast(
         if inputs is None and analysis.forecast and analysis.forecast.inputs:
             inputs = resolve_path(analysis.forecast.inputs, source.base_dir)
         job = single_job(source, "forecast")
-        origin, horizon = Origin.of(job.config, job.table).asking(horizon, at)
+        job = replace(job, table=job.table.until_last_observation())
+        origin = Origin.of(job.config, job.table)
+        origin, horizon = origin.asking(horizon, at, inputs or job.table.path)
         future = _future(origin, horizon, inputs, job.table.path)
         fit = models.fit(job, *models.prepare(job))
     if draws is None and (asked := origin.config.analysis.forecast):
@@ -85,7 +88,8 @@ def _settled(
 def _future(
     origin: Origin, horizon: int, inputs: Path | None, data: Path | None
 ) -> dict[str, np.ndarray]:
-    file = _file_for(needed_columns(origin.config), inputs, data)
+    needed = needed_columns(origin.config)
+    file = None if origin.config.continuous and not needed else _file_for(needed, inputs, data)
     return {} if file is None else read_future(origin, file, horizon, inputs is None)
 
 

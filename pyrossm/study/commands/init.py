@@ -4,12 +4,9 @@ import inspect
 import json
 import os
 import re
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from pyrossm.errors import ConfigError, DataError, suggest
 from pyrossm.study.commands import reading
@@ -76,8 +73,7 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
     if family == "brand_equity":
         observed, inputs = observed[:1], observed[1:]
     table = _trial(data, found, family is None)
-    uneven = isinstance(table, Table) and table.timeline.ticks is not None
-    plain = (_CONTINUOUS_MODEL if uneven else _PLAIN_MODEL).format(states=len(observed))
+    plain = (_CONTINUOUS_MODEL if found.uneven else _PLAIN_MODEL).format(states=len(observed))
     model = plain if family is None else _family(family)
     if family == "arima":
         observed, regressors = observed[:1], observed[1:]
@@ -99,19 +95,12 @@ def starter(data: Path, family: str | None, folder: Path) -> tuple[str, str]:
 
 
 def _trial(data: Path, found: Description, may_be_continuous: bool) -> Table | DataError:
-    """The file on its grid; or else at its own times, if most gaps are far from the usual one."""
+    """The file on its grid, or at its own times if those are uneven."""
     answers = {key: value for key, (value, _) in found.questions.items()}
     section = found.section(data, observed=list(found.numeric), **answers)
     try:
-        return read_table(section)
+        return read_table(section, continuous=may_be_continuous and found.uneven)
     except DataError as error:
-        with suppress(DataError):
-            if may_be_continuous and section.time is not None:
-                table = read_table(section, continuous=True)
-                gaps = np.diff(np.asarray(table.timeline.ticks))
-                gaps = gaps[gaps > 0]
-                if len(gaps) > 4 and (abs(gaps / np.median(gaps) - 1) < 0.15).mean() < 0.7:
-                    return table
         return error
 
 
@@ -136,7 +125,7 @@ def _reading(table: Table | DataError, found: Description) -> str:
         lines.append(f"The config does not read the file yet. {table}")
     else:
         if table.timeline.ticks is not None:
-            lines.append("The times are on no grid, so the model has `time: continuous`.")
+            lines.append("The times are uneven, so the model has `time: continuous`.")
         given = "".join(f", if `{key}` is {value}" for key, value in answers.items())
         lines = [reading.extent(table) + given, *table.notes, *lines]
         lines += [*(f"Warning: {line}" for line in table.warnings), f"\n{reading.series(table)}\n"]

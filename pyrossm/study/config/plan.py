@@ -59,9 +59,9 @@ class Plan:
 
     def table(self, config: Config) -> Table:
         """A run's data. Consecutive runs share one reading of the file."""
-        return self._read(
-            config.data.model_dump_json(), tuple(named_columns(config)), config.continuous
-        )
+        extra = tuple(named_columns(config))
+        table = self._read(config.data.model_dump_json(), extra, config.continuous)
+        return table.until_last_observation() if config.analysis.forecast else table
 
     def path(self, relative: str) -> Path:
         return resolve_path(relative, self.source.base_dir)
@@ -143,9 +143,13 @@ def _check_family(source: Source, config: Config) -> None:
         )
     for key in config.model.model_extra or ():
         if key not in (options := registry.options(name)):
+            advice = {
+                "time": "Families are in discrete time: declare the matrices themselves.",
+                "covariates": "It belongs at `data.covariates`.",
+            }.get(key) or suggest(key, options)
             raise UnknownKey(
                 f"{source.locate(('model', key))}: `model.{key}` is not a key of the family "
-                f"`{name}`. {suggest(key, options)}"
+                f"`{name}`. {advice}"
             )
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -80,6 +81,11 @@ class Source:
         elif problem["type"] == "missing":
             other = ", or name a `model.family`" if name == "model.states" else ""
             text = f"`{name}` is missing. Add it{other}."
+        elif problem["type"] == "value_error" and not keys:  # between sections
+            text = str(problem["ctx"]["error"])
+            keys = tuple(
+                next(iter(re.findall(r"`(\w+\.[\w.]+)`", text)), "data.transform").split(".")
+            )
         elif problem["type"] == "value_error":
             text = f"in `{name}`: {problem['ctx']['error']}"
         elif problem["type"] == "literal_error":

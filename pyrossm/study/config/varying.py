@@ -30,8 +30,8 @@ def named_columns(config: Config) -> list[str]:
     return list(dict.fromkeys(name for _, literal in config.model for name in columns_of(literal)))
 
 
-def unlisted_covariates(config: Config, columns: Collection[str]) -> list[str]:
-    """The names in the model's entries that are also columns, but will be taken for parameters."""
+def unlisted_covariates(config: Config, columns: Collection[str]) -> dict[str, str]:
+    """Each name that is also a column but will be taken for a parameter, with a matrix it is in."""
 
     def texts(literal: Any, is_entry: bool) -> Iterator[str]:
         if isinstance(literal, dict):
@@ -41,13 +41,15 @@ def unlisted_covariates(config: Config, columns: Collection[str]) -> list[str]:
         elif isinstance(literal, str) and (is_entry or not literal.isidentifier()):
             yield literal
 
-    text = " ".join(
-        x for key, literal in config.model if key in _MATRICES for x in texts(literal, False)
-    )
-    names = dict.fromkeys(re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", text))
-    return [
-        name for name in names if name in columns and name not in config.data.names("covariates")
-    ]
+    named = getattr(config.model, "parameters", None)
+    listed = {*config.data.names("covariates"), *(named if isinstance(named, dict) else ())}
+    return {
+        name: key
+        for key, literal in config.model
+        for text in (texts(literal, False) if key in _MATRICES else ())
+        for name in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", text)
+        if name in columns and name not in listed
+    }
 
 
 def from_columns(

@@ -50,7 +50,8 @@ def forecast(
 ) -> Any:
     arguments = future_arguments(origin.config, fit.model, columns)
     if origin.asked is not None:
-        arguments["times"] = origin.asked
+        each = [origin.asked[at : at + horizon] for at in range(0, len(origin.asked), horizon)]
+        arguments["times"] = each if origin.groups else each[0]
     return prediction.forecast(
         fit, horizon, level=level, scale=scale_of(fit), draws=draws, **arguments
     )

@@ -15,6 +15,7 @@ from pyrossm.model.labels.times import is_numeric, rows_at
 from pyrossm.study.config.sections import Config
 from pyrossm.study.config.varying import named_columns
 from pyrossm.study.tables import DataSection, Table, Timeline, read_table
+from pyrossm.study.tables.reader import read_timeline
 from pyrossm.study.tables.reshaping import VALUE
 from pyrossm.study.tables.section import INPUT_KEYS, ROW_KEYS
 from pyrossm.study.tables.spacing import like_rows
@@ -28,7 +29,7 @@ class Origin:
     config: Config
     timeline: Timeline
     groups: tuple[str, ...] | None
-    asked: pd.Index | None = None  # the times to forecast, if they are not the next steps
+    asked: pd.Index | None = None  # the times to forecast, group after group, if not on a grid
 
     @classmethod
     def of(cls, config: Config, table: Table) -> "Origin":
@@ -39,17 +40,57 @@ class Origin:
         groups = np.arange(len(self.timeline.lengths)).repeat(horizon)
         if self.asked is None:
             return groups, self.timeline.future(horizon)
-        return groups, self.asked[np.arange(len(groups)) % horizon]
+        return groups, self.asked
 
-    def asking(self, horizon: int | None, times: Sequence[str] | None) -> tuple["Origin", int]:
-        """This origin for a forecast of so many steps or at these times, and the number of rows."""
+    def asking(
+        self, horizon: int | None, times: Sequence[str] | None, file: Path | None
+    ) -> tuple["Origin", int]:
+        """This origin for a forecast of so many steps or at these times, and the number of rows.
+
+        In continuous time the steps are the next rows of `file`, if it has any.
+        """
         if not times:
-            self.timeline.future(1)
-            return self, horizon or 0
+            later = (
+                self._later_rows(file, horizon or 0) if file and self.config.continuous else None
+            )
+            if later is None:
+                self.timeline.future(1)
+            return replace(self, asked=later), horizon or 0
         if not self.config.continuous:
             raise ConfigError("--times is for a model with `time: continuous`. Use --horizon.")
         asked = like_rows(self.timeline, list(times), self.config.data.date_order)
-        return replace(self, asked=asked), len(times)
+        return replace(self, asked=asked.append([asked] * (len(self.timeline.lengths) - 1))), len(
+            times
+        )
+
+    def _later_rows(self, file: Path, horizon: int) -> pd.Index | None:
+        from pyrossm.model.labels.continuous import in_common  # which loads torch
+
+        errors = []
+        for layout in _layouts(self.config.data, file, Request([], pd.Index([]))):
+            try:
+                timeline, names = read_timeline(layout)
+                break
+            except DataError as error:
+                errors.append(error)
+        else:
+            raise errors[0]
+        position, each = {name: at for at, name in enumerate(names)}, []
+        for group, name in enumerate(self.groups or [""]):
+            own = timeline.index(position.get(name, 0))[
+                : 0 if names and name not in position else None
+            ]
+            past, own = in_common(self.timeline.index(group), own, str(file))
+            each.append(own[own > past[-1]][:horizon])
+        if not any(map(len, each)):
+            return None
+        for own, name in zip(each, self.groups or [""], strict=True):
+            if len(own) < horizon:
+                raise ConfigError(
+                    f"The horizon is {horizon}, but {file} has {len(own)} rows after the data"
+                    f"{f' of the group `{name}`' * bool(name)}. Add rows, or shorten the horizon."
+                )
+        return each[0].append(each[1:])
 
 
 def needed_columns(config: Config) -> list[str]:

@@ -24,6 +24,7 @@ class Job:
     table: "Table"
     places: dict[str, str]  # the file and line of each key of `model:`
     future: dict[str, Any]  # the inputs for a forecast, by column
+    ahead: Any = None  # the `Origin` of that forecast, and its number of rows
     checkpoints: dict[str, bytes] = field(default_factory=dict)
     progress: bool | None = False
 

@@ -248,10 +248,7 @@ class Results:
 
     def forecast(self) -> None:
         asked: Any = self.analysis.forecast
-        (origin, horizon), level = (
-            self.origin.asking(asked.horizon, asked.times),
-            self.analysis.level,
-        )
+        (origin, horizon), level = self.job.ahead, self.analysis.level
         band = forecasts.forecast(self.fit, origin, self.job.future, horizon, level, asked.draws)
         self.ahead = band
         self.text += [f"Forecast: {line}" for line in band.warnings]

@@ -86,19 +86,19 @@ def job_for(plan: Plan, run: Run) -> Job:
     """Read all that a run needs."""
     if run.config is None:
         raise run.error  # type: ignore[misc]
-    config, table, future = run.config, plan.table(run.config), {}
+    config, table, future, ahead = run.config, plan.table(run.config), {}, None
     if forecast := config.analysis.forecast:
-        origin, horizon = Origin.of(config, table).asking(forecast.horizon, forecast.times)
+        path = plan.path(forecast.inputs or config.data.path)
+        ahead = Origin.of(config, table).asking(forecast.horizon, forecast.times, path)
         if needed_columns(config):
-            path = plan.path(forecast.inputs or config.data.path)
-            future = read_future(origin, path, horizon, path == table.path)
+            future = read_future(ahead[0], path, ahead[1], path == table.path)
     doubts = [
-        f"The model estimates `{name}` as a parameter. If the column of that name is meant, list "
-        "it under `data.covariates`."
-        for name in unlisted_covariates(config, table.columns)
+        f"`model.{key}` estimates `{name}` as a parameter. If the column of that name is meant, "
+        "list it under `data.covariates`; if not, under `model.parameters`."
+        for name, key in unlisted_covariates(config, table.columns).items()
     ]
     table = replace(table, warnings=(*table.warnings, *doubts))
-    return Job(run.name, run.fingerprint, config, table, run.source.model_places(), future)
+    return Job(run.name, run.fingerprint, config, table, run.source.model_places(), future, ahead)
 
 
 def _executor(workers: int, scheduler: str | None) -> Executor:

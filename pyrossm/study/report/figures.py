@@ -6,12 +6,14 @@ import numpy as np
 import torch
 
 from pyrossm.analysis.plots.panels import Member
+from pyrossm.analysis.plots.paths import drawn_path
 from pyrossm.analysis.prediction.bands import Band
-from pyrossm.analysis.prediction.over_draws import OverDraws
-from pyrossm.analysis.prediction.smoothing import smoothed_path
+from pyrossm.analysis.prediction.over_draws import OverDraws, batch_of
 from pyrossm.api.result import Fit
 from pyrossm.inference.options import BY_NUTS
 from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.labels.results import Labels
+from pyrossm.model.spec.literals import COVARIANCES
 from pyrossm.study.report.charts import Chart, Charts, Mark, chart, histogram
 from pyrossm.study.report.page import clip
 
@@ -38,7 +40,7 @@ def _grid(count: int) -> int:
 
 def states(fit: Fit, level: float, group: int) -> Charts | None:
     """None if the states are the signal, which has a picture already."""
-    path = smoothed_path(OverDraws(fit, None, only=group), level)
+    path = drawn_path(fit, OverDraws(fit, None, only=group), level, None, "model", ())
     band = path.states
     if not fit.transform.names and torch.equal(band._tensor("mean"), path.signal._tensor("mean")):
         return None
@@ -52,6 +54,26 @@ def states(fit: Fit, level: float, group: int) -> Charts | None:
         caption += " The intervals take the estimates as known."
     caption += first_of(len(charts), len(names), "states") + of_group(fit, group)
     return Charts(charts, caption, _grid(len(charts)))
+
+
+def varying_entries(fit: Fit, group: int) -> Charts | None:
+    """The entries that follow covariates, over time. None if there are none."""
+    labels = Labels.of(fit.data, batch_of(fit), fit.model)
+    member, charts, count = Member(labels, group), [], 0
+    for name, declared in parameterisation_of(fit.model).declared.items():
+        if not declared.covariates:
+            continue
+        rows = member(fit.params[name].flatten(-len(declared.shape))).astype(float)
+        places = zip(np.ndindex(*declared.shape), rows.T, strict=True)
+        for at, entry in (x for x in places if np.ptp(x[1])):
+            if name in COVARIANCES and at[0] < at[1]:
+                continue
+            if (count := count + 1) <= MOST_CHARTS:
+                title = name + "".join(f"[{k}]" for k in at)
+                charts.append(chart(title, [Mark("line", member.x, entry)], member.title))
+    caption = "The entries that follow covariates, at the estimates."
+    caption += first_of(len(charts), count, "entries") + of_group(fit, group)
+    return Charts(charts, caption, min(len(charts), 2)) if charts else None
 
 
 def forecast(fit: Fit, band: Any, group: int) -> Charts:

@@ -155,7 +155,8 @@ class _Run:
             return Section("Model", [f"{_orders(fit.model)} {text.partition('x. ')[2]}"])
         if self.separate:
             text += f" The values are those of the group `{clip(self.data['groups'][self.group])}`."
-        return Section("Model", [text, matrices(fit, self.data, self.group)])
+        varying = figures.varying_entries(fit, self.group) if self.estimated else None
+        return Section("Model", [text, matrices(fit, self.data, self.group), varying])
 
     def estimates(self) -> Section:
         result, percent = self.result, f"{100 * self.level:g}%"
@@ -223,6 +224,8 @@ class _Run:
         caption += " `fitted.csv` has every column." * (self.fit.model.observed > 1)
         caption += figures.of_group(self.fit, self.group)
         shown = Picture(b64encode(picture).decode(), caption) if picture else None
+        if isinstance(self.fit.model, ARIMA | VARMA):  # their states are only lags
+            return Section("Data and states", [shown])
         try:
             states = figures.states(self.fit, self.level, self.group) if self.estimated else None
         except PyroSSMError as error:

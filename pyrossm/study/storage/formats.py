@@ -15,8 +15,11 @@ from pyrossm.atomic import reporting
 from pyrossm.errors import StorageError
 from pyrossm.study.tables import write_csv
 
-VERSIONS = {"result": 1, "study": 1, "fit": 3, "checkpoint": 1, "crosscheck": 2}
-"""The newest version of each format. Every older one stays readable."""
+VERSIONS = {"result": 2, "study": 1, "fit": 3, "checkpoint": 1, "crosscheck": 2}
+"""The newest version of each format. Every older one stays readable.
+
+A result of version 1 is read as it is: version 2 only adds keys for fits that it could not hold.
+"""
 
 FAILED = "failed"
 FAILURES = (FAILED, "no_density", "empty_column")

@@ -20,6 +20,7 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import NAME_FIELDS, Observations
 from pyrossm.model.interface import (
     declaration_of,
+    declared_for,
     for_rows,
     parameterisation_of,
     values_of,
@@ -93,6 +94,7 @@ def dumps(fit: Fit, origin: Origin | None) -> bytes:
         "declaration": None if functions else _declaration(model),
         "family": None if functions else registry.describe(model),
         "functions": functions,
+        "time_unit": parameterisation_of(model).context.time_unit,
         "function_check": _log_likelihood(model, fit.data) if functions else None,
         "name": model.name,
         "parameters": names,
@@ -160,6 +162,7 @@ def _declared(content: Mapping[str, Any], data: Observations, model: Any) -> Sta
             return StateSpaceModel(**declaration)
         return registry.restore(content["family"], declaration)
     try:
+        model = declared_for(model, data, None, content.get("time_unit"))
         model = transformed(copy.deepcopy(model), data, None, None, None)[0]
     except PyroSSMError as error:
         raise _OtherModel(f"`model` does not suit the stored data. {error}") from None
@@ -238,7 +241,8 @@ def _fit(content: Mapping[str, Any], device: torch.device, given: StateSpaceMode
     model = for_rows(model, data)
     if given is not None:
         now, then = _log_likelihood(model, data), content["function_check"].cpu()
-        if not now.isclose(then, *[torch.finfo(values.dtype).eps ** 0.4] * 2).all():
+        tolerance = torch.finfo(values.dtype).eps ** 0.4
+        if not now.isclose(then, tolerance, tolerance, equal_nan=True).all():
             raise _OtherModel(
                 "`model` is not the one that was fitted: at the stored values its log-likelihood "
                 f"is {float(now.sum()):.6f}, where that one's was {float(then.sum()):.6f}."

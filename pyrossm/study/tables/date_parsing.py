@@ -80,6 +80,7 @@ class ParsedTimes:
     """Times as ticks of a `Timeline` unit.
 
     Instants are on the local clock, which is `offsets` ahead of UTC where the file says so.
+    Decimals with too many digits for whole ticks are floats.
     """
 
     unit: str
@@ -108,21 +109,24 @@ def week_of(days: np.ndarray) -> np.ndarray:
     return (days + 10) // 7
 
 
-def parse(texts: Sequence[str], order: str | None = None, heading: str = "") -> ParsedTimes:
+def parse(
+    texts: Sequence[str], order: str | None = None, heading: str = "", continuous: bool = False
+) -> ParsedTimes:
     """The times that distinct texts spell, given the config's `date_order` and the column name.
 
-    An interval or a season stands for the time at which it begins.
+    An interval or a season stands for the time at which it begins. In `continuous` time, decimals
+    stand as they are, and are never quarters or months.
     """
     if years := season_years(texts):
         note = f"Times such as {texts[0]} are seasons, each named by the year in which it begins."
         return ParsedTimes("number", np.array(years), notes=(note,))
     try:
-        return _points(texts, order, heading)
+        return _points(texts, order, heading, continuous)
     except Unreadable:
         starts = list(map(_start, texts))
         if starts == list(texts):
             raise
-    return _points(starts, order, heading)
+    return _points(starts, order, heading, continuous)
 
 
 def _start(text: str) -> str:
@@ -159,10 +163,10 @@ def month_number(text: str) -> int | None:
     return _MONTHS.get(tokens[0]) if len(tokens) == 1 else None
 
 
-def _points(texts: Sequence[str], order: str | None, heading: str) -> ParsedTimes:
+def _points(texts: Sequence[str], order: str | None, heading: str, continuous: bool) -> ParsedTimes:
     if all(map(_NUMBER.fullmatch, texts)):
         numbers = [text.replace(",", ".") for text in texts]
-        return _spreadsheet_dates(numbers, heading) or _numbers(numbers)
+        return _spreadsheet_dates(numbers, heading) or (_plain if continuous else _numbers)(numbers)
     if _NUMBER.fullmatch(texts[0]):
         odd = next(at for at, text in enumerate(texts) if not _NUMBER.fullmatch(text))
         advice = _MIXED if kind_of(texts[0]) and kind_of(texts[odd]) in PERIODS else _NO_DATA
@@ -222,16 +226,28 @@ def _numbers(texts: list[str]) -> ParsedTimes:
         return _calendar([text.ljust(7, "0") for text in texts], None)
     if all(map(str.isdigit, texts)):
         return _integers(np.array(list(map(int, texts))))
-    exact = [Decimal(text) for text in texts]
-    values = np.array(exact, dtype=np.float64)
+    values = np.array(list(map(float, texts)))
     if (values != np.round(values)).any() and (periods := _fractional_years(values)):
         return periods
+    return _ticks_of(texts)
+
+
+def _plain(texts: list[str]) -> ParsedTimes:
+    """Numbers as they stand, with all their digits."""
+    found, values = _ticks_of(texts), np.array(list(map(float, texts)))
+    whole = not (values % 1).any()
+    kept = found.decimals and np.allclose(found.ticks / 10**found.decimals, values, 5e-16, 0)
+    return found if whole or kept else ParsedTimes("number", values)
+
+
+def _ticks_of(texts: list[str]) -> ParsedTimes:
+    exact = [Decimal(text) for text in texts]
     # Fourteen digits hide the rounding in times such as 0.30000000000000004.
     exact = [value if value == int(value) else Decimal(f"{value:.14g}") for value in exact]
     decimals = max(0, *(-int(value.normalize().as_tuple().exponent) for value in exact))
     ticks = [int(value.scaleb(decimals)) for value in exact]
     if max(map(abs, ticks)) >= 10**18:
-        raise Unreadable(int(np.abs(values).argmax()), "has too many digits for a time.")
+        return ParsedTimes("number", np.array(list(map(float, texts))))
     return (
         ParsedTimes("number", np.array(ticks), decimals) if decimals else _integers(np.array(ticks))
     )

@@ -60,7 +60,7 @@ def arrange(
     """
     if "time" not in keys:
         return _in_order(sheet, section, keys)
-    sheet, parsed_times = timed_rows(sheet, section, keys)
+    sheet, parsed_times = timed_rows(sheet, section, keys, continuous)
     if continuous:
         labels, name = _Labels(sheet, keys), sheet.header.names[keys["time"]] or "time"
         timeline, steps = spacing.as_they_are(
@@ -72,13 +72,13 @@ def arrange(
 
 
 def timed_rows(
-    sheet: Sheet, section: DataSection, keys: dict[str, int]
+    sheet: Sheet, section: DataSection, keys: dict[str, int], continuous: bool = False
 ) -> tuple[Sheet, ParsedTimes]:
     """The rows in the section's window, and their times as the file has them: on no grid."""
     column, zone = keys["time"], section.timezone
     sheet = of_one_frequency(_with_times(sheet, column), section)
     with _placed(sheet, column):
-        parsed_times = read_times(sheet, section)
+        parsed_times = read_times(sheet, section, continuous)
         sheet.notes.extend(parsed_times.notes)
         blank, why = np.zeros(len(sheet.rows), bool), "for the hour that the clock skips"
         if section.round_times:
@@ -101,7 +101,8 @@ def timed_rows(
             sheet, parsed_times = sheet.take(~blank), parsed_times.take(~blank)
     if zone:
         with _placed(sheet, column):
-            parsed_times = spacing.in_zone(parsed_times, zone, _Labels(sheet, keys).lines)
+            lines = _Labels(sheet, keys).lines
+            parsed_times = spacing.in_zone(parsed_times, zone, lines, continuous)
     keep = _window(parsed_times, section, sheet)
     return sheet.take(keep), parsed_times.take(keep)
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,31 +14,30 @@ from pyrossm.study import limits
 from pyrossm.study.tables import decoding
 from pyrossm.study.tables.detection import suspicions
 from pyrossm.study.tables.formats import read_sheet
-from pyrossm.study.tables.layout import Repeated, arrange
+from pyrossm.study.tables.layout import Layout, Repeated, arrange
 from pyrossm.study.tables.reshaping import KEYS, reshape
 from pyrossm.study.tables.section import DataSection
-from pyrossm.study.tables.sheet import Request
+from pyrossm.study.tables.sheet import Request, Sheet
 from pyrossm.study.tables.table import Table
+from pyrossm.study.tables.timeline import Timeline
 from pyrossm.study.tables.variables import Variables
 from pyrossm.transforms import Transform
 
 
-def read_table(
-    section: DataSection,
-    base_dir: str | Path = ".",
-    extra_columns: Sequence[str] = (),
-    continuous: bool = False,
-) -> Table:
-    """Read the file of a `data:` section, whose path is relative to `base_dir`.
+class _Arranged(NamedTuple):
+    path: Path
+    raw: bytes
+    source: Sheet  # before any reshaping
+    layout: Layout
+    label_columns: list[int]
 
-    The covariates and any `extra_columns` are read like inputs, into `Table.extra`. In `continuous`
-    time the rows keep their own times.
-    """
-    extra_columns = list(dict.fromkeys([*section.names("covariates"), *extra_columns]))
+
+def _arranged(
+    section: DataSection, base_dir: str | Path, inputs: Sequence[str], continuous: bool
+) -> _Arranged:
     path = resolve_path(section.path, Path(base_dir))
     raw = decoding.read_bytes(path, limits.MAX_FILE_BYTES, DataError)
     labels = [*(name for key in KEYS for name in section.names(key)), *(section.where or ())]
-    inputs = [*section.state_inputs, *section.obs_inputs, *extra_columns]
     values = [] if section.value is None else [section.value]
     used = (*labels, *values, *section.observed, *inputs)
     request = Request(used, not section.observed or section.across is not None)
@@ -53,9 +53,30 @@ def read_table(
     except Repeated as repeat:
         whole = read_sheet(raw, str(path), section, Request(used))
         raise DataError(f"{repeat} {suspicions.advice_on_repeats(whole, section)}") from None
-    variables = Variables(
-        layout, section, [*keys.values(), *map(sheet.header.find, labels)], inputs
-    )
+    return _Arranged(path, raw, source, layout, [*keys.values(), *map(sheet.header.find, labels)])
+
+
+def read_timeline(section: DataSection) -> tuple[Timeline, list[str]]:
+    """A file's rows at their own times, and the names of its groups. It need have no values."""
+    layout = _arranged(section, ".", (), continuous=True).layout
+    return layout.timeline, layout.group_names
+
+
+def read_table(
+    section: DataSection,
+    base_dir: str | Path = ".",
+    extra_columns: Sequence[str] = (),
+    continuous: bool = False,
+) -> Table:
+    """Read the file of a `data:` section, whose path is relative to `base_dir`.
+
+    The covariates and `extra_columns` are read like inputs, into `Table.extra`. In `continuous`
+    time the rows keep their own times.
+    """
+    extra_columns = list(dict.fromkeys([*section.names("covariates"), *extra_columns]))
+    inputs = [*section.state_inputs, *section.obs_inputs, *extra_columns]
+    path, raw, source, layout, label_columns = _arranged(section, base_dir, inputs, continuous)
+    sheet, variables = layout.sheet, Variables(layout, section, label_columns, inputs)
     original, observed = variables.observed()
     panel = section.group is not None
     one = slice(None) if panel else 0

@@ -41,6 +41,9 @@ def lay_out(
     notes: list[str],
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline, and each row's step within its group. `groups` numbers them from 0."""
+    if parsed_times.ticks.dtype.kind == "f":
+        largest = int(np.abs(parsed_times.ticks).argmax())
+        raise Unreadable(largest, f"has too many digits for a time on a grid. {IF_UNEVEN}")
     order = np.lexsort((parsed_times.ticks, groups))
     same_group = np.diff(groups[order]) == 0
 
@@ -93,13 +96,15 @@ def as_they_are(
     axis = _Axis(parsed_times.unit, parsed_times.ticks, decimals=parsed_times.decimals)
     axis = _instants(parsed_times, timezone) if axis.unit == "instant" else axis
     repeat = pd.Series(lines).groupby([lines, axis.ticks]).cumcount().to_numpy()
-    places, row = np.unique(np.stack([groups, axis.ticks, repeat], 1), axis=0, return_inverse=True)
-    group, ticks, _ = places.T
+    row = pd.Series(lines).groupby([groups, axis.ticks, repeat]).ngroup().to_numpy()
+    distinct = np.unique(row, return_index=True)[1]
+    group, ticks = groups[distinct], axis.ticks[distinct]
     lengths, gaps = np.bincount(group), np.unique(np.diff(ticks)[np.diff(group) == 0])
-    first, step = lengths.cumsum() - lengths, int(gaps[0]) if len(gaps) == 1 else 0
+    even = len(gaps) == 1 and ticks.dtype.kind != "f"
+    first, step = lengths.cumsum() - lengths, int(gaps[0]) if even else 0
     shown = (axis.decimals, axis.day, axis.timezone)
     timeline = Timeline(name, axis.unit, step, ticks[first], lengths, *shown, ticks)
-    return timeline, row.reshape(-1) - first[groups]
+    return timeline, row - first[groups]
 
 
 def like_rows(timeline: Timeline, texts: list[str], order: str | None) -> pd.Index:
@@ -290,11 +295,14 @@ def _check_years(ticks: np.ndarray) -> None:
         raise Unreadable(int(outside.argmax()), "is outside the years that time zones cover.")
 
 
-def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> ParsedTimes:
+def in_zone(
+    parsed_times: ParsedTimes, timezone: str, series: np.ndarray, continuous: bool = False
+) -> ParsedTimes:
     """The times on the clock of a zone. `series` tells apart rows that may share a time.
 
     Where the clock goes back and a time without an offset occurs twice, the upper row is earlier,
-    unless the file runs from the newest time to the oldest.
+    unless the file runs from the newest time to the oldest. In `continuous` time the hour's
+    second pass may also begin where the times step back.
     """
     if parsed_times.unit != "instant":
         raise Unreadable(0, "is not a date, so `timezone` does not apply.")
@@ -305,6 +313,8 @@ def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> Par
         rows = pd.DataFrame({"time": parsed_times.ticks, "series": series})
         backwards = np.sign(rows.groupby("series")["time"].diff()).sum() < -len(rows) / 2
         first = ~rows.duplicated(keep="last" if backwards else "first").to_numpy()
+        if continuous:
+            first = _before_step_back(rows.assign(first=first), timezone, backwards)
         times = localised(parsed_times.ticks, timezone, first)
         if times.hasnans:
             raise Unreadable(int(times.isna().argmax()), f"is skipped by the clock in {timezone}.")
@@ -316,6 +326,17 @@ def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> Par
         for shown in (times.tz_localize(None), times.tz_convert(None))
     )
     return replace(parsed_times, ticks=local, offsets=local - utc)
+
+
+def _before_step_back(rows: pd.DataFrame, timezone: str, backwards: bool) -> np.ndarray:
+    """The column `first`, but in a repeated hour whose times step back, the rows before that."""
+    first, ticks = rows["first"].to_numpy().copy(), rows["time"].to_numpy()
+    early, late = (localised(ticks, timezone, x).asi8 for x in (True, False))
+    twice = rows.assign(day=ticks // DAY)[early != late][:: -1 if backwards else 1]
+    for _, hour in twice.groupby(["series", "day"]):
+        if (back := hour["time"].diff() < 0).any():
+            first[hour.index] = ~back.cummax()
+    return first
 
 
 def fold(

@@ -132,11 +132,11 @@ def of_one_frequency(sheet: Sheet, section: DataSection) -> Sheet:
     return sheet.take(~other)
 
 
-def read_times(sheet: Sheet, section: DataSection) -> ParsedTimes:
+def read_times(sheet: Sheet, section: DataSection, continuous: bool = False) -> ParsedTimes:
     """The time of each row. It is on no grid yet, and may be shared with other rows."""
     codes, texts, clock = calendar_texts(sheet, section)
     heading = sheet.title(sheet.header.find(section.names("time")[0]))
-    times = for_rows(codes, texts, partial(_dates, section, heading))
+    times = for_rows(codes, texts, partial(_dates, section, heading, continuous))
     if (clock or section.period_ending) and times.unit != "instant":
         raise Unreadable(0, "has no day, which hours and `period_ending` need.")
     length = min(spacing.step_length(section.frequency) or HOUR, DAY)
@@ -147,9 +147,9 @@ def read_times(sheet: Sheet, section: DataSection) -> ParsedTimes:
     return _with_clock(times, sheet, clock, section, length)
 
 
-def _dates(section: DataSection, heading: str, texts: list[str]) -> ParsedTimes:
+def _dates(section: DataSection, heading: str, continuous: bool, texts: list[str]) -> ParsedTimes:
     if (form := section.date_format) is None:
-        return parse(texts, section.date_order, heading)
+        return parse(texts, section.date_order, heading, continuous)
     spelled = []
     for at, text in enumerate(texts):
         try:

@@ -49,7 +49,7 @@ class Timeline:
         if not self.step:
             raise ConfigError(
                 "The times are uneven, so they have no next step. List those to forecast under "
-                "`analysis.forecast.times`, or with --times."
+                "`analysis.forecast.times`, or with --times; or add rows for them to the file."
             )
         groups, steps = np.divmod(np.arange(len(self.lengths) * horizon), horizon)
         return self.at(groups, self.lengths[groups] + steps)
@@ -65,17 +65,18 @@ class Timeline:
     def of_ticks(self, ticks: np.ndarray) -> pd.Index:
         return self._times(ticks).rename(self.name)
 
-    def head(self, rows: int) -> "Timeline":
+    def head(self, rows: int | np.ndarray) -> "Timeline":
         """The timeline with so many rows in each group. Only even times can be continued."""
-        ticks = self.ticks
+        ticks, lengths = self.ticks, np.zeros_like(self.lengths) + rows
         if ticks is not None:
-            ticks = ticks[(self.lengths.cumsum() - self.lengths)[:, None] + np.arange(rows)].ravel()
-        return replace(self, lengths=np.full_like(self.lengths, rows), ticks=ticks)
+            groups, kept = np.nonzero(np.arange(lengths.max()) < lengths[:, None])
+            ticks = ticks[(self.lengths.cumsum() - self.lengths)[groups] + kept]
+        return replace(self, lengths=lengths, ticks=ticks)
 
     def labels(self, index: pd.Index) -> np.ndarray:
         """Times as text that `read_table` reads back: 1871, 1960Q1, 1965-01, 2024-01-31."""
         codes, times = index.factorize()
-        if self.unit == "week":
+        if self.unit == "week" and isinstance(times, pd.PeriodIndex):
             # An ISO week belongs to the year of its Thursday.
             thursdays = (7 * (pd.PeriodIndex(times).asi8 - 1)).astype("datetime64[D]")
             years = thursdays.astype("datetime64[Y]")
@@ -100,7 +101,7 @@ class Timeline:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Timeline":
         arrays: dict[str, Any] = {
-            key: np.asarray(x, np.int64) for key, x in stored.items() if isinstance(x, list)
+            key: np.asarray(x) for key, x in stored.items() if isinstance(x, list)
         }
         return cls(**stored | arrays)
 

@@ -18,7 +18,7 @@ def test_a_run_on_the_nile_gives_the_published_fit_and_all_its_files(tmp_path, c
     analysis = {"forecast": 3, "bootstrap": 8, "backtest": 1, "profile": "R[0][0]", "level": 0.9}
     result = pyrossm.run(nile(analysis=analysis), out=tmp_path)
     assert result == strict_json(tmp_path / "result.json")
-    assert (result["format_version"], result["method"], result["status"]) == (1, "em", "converged")
+    assert (result["format_version"], result["method"], result["status"]) == (2, "em", "converged")
     assert (result["n_params"], result["n_obs"], result["incomplete"]) == (2, 100, {})
     # Durbin and Koopman (2012), section 2.10.3.
     assert result["params"]["R"] == [[pytest.approx(15099, abs=1)]]

@@ -17,6 +17,7 @@ ZONES = (
     "Australia/Sydney",
 )
 """One for each common rule by which clocks change."""
+_FEWEST_GAPS = 5
 _STEPS = [x * 10**6 for x in (1, 2, 5, 10, 15, 20, 30)]
 _STEPS += [60 * x for x in _STEPS] + [x * spacing.HOUR for x in (1, 2, 3, 4, 6, 8, 12)]
 
@@ -72,6 +73,24 @@ def find_rounding(times: ParsedTimes, lines: np.ndarray, seen: np.ndarray) -> st
     jitter = (gaps % step).any() and moves.max() < step / 4 and abs(usual / step - 1) < 0.15
     exact = (gaps == usual).mean() > 0.9 and usual != step
     return spacing.describe_step("instant", step) if jitter and not exact else None
+
+
+def is_uneven(times: ParsedTimes, lines: np.ndarray) -> bool:
+    """Whether the times keep to no grid, or only to one that they leave mostly empty.
+
+    A stray time among even ones is more likely a slip, and so is a repeat.
+    """
+    gaps = _gaps(times.ticks - (0 if times.offsets is None else times.offsets), lines)
+    gaps = gaps[gaps > 0]
+    if len(gaps) < _FEWEST_GAPS:
+        return False
+    try:
+        timeline, steps = spacing.lay_out("", times, lines, None, None, [])
+    except Unreadable:
+        values, counts = np.unique(gaps, return_counts=True)
+        return bool(np.count_nonzero(gaps % values[counts.argmax()]) > max(2, len(gaps) / 10))
+    apart = _gaps(steps, lines)
+    return bool(timeline.lengths.sum() > 2 * len(steps) and np.median(apart[apart > 0]) > 1)
 
 
 def even_order(read: Callable[[str], ParsedTimes]) -> str | None:

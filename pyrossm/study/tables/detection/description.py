@@ -43,7 +43,7 @@ class Description:
 
     `keys` go into a `data:` section, whose `observed` would be `numeric`. `left_out` has the other
     columns by their reason. `questions` has the keys that the file does not settle, each with a
-    possible value and the question.
+    possible value and the question. `uneven` times call for a model in continuous time.
     """
 
     columns: tuple[str, ...]
@@ -53,6 +53,7 @@ class Description:
     left_out: dict[str, list[str]] = field(default_factory=dict)
     questions: dict[str, tuple[str, str]] = field(default_factory=dict)
     times_of_day: bool = False
+    uneven: bool = False
 
     @property
     def time(self) -> str | list[str] | None:
@@ -106,7 +107,15 @@ def describe(path: str | Path) -> Description:
         )
         if not across:
             _clock(found, sheet, series)
+            found.uneven = _is_uneven(found.section(), sheet)
     return found
+
+
+def _is_uneven(section: DataSection, sheet: Sheet) -> bool:
+    lines = sheet.lines([sheet.header.find(name) for name in section.names("group")])
+    with suppress(Unreadable):
+        return not section.frequency and clock.is_uneven(roles.row_times(sheet, section), lines)
+    return False
 
 
 def _counter(sheet: Sheet) -> list[int]:

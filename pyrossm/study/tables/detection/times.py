@@ -27,6 +27,9 @@ _TIME_WORDS = re.compile(
     r"|(.*[ _.(]|[a-z]{0,3})(date|datum|time|timestamp|year)([ _(].*)?"
     r"|date_?time.*|yyyymm(dd)?|fecha|data|dato|zeit|tid|temps|season|mtu.*"
 )
+_ELAPSED = re.compile(
+    r"ms|msec|millis|((milli|micro|nano)?sec(ond)?|min(ute)?|h(ou)?r|day|week|month)s|elapsed.*"
+)
 _PERIOD = re.compile(r"period[oe]?|half|semester|seas(on)?")
 _PERIOD_OF_DAY = re.compile(r"(settlement|trading)?period[oe]?")
 _NOT_THE_TIME = re.compile(r"update|release|creat|modif|publi|revis|(?<![a-z])end(?![a-z])")
@@ -218,7 +221,12 @@ def _clock(sheet: Sheet, date: list[int]) -> list[int]:
 def _counts_time(sheet: Sheet, column: int) -> bool:
     """Whether a column that is called a time is one, and no measurement such as a duration."""
     name = sheet.title(column)
-    if not names_time(name) or not (texts := present(sheet, column)):
+    elapsed = column == 0 and _ELAPSED.fullmatch(name_key(name))
+    if not (names_time(name) or elapsed) or not (texts := present(sheet, column)):
+        return False
+    if not names_time(name):
+        with suppress(Unreadable):
+            return len(texts) > 2 and bool(np.sign(np.diff(parse(texts).ticks)).mean() > 0.7)
         return False
     if name_key(name) in ("year", "date", "timeperiod"):
         return True
