@@ -19,6 +19,7 @@ from pyrossm.analysis.prediction.transformed import untransformed
 from pyrossm.analysis.prediction.updating import in_full
 from pyrossm.errors import DataError, ModelError
 from pyrossm.inference.result import Estimate
+from pyrossm.kalman.devices import on_host
 from pyrossm.model.data.covariates import (
     STATE_EQUATION,
     covariates_in,
@@ -242,7 +243,11 @@ def _check_earlier(fit: Estimate, places: _Places) -> None:
         )
     if at := list(parameterisation.diffuse):
         own = parameterisation.on_all_rows("A", values_of(fit.model).detach().cpu().double())
-        rates = torch.linalg.eigvals(own[..., 0, at, :][..., at].nan_to_num(0)).real.abs().amax(-1)
+        rates = (
+            on_host(torch.linalg.eigvals, own[..., 0, at, :][..., at].nan_to_num(0))
+            .real.abs()
+            .amax(-1)
+        )
         if (rates * (places.own[..., 0] - places.times.amin(-1)) > _MOST_FADING).any():
             raise DataError(
                 "`times` has one so long before the first row that the diffuse states change more "

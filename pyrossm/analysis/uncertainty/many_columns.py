@@ -14,12 +14,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm import kalman
 from pyrossm.analysis.uncertainty.problems import Problems
 from pyrossm.inference.pytree import each
+from pyrossm.kalman.devices import on_host
+from pyrossm.model.options import seeded
 from pyrossm.model.parameterisation.interface import Parameterisation
 
 FEWEST_PARAMETERS = 1000
@@ -59,7 +61,7 @@ def axes(mask: Tensor) -> Tensor:
 def orthonormal(directions: Tensor) -> Tensor:
     """A basis of the span of some columns, whatever their lengths."""
     unit = (directions / directions.norm(dim=0)).nan_to_num(0, 0, 0)
-    basis, strength, _ = torch.linalg.svd(unit, full_matrices=False)
+    basis, strength, _ = on_host(torch.linalg.svd, unit, full_matrices=False)
     return basis[:, strength > 1e-9] * unit.any(1, keepdim=True)
 
 
@@ -75,7 +77,7 @@ def columns_of(problems: Problems, row: int) -> Columns | None:
         return None
     information, leverage, C = _given_the_states(problems, row)
     information = information * slope[:, :, None] * slope[:, None]
-    least = torch.linalg.eigvalsh(_correlations(information, parameter < p.size)[0])[:, 0]
+    least = on_host(torch.linalg.eigvalsh, _correlations(information, parameter < p.size)[0])[:, 0]
     loads = torch.from_numpy(p.declared["C"].support()).to(C.device)
     scarce = loads[:, loads.sum(0) <= _FEW].any(1)
     parameter[~((leverage < _LEVERAGE) & (least > _COLLINEAR)) | scarce] = p.size
@@ -214,7 +216,7 @@ class Lanczos:
                 variances (size,) that all the steps so far give, which are NaN if in doubt.
         """
         # Columns that overlap little in time have weak directions that only a random start finds.
-        generator = Generator(gradients.device).manual_seed(0)
+        generator = seeded(0, gradients.device)
         random = gradients.new_empty(len(self.free), _RANDOM).normal_(generator=generator)
         block = torch.cat([self.transposed.times(gradients.T), random * self.free[:, None]], 1)
         errors = torch.zeros_like(block[:, 0])
