@@ -1,5 +1,6 @@
 """A model as readable matrices."""
 
+import re
 import textwrap
 from typing import NamedTuple
 
@@ -109,7 +110,10 @@ def _cells(
         unknown = waits and bool(declared.function or used.intersection(declared.covariates))
         if "[" in terms[0] or declared.factor:
             return f"{'?' if unknown else text}{mark}"
-        written = format_linear(form)
+        # A formula's own text keeps every digit.
+        written = re.sub(
+            r"(?<![\w.])\d+\.\d{7,}", lambda x: f"{float(x[0]):.6g}", format_linear(form)
+        )
         written = (
             f"{written[: _LONGEST - 3]}..."
             if len(written) > _LONGEST and declared.nonlinear

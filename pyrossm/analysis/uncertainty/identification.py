@@ -167,7 +167,12 @@ def _identify(
 
 
 def _scores(
-    problems: Problems, rows: Tensor, basis: Tensor, count: int, steps: int, generator: Generator
+    problems: Problems,
+    rows: Tensor,
+    basis: Tensor,
+    count: int,
+    steps: int,
+    generator: Generator | None,
 ) -> Tensor:
     """(rows, count, k) in a `basis` (rows, size, k). A well determined direction has strength
     near one."""

@@ -45,9 +45,13 @@ def block_rows(system: System) -> int:
     return max(1, 32 // (n * n * (n + N) // 2 + N))
 
 
+def _by_row(system: System) -> list[Tensor]:
+    return [getattr(system, name) for name in STEPWISE]
+
+
 def _shape(system: System, data: Data) -> tuple[Any, ...]:
     """All that kernels are compiled for: neither the batch nor T is among it."""
-    sizes = tuple((x.shape[1] > 1, x.shape[2:]) for x in system[: len(STEPWISE)])
+    sizes = tuple((x.shape[1] > 1, x.shape[2:]) for x in _by_row(system))
     return data.y.device, sizes, system.initial_time, system.diffuse
 
 
@@ -146,7 +150,7 @@ def _inputs(system: System, data: Data) -> tuple[Prior, list[Rows]]:
     firsts = torch.arange(0, T, K, dtype=data.y.dtype, device=data.y.device).view(1, -1, 1, 1)
     start = *_typical(system), system.m0, system.P0, lengths.view(-1, 1, 1)
     *found, y, u, v, first = packed(
-        [*start, *system[: len(STEPWISE)], data.y, data.u, data.v, firsts], batch_size(system, data)
+        [*start, *_by_row(system), data.y, data.u, data.v, firsts], batch_size(system, data)
     )
     prior, blocks = Prior._make([*found[: len(start)], system.initial_time, system.diffuse]), []
     for k, t in enumerate(range(0, T, K)):
