@@ -21,7 +21,6 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import DataLike, Observations
 from pyrossm.model.interface import parameterisation_of, with_names
 from pyrossm.model.options import whole_number
-from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.search import Search
 
 _OPTIONAL_NAME = re.compile(r"s?(ar|ma)[1-9]\d*|mean")
@@ -190,7 +189,7 @@ class ARIMA(ARMAFamily):
             first_row=data.first_row + orders.lost,
             covariates=None,
         )
-        stationary = _declared(orders._replace(d=0, D=0), self.obs_inputs)
+        stationary = parameterisation_of(_plain(self.obs_inputs, orders._replace(d=0, D=0)))
         return self._own_starts(rows, ())._replace(reduced=(stationary, rows))
 
 
@@ -204,9 +203,11 @@ def _changes(data: Observations, lags: tuple[int, ...]) -> Tensor:
     return v * (v.abs() > rounding).any(-2, keepdim=True)
 
 
-@lru_cache(maxsize=64)
-def _declared(orders: Orders, obs_inputs: int) -> Parameterisation:
-    return parameterisation_of(_build(ARIMA, obs_inputs, {}, orders))
+@lru_cache(maxsize=128)
+def _plain(obs_inputs: int, orders: Orders) -> ARIMA:
+    """A model without overrides. It is shared, so it must only be read or fitted."""
+    with torch.inference_mode(False):  # it may later meet autograd
+        return _build(ARIMA, obs_inputs, {}, orders)
 
 
 def _build(
@@ -290,7 +291,7 @@ def choose_arima(
         ConfigError: if an option is not valid.
         DataError: for a batch that is not pooled, or if no model could be fitted.
     """
-    build = partial(_build, ARIMA, width(v), {})
+    build = partial(_plain, width(v))
     largest = (
         *read_orders("max_order", max_order, "pq"),
         *read_orders("max_seasonal", max_seasonal, "PQ"),

@@ -22,13 +22,15 @@ from pyrossm.families.arima_form import Orders
 from pyrossm.families.arma_starts import differenced
 from pyrossm.families.base import flag, in_float64
 from pyrossm.families.differences import KPSS_CRITICAL, STRONG_SEASON, kpss, seasonal_strength
-from pyrossm.model.interface import parameterisation_of, values_of
+from pyrossm.model.interface import parameterisation_of, tensor_like, values_of
 from pyrossm.model.module import StateSpaceModel
 from pyrossm.model.options import whole_number
 from pyrossm.model.parameterisation.polynomials import largest_modulus
 
 _CRITERIA = ("aic", "aicc", "bic")
 _NEAR_CIRCLE = 0.99
+_ROUGH_TOL = 1e-5
+"""Enough to rank the models. The best is fitted again at the usual tolerance."""
 _MOST_COEFFICIENTS, _MOST_DIFFERENCES = 5, 2
 _FIRST = ((2, 2, 1, 1), (0, 0, 0, 0), (1, 0, 1, 0), (0, 1, 0, 1))
 _MOVES = ((-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1))
@@ -69,7 +71,9 @@ def choose_orders(
     # Each coefficient needs a few rows, or a few seasons, to go by.
     room = [longest // 3] * 2 + [longest // (3 * period) * (period > 1)] * 2
     largest = tuple(map(min, largest, room))
-    search = _Search(build, (y, None, v), {"starts": 1, **options}, count, criterion)
+    narrow = "32" in str(options.get("dtype", tensor_like(reader).dtype))
+    rough = "tol" not in options and not narrow
+    search = _Search(build, (y, None, v), {"starts": 1, **options}, count, criterion, rough)
     if flag("stepwise", stepwise):
         for first in _FIRST:
             search.improves(_with(base, *map(min, first, largest)))
@@ -125,9 +129,11 @@ class _Search:
         options: dict[str, Any],
         count: int,
         criterion: str,
+        rough: bool,
     ) -> None:
         self.build, self.data, self.options = build, data, options
         self.count, self.criterion = count, criterion
+        self.rough: dict[str, Any] = {"tol": _ROUGH_TOL} if rough else {}
         self.rows: dict[Orders, dict[str, Any]] = {}
         self.best: tuple[Orders, Fit] | None = None
         self.obstacle = "y has too few observed rows."
@@ -137,26 +143,14 @@ class _Search:
         if orders in self.rows:
             return False
         model = self.build(orders)
-        n, k = self.count, parameterisation_of(model).size
-        if n <= k + 1:
+        if self.count <= parameterisation_of(model).size + 1:
             return False
         try:
-            fit = fit_model(model, *self.data, **self.options)
+            fit = fit_model(model, *self.data, **self.rough | self.options)
         except DataError as error:  # as when a regressor is a constant, and so is `mean`
             self.rows[orders], self.obstacle = {"status": "refused", "eligible": False}, str(error)
             return False
-        values = values_of(fit.model).detach()[None]
-        root = float(largest_modulus(parameterisation_of(model).polynomials, values))
-        deviance = -2 * fit.log_likelihood
-        self.rows[orders] = row = {
-            "status": fit.status,
-            "eligible": bool(fit.converged) and root <= _NEAR_CIRCLE,
-            "largest_root": root,
-            "log_likelihood": fit.log_likelihood,
-            "aic": deviance + 2 * k,
-            "aicc": deviance + 2 * k * n / (n - k - 1),
-            "bic": deviance + k * math.log(n),
-        }
+        self.rows[orders] = row = self._row(fit)
         if fit.status == "unbounded" and not orders.polynomials():
             raise DataError(
                 "y has no noise once its differences, mean and regressors are taken out, so there "
@@ -167,9 +161,27 @@ class _Search:
             self.best = orders, fit
         return better
 
+    def _row(self, fit: Fit) -> dict[str, Any]:
+        n, k, values = self.count, fit.n_params, values_of(fit.model).detach()[None]
+        root = float(largest_modulus(parameterisation_of(fit.model).polynomials, values))
+        deviance = -2 * fit.log_likelihood
+        return {
+            "status": fit.status,
+            "eligible": bool(fit.converged) and root <= _NEAR_CIRCLE,
+            "largest_root": root,
+            "log_likelihood": fit.log_likelihood,
+            "aic": deviance + 2 * k,
+            "aicc": deviance + 2 * k * n / (n - k - 1),
+            "bic": deviance + k * math.log(n),
+        }
+
     def choice(self) -> ARIMAChoice:
         if self.best is None:
             raise DataError(f"No ARIMA model could be fitted. {self.obstacle}")
+        best, fit = self.best
+        if self.rough:
+            fit = fit_model(self.build(best), *self.data, **self.options)
+            self.rows[best] = self._row(fit) | {"eligible": True}
         table = DataFrame([orders._asdict() | row for orders, row in self.rows.items()])
         table = table.sort_values(["eligible", self.criterion], ascending=[False, True])
-        return ARIMAChoice(self.best[1], table.reset_index(drop=True))
+        return ARIMAChoice(fit, table.reset_index(drop=True))

@@ -5,17 +5,21 @@ The checks compare passes at other values or from another start; see `kalman.dif
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.inference.objective import Likelihood
+from pyrossm.inference.pytree import to_host
 from pyrossm.kalman import Data, System, diffuse_rank
 from pyrossm.kalman.linalg import identity
 from pyrossm.kalman.precision import cast
 from pyrossm.kalman.torch.filtering import gathered, times
+from pyrossm.kalman.types import MANY_STATES
+from pyrossm.model.parameterisation.interface import Parameterisation
 
 _CLEAR = 3.0  # a difference in log-likelihood that tells two starts apart
 _STEP = 5.0  # the rows that a step in u is worth for B: A^2 (1 + A) / (1 - A), at A near 0.8
@@ -37,7 +41,25 @@ def diffuse_ranks(likelihood: Likelihood, values: Tensor) -> Tensor:
     """How many diffuse directions each series determines, (problems, series)."""
     if not likelihood.parameterisation.diffuse:
         return torch.zeros_like(likelihood.series)
+    rows, y = _rows_to_determine(likelihood.parameterisation), likelihood.data.y
+    if 0 < rows <= y.shape[1] and not y[:, :rows].isnan().any():
+        return torch.full_like(likelihood.series, len(likelihood.parameterisation.diffuse))
     return _each_series(likelihood, values, partial(diffuse_rank.rank, engine=likelihood.engine))
+
+
+@lru_cache(maxsize=8)
+def _rows_to_determine(parameterisation: Parameterisation) -> int:
+    """So many first rows without a gap clearly determine every diffuse state, by the observability
+    matrix of a small, known and constant A and C. It is 0 where the declaration does not tell."""
+    p, declared = parameterisation, [parameterisation.declared[name] for name in "AC"]
+    varies = (x.parameters or x.nonlinear or x.time_varying or x.batch_shape for x in declared)
+    if p.context.continuous or p.states > MANY_STATES or any(varies):
+        return 0
+    A, C = (to_host(p.fixed[name].detach()[0, 0]) for name in "AC")
+    with np.errstate(all="ignore"):
+        steps = (np.linalg.matrix_power(A, t + 1 - p.initial_time) for t in range(p.states))
+        seen = np.nan_to_num(np.concatenate([C @ step[:, p.diffuse] for step in steps]))
+        return p.states * bool(np.linalg.cond(seen) < 1e6)
 
 
 def start_warnings(
@@ -47,7 +69,10 @@ def start_warnings(
 
     Only the problems that were `fitted` count.
     """
-    count, out = len(likelihood.parameterisation.diffuse), []
+    count = len(likelihood.parameterisation.diffuse)
+    out: list[str] = []
+    if not (count or likelihood.parameterisation.stationary_mean):
+        return out
     fitted = fitted[:, None]
 
     def among(mask: Tensor) -> str:
@@ -92,6 +117,8 @@ def _poles(likelihood: Likelihood, values: Tensor) -> Tensor:
     """
     parameterisation = likelihood.parameterisation
     found = torch.zeros_like(likelihood.series, dtype=torch.bool)
+    if not (parameterisation.diffuse and {"A", "C"} & set(parameterisation.estimated)):
+        return found
     states = parameterisation.mask(parameterisation.diffuse, values).bool()
     A, C = parameterisation.dependence["A"], parameterisation.dependence["C"]
     # No rate makes a step singular.
@@ -131,8 +158,8 @@ def _misplaced(likelihood: Likelihood, values: Tensor) -> Tensor:
     """
     parameterisation = likelihood.parameterisation
     if (
-        not parameterisation.declared["B"].support()[list(parameterisation.stationary)].any()
-        or not parameterisation.stationary_mean
+        not parameterisation.stationary_mean
+        or not parameterisation.declared["B"].support()[list(parameterisation.stationary)].any()
     ):
         return torch.zeros_like(likelihood.series, dtype=torch.bool)
 

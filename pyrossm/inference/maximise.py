@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +19,7 @@ from pyrossm.inference.fit_warnings import (
 from pyrossm.inference.objective import Likelihood, Penalty
 from pyrossm.inference.optimise.chunks import search_all
 from pyrossm.inference.optimise.progress import progress_bar
-from pyrossm.inference.optimise.trace import STEPS, Status
+from pyrossm.inference.optimise.trace import STATUS_NAMES, STEPS, Status
 from pyrossm.inference.options import Options, resolve
 from pyrossm.inference.result import Estimate
 from pyrossm.kalman.types import MATRICES
@@ -56,8 +55,10 @@ def maximise(
     searched, rows = search.reduced or (whole, data)
     settings = resolve(options, searched, rows, search)
     order, back = _positions(searched, whole), _positions(whole, searched)
-    if not (searched.lower.equal(whole.lower[order]) and searched.upper.equal(whole.upper[order])):
-        searched = searched.narrowed(whole.lower[order], whole.upper[order])
+    if search.reduced:
+        lower, upper = whole.lower[order], whole.upper[order]
+        if not (searched.lower.equal(lower) and searched.upper.equal(upper)):
+            searched = searched.narrowed(lower, upper)
     if penalty is not None and order != sorted(order):
         penalty = partial(_reordered, penalty, order, back)
     own = () if options.pool else parameter_batch(model)
@@ -67,7 +68,7 @@ def maximise(
     cells = _observed_cells(likelihood, data)
     hopeless, warnings = empty_columns(likelihood, data, cells == 0)
     start, given = _preset(model, data, likelihood)
-    preset = start[:, order], given[:, order]
+    preset = _columns(start, order), _columns(given, order)
     with progress_bar(options.method.upper(), options.progress) as update:
         outcome = search_all(likelihood, settings, preset, update, options.checkpoint)
     values = likelihood.parameterisation.natural(outcome.coordinates)
@@ -83,8 +84,9 @@ def maximise(
     status = status.masked_fill(hopeless, Status.EMPTY_COLUMN)
     if not likelihood.shape and status == Status.NO_DENSITY:
         raise likelihood.no_density(values, rows)
+    outcome = outcome._replace(status=status)
     for warn in (avoided_unbounded, *(unit_roots, vanished_states, unit_zeros, runaways) * final):
-        warnings += warn(likelihood, outcome._replace(status=status), data)
+        warnings += warn(likelihood, outcome, data)
     warnings += start_warnings(
         likelihood, values, ranks, cells.sum(1), objective_value.isfinite() & ~hopeless
     )
@@ -99,10 +101,10 @@ def maximise(
     def as_field(x: Tensor) -> Any:
         return shaped(x) if likelihood.shape else x.item()
 
-    names = np.array([member.name.lower() for member in Status])[shaped(status).cpu().numpy()]
+    names = STATUS_NAMES[shaped(status).cpu().numpy()]
     found = int(outcome.maxima.isfinite().sum(1).max())
     return Estimate(
-        model=with_values(model, shaped(values[:, back])),
+        model=with_values(model, shaped(_columns(values, back))),
         data=data,
         method=options.method,
         pool=options.pool,
@@ -112,10 +114,10 @@ def maximise(
         history=shaped(outcome.history),
         n_obs=as_field(cells.sum(1)),
         passes=as_field(outcome.passes),
-        steps={kind: as_field(outcome.steps[:, k]) for k, kind in enumerate(STEPS)},
+        steps={kind: as_field(x) for kind, x in zip(STEPS, outcome.steps.T, strict=True)},
         maxima=shaped(outcome.maxima[:, :found].contiguous()),
         warnings=warnings + skipped_times(likelihood.parameterisation, data.index),
-        _on_boundary=shaped(outcome.boundary[:, back]),
+        _on_boundary=shaped(_columns(outcome.boundary, back)),
         _culprits=shaped(torch.where(hopeless[:, None], cells == 0, outcome.unbounded_columns)),
         _resources=options.resources,
     )
@@ -124,6 +126,10 @@ def maximise(
 def _positions(these: Parameterisation, among: Parameterisation) -> list[int]:
     position = {name: k for k, name in enumerate(among.names)}
     return [position[name] for name in these.names]
+
+
+def _columns(x: Tensor, order: list[int]) -> Tensor:
+    return x if order == sorted(order) else x[:, order]
 
 
 def _reordered(
@@ -156,14 +162,15 @@ def _preset(
         for name, declared in parameterisation.declared.items()
         if (x := guesses.pop(name, None)) is not None
     }
-    guessed, told = parameterisation.nearest(matrices, values)
-    guessed, named = with_named(parameterisation, guessed, guesses)
-    told = (told | named).expand_as(guessed)
-    if told.any():
-        flat = make_feasible(
-            parameterisation, *(x.reshape(-1, parameterisation.size) for x in (guessed, told))
-        )
-        values, given = torch.where(given, values, flat.view_as(guessed)), given | told
+    if matrices or guesses:
+        guessed, told = parameterisation.nearest(matrices, values)
+        guessed, named = with_named(parameterisation, guessed, guesses)
+        told = (told | named).expand_as(guessed)
+        if told.any():
+            flat = make_feasible(
+                parameterisation, *(x.reshape(-1, parameterisation.size) for x in (guessed, told))
+            )
+            values, given = torch.where(given, values, flat.view_as(guessed)), given | told
     if not likelihood.shape and values.ndim > 1:
         values, given = values.flatten(0, -2).median(0).values, given.flatten(0, -2).all(0)
     shape = (*likelihood.shape, parameterisation.size)

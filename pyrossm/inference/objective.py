@@ -15,7 +15,12 @@ from torch import Tensor
 
 from pyrossm import kalman
 from pyrossm.errors import DataError
-from pyrossm.inference.pytree import each
+from pyrossm.inference.pytree import Array, each, to_host
+from pyrossm.inference.whittle import (
+    MOST_FREQUENCIES,
+    WhittleInformation,
+    whittle_information,
+)
 from pyrossm.kalman import Data, Statistics, Sums, System
 from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.precision import cast
@@ -45,7 +50,7 @@ class Point(NamedTuple):
     # (batch, size): the initial precision carried through a stationary P0 as the gradient is. It
     # rules the curvature near a unit root, and has no columns if no state is stationary.
     stationary_curvature: Tensor
-    # (batch, k, k): the curvature in `Objective.dense`. Nothing for a linear model.
+    # (batch, k, k): the curvature in `Objective.dense`. Nothing if the regressions give all of it.
     dense_curvature: Tensor | tuple[()] = ()
 
 
@@ -74,6 +79,7 @@ class Objective:
 
     has_sums = False
     penalty: Penalty | None = None
+    whittle: WhittleInformation | None = None
 
     def __init__(self, parameterisation: Parameterisation, device: torch.device) -> None:
         self.parameterisation = parameterisation.to(torch.float64, device)
@@ -86,8 +92,9 @@ class Objective:
 
     @property
     def dense(self) -> Tensor:
-        """The parameters of a nonlinear model whose curvature the regressions do not give."""
-        return plan_of(self.parameterisation).dense
+        """The parameters whose curvature the regressions do not give: an ARMA model's
+        coefficients, or those of a nonlinear model."""
+        return plan_of(self.parameterisation).dense if self.whittle is None else self.whittle.at
 
     def value_and_gradient(self, values: Tensor, problem: Tensor) -> tuple[Tensor, Tensor]:
         """The value (batch,) and the gradient (batch, size), without `penalty`.
@@ -123,10 +130,10 @@ class Objective:
         """
         return point.statistics, None
 
-    def rounding(self, point: Point) -> Tensor:
+    def rounding(self, point: Point) -> Array:
         """A change of objective value (batch,) that is too small to trust."""
-        cells = point.statistics.observation.count * self.parameterisation.observed
-        return 8 * self.eps * (point.objective_value.abs() + cells)
+        cells = to_host(point.statistics.observation.count) * self.parameterisation.observed
+        return 8 * self.eps * (abs(to_host(point.objective_value)) + cells)
 
     def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:
         """The point at coordinates (batch, size), on the problems (batch,)."""
@@ -142,9 +149,8 @@ class Objective:
         if self.penalty is not None:
             density, gradient = self.penalty(values, problem)
             objective_value, score = objective_value + density, score + gradient
-        objective_value = torch.where(
-            (objective_value + (score + coordinates).sum(1)).isfinite(), objective_value, -math.inf
-        )
+        total = (score + coordinates).sum(1)  # less itself, it is NaN unless it is finite
+        objective_value = (objective_value + (total - total)).nan_to_num_(*[-math.inf] * 3)
         return Point(
             problem, coordinates, values, objective_value, score, statistics, stationary, dense
         )
@@ -168,9 +174,12 @@ class Likelihood(Objective):
         super().__init__(parameterisation, device)
         self.engine, self.dtype, self.budget = engine, data.y.dtype, budget
         self.eps, self.wanted = torch.finfo(self.dtype).eps, wanted_sums(parameterisation)
+        self.whittle = whittle_information(self.parameterisation, data.steps)
         self.series_shape = broadcast(data.batch_shape, parameterisation.batch_shape, batch)
         self.shape = torch.Size() if pool else self.series_shape
         self.pass_bytes = _pass_bytes(parameterisation, data, engine)
+        if self.whittle:
+            self.pass_bytes += 48.0 * len(self.whittle.at) * min(data.steps, MOST_FREQUENCIES)
         _require_memory(parameterisation, data, self.series_shape.numel(), self.pass_bytes)
         flat = data.flat(self.series_shape)
         self.data = flat._replace(**{k: getattr(flat, k).detach().contiguous() for k in "yuv"})
@@ -253,13 +262,17 @@ class Likelihood(Objective):
         if self.parameterisation.is_linear:
             system, data = self.members(values, series)
             statistics = self._statistics(system, data)
-            return ValueAndSums(statistics, *self.regressions.gradients(statistics, system))
-        known = self.known[series] if self.parameterisation.batch_shape else None
-        local = Linearisation(plan_of(self.parameterisation), values, known, copies)
-        data = self.data._replace(index=series)
-        return ValueAndSums(
-            *local.derivatives(self._statistics(local.system, data, local.plan.stepwise), curvature)
-        )
+            found = ValueAndSums(statistics, *self.regressions.gradients(statistics, system))
+        else:
+            known = self.known[series] if self.parameterisation.batch_shape else None
+            local = Linearisation(plan_of(self.parameterisation), values, known, copies)
+            data = self.data._replace(index=series)
+            statistics = self._statistics(local.system, data, local.plan.stepwise)
+            found = ValueAndSums(*local.derivatives(statistics, curvature and not self.whittle))
+        if curvature and self.whittle:
+            rows = found.statistics.observation.count
+            return found._replace(dense_curvature=self.whittle(values, found.score, rows))
+        return found
 
     def _statistics(self, system: System, data: Data, stepwise: tuple[str, ...] = ()) -> Statistics:
         system = system._replace(wanted=self.wanted)

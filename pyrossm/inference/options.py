@@ -8,7 +8,7 @@ import torch
 
 from pyrossm.errors import ConfigError
 from pyrossm.inference.optimise.checkpoint import Checkpoint
-from pyrossm.inference.starts.points import default_starts
+from pyrossm.inference.starts.points import default_starts, is_autoregression
 from pyrossm.model.data.observations import Observations
 from pyrossm.model.memory import Resources
 from pyrossm.model.options import whole_number
@@ -62,6 +62,7 @@ class Settings:
     seed: int
     budget: float
     guess: Guess | None = None
+    own_starts: bool = False  # whether their number was left to the default
 
 
 def _number(name: str, value: object, positive: bool) -> float:
@@ -90,7 +91,8 @@ def resolve(
         )
     series = data.batch_shape.numel()
     steps, problems = (data.steps * series, 1) if options.pool else (data.steps, series)
-    starts = 1 if textbook else default_starts(parameterisation, steps, problems, search.starts)
+    alone = textbook or is_autoregression(parameterisation, data.y)
+    starts = 1 if alone else default_starts(parameterisation, steps, problems, search.starts)
     tol = TOLERANCES[data.y.dtype]
     if options.memory_gb is not None:
         _number("memory_gb", options.memory_gb, True)
@@ -103,4 +105,5 @@ def resolve(
         whole_number("seed", 0 if options.seed is None else options.seed, 0),
         options.resources.budget(data.y.device),
         search.guess,
+        options.starts is None,
     )

@@ -8,10 +8,13 @@ doubling of Smith (1968).
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.nn.functional import pad
+
+_FEW_NUMBERS = 4096
 
 
 def rounding(like: Tensor) -> float:
@@ -135,18 +138,34 @@ def lyapunov(A: Tensor, Q: Tensor) -> Tensor:
         A = torch.where(stable, A, 0)
         return torch.where(stable, Q / ((1 - A) * (1 + A)), math.inf)
     if under_torch_func():
-        return symmetric(_double(A, Q, stop_early=False))
-    return symmetric(_Lyapunov.apply(A, Q))
+        return symmetric(_double(A, Q, torch.finfo(A.dtype).eps, stop_early=False))
+    if torch.is_grad_enabled() or torch.jit.is_tracing():
+        return symmetric(_Lyapunov.apply(*torch.broadcast_tensors(A, Q)))
+    return symmetric(_solve_lyapunov(A, Q))
 
 
-def _double(A: Tensor, P: Tensor, stop_early: bool) -> Tensor:
-    """Smith's doubling: after k rounds P sums the first 2^k terms of A^j Q A'^j."""
-    eps = torch.finfo(A.dtype).eps
+def _solve_lyapunov(A: Tensor, Q: Tensor) -> Tensor:
+    """Outside autograd. On a few small matrices NumPy takes a third of torch's time."""
+    eps, readable = torch.finfo(A.dtype).eps, A.is_cpu and type(A) is type(Q) is Tensor
+    if not readable or max(A.numel(), Q.numel()) > _FEW_NUMBERS or torch.jit.is_tracing():
+        return _double(A, Q, eps, stop_early=readable)
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(_double(A.numpy(force=True), Q.numpy(force=True), eps, True))
+
+
+def _double(A: Any, P: Any, eps: float, stop_early: bool) -> Any:
+    """Smith's doubling, on tensors or arrays: after k rounds P sums the first 2^k terms of
+    A^j Q A'^j."""
     for done in range(round(-math.log2(eps))):
         P, A = P + sandwich(A, P), A @ A
-        if stop_early and done % 2 and not (A.nan_to_num(0, 0, 0).abs() > eps).any():
-            break
-    return torch.where((A.abs() <= eps).all((-2, -1), keepdim=True), P, math.inf)
+        if stop_early and done % 2 and done > 1:
+            size = abs(A)
+            if (size <= eps).all():
+                return P
+            if not ((size > eps) & (size < math.inf)).any():
+                break
+    stable = (abs(A) <= eps).all(-1).all(-1)[..., None, None]
+    return (torch if isinstance(P, Tensor) else np).where(stable, P, math.inf)
 
 
 class _Lyapunov(torch.autograd.Function):
@@ -154,7 +173,7 @@ class _Lyapunov(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, A: Tensor, Q: Tensor) -> Tensor:
-        P = _double(A, Q, stop_early=A.is_cpu and type(A) is Tensor)
+        P = _solve_lyapunov(A, Q)
         ctx.save_for_backward(A, P)
         return P
 

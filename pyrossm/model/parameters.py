@@ -299,7 +299,11 @@ class Parameters(PyroModule):
 
     def _with_values(self, values: Tensor) -> Self:
         """A copy of this model at `values`, which may have batch dimensions."""
-        other = copy.deepcopy(self)
+        # A module's many empty tables of hooks would take half the time of the copy.
+        empty = {
+            id(x): x.copy() for x in vars(self).values() if isinstance(x, dict | set) and not x
+        }
+        other = copy.deepcopy(self, empty)
         other._pyro_context = type(self._pyro_context)()
         other._allow_local_params()
         other._assign(values)

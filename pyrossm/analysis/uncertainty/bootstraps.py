@@ -27,7 +27,7 @@ from pyrossm.errors import ConfigError
 from pyrossm.inference.by_name import ByName
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.optimise.progress import progress_bar
-from pyrossm.inference.optimise.trace import Status
+from pyrossm.inference.optimise.trace import STATUS_NAMES, Status
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
@@ -67,7 +67,7 @@ class Bootstrap:
         self.kind, self.replicates = kind, len(values)
         parameterisation, shape = problems.parameterisation, (len(values), *problems.shape)
         self.converged = (status == Status.CONVERGED).view(shape)
-        self.status = np.array([s.name.lower() for s in Status])[status.view(shape).cpu().numpy()]
+        self.status = STATUS_NAMES[status.view(shape).cpu().numpy()]
         self.failures = as_field((status != Status.CONVERGED).sum(0), problems.shape)
         self._centre = problems.values.view(*problems.shape, -1)
         self._values = values.view(*shape, -1)
@@ -238,7 +238,7 @@ def refit_replicates(
     start = problems.inside(problems.values, identify(fit).units)
     values = problems.values.repeat(replicates, 1, 1)
     # A fit without a maximum passes its status on to its replicates.
-    own = [Status[str(word).upper()] for word in np.asarray(fit.status).flat]
+    own = [getattr(Status, str(word).upper()) for word in np.asarray(fit.status).flat]
     status = torch.tensor(own, device=device).repeat(replicates, 1)
     done, total = 0, replicates * int((~problems.failed).sum())
     with progress_bar("Bootstrap", progress) as update:

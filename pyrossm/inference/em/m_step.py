@@ -28,13 +28,13 @@ def m_step(
 ) -> Tensor:
     """The values (batch, size) after an M-step from the E-step at `point`.
 
-    Where the maximum takes several rounds, `exact=False` stops after the first ones. Every round
-    raises the expectation, so the likelihood still cannot fall. `q_function` is that E-step,
-    if the caller has it already.
+    Where the maximum takes several rounds, `exact=False` stops after the first ones. It also leaves
+    a stationary start out of the expectation if that gives a closed form, so the caller must check
+    that the likelihood rose. `q_function` is that E-step, if the caller has it already.
     """
-    q_function = q_function or QFunction(objective, point)
     parameterisation = objective.parameterisation
-    if _has_closed_form(q_function):
+    q_function = q_function or QFunction(objective, point)
+    if _has_closed_form(q_function, exact):
         # A new variance is the old one plus a correction, so a steeper fall would be all rounding,
         # and one to zero could never be undone.
         least = (objective.eps**0.6 * point.values).where(
@@ -61,11 +61,11 @@ def immovable(q_function: QFunction) -> Tensor:
     return stuck | q_function.parameterisation.nonlinear
 
 
-def _has_closed_form(q_function: QFunction) -> bool:
+def _has_closed_form(q_function: QFunction, exact: bool = True) -> bool:
     parameterisation = q_function.parameterisation
     closed = not (
         parameterisation.constraints
-        or parameterisation.stationary
+        or (parameterisation.stationary and exact)
         or q_function.regressions.patterned
     )
     return closed and q_function.parts == 1 and q_function.penalty is None
@@ -77,15 +77,15 @@ def _closed_form(q_function: QFunction, rounds: int) -> Tensor:
     One round is the joint maximum unless the least-squares solution depends on the covariances.
     """
     regressions, parameterisation = q_function.regressions, q_function.parameterisation
-    values, residuals = q_function.origin, dict(q_function.residuals)
-    covariances = dict(q_function.covariances)
+    values, (covariances, residuals) = q_function.origin, q_function.of_estimated()
+    freedom = regressions.freedom(q_function.sums)
     for left in reversed(range(rounds if regressions.weights_matter else 1)):
         step, gain = _least_squares(regressions, values, residuals, covariances)
         for regression in regressions.with_coefficients:
             if regression.noise in parameterisation.estimated or left:
                 change = regressions.coefficient_change(regression, step)
                 residuals[regression.field] = residuals[regression.field].moved(change)
-        values = _covariances(regressions, values + step, residuals)
+        values = _covariances(regressions, values + step, residuals, freedom)
         if not (left and regressions.with_noise and (gain > _EXACT_GAIN).any()):
             break
         for regression in regressions.with_noise:
@@ -129,7 +129,7 @@ def _least_squares(
 
 
 def _covariances(
-    regressions: Regressions, values: Tensor, residuals: dict[str, Residuals]
+    regressions: Regressions, values: Tensor, residuals: dict[str, Residuals], freedom: Tensor
 ) -> Tensor:
     """Each covariance parameter is the mean of the residual products that it governs.
 
@@ -139,7 +139,5 @@ def _covariances(
     for regression in regressions.with_noise:
         squares = residuals[regression.field].squares
         regressions.add_squares(regression, squares, total)
-    counts = torch.stack([residuals[r.field].steps for r in regressions.all], 1)
-    freedom = counts @ regressions.multiplicity
     values = torch.where((freedom > 0) & ~parameterisation.nonlinear, total / freedom, values)
     return values.clamp(parameterisation.lower.to(values), parameterisation.upper.to(values))

@@ -6,6 +6,7 @@ far from zero. A missing cell is completed by its conditional moments.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -131,19 +132,36 @@ class QFunction(Objective):
 
     def __init__(self, likelihood: Objective, point: Point) -> None:
         super().__init__(likelihood.parameterisation, point.values.device)
-        statistics, self.series = likelihood.by_series(point)
+        self.sums, self.series = likelihood.by_series(point)
         self.origin, self.parts = point.values, 1 if self.series is None else self.series.shape[1]
         self.penalty = None
         if (penalty := likelihood.penalty) is not None:
             self.penalty = lambda values, problem: penalty(values, point.problem[problem])
-        values = self._repeated(point.values)
-        system, batch = self._system(values, self.series), len(values)
-        self.m0 = system.m0.expand(batch, -1)
-        self.covariances = {r.field: covariance(system, r, batch) for r in self.regressions.all}
-        self.residuals = {
-            r.field: residuals(r.sums(statistics), self.covariances[r.field])
-            for r in self.regressions.all
+
+    @cached_property
+    def _at_origin(self) -> System:
+        return self._system(self._repeated(self.origin), self.series)
+
+    @cached_property
+    def covariances(self) -> dict[str, Tensor]:
+        batch = len(self.origin) * self.parts
+        return {r.field: covariance(self._at_origin, r, batch) for r in self.regressions.all}
+
+    @cached_property
+    def residuals(self) -> dict[str, Residuals]:
+        each = self.regressions.all
+        return {r.field: residuals(r.sums(self.sums), self.covariances[r.field]) for r in each}
+
+    def of_estimated(self) -> tuple[dict[str, Tensor], dict[str, Residuals]]:
+        """`covariances` and `residuals` of only the regressions that have parameters, without any
+        stationary start. It is for a single part."""
+        series = None if self.series is None else self.series.flatten()
+        system = self.parameterisation.declared_system(self.origin, series, stationary=False)
+        each = {
+            r.field: r for r in self.regressions.with_coefficients + self.regressions.with_noise
         }
+        noises = {field: covariance(system, r, len(self.origin)) for field, r in each.items()}
+        return noises, {k: residuals(r.sums(self.sums), noises[k]) for k, r in each.items()}
 
     def noise(self, regression: Regression, values: Tensor) -> Tensor:
         """A regression's `covariance` at other values (problems, size)."""
@@ -174,7 +192,8 @@ class QFunction(Objective):
         for regression in self.regressions.all:
             change = self.regressions.coefficient_change(regression, step)
             if regression.noise == "P0" and self.parameterisation.drifting_start:
-                change = (system.m0 - self.m0[rows])[..., None]
+                m0 = self._at_origin.m0.expand(len(self.origin) * self.parts, -1)
+                change = (system.m0 - m0[rows])[..., None]
             moved = take(self.residuals[regression.field], rows).moved(change)
             value, null, own = expectation(moved, covariance(system, regression, len(values)))
             objective_value, nullity = objective_value + value, nullity + null

@@ -6,35 +6,43 @@ The E-step is one pass of the smoother (Shumway and Stoffer 1982), and `m_step` 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyrossm.inference.em.m_step import immovable, m_step
 from pyrossm.inference.em.q_function import QFunction
 from pyrossm.inference.objective import Objective, Point
-from pyrossm.inference.optimise.lbfgs import LBFGS
+from pyrossm.inference.optimise.lbfgs import LBFGS, Watch
 from pyrossm.inference.optimise.preconditioner import Preconditioner, SearchSpace
-from pyrossm.inference.optimise.trace import Status, Trace, Watch
-from pyrossm.inference.pytree import choose, put, take
+from pyrossm.inference.optimise.trace import Status, Trace
+from pyrossm.inference.pytree import Array, choose, put, take, to_device, to_host, where
 
 _OPENING_ROUNDS, _STRIDE = 5, 5.0
 
 
 def open_with_em(
-    space: SearchSpace, trace: Trace, members: Tensor, point: Point, max_iter: int
+    space: SearchSpace, trace: Trace, members: Array, point: Point, max_iter: int, starts: int
 ) -> Point:
     """Take the first few steps by EM, which is safe from a rough start, and return the points. A
-    member stops sooner once a step gains little."""
-    objective, rows = space.objective, torch.arange(len(members), device=members.device)
+    member stops sooner once a step gains little, for it or for the highest of its problem's
+    `starts`."""
+    objective, rows, old = space.objective, np.arange(len(members)), point
     for _ in range(min(_OPENING_ROUNDS, max_iter)):
-        old = take(point, rows)
-        trial = objective.at_values(m_step(objective, old, exact=False), old.problem)
-        gained = (trial.objective_value > old.objective_value) & same_rank(trial, old)
+        trial = space.rescaled(
+            objective.at_values(m_step(objective, old, exact=False), old.problem)
+        )
+        rise = to_host(trial.objective_value - old.objective_value)
+        gained = (rise > 0) & to_host(same_rank(trial, old))
         trace.move(members[rows], trial, gained, "em")
         point = put(point, rows, choose(gained, trial, old))
-        rows = rows[gained & (trial.objective_value > old.objective_value + _STRIDE)]
-        if not len(rows):
+        striding = np.zeros(len(trace.members), bool)
+        striding[members[rows]] = gained & (rise > _STRIDE)
+        highest = trace.objective_value.reshape(-1, starts).argmax(1) + trace.members[::starts]
+        going = (striding & striding[highest].repeat(starts))[members[rows]]
+        if not going.any():
             break
+        rows, old = rows[going], where(going, trial)
     return point
 
 
@@ -65,7 +73,8 @@ def em_step(space: SearchSpace, point: Point) -> Step:
         running = direct_step.running()
         LBFGS(space, direct_step, 0.0, 1, frozen=~stuck).run(running, take(trial, running))
         trial = objective.evaluate(direct_step.coordinates, trial.problem)
-    rose = trial.objective_value - point.objective_value >= -1000 * objective.rounding(point)
+    rounding = to_device(objective.rounding(point), point.objective_value)
+    rose = trial.objective_value - point.objective_value >= -1000 * rounding
     return Step(trial, rose & same_rank(trial, point), direct_step)
 
 
@@ -83,9 +92,9 @@ def _towards(objective: Objective, point: Point, values: Tensor) -> Point:
 class Iterates(NamedTuple):
     """The members that are still iterating."""
 
-    members: Tensor
+    members: Array
     point: Point
-    rise: Tensor  # of the last iteration
+    rise: Array  # of the last iteration
 
 
 @dataclass
@@ -101,15 +110,16 @@ class TextbookEM:
     max_iter: int
     watch: Watch
 
-    def begin(self, members: Tensor, start: Point) -> Iterates:
-        iterates = Iterates(members, start, torch.full_like(start.objective_value, torch.nan))
-        capped = torch.full_like(members, Status.RUNNING if self.max_iter else Status.MAX_ITER)
+    def begin(self, members: Array, start: Point) -> Iterates:
+        iterates = Iterates(members, start, np.full(len(members), np.nan))
+        capped = np.full_like(members, Status.RUNNING if self.max_iter else Status.MAX_ITER)
         return self.trace.retire(iterates, capped)
 
     def step(self, iterates: Iterates) -> Iterates:
         objective, (members, point, last) = self.space.objective, iterates
-        trial, held, direct_step = em_step(self.space, point)
-        rise, rounding = trial.objective_value - point.objective_value, objective.rounding(point)
+        trial, sound, direct_step = em_step(self.space, point)
+        rise, held = to_host(trial.objective_value - point.objective_value), to_host(sound)
+        rounding = objective.rounding(point)
         if direct_step is not None:
             self.trace.passes[members] += direct_step.passes
             self.trace.count(members[direct_step.iterations > 0], "direct")
@@ -117,16 +127,12 @@ class TextbookEM:
         point = choose(held, trial, point)
 
         preconditioner = Preconditioner(self.space, point)
-        gain = (
-            torch.linalg.vecdot(
-                preconditioner.solve(preconditioner.gradient), preconditioner.gradient
-            )
-            / 2
-        )
-        remaining = torch.where(rise < last, rise.square() / (last - rise), torch.inf)
-        settled = (gain < self.tol) & ((remaining < self.tol) | (rise.abs() <= rounding))
-        status = self.watch(members, point, gain.maximum(remaining))
+        gradient = preconditioner.gradient
+        gain = to_host(torch.linalg.vecdot(preconditioner.solve(gradient), gradient)) / 2
+        remaining = np.where(rise < last, rise**2 / (last - rise), np.inf)
+        settled = (gain < self.tol) & ((remaining < self.tol) | (abs(rise) <= rounding))
+        status = self.watch(members, point, np.maximum(gain, remaining), None)
         capped = (self.trace.iterations[members] >= self.max_iter) & (status == Status.RUNNING)
-        status = status.masked_fill(capped, Status.MAX_ITER).masked_fill(settled, Status.CONVERGED)
-        status = status.masked_fill(~held, Status.DESCENDED)
+        status[capped], status[settled] = Status.MAX_ITER, Status.CONVERGED
+        status[~held] = Status.DESCENDED
         return self.trace.retire(Iterates(members, point, rise), status)

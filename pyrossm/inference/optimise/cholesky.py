@@ -12,14 +12,7 @@ import torch
 from torch import Tensor
 
 from pyrossm.kalman.devices import on_host
-from pyrossm.model.parameterisation.domains import (
-    Box,
-    Domain,
-    Equicorrelated,
-    SemiDefinite,
-    Variances,
-)
-from pyrossm.model.parameterisation.interface import Parameterisation
+from pyrossm.model.parameterisation.domains import Domain, Equicorrelated, SemiDefinite
 
 _NEGLIGIBLE = 1e-3
 """A variance is tried at zero when it times its summed precision is below this."""
@@ -50,8 +43,9 @@ class VarianceFactors:
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The inverse curvature times a gradient (batch, group size)."""
-        curvature = 2 * ((self.root * self.precision).square() / self.freedom + self.score.abs())
-        return torch.where(curvature > 0, gradient / curvature, 0)
+        share = self.root * self.precision
+        half = torch.addcdiv(self.score.abs(), share * share, self.freedom)
+        return (gradient / (half + half)).nan_to_num_(0, 0, 0)
 
     def snapped(self) -> Tensor:
         """The coordinates with the negligible and shrinking ones at zero."""
@@ -104,19 +98,6 @@ class CholeskyFactor:
         grown = self.root @ self.root.mT + 2 * growth.clamp(min=0) * direction @ direction.mT
         grown = self.domain.coordinates(self.domain.pack(grown))
         return torch.where(wanted[:, 0], grown, self.domain.pack(self.root))
-
-
-def factor_groups(parameterisation: Parameterisation) -> list[tuple[slice, Domain]]:
-    """The groups whose coordinates are Cholesky factors, with all lone variances merged into
-    one."""
-    lone = [group.at for group in parameterisation.groups if type(group.domain) is Variances]
-    blocks = [
-        (g.at, g.domain) for g in parameterisation.groups if type(g.domain) not in (Box, Variances)
-    ]
-    if not lone:
-        return blocks
-    at = slice(lone[0].start, lone[-1].stop)
-    return [(at, Variances(parameterisation.lower[at], parameterisation.upper[at])), *blocks]
 
 
 def factors(domain: Domain, local: Local) -> VarianceFactors | CholeskyFactor:

@@ -1,8 +1,11 @@
 """Searching all the problems of a likelihood, in chunks that fit a memory budget."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +17,9 @@ from pyrossm.inference.optimise.multistart import Multistart, Outcome, still_hol
 from pyrossm.inference.optimise.progress import Update
 from pyrossm.inference.optimise.trace import Status, Trace
 from pyrossm.inference.options import Settings
+from pyrossm.inference.pytree import to_device
 from pyrossm.inference.starts.data_summary import MOST_ROWS
+from pyrossm.kalman.engines import uses_compiled
 from pyrossm.kalman.threads import serial
 from pyrossm.model import memory
 
@@ -33,9 +38,9 @@ def search_all(
     count, device = len(likelihood.series), likelihood.series.device
     if not likelihood.parameterisation.size:
         return _nothing_to_fit(likelihood, preset[0])
-    each = _bytes_per_problem(likelihood, settings)
-    memory.require(each, device, "This fit", "Use fewer `starts`, or estimate fewer entries.")
-    chunks = math.ceil(count / memory.at_once(each, settings.budget / 2))
+    size = _bytes_per_problem(likelihood, settings)
+    memory.require(size, device, "This fit", "Use fewer `starts`, or estimate fewer entries.")
+    chunks = math.ceil(count / memory.at_once(size, settings.budget / 2))
     outcomes, done = [], 0
     for problems in torch.arange(count, device=device).tensor_split(chunks):
         key = f"chunk{done}to{done + len(problems)}"
@@ -46,7 +51,10 @@ def search_all(
         else:
             part = preset[0][problems], preset[1][problems]
             report = partial(_report, update, done, len(problems), count)
-            with serial(settings.starts * part[0].numel(), likelihood.engine):
+            with (
+                serial(settings.starts * part[0].numel(), likelihood.engine),
+                _untracked(likelihood),
+            ):
                 multistart = Multistart(likelihood, settings, problems, part, report)
                 outcomes.append(multistart.run(checkpoint))
             if checkpoint is not None and chunks > 1:
@@ -56,7 +64,18 @@ def search_all(
     return Outcome._make(map(torch.cat, zip(*(_padded(o, longest) for o in outcomes), strict=True)))
 
 
+def _untracked(likelihood: Likelihood) -> AbstractContextManager[Any]:
+    """Inference mode, which takes a fifth off the cost of a small operation, unless a user's
+    function or prior is to be differentiated."""
+    functions = any(own.function for own in likelihood.parameterisation.declared.values())
+    plain = likelihood.penalty is None and not functions
+    compiled = uses_compiled(likelihood.engine, likelihood.series.device)
+    return torch.inference_mode() if plain and compiled else nullcontext()
+
+
 def _padded(outcome: Outcome, length: int) -> Outcome:
+    if length == outcome.history.shape[1]:
+        return outcome
     rest = outcome.objective_value[:, None].expand(-1, length - outcome.history.shape[1])
     return outcome._replace(history=torch.cat([outcome.history, rest], 1))
 
@@ -74,7 +93,11 @@ def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
             + 4 * sum(normal_equations.cells)
             + 3 * size * min(size, MOST_MEANS)
         )
-    numbers += 0 if parameterisation.is_linear else 8 * len(likelihood.dense) ** 2
+    numbers += (
+        0
+        if parameterisation.is_linear and not likelihood.whittle
+        else 8 * len(likelihood.dense) ** 2
+    )
     rows = min(steps, MOST_ROWS) * likelihood.series.shape[1]
     factors = 4 * rows * parameterisation.states * ("C" in parameterisation.estimated)
     copies = 6 if settings.guess is None else 100  # a family may regress y on its lags
@@ -83,7 +106,7 @@ def _bytes_per_problem(likelihood: Likelihood, settings: Settings) -> float:
 
 def _report(update: Update, done: int, size: int, count: int, trace: Trace) -> None:
     def state() -> tuple[float, str]:
-        share = (done + size * float((trace.status != Status.RUNNING).double().mean())) / count
+        share = (done + size * float((trace.status != Status.RUNNING).mean())) / count
         if count > 1:
             return share, f"{int(share * count):,} of {count:,} fits"
         iteration, objective_value = int(trace.iterations.max()), float(trace.objective_value.max())
@@ -94,17 +117,16 @@ def _report(update: Update, done: int, size: int, count: int, trace: Trace) -> N
 
 def _nothing_to_fit(likelihood: Likelihood, values: Tensor) -> Outcome:
     trace = Trace(likelihood.at_values(values, torch.arange(len(values), device=values.device)))
-    return Outcome(
-        coordinates=values,
-        objective_value=trace.objective_value,
-        status=trace.status.masked_fill(trace.status == Status.RUNNING, Status.CONVERGED),
-        iterations=trace.iterations,
-        history=trace.history(trace.members),
-        passes=trace.passes,
-        steps=trace.steps,
-        maxima=trace.objective_value[:, None],
-        boundary=values.bool(),
-        unbounded_columns=values.new_zeros(
-            len(values), likelihood.parameterisation.observed
-        ).bool(),
+    fields = (
+        values,
+        trace.objective_value,
+        np.where(trace.status == Status.RUNNING, Status.CONVERGED, trace.status),
+        trace.iterations,
+        trace.history(trace.members),
+        trace.passes,
+        trace.steps,
+        trace.objective_value[:, None].copy(),
+        values.bool(),
+        np.zeros((len(values), likelihood.parameterisation.observed), bool),
     )
+    return Outcome._make(to_device(x, values) for x in fields)

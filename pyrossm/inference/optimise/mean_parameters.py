@@ -111,7 +111,7 @@ class Concentrated(Objective):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.parameterisation, likelihood.series.device)
-        self.likelihood, self.eps = likelihood, likelihood.eps
+        self.likelihood, self.eps, self.whittle = likelihood, likelihood.eps, likelihood.whittle
 
     def evaluate(self, coordinates: Tensor, problem: Tensor) -> Point:
         return solve_means(self.likelihood, self.likelihood.evaluate(coordinates, problem))

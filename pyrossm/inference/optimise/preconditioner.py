@@ -20,10 +20,12 @@ from pyrossm.inference.optimise.cholesky import (
     CholeskyFactor,
     Local,
     VarianceFactors,
-    factor_groups,
     factors,
 )
+from pyrossm.inference.optimise.common_scale import at_best_scale
+from pyrossm.inference.pytree import Array, to_host
 from pyrossm.model.parameterisation.constraints import ACTIVE, Constraints, multiplier_map
+from pyrossm.model.parameterisation.domains import joined
 from pyrossm.model.parameterisation.grouping import LARGEST_ROOT
 from pyrossm.model.parameterisation.normal_equations import Curvature, WithDenseBlock
 
@@ -44,14 +46,19 @@ def circle_constraints(objective: Objective) -> Constraints:
 class SearchSpace:
     """An objective with the bounds, constraints and factored groups of its coordinates."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, concentrated: bool = False) -> None:
         self.objective, self.parameterisation = objective, objective.parameterisation
         self.unfactored = self.parameterisation.unfactored
-        self.factors = factor_groups(self.parameterisation)
+        self.factors = self.parameterisation.factored
         self.low, self.high = self.parameterisation.coordinate_bounds()
         self.boxed = any(group.domain.boxed for group in self.parameterisation.groups)
         self.constraints = self.parameterisation.constraints or None
         self.near_circle = False
+        self.concentrated = concentrated
+
+    def rescaled(self, point: Point) -> Point:
+        """The point at its best common scale if that is `concentrated` out, else as it is."""
+        return at_best_scale(self.objective, point) if self.concentrated else point
 
     def with_circle(self) -> "SearchSpace":
         """This space with the unit circle as a constraint; see `circle_constraints`."""
@@ -61,18 +68,17 @@ class SearchSpace:
 
     def inside(
         self, coordinates: Tensor, inverse_metric: Tensor, active: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Array | bool]:
         """Coordinates brought within the box and the constraints, and where that worked."""
         if self.boxed:
             coordinates = coordinates.clamp(self.low, self.high)
         if self.constraints is None:
-            return coordinates, torch.ones_like(coordinates[:, 0], dtype=torch.bool)
+            return coordinates, True
         values, worked = self.constraints.retract(
             self.parameterisation.natural(coordinates), inverse_metric, active
         )
-        return torch.cat(
-            [values[:, : self.unfactored], coordinates[:, self.unfactored :]], 1
-        ), worked
+        parts = values[:, : self.unfactored], coordinates[:, self.unfactored :]
+        return torch.cat(parts, 1), to_host(worked)
 
 
 class Preconditioner:
@@ -80,39 +86,48 @@ class Preconditioner:
 
     def __init__(self, space: SearchSpace, point: Point, frozen: Tensor | None = None) -> None:
         self.space, self.point = space, point
+        self._coordinates = space.parameterisation.by_group(point.coordinates)
         x, gradient = point.coordinates, self._in_coordinates(point.score)
         if space.boxed:
             pressed = ((x <= space.low) & (gradient < 0)) | ((x >= space.high) & (gradient > 0))
             frozen = pressed if frozen is None else frozen | pressed
         self.frozen = frozen if frozen is not None and frozen.any() else None
-        self.inverse_metric, self.active = x[:, :0], x[:, :0].bool()
+        self.inverse_metric = x.narrow(1, 0, 0)
+        self.active = self.inverse_metric.bool()
         if space.constraints is not None:
             self._find_active_constraints(space.constraints, gradient)
-        self.gradient = self.along(gradient[:, None])[:, 0]
+        # Whether a bound or a constraint restricts the moves of any member.
+        self.blocked = self.frozen is not None or bool(self.active.numel() and self.active.any())
+        self.gradient = self.along(gradient[:, None])[:, 0] if self.blocked else gradient
 
     def _in_coordinates(self, score: Tensor) -> Tensor:
-        x, space = self.point.coordinates, self.space
-        parts = [domain.pullback(x[:, at], score[:, at]) for at, domain in space.factors]
-        return torch.cat([score[:, : space.unfactored], *parts], 1)
+        parts, first = (
+            list(self.space.parameterisation.by_group(score)),
+            bool(self.space.unfactored),
+        )
+        for k, (_, domain) in enumerate(self.space.factors, first):
+            parts[k] = domain.pullback(self._coordinates[k], parts[k])
+        return joined(parts)
 
     @cached_property
     def curvature(self) -> Curvature | WithDenseBlock | None:
         """The curvature in the unfactored parameters. None if there are none, or no EM sums."""
-        if not self.space.objective.has_sums:
+        if not (self.space.objective.has_sums and self.space.unfactored):
             return None
         regressions, statistics = self.space.objective.regressions, self.point.statistics
-        sides = []
-        for regression in regressions.with_coefficients:
+        sides, block = [], self.point.dense_curvature
+        covered = isinstance(block, Tensor) and block.shape[1] == self.space.unfactored
+        for regression in () if covered else regressions.with_coefficients:
             sums = regression.sums(statistics)
-            sides.append((sums.precision, sums.gram / sums.count.clamp(min=1)[:, None, None]))
-        for regression in regressions.patterned:
+            sides.append((sums.precision, sums.gram / sums.count.clamp(min=1).view(-1, 1, 1)))
+        for regression in () if covered else regressions.patterned:
             sums = regression.sums(statistics)
             count = sums.count.clamp(min=1).view(-1, *[1] * (sums.precision.ndim - 1))
             sides.append((sums.precision, sums.precision / (2 * count)))
         equations, space = regressions.normal_equations, self.space
-        curvature: Any = None if equations is None else equations.curvature(sides)
-        if not space.parameterisation.is_linear and space.unfactored:
-            at, block = space.objective.dense, self.point.dense_curvature
+        curvature: Any = equations.curvature(sides) if equations and sides else None
+        if isinstance(block, Tensor) or not space.parameterisation.is_linear:
+            at = space.objective.dense
             if not isinstance(block, Tensor):  # an M-step, which moves only the linear parameters
                 at, block = at[:0], self.point.values.new_zeros(len(self.point.values), 0, 0)
             curvature = WithDenseBlock(curvature, at, block, space.unfactored)
@@ -122,9 +137,8 @@ class Preconditioner:
             or self.space.near_circle
         ):
             return curvature
-        return curvature.plus_diagonal(
-            self.point.stationary_curvature[:, : self.space.unfactored].square() / 2
-        )
+        own = self.point.stationary_curvature.narrow(1, 0, space.unfactored)
+        return curvature.plus_diagonal(own * own / 2)
 
     @cached_property
     def factors(self) -> list[VarianceFactors | CholeskyFactor]:
@@ -135,13 +149,14 @@ class Preconditioner:
         precision = regressions.precision(point.statistics)
         if self.space.parameterisation.stationary:
             precision = precision + point.stationary_curvature
-        whole = (point.coordinates, point.score, precision, freedom)
-        return [factors(d, Local(*(x[:, at] for x in whole))) for at, d in self.space.factors]
-
-    @property
-    def blocked(self) -> bool:
-        """Whether a bound or a constraint restricts the moves of any member."""
-        return self.frozen is not None or bool(self.active.any())
+        parts = (
+            self._coordinates,
+            *map(self.space.parameterisation.by_group, (point.score, precision, freedom)),
+        )
+        return [
+            factors(domain, Local(*(x[k] for x in parts)))
+            for k, (_, domain) in enumerate(self.space.factors, bool(self.space.unfactored))
+        ]
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The step (batch, size) that the curvature gives for a gradient from `along`."""
@@ -164,13 +179,16 @@ class Preconditioner:
     def _solve(self, gradient: Tensor) -> Tensor:
         if not self.space.objective.has_sums:
             return self.tangent(gradient[:, None])[:, 0]
-        unfactored, parts = self.space.unfactored, []
-        if self.curvature is not None:
+        parts, unfactored = (
+            list(self.space.parameterisation.by_group(gradient)),
+            self.space.unfactored,
+        )
+        if unfactored:
             frozen = None if self.frozen is None else self.frozen[:, :unfactored]
-            parts.append(self.curvature.solve(gradient[:, :unfactored], frozen))
-        for (at, _), group in zip(self.space.factors, self.factors, strict=True):
-            parts.append(group.solve(gradient[:, at]))
-        return self.tangent(torch.cat(parts, 1)[:, None])[:, 0]
+            parts[0] = self.curvature.solve(parts[0], frozen)  # type: ignore[union-attr]
+        for k, group in enumerate(self.factors, bool(unfactored)):
+            parts[k] = group.solve(parts[k])
+        return self.tangent(joined(parts)[:, None])[:, 0] if self.blocked else joined(parts)
 
     def _find_active_constraints(self, constraints: Constraints, gradient: Tensor) -> None:
         """Find the constraints that hold with equality and have a positive Lagrange multiplier."""
@@ -188,9 +206,10 @@ class Preconditioner:
         violation, gradients = constraints.measure(self.point.values)
         held, active = constraints.held(violation), violation > -ACTIVE
         self._activate(gradients, active)
-        self._activate(
-            gradients, active & (held | ((self._multiplier_map @ gradient[..., None])[..., 0] >= 0))
-        )
+        if active.any():
+            pressing = (self._multiplier_map @ gradient[..., None])[..., 0] >= 0
+            if not (kept := active & (held | pressing)).equal(active):
+                self._activate(gradients, kept)
         if self.space.near_circle:
             circle = slice(-constraints.circle_size, None)
             self._contrasts = _contrasts(violation[:, circle], gradients[:, circle])
@@ -199,7 +218,9 @@ class Preconditioner:
         """Take these constraints as active. `_multiplier_map` times a gradient gives their Lagrange
         multipliers."""
         self.active, self.gradients = active, gradients * active[..., None]
-        self._multiplier_map = multiplier_map(self.gradients, self.inverse_metric)
+        self._multiplier_map = torch.zeros_like(gradients)
+        if active.any():
+            self._multiplier_map = multiplier_map(self.gradients, self.inverse_metric)
 
     def along(self, gradients: Tensor) -> Tensor:
         """Gradients (batch, k, size) less the active constraints' normals, weighted by their

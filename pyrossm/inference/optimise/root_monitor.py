@@ -6,6 +6,9 @@ Such a start is near the unit circle, or is a slow one in which a drift passes t
 average: as a zero nears 1, the drift must grow without limit to keep the mean of y.
 """
 
+from functools import cached_property
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +17,7 @@ from pyrossm.inference.optimise.lbfgs import LBFGSState
 from pyrossm.inference.optimise.mean_parameters import Concentrated, solve_means
 from pyrossm.inference.optimise.preconditioner import NEAR_CIRCLE, SearchSpace, circle_constraints
 from pyrossm.inference.optimise.trace import Status, Trace
-from pyrossm.inference.pytree import where_true
+from pyrossm.inference.pytree import Array, take, to_host
 from pyrossm.inference.starts.moving_averages import moving_averages
 
 _PASSES = 6
@@ -39,6 +42,7 @@ class RootMonitor:
         self.has_roots = bool(self.constraints.circle or self.constraints.averages)
         self.may_stop = self.has_roots or self.concentrate
 
+    @cached_property
     def careful(self) -> SearchSpace:
         """The search space with the unit circle as a constraint, and if need be the means
         concentrated out."""
@@ -50,36 +54,36 @@ class RootMonitor:
         trace, stopping = self.trace, self.may_stop and not careful
         if not (stopping or self.averages):
             return running
-        rows = where_true(trace.passes[running.members] % _PASSES == 0)
+        rows = np.flatnonzero(trace.passes[running.members] % _PASSES == 0)
         if not len(rows):
             return running
         members = running.members[rows]
         if len(moved := self.invert(members, _FAR_OUTSIDE)):
-            running = running.restarted(rows[moved], trace.coordinates[members[moved]])
+            running = running.restarted(rows[moved], take(trace.coordinates, members[moved]))
         if not stopping:
             return running
-        status = torch.zeros_like(running.members)
+        status = np.zeros_like(running.members)
         status[rows] = self.needs_care(members) * Status.STALLED
         return trace.retire(running, status)
 
-    def needs_care(self, members: Tensor) -> Tensor:
+    def needs_care(self, members: Array) -> Array:
         """Which members must go on in the `careful` search space."""
         out = (self.trace.iterations[members] > _SLOW) & self.concentrate
         if self.has_roots:
-            out |= self.constraints.largest_root(self._values(members)) > NEAR_CIRCLE
+            out |= to_host(self.constraints.largest_root(self._values(members))) > NEAR_CIRCLE
         return out
 
-    def inside_circle(self, members: Tensor, space: SearchSpace) -> Point:
+    def inside_circle(self, members: Array, space: SearchSpace) -> Point:
         """The members' points. One that a long step took beyond `LARGEST_ROOT` is moved back."""
-        trace, old = self.trace, self.trace.coordinates[members]
+        old, problem = self.trace.position(members)
         inverse_metric = torch.zeros_like(old)
         inverse_metric[:, : space.unfactored] = 1
         coordinates = space.inside(old, inverse_metric, None)[0]
-        point = self.likelihood.evaluate(coordinates, trace.problem[members])
-        trace.move(members, point, (coordinates != old).any(1), "boundary")
+        point = self.likelihood.evaluate(coordinates, problem)
+        self.trace.move(members, point, to_host((coordinates != old).any(1)), "boundary")
         return point
 
-    def invert(self, members: Tensor, modulus: float) -> Tensor:
+    def invert(self, members: Array, modulus: float) -> Array:
         """Move those with a zero beyond `modulus` to their invertible image, where the declaration
         allows that and the objective value is no lower. Returns their positions in `members`."""
         likelihood, parameterisation, trace = self.likelihood, self.parameterisation, self.trace
@@ -87,26 +91,28 @@ class RootMonitor:
             return members[:0]
         values = self._values(members)
         zeros = torch.stack([block.largest_zero(values) for block in self.averages]).amax(0)
-        rows = where_true((zeros > modulus) & (trace.iterations[members] < self.max_iter))
+        rows = np.flatnonzero(
+            (to_host(zeros) > modulus) & (trace.iterations[members] < self.max_iter)
+        )
         if not len(rows):
             return rows
-        members, values = members[rows], values[rows]
+        members, values = members[rows], take(values, rows)
         for block in self.averages:
             values = block.inverted(values)
-        point = likelihood.at_values(values, trace.problem[members])
+        point = likelihood.at_values(values, take(trace.problem, members))
         if {"m0", "drift", "B"} & set(parameterisation.estimated):
             point = solve_means(likelihood, point)
-        taken = point.objective_value >= trace.objective_value[
-            members
-        ] - 1000 * likelihood.rounding(point)
-        if parameterisation.polynomials and likelihood.penalty is None:
-            taken = point.objective_value.isfinite()  # the image is exact, so a fall is rounding
+        value = to_host(point.objective_value)
+        taken = np.isfinite(value)
+        if not parameterisation.polynomials or likelihood.penalty is not None:
+            # A named polynomial's image is exact, so there a fall is rounding.
+            taken &= value >= trace.objective_value[members] - 1000 * likelihood.rounding(point)
         for group in parameterisation.groups:
-            taken &= group.domain.check(point.values[:, group.at])
+            taken &= to_host(group.domain.check(point.values[:, group.at]))
         if parameterisation.constraints:
-            taken &= parameterisation.constraints.hold(point.values)
+            taken &= to_host(parameterisation.constraints.hold(point.values))
         trace.move(members, point, taken, "direct")
         return rows[taken]
 
-    def _values(self, members: Tensor) -> Tensor:
-        return self.parameterisation.natural(self.trace.coordinates[members])
+    def _values(self, members: Array) -> Tensor:
+        return self.parameterisation.natural(take(self.trace.coordinates, members))

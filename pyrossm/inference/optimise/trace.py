@@ -1,17 +1,17 @@
 """The optimiser's trace for a batch: where each member is, how it got there, why it stopped."""
 
-from collections.abc import Callable
-from enum import IntEnum
-
-import torch
+import numpy as np
 from torch import Tensor
 
 from pyrossm.inference.objective import Point
-from pyrossm.inference.pytree import Pytree, take, where_true
+from pyrossm.inference.pytree import Array, Pytree, rebuild, take, to_device, to_host, where
 
 
-class Status(IntEnum):
-    """Why a member stopped. The order matters: from `UNBOUNDED` on, it found no maximum."""
+class Status:
+    """Why a member stopped. The order matters: from `UNBOUNDED` on, it found no maximum.
+
+    These are plain integers, since NumPy takes several times as long over the members of an enum.
+    """
 
     RUNNING = 0
     CONVERGED = 1
@@ -24,77 +24,78 @@ class Status(IntEnum):
     DROPPED = 8  # a start that was given up; never the status of a fit
 
 
+STATUS_NAMES = np.array([name.lower() for name in vars(Status) if name.isupper()])
+
 STEPS = ("em", "direct", "quasi_newton", "boundary")
 """The kinds of step: EM; for what EM cannot move, or to a moving average's invertible image;
 quasi-Newton; onto or off a zero variance."""
 
 _RECENT = 40
 
-Watch = Callable[[Tensor, Point, Tensor], Tensor]
-"""From members, their points and their predicted gains to a status for each."""
-
 
 class Trace:
-    """Methods take `members`, positions in this trace, and one row of each argument for each."""
+    """Methods take `members`, positions in this trace, and one row of each argument for each.
+
+    `problem` and `coordinates` are on the fit's device, and the rest is on the host.
+    """
 
     def __init__(self, start: Point) -> None:
         self.problem = start.problem
         self.coordinates = start.coordinates.clone()
-        self.objective_value = start.objective_value.clone()
-        self.members = torch.arange(len(self.objective_value), device=self.objective_value.device)
-        self.status = torch.where(
-            start.objective_value.isfinite(), Status.RUNNING, Status.NO_DENSITY
-        )
-        self.iterations = torch.zeros_like(self.members)
-        self.passes = torch.ones_like(self.members)
-        self.steps = self.members.new_zeros(len(self.members), len(STEPS))
-        self._history = self.objective_value.new_zeros(len(self.members), 16)
+        self.objective_value = to_host(start.objective_value).copy()
+        self.members = np.arange(len(self.objective_value))
+        self.status = np.where(np.isfinite(self.objective_value), Status.RUNNING, Status.NO_DENSITY)
+        self.iterations = np.zeros_like(self.members)
+        self.passes = np.ones_like(self.members)
+        self.steps = np.zeros((len(self.members), len(STEPS)), int)
+        self._history = np.zeros((len(self.members), 16))
 
-    def state(self) -> dict[str, Tensor]:
+    def state(self) -> dict[str, Tensor | Array]:
         return dict(vars(self))
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        vars(self).update({key: state[key].to(old.device) for key, old in vars(self).items()})
+        vars(self).update({key: rebuild(old, [state[key]]) for key, old in vars(self).items()})
 
-    def running(self) -> Tensor:
+    def running(self) -> Array:
         return self.members[self.status == Status.RUNNING]
 
-    def retire(self, active: Pytree, status: Tensor) -> Pytree:
+    def position(self, members: Array) -> tuple[Tensor, Tensor]:
+        """Their coordinates and their problems."""
+        return take(self.coordinates, members), take(self.problem, members)
+
+    def retire(self, active: Pytree, status: Array) -> Pytree:
         """Note the status of `active.members`, and return those that are still running."""
         if not status.any():
             return active
         self.status[active.members] = status  # type: ignore[attr-defined]
-        return take(active, where_true(status == Status.RUNNING))
+        return where(status == Status.RUNNING, active)
 
-    def move(self, members: Tensor, point: Point, moved: Tensor, kind: str) -> None:
+    def move(self, members: Array, point: Point, moved: Array, kind: str) -> None:
         """Count a pass for all of `members`, and an iteration for those that `moved`."""
         self.passes[members] += 1
-        coordinates, objective_value = point.coordinates, point.objective_value
-        if not moved.all():
-            members = members[moved]
-            coordinates = coordinates[moved]
-            objective_value = objective_value[moved]
-        done = self.iterations[members]
+        members, coordinates = members[moved], where(moved, point.coordinates)
+        done, objective_value = self.iterations[members], to_host(point.objective_value)[moved]
         if (done == self._history.shape[1]).any():
-            self._history = self._history.repeat(1, 2)
+            self._history = np.tile(self._history, 2)
         self._history[members, done] = self.objective_value[members] = objective_value
-        self.coordinates[members], self.iterations[members] = coordinates, done + 1
+        self.coordinates.index_copy_(0, to_device(members, coordinates), coordinates)
+        self.iterations[members] = done + 1
         self.count(members, kind)
 
-    def count(self, members: Tensor, kind: str) -> None:
+    def count(self, members: Array, kind: str) -> None:
         self.steps[:, STEPS.index(kind)][members] += 1
 
-    def recent_rise(self, members: Tensor) -> Tensor:
-        """The gain over the last few dozen iterations; inf before there have been that many."""
-        if self._history.shape[1] <= _RECENT:
-            return torch.full_like(members, torch.inf, dtype=self.objective_value.dtype)
-        then = self.iterations[members] - 1 - _RECENT
-        rise = self.objective_value[members] - self._history[members, then.clamp(min=0)]
-        return rise.masked_fill(then < 0, torch.inf)
+    def recent_rise(self, members: Array, iterations: int = _RECENT) -> Array | float:
+        """The gain over the last so many iterations; inf before there have been that many."""
+        if self._history.shape[1] <= iterations:
+            return np.inf
+        then = self.iterations[members] - 1 - iterations
+        rise = self.objective_value[members] - self._history[members, np.maximum(then, 0)]
+        return np.where(then < 0, np.inf, rise)
 
-    def history(self, members: Tensor) -> Tensor:
+    def history(self, members: Array) -> Array:
         """The objective after each iteration. A member that stopped early repeats its last."""
         iterations = self.iterations[members, None]
-        steps = torch.arange(int(iterations.max()), device=members.device)
+        steps = np.arange(iterations.max())
         recorded = self._history[members, : len(steps)]
-        return torch.where(steps < iterations, recorded, self.objective_value[members, None])
+        return np.where(steps < iterations, recorded, self.objective_value[members, None])

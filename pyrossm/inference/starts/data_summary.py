@@ -48,6 +48,8 @@ def summarise(likelihood: Likelihood, problems: Tensor) -> Summary:
 
 
 def _first_positive(*candidates: Tensor) -> Tensor:
+    if (candidates[0] > 0).all():
+        return candidates[0]
     out = torch.full_like(candidates[0], torch.nan)
     for candidate in reversed(candidates):
         out = torch.where(candidate > 0, candidate, out)

@@ -8,12 +8,14 @@ in any batch.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrossm.inference.optimise.common_scale import has_common_scale, has_one_ratio
 from pyrossm.inference.starts.data_summary import Summary
 from pyrossm.inference.starts.dynamics import Polynomials, lag_chains, vary_transition, vary_zeros
 from pyrossm.inference.starts.moving_averages import average_blocks
@@ -44,6 +46,12 @@ def guess_values(
     """Values (problems, starts, size). `values` (problems, size) stand where nothing is guessed."""
     sampler = StartSampler(starts, seed, summary.mean)
     targets, size = _matrices(parameterisation, summary, sampler)
+    if not {"A", "C"} & set(parameterisation.estimated):
+        values = parameterisation.nearest(targets, values[:, None])[0].expand(-1, starts, -1)
+        if has_one_ratio(parameterisation):
+            return values[:, :1] * _ratios(starts, sampler)
+        values = _correlated(parameterisation, values, sampler)
+        return _within_bounds(parameterisation, values, sampler)
     polynomials = Polynomials(StartSampler(starts, seed + 1, summary.mean))
     if "A" in parameterisation.estimated:
         targets["A"] = vary_transition(parameterisation, targets["A"], size, polynomials, sampler)
@@ -58,6 +66,16 @@ def guess_values(
     return _within_bounds(parameterisation, values, sampler)
 
 
+def _ratios(starts: int, sampler: StartSampler) -> Tensor:
+    """Factors (starts, 2) for two variances: a shifted grid in the log of the first, from where
+    the shocks all but vanish to where the noise does."""
+    steps = (np.arange(starts - 1) + sampler.rng.random()) / max(starts - 1, 1)
+    factors = np.ones((starts, 2))
+    factors[1:, 0] = 10 ** (9 * steps - 6.5)
+    return torch.from_numpy(factors).to(sampler.like)
+
+
+@lru_cache(maxsize=8)
 def _shared_persistence(parameterisation: Parameterisation) -> set[int]:
     """The parameters on the diagonal of A that are also off it, or in C."""
     A, C = parameterisation.dependence["A"], parameterisation.dependence["C"]
@@ -71,12 +89,13 @@ def _matrices(
     """Targets for `nearest`, each (problems, starts, *stored shape), and `state_scales`."""
     n, N, starts = parameterisation.states, parameterisation.observed, sampler.starts
     size = state_scales(parameterisation, summary)[:, None].expand(-1, starts, -1).clone()
-    rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
-    persistence = (
-        rough[:, None, None] * (1 - 0.4 * torch.arange(n).to(size) / n) * torch.ones_like(size)
-    )
     noise = summary.noise[:, None] * 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation, "R")
-    persistence[:, 1:] = sampler.diagonal(0, -2.5 / n**2, 3, parameterisation, "A")[1:].tanh()
+    drawn = sampler.diagonal(0, -2.5 / n**2, 3, parameterisation, "A")
+    persistence = torch.ones_like(size)
+    if "A" in parameterisation.estimated:
+        rough = (1 - summary.noise / (2 * summary.variance)).mean(1).clamp(0.1, 0.9).sqrt()
+        persistence[:, 0] = rough[:, None] * (1 - 0.4 * torch.arange(n).to(size) / n)
+        persistence[:, 1:] = drawn[1:].tanh()
     shock = 10 ** sampler.diagonal(-0.5, -2.5, 0, parameterisation, "Q")
     if "A" in parameterisation.estimated:
         shock[1:] = (shock.sqrt() * (1 - persistence[0].square()))[1:]
@@ -108,19 +127,23 @@ def _matrices(
         size[..., list(lags)] = size[..., list(lags.values())]
         units = (summary.noise[:, None, :, None] / size[..., None, lagged] / len(lagged)).sqrt()
         targets["C"][..., lagged] = sampler.stratified(0, -1, 1, N, len(lagged)) * units
-    coupling = sampler.normal(n, n) * sampler.stratified(0.05, 0.05, 0.4, 1, 1) / math.sqrt(n)
-    coupling = (
-        coupling * (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
-    )
+    coupling, strength = sampler.normal(n, n), sampler.stratified(0.05, 0.05, 0.4, 1, 1)
     if loose:
         # A factor that copies one column is a maximum of its own (a Heywood case).
         noise = torch.where(sampler.favourites(N), 3e-3 * noise, noise)
     elif starts > 2 and {"m0", "drift"} & set(parameterisation.estimated):
         # So is a path without shocks through a fitted first state or drift.
         shock[1], noise[:, 1] = 1e-4 * shock[0], 2 * noise[:, 0]
+    elif starts > 2 and has_common_scale(parameterisation):
+        # So is a nearly fixed level or slope, which a search over ratios finds only from near.
+        shock[1], noise[:, 1], shock[4::3] = 1e-5 * shock[0], noise[:, 0], shock[4::3] ** 2 / 1000
     diagonal = parameterisation.declared["R"].diagonal_only
+    if "A" in parameterisation.estimated:
+        units = (size[..., None] / size[..., None, :]).sqrt() * (1 - torch.eye(n).to(size))
+        coupling = coupling * strength / math.sqrt(n) * units
+        spare = (1 - persistence[..., None].abs()).sqrt()
+        targets["A"] = torch.diag_embed(persistence) + coupling * spare
     targets |= {
-        "A": torch.diag_embed(persistence) + coupling * (1 - persistence[..., None].abs()).sqrt(),
         "Q": torch.diag_embed(size * shock),
         "R": noise if diagonal else torch.diag_embed(noise),
         "P0": torch.diag_embed(size),
@@ -183,7 +206,18 @@ def state_scales(parameterisation: Parameterisation, summary: Summary) -> Tensor
     that it is tied to by fixed entries of A or by a common shock, from a fixed Q, or from the
     other states.
     """
-    parameterisation = linear_proxy(parameterisation)
+    loads, shift, known, fixed = _scale_rules(linear_proxy(parameterisation))
+    logs = summary.noise.log() @ loads + shift
+    if known:
+        return logs.exp()
+    rest = logs.nanmean(1, keepdim=True).nan_to_num(0).exp()
+    return torch.where(logs.isnan(), torch.where(fixed > 0, fixed, rest), logs.exp())
+
+
+@lru_cache(maxsize=8)
+def _scale_rules(parameterisation: Parameterisation) -> tuple[Tensor, Tensor, bool, Tensor]:
+    """The logs of `state_scales` as those of the columns' times a matrix (N, n) plus a vector (n,),
+    with NaN for a state that is tied to none; whether all are tied; and the fixed variances."""
     C, A = _magnitude(parameterisation, "C"), _magnitude(parameterisation, "A")
     shocks = parameterisation.dependence["Q"]
     variance = shocks.row == shocks.column
@@ -195,17 +229,17 @@ def state_scales(parameterisation: Parameterisation, summary: Summary) -> Tensor
             A[row, column] > 0, (multiple[row] / multiple[column]).abs()
         )
     links = (C > 0).to(C)
-    logs = (summary.noise.log() @ links - C.masked_fill(C == 0, 1).log().sum(0)) / links.sum(0)
+    loads = links / links.sum(0)
+    shift = -C.masked_fill(C == 0, 1).log().sum(0) / links.sum(0)
     known = (links.sum(0) > 0).tolist()
     ties = A.nonzero().tolist()
-    for _ in range(parameterisation.states * (not all(known))):
-        for i, j in ties:
+    for _ in range(parameterisation.states):
+        for i, j in () if all(known) else ties:
             if known[i] != known[j]:
                 source, other, sign = (i, j, -1) if known[i] else (j, i, 1)
-                logs[:, other], known[other] = logs[:, source] + sign * A[i, j].log(), True
-    fixed = _magnitude(parameterisation, "Q").diagonal().sqrt()
-    rest = logs.nanmean(1, keepdim=True).nan_to_num(0).exp()
-    return torch.where(logs.isnan(), torch.where(fixed > 0, fixed, rest), logs.exp())
+                loads[:, other], known[other] = loads[:, source], True
+                shift[other] = shift[source] + sign * A[i, j].log()
+    return loads, shift, all(known), _magnitude(parameterisation, "Q").diagonal().sqrt()
 
 
 def _factors(

@@ -51,7 +51,7 @@ class MovingAverage:
         """
         if not (before := self._on_circle(values)).any():
             return values
-        numerator = _transfer(*self._innovations_form(values)[:3])[0]
+        numerator = self.transfer(values)[0]
         powers = torch.arange(numerator.shape[1]).to(values)[:, None, None]
         moved = self.with_numerator(values, numerator * (1 - 20 * _ON_CIRCLE) ** powers)
         return torch.where((self._on_circle(moved) < before)[:, None], moved, values)
@@ -59,6 +59,10 @@ class MovingAverage:
     def shock_variances(self, values: Tensor) -> Tensor:
         """(batch, columns)."""
         return self._innovations_form(values)[3].diagonal(dim1=1, dim2=2)
+
+    def transfer(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The numerator (batch, n + 1, N, N) and the denominator (batch, n + 1)."""
+        return _transfer(*self._innovations_form(values)[:3])
 
     def polynomials(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The denominator (batch, n + 1), and the lags (n + 1,) that the weights act on."""

@@ -1,12 +1,17 @@
 """Starting values: guesses, overruled by what the user or the family gave, made feasible."""
 
+from functools import lru_cache
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyrossm.inference.objective import Likelihood, Point
+from pyrossm.inference.optimise.common_scale import has_one_ratio
 from pyrossm.inference.optimise.mean_parameters import solve_means
 from pyrossm.inference.starts.computed import guess_computed
 from pyrossm.inference.starts.data_summary import MOST_ROWS, Summary
+from pyrossm.inference.starts.dynamics import lag_chains
 from pyrossm.inference.starts.guesses import guess_values
 from pyrossm.model.parameterisation.feasibility import make_feasible, with_named
 from pyrossm.model.parameterisation.interface import Parameterisation
@@ -28,7 +33,27 @@ def default_starts(
     starts = 32 if work < 4e5 else 16 if work < 2e6 else 8 if work < 2e7 else 2
     starts = min(starts, 16) if n == N == 1 else starts
     starts = starts if wanted is None else min(wanted, 4 * starts)
-    return max(min(starts, 2), starts // 4) if problems > _LARGE_BATCH else starts
+    # Along one ratio, most starts cost a single pass.
+    fewer = problems > _LARGE_BATCH and not has_one_ratio(parameterisation)
+    return max(min(starts, 2), starts // 4) if fewer else starts
+
+
+def is_autoregression(parameterisation: Parameterisation, y: Tensor) -> bool:
+    """Whether y (..., T, 1) is regressed on its own lags, with no gap and no other noise. That
+    likelihood has one maximum."""
+    return _has_only_lags(parameterisation) and not y.isnan().any()
+
+
+@lru_cache(maxsize=8)
+def _has_only_lags(p: Parameterisation) -> bool:
+    if p.observed > 1 or not p.is_linear or p.constraints or len(p.stationary) < p.states:
+        return False
+    if p.declared["R"].support().any() or not set(p.estimated) <= {"A", "Q", "drift", "offset"}:
+        return False
+    chains, (row, _, parameter) = lag_chains(p), p.dependence["A"].arrays()
+    seen = np.flatnonzero(p.declared["C"].support()).tolist()
+    distinct = len(set(parameter)) == len(row) and not {"drift", "offset"} <= set(p.estimated)
+    return len(chains) == 1 and len(chains[0]) == p.states and seen == chains[0][:1] and distinct
 
 
 def starting_point(

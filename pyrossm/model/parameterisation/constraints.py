@@ -141,7 +141,7 @@ class Constraints:
             wrong = (violation > 0) | (tight & (violation < -100 * _INSIDE))
             pending = wrong.any(1)
             if not pending.any():
-                break
+                return values, ~pending
             tight = (tight | (violation > -ACTIVE)) & pending[:, None]
             gradients, gap = gradients * tight[..., None], (violation + _INSIDE) * tight
             step = -(gap[:, None] @ multiplier_map(gradients, inverse_metric))[:, 0]

@@ -74,7 +74,7 @@ class Variances(Domain):
         self.low = torch.where(lower > 0, lower.sqrt(), -self.high)
 
     def natural(self, coordinates: Tensor) -> Tensor:
-        squares = coordinates.square()
+        squares = coordinates * coordinates
         if not self.boxed:
             return squares
         # The square of a bound's root can miss the bound by one rounding.
@@ -90,7 +90,7 @@ class Variances(Domain):
         return values.clamp(min=0).sqrt()
 
     def pullback(self, coordinates: Tensor, gradient: Tensor) -> Tensor:
-        return 2 * coordinates * gradient
+        return (coordinates + coordinates) * gradient
 
 
 class Equicorrelated(Domain):
@@ -181,6 +181,11 @@ class SemiDefinite(Domain):
 
     def check(self, value: Tensor) -> Tensor:
         return is_semi_definite(self.matrix(value))
+
+
+def joined(parts: list[Tensor]) -> Tensor:
+    """The values or coordinates of some groups side by side."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
 def is_semi_definite(matrix: Tensor, tolerance: float | None = None) -> Tensor:

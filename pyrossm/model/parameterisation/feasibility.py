@@ -273,7 +273,8 @@ def make_feasible(parameterisation: Parameterisation, values: Tensor, movable: T
     """
     lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
     width = upper - lower
-    for edge, sign in ((lower, 1), (upper, -1)):
+    outside = ((values <= lower) | (values >= upper)).any()
+    for edge, sign in ((lower, 1), (upper, -1)) if outside else ():
         reach = torch.maximum(edge.abs(), (values - edge).abs())
         room = torch.minimum(_MARGIN * width, torch.where(reach > 0, reach / 10, 1))
         values = torch.where(movable & (sign * (values - edge) <= 0), edge + sign * room, values)

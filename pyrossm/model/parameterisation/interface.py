@@ -11,7 +11,7 @@ the others are in `linearisation.py`.
 
 import copy
 from abc import abstractmethod
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -21,8 +21,9 @@ from pyrossm.kalman import System, lyapunov
 from pyrossm.kalman.types import MATRICES, DiffuseBlock
 from pyrossm.model.options import require_float64
 from pyrossm.model.parameterisation.constraints import Constraints
-from pyrossm.model.parameterisation.domains import Box, Variances
+from pyrossm.model.parameterisation.domains import Box, Domain, Variances, joined
 from pyrossm.model.parameterisation.grouping import Group
+from pyrossm.model.parameterisation.known_dynamics import known_dynamics
 from pyrossm.model.parameterisation.parameter_map import ParameterMap
 from pyrossm.model.spec.named import Parameter
 
@@ -63,6 +64,7 @@ class Parameterisation(ParameterMap):
     restart: tuple[DiffuseBlock, ...]
     derived: list[str]
     _converted: dict[tuple[torch.dtype, torch.device], Self]
+    _factored: tuple[list[Group], list[tuple[slice, Domain]]] | None = None  # and of which groups
 
     @abstractmethod
     def _tensors_to(self, dtype: torch.dtype, device: torch.device) -> None:
@@ -71,11 +73,29 @@ class Parameterisation(ParameterMap):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
-    @property
+    @cached_property
     def unfactored(self) -> int:
         """How many of the first parameters are their own coordinates. The rest are covariances,
         whose coordinates are Cholesky factors."""
         return max((g.at.stop for g in self.groups if type(g.domain) is Box), default=0)
+
+    @property
+    def factored(self) -> list[tuple[slice, Domain]]:
+        """The groups whose coordinates are Cholesky factors, with all lone variances as one."""
+        if self._factored is None or self._factored[0] is not self.groups:
+            groups = [(g.at, g.domain) for g in self.groups if type(g.domain) is not Box]
+            lone = [at for at, domain in groups if type(domain) is Variances]
+            if len(lone) > 1:
+                at = slice(lone[0].start, lone[-1].stop)
+                groups[: len(lone)] = [(at, Variances(self.lower[at], self.upper[at]))]
+            self._factored = self.groups, groups
+        return self._factored[1]
+
+    def by_group(self, x: Tensor) -> tuple[Tensor, ...]:
+        """x (..., size) cut into its `unfactored` part, if any, and each `factored` one."""
+        sizes = [self.unfactored] * bool(self.unfactored)
+        sizes += [at.stop - at.start for at, _ in self.factored]
+        return x.split_with_sizes(sizes, -1) if len(sizes) > 1 else (x,)
 
     @property
     def has_intercept(self) -> bool:
@@ -121,13 +141,18 @@ class Parameterisation(ParameterMap):
 
     def natural(self, coordinates: Tensor) -> Tensor:
         """The values at the given coordinates; see `domains`."""
-        parts = [group.domain.natural(coordinates[..., group.at]) for group in self.groups]
-        return torch.cat(parts, -1) if parts else coordinates
+        return self._in_factored(coordinates, "natural")
 
     def coordinates(self, values: Tensor) -> Tensor:
         """The coordinates (..., size) at which `natural` gives these values."""
-        parts = [group.domain.coordinates(values[..., group.at]) for group in self.groups]
-        return torch.cat(parts, -1) if parts else values
+        return self._in_factored(values, "coordinates")
+
+    def _in_factored(self, x: Tensor, method: str) -> Tensor:
+        """A new tensor, with that method of its domain applied to each factored group of x."""
+        parts = list(self.by_group(x))
+        for k, (_, domain) in enumerate(self.factored, bool(self.unfactored)):
+            parts[k] = getattr(domain, method)(parts[k])
+        return joined(parts) if self.factored else x.clone()
 
     def on_all_rows(self, name: str, values: Tensor, series: Tensor | None = None) -> Tensor:
         """`matrix` with a row for each step if it follows covariates; see `system`."""
@@ -151,14 +176,19 @@ class Parameterisation(ParameterMap):
         each = self.matrix if series is None else partial(self.on_all_rows, series=series)
         return {name: each(name, values) for name in MATRICES}
 
-    def declared_system(self, values: Tensor, series: Tensor | None = None) -> System:
-        """The matrices as they are declared, with the stationary start worked out."""
+    def declared_system(
+        self, values: Tensor, series: Tensor | None = None, stationary: bool = True
+    ) -> System:
+        """The matrices as they are declared, with the `stationary` start worked out, or else left
+        at zero."""
         parts = self._matrices(values, series)
-        m0, P0 = parts.pop("m0")[..., 0, :], parts.pop("P0")[..., 0, :, :]
-        if self.drifting_start:
+        m0, P0 = parts.pop("m0").select(-2, 0), parts.pop("P0").select(-3, 0)
+        if self.drifting_start and stationary:
             m0 = m0 + self.initial_mean(parts["A"][..., 0, :, :], parts["drift"][..., 0, :])
-        if self.stationary:
-            P0 = P0 + self.on_stationary_block(parts["A"][..., 0, :, :], parts["Q"][..., 0, :, :])
+        if self.stationary and stationary:
+            A, Q = parts["A"].select(-3, 0), parts["Q"].select(-3, 0)
+            known = known_dynamics(self)
+            P0 = P0 + (self.on_stationary_block(A, Q) if known is None else known.covariance(Q))
         start = {
             "initial_time": self.initial_time,
             "diffuse": self.diffuse,
@@ -187,7 +217,14 @@ class Parameterisation(ParameterMap):
         if len(self.stationary) < self.states:
             inside = self.mask(self.stationary, A)
             A, Q = A * inside * inside[:, None], Q * inside * inside[:, None]
-        return lyapunov(*torch.broadcast_tensors(A, Q))
+        return lyapunov(A, Q)
+
+    def stationary_adjoint(self, A: Tensor, gradient: Tensor) -> Tensor:
+        """A gradient (..., n, n) in the stationary P0 as one in Q, wherever Q is not zero."""
+        known = known_dynamics(self)
+        return (
+            self.on_stationary_block(A.mT, gradient) if known is None else known.adjoint(gradient)
+        )
 
     def stationary_derivative(self, A: Tensor, P0: Tensor) -> Tensor:
         """The matrix that turns a gradient in Q through a stationary P0 into the one in A."""

@@ -17,6 +17,7 @@ from torch import Tensor
 from pyrossm.kalman import Statistics, Sums
 from pyrossm.kalman.continuous import discretise
 from pyrossm.model.parameterisation.continuous import RATES, ContinuousParameterisation
+from pyrossm.model.parameterisation.domains import joined
 from pyrossm.model.parameterisation.grouping import block_labels, components
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.regressions import EQUATIONS
@@ -118,7 +119,8 @@ class Plan:
 
 @lru_cache(maxsize=8)
 def plan_of(parameterisation: Parameterisation) -> Plan:
-    return Plan(parameterisation)
+    with torch.inference_mode(False):  # it may later meet autograd
+        return Plan(parameterisation)
 
 
 class Derivatives(NamedTuple):
@@ -170,8 +172,10 @@ class Linearisation:
         own = by_row | ({"state": self._in_rates(by_row["state"])} if self.plan.continuous else {})
         for field, noise, coefficients in EQUATIONS:
             sums, widths = own[field], [(*p.shapes[name], 1)[1] for name in coefficients]
-            for name, gradient in zip(coefficients, sums.score.split(widths, -1), strict=True):
-                self._add(name, gradient)
+            if not self.jets.keys().isdisjoint(coefficients):
+                gradients = sums.score.split_with_sizes(widths, -1)
+                for name, gradient in zip(coefficients, gradients, strict=True):
+                    self._add(name, gradient)
             if noise in p.estimated:
                 self._add(noise, (sums.outer - sums.precision) / 2)
         stationary = self._through_start(found.initial) if p.stationary else self.score[:, :0]
@@ -192,24 +196,25 @@ class Linearisation:
             return
         pairs, (slope, curve) = self.parameterisation.dependence[name], self.jets[name]
         each = gradient.flatten(2).index_select(2, pairs.entry)
-        rows = slice(1) if first else slice(None)
-        (self.score if out is None else out).index_add_(
-            1, pairs.parameter, (each * slope[..., rows, :]).sum(1)
-        )
+        slope = slope.narrow(-2, 0, 1) if first else slope
+        (self.score if out is None else out).index_add_(1, pairs.parameter, (each * slope).sum(1))
         if curve is not None and out is None:
-            self.bend.index_add_(1, pairs.parameter, (each * curve[..., rows, :]).sum(1))
+            curve = curve.narrow(-2, 0, 1) if first else curve
+            self.bend.index_add_(1, pairs.parameter, (each * curve).sum(1))
 
     def _through_start(self, start: Sums) -> Tensor:
         """Add the gradient through a stationary m0 and P0. Returns the initial precision, carried
         to the parameters as the gradient in P0 is."""
         p, A, precision = self.parameterisation, self.declared.A[:, 0], torch.zeros_like(self.score)
         both = torch.stack([(start.outer - start.precision) / 2, start.precision])
-        adjoints = p.on_stationary_block(A.mT, both)
-        inside = p.mask(p.stationary, A)
-        slope = p.stationary_derivative(A, self.declared.P0 * inside * inside[:, None])
-        for adjoint, out in zip(adjoints[:, :, None], (None, precision), strict=True):
+        adjoints, slope = p.stationary_adjoint(A, both).unsqueeze(2), None
+        if "A" in self.jets:
+            inside = p.mask(p.stationary, A)
+            slope = p.stationary_derivative(A, self.declared.P0 * (inside * inside[:, None]))
+        for adjoint, out in zip(adjoints, (None, precision), strict=True):
             self._add("Q", adjoint, out, first=True)
-            self._add("A", adjoint @ slope[:, None], out, first=True)
+            if slope is not None:
+                self._add("A", adjoint @ slope[:, None], out, first=True)
         if p.drifting_start:
             adjoint = p.equilibrium(A.mT, start.score[..., 0] * p.mask(p.stationary_mean, A))
             mean = p.equilibrium(A, self.declared.drift[:, 0])
@@ -249,9 +254,8 @@ class Linearisation:
         shape = len(own.parameters), len(own.rows), len(own.columns)
         out = self.score.new_zeros(batch, rows, math.prod(shape))
         if len(own.kept):
-            out[..., own.slot] = torch.cat([x.expand(batch, rows, -1) for x in slopes], 2)[
-                ..., own.kept
-            ]
+            each = joined([x.expand(batch, rows, -1) for x in slopes]).index_select(2, own.kept)
+            out.index_copy_(2, own.slot, each)
         return out.view(batch, rows, *shape)
 
     def _curvature(self, by_row: dict[str, Sums]) -> Tensor:
@@ -262,17 +266,24 @@ class Linearisation:
             own = [plan.tangents[field, names] for names in parts]
             if not any(len(x.kept) for x in own):
                 continue
-            tangents = [self._tangents(field, names) for names in parts]
+            rates = bool(plan.continuous) and field == "state"
+            tangents = [
+                self._tangents(field, names) if rates or len(x.kept) else out[:0]
+                for names, x in zip(parts, own, strict=True)
+            ]
             members = out
-            if plan.continuous and field == "state":
+            if rates:
                 sums, tangents, copies = self._in_steps(sums, *tangents)
                 members = out[::copies]
             for is_noise, where, tangent in zip((False, True), own, tangents, strict=True):
                 if tangent.numel():
-                    at = where.parameters
-                    members[:, at[:, None], at] += _information(sums, tangent, where, is_noise)
+                    at, block = where.parameters, _information(sums, tangent, where, is_noise)
+                    if len(at) == size:
+                        members += block
+                    else:
+                        members[:, at[:, None], at] += block
         diagonal = out.diagonal(0, 1, 2)
-        diagonal += self.bend[:, plan.dense].abs() + plan.damping * diagonal
+        diagonal += self.bend.index_select(1, plan.dense).abs() + plan.damping * diagonal
         return out.nan_to_num(0, 0, 0)
 
     def _in_steps(self, sums: Sums, rates: Tensor, noise: Tensor) -> tuple[Sums, list[Tensor], int]:
@@ -319,7 +330,7 @@ def _padded(x: Tensor, rows: int) -> Tensor:
 
 
 def _by_row(sums: Sums, stepwise: bool) -> Sums:
-    return sums if stepwise else Sums._make(x[:, None] for x in sums)
+    return sums if stepwise else Sums._make(x.unsqueeze(1) for x in sums)
 
 
 def _summed(sums: Sums) -> Sums:
@@ -330,10 +341,10 @@ def _information(sums: Sums, tangent: Tensor, where: Tangents, is_noise: bool) -
     """The sum over the rows of tr(dM' left dM right), (batch, parameters, parameters)."""
     if tangent.shape[1] < sums.count.shape[1]:
         sums = _by_row(_summed(sums), False)
-    count = sums.count.clamp(min=1)[:, :, None, None, None]
+    count = sums.count.clamp(min=1).view(*sums.count.shape, 1, 1, 1)
 
     def block(matrix: Tensor, at: Tensor) -> Tensor:
-        return matrix.index_select(2, at).index_select(3, at)[:, :, None]
+        return matrix.index_select(2, at).index_select(3, at).unsqueeze(2)
 
     if sums.precision.ndim == 3:
         left = sums.precision.index_select(2, where.rows)[:, :, None, :, None]

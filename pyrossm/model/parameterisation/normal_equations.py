@@ -8,7 +8,7 @@ Within bounds it is solved by the primal active-set method of Nocedal and Wright
 16.5.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrossm.model import memory
+from pyrossm.model.parameterisation.domains import joined
 from pyrossm.model.parameterisation.grouping import components
 
 _SMALL = 16
@@ -75,6 +76,8 @@ class NormalEquations:
             )
         )
         flat = np.concatenate([bucket.ravel() for bucket in buckets])
+        # Whether one bucket holds the parameters in their own order, so that no index is needed.
+        self.in_order = len(buckets) == 1 and np.array_equal(flat, np.arange(size))
         self.home = torch.from_numpy(np.argsort(flat, stable=True)[:size]).to(device)
 
     def _arrange(self, label: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
@@ -101,21 +104,24 @@ class NormalEquations:
         for form, (left, right) in zip(self.forms, sides, strict=True):
             lefts.append(left.flatten(1) if form.left_size else left[:, : form.row.max() + 1])
             rights.append(right.flatten(1) if form.right_size else right[:, : form.row.max() + 1])
-        products = torch.cat(lefts, 1).index_select(1, self.left) * self.weight
-        products *= torch.cat(rights, 1).index_select(1, self.right)
+        products = joined(lefts).index_select(1, self.left) * self.weight
+        products *= joined(rights).index_select(1, self.right)
         flat = products.new_zeros(len(products), sum(self.cells)).index_add_(
             1, self.target, products
         )
-        pieces = zip(flat.split(self.cells, 1), self.buckets, strict=True)
+        pieces = zip(flat.split_with_sizes(self.cells, 1), self.buckets, strict=True)
         return Curvature(self, [x.reshape(-1, *at.shape, at.shape[1]) for x, at in pieces])
 
     def split(self, vectors: Tensor, fill: float = 0) -> list[Tensor]:
         """(batch, size) as (batch, pieces, width) for each bucket."""
+        if self.in_order:
+            return [vectors.view(-1, *self.buckets[0].shape)]
         padded = pad(vectors, (0, 1), value=fill)
         return [padded.index_select(1, at.flatten()).unflatten(1, at.shape) for at in self.buckets]
 
     def join(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.flatten(1, 2) for part in parts], 1).index_select(1, self.home)
+        flat = joined([part.flatten(1, 2) for part in parts])
+        return flat if self.in_order else flat.index_select(1, self.home)
 
 
 class Curvature(NamedTuple):
@@ -156,20 +162,21 @@ class WithDenseBlock(NamedTuple):
     size: int
 
     def _joined(self, rest: Tensor | None, own: Tensor) -> Tensor:
-        return (own.new_zeros(len(own), self.size) if rest is None else rest).index_copy(
-            1, self.at, own
-        )
+        if len(self.at) == self.size:
+            return own
+        rest = own.new_zeros(len(own), self.size) if rest is None else rest
+        return rest.index_copy(1, self.at, own)
 
     def diagonal(self) -> Tensor:
         return self._joined(self.rest and self.rest.diagonal(), self.block.diagonal(0, 1, 2))
 
     def plus_diagonal(self, diagonal: Tensor) -> "WithDenseBlock":
-        block = self.block + torch.diag_embed(diagonal[:, self.at])
+        block = self.block + torch.diag_embed(diagonal.index_select(1, self.at))
         return self._replace(rest=self.rest and self.rest.plus_diagonal(diagonal), block=block)
 
     def solve(self, gradient: Tensor, frozen: Tensor | None) -> Tensor:
         """As `Curvature.solve`."""
-        own = gradient[:, self.at]
+        own = gradient.index_select(1, self.at)
         if len(self.at):
             own = _solve(self.block, own, None if frozen is None else frozen[:, self.at])
         if self.rest is None or len(self.at) == self.size:
@@ -179,21 +186,22 @@ class WithDenseBlock(NamedTuple):
 
 
 def _solve(H: Tensor, rhs: Tensor, frozen: Tensor | None) -> Tensor:
-    diagonal = H.diagonal(dim1=-2, dim2=-1)
-    moving = diagonal > 0 if frozen is None else (diagonal > 0) & ~frozen
-    scale = torch.where(moving, diagonal.rsqrt(), 0)
+    scale = H.diagonal(0, -2, -1).rsqrt().nan_to_num_(0, 0, 0)
+    scale = scale if frozen is None else scale.masked_fill_(frozen, 0)
     if H.shape[-1] == 1:
-        return rhs * scale.square()
-    unit = H * scale[..., None] * scale[..., None, :]
+        return rhs * scale * scale
+    scale = scale.unsqueeze(-1)
+    unit = H * scale * scale.mT
     # Collinear regressors make H singular. Damping shortens a step, and moves no fixed point.
-    damping = torch.full_like(diagonal[..., :1], 50 * torch.finfo(H.dtype).eps)
+    damping: Any = 50 * torch.finfo(H.dtype).eps
+    diagonal = unit.diagonal(0, -2, -1).fill_(1 + damping)
     for _ in range(9):
-        unit.diagonal(dim1=-2, dim2=-1).copy_((1 + damping).expand_as(diagonal))
         factor, failed = torch.linalg.cholesky_ex(unit)
         if not failed.any():
             break
-        damping = torch.where(failed[..., None] > 0, 100 * damping, damping)
-    return scale * torch.cholesky_solve((scale * rhs)[..., None], factor)[..., 0]
+        damping = damping * (1 + 99 * (failed > 0).to(H))
+        diagonal.copy_((1 + damping)[..., None])
+    return (scale * torch.cholesky_solve(scale * rhs.unsqueeze(-1), factor)).squeeze(-1)
 
 
 def _in_box(H: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ closed-form M-step and the preconditioner's curvature need. This module alone mu
 design, so its callers in `inference` never see one.
 """
 
+import math
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.parameterisation.linear import LinearParameterisation, Terms
 from pyrossm.model.parameterisation.normal_equations import Form, NormalEquations
 from pyrossm.model.parameterisation.parameter_map import Dependence
+from pyrossm.model.parameterisation.pullback import Pullback
 
 
 class Regression(NamedTuple):
@@ -76,6 +78,21 @@ class Regressions:
         ]
         forms = [self._form(r, r.coefficients, r.columns) for r in self.with_coefficients]
         forms += [self._form(r, self.terms[r.noise], None) for r in self.patterned]
+        stored = {name: math.prod(d.stored_shape) for name, d in parameterisation.declared.items()}
+        noises = [(self.terms[r.noise], stored[r.noise]) for r in self.with_noise]
+        scores = [
+            (r.coefficients, parameterisation.shapes[r.noise][0] * r.columns)
+            for r in self.with_coefficients
+        ]
+        scores += [(terms._replace(weight=terms.weight / 2), count) for terms, count in noises]
+        self._to_score = Pullback(scores, parameterisation.size)
+        self._to_precision = Pullback(
+            [(parameterisation.terms[r.noise], stored[r.noise]) for r in self.with_noise],
+            parameterisation.size,
+        )
+        self._from_stationary = Pullback(
+            [(self.terms[name], stored[name]) for name in "QA"], parameterisation.size
+        )
         self.normal_equations = (
             NormalEquations(forms, self.unfactored, like.device) if forms else None
         )
@@ -157,19 +174,14 @@ class Regressions:
         """The pullback of the log-likelihood's gradient to the parameters (batch, size), and the
         curvature of a stationary start; see `inference.objective.Point`."""
         parameterisation = self.parameterisation
-        out = statistics.log_likelihood.new_zeros(
-            len(statistics.log_likelihood), parameterisation.size
-        )
-        for regression in self.with_coefficients:
-            self._collect(regression.coefficients, regression.sums(statistics).score, out)
-        for regression in self.with_noise:
-            sums = regression.sums(statistics)
-            self._collect(self.terms[regression.noise], (sums.outer - sums.precision) / 2, out)
+        parts = [r.sums(statistics).score for r in self.with_coefficients]
+        parts += [(sums := r.sums(statistics)).outer - sums.precision for r in self.with_noise]
+        out = self._to_score(parts, statistics.log_likelihood)
         if not parameterisation.stationary:
-            return out, out[:, :0]
+            return out, out.narrow(1, 0, 0)
         start = statistics.initial
         both = torch.stack([(start.outer - start.precision) / 2, start.precision])
-        score, precision = self._through_stationary(both, system.A[:, 0], system.P0)
+        score, precision = self._through_stationary(both, system.A.select(1, 0), system.P0)
         if parameterisation.drifting_start:
             self._through_mean(start.score[..., 0], system, out)
         return out + score, precision / len(parameterisation.stationary) ** 0.5
@@ -189,26 +201,18 @@ class Regressions:
 
         P0 solves a Lyapunov equation, whose adjoint is the transposed one.
         """
-        terms, lead = self.terms, gradients.shape[:2]
-        out = gradients.new_zeros(lead.numel(), self.parameterisation.size)
-        adjoint = self.parameterisation.on_stationary_block(A.mT, gradients)
-        self._collect(terms["Q"], adjoint.flatten(0, 1), out)
-        self._collect(
-            terms["A"],
-            (adjoint @ self.parameterisation.stationary_derivative(A, P0)).flatten(0, 1),
-            out,
+        parameterisation = self.parameterisation
+        parts = [adjoint := parameterisation.stationary_adjoint(A, gradients)]
+        if len(self.terms["A"].row):
+            parts.append(adjoint @ parameterisation.stationary_derivative(A, P0))
+        return self._from_stationary([x.flatten(0, 1) for x in parts], A).view(
+            *gradients.shape[:2], parameterisation.size
         )
-        return out.unflatten(0, lead)
 
     def precision(self, statistics: Statistics) -> Tensor:
         """The summed precisions, carried to the covariance parameters as the gradient is."""
-        out = statistics.log_likelihood.new_zeros(
-            len(statistics.log_likelihood), self.parameterisation.size
-        )
-        for regression in self.with_noise:
-            terms = self.parameterisation.terms[regression.noise]
-            self._collect(terms, regression.sums(statistics).precision, out)
-        return out
+        parts = [regression.sums(statistics).precision for regression in self.with_noise]
+        return self._to_precision(parts, statistics.log_likelihood)
 
     def freedom(self, statistics: Statistics) -> Tensor:
         """How many noise terms each covariance parameter governs, (batch, size)."""
@@ -219,7 +223,8 @@ class Regressions:
 def regressions(parameterisation: Parameterisation) -> Regressions:
     """The regressions of a parameterisation. The result is cached."""
     assert isinstance(parameterisation, LinearParameterisation)
-    return Regressions(parameterisation)
+    with torch.inference_mode(False):  # it may later meet autograd
+        return Regressions(parameterisation)
 
 
 def _closed(parameterisation: LinearParameterisation, name: str) -> Terms:

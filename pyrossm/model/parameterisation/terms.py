@@ -178,7 +178,9 @@ class Formulas:
         """The result of each group, (..., t or 1, its terms, 1)."""
         found = []
         for shape, parameters, columns, numbers in self._groups:
-            own: list[Number] = [values[..., None, at, None] for at in parameters.tolist()]
+            at = torch.from_numpy(parameters.astype(int).ravel()).to(values.device)
+            slots = values.index_select(-1, at).view(*values.shape[:-1], 1, *parameters.shape, 1)
+            own: list[Number] = list(slots.unbind(-3))
             if jets:
                 unit = torch.eye(len(own), dtype=values.dtype, device=values.device)
                 own = [Jet(x, e, 0 * e) for x, e in zip(own, unit, strict=True)]  # type: ignore[arg-type]
@@ -193,7 +195,11 @@ class Formulas:
     def values(self, values: Tensor, covariates: Tensor) -> Tensor:
         found: list[Any] = self._each(values, covariates, False)
         whole = _joined([x[..., 0] for x in found])
-        return whole if len(found) == 1 else whole[..., self._order.tolist()]
+        return (
+            whole
+            if len(found) == 1
+            else whole.index_select(-1, torch.from_numpy(self._order).to(whole.device))
+        )
 
     def derivatives(self, values: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
         jets = [x for x in self._each(values, covariates, True) if isinstance(x, Jet)]
