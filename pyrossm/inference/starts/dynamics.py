@@ -99,6 +99,8 @@ def vary_transition(
     if (passing := across & white_states(parameterisation)).any():
         reach = torch.from_numpy(passing / np.sqrt(passing.sum(1, keepdims=True).clip(1))).to(A)
         A = torch.where(reach > 0, sampler.stratified(0.05, -1, 1, n, n) * reach * units, A)
+    if sampler.starts == 1:
+        return A
     mixed = {state for block in average_blocks(parameterisation) for state in block.states}
     for transposed in (False, True):
         for chain in lag_chains(parameterisation, transposed):
