@@ -63,7 +63,9 @@ class Fit(Estimate):
         Args:
             information: `observed` is minus the Hessian of the log-likelihood. `complete` is that
                 of EM's expected log-likelihood, as if the states were seen, which understates the
-                errors. For a fit by `map`, the log prior density is added to either.
+                errors. With many columns `observed` is approximated, as `summary().method` then
+                says, and `exact` takes the whole Hessian all the same. For a fit by `map`, the log
+                prior density is added to each.
         """
         return uncertainty.standard_errors(self, information)
 
@@ -73,7 +75,8 @@ class Fit(Estimate):
         The penalty counts k = n_identified + n_diffuse: the rank of the Fisher information, and the
         diffuse initial states, which the data estimate too. The sample size is `fit.n_obs`. `aicc`
         is infinite unless that exceeds k + 1, and all three are NaN for a fit that found no
-        estimate.
+        estimate. ARIMA's are those of the differenced series: n_diffuse is left out of k, and taken
+        off the sample size.
         """
         return uncertainty.criteria(self)
 

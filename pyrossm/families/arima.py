@@ -1,7 +1,7 @@
 """Regression with seasonal ARIMA errors (Box and Jenkins), and the choice of its orders."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Literal, Self, Unpack
@@ -21,7 +21,6 @@ from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.model.data.observations import DataLike, Observations
 from pyrossm.model.interface import parameterisation_of, with_names
 from pyrossm.model.options import whole_number
-from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.search import Search
 
 _OPTIONAL_NAME = re.compile(r"s?(ar|ma)[1-9]\d*|mean")
@@ -51,6 +50,8 @@ class ARIMA(ARMAFamily):
     """
 
     family = "arima"
+    _choose: Callable[[Observations], Any] | None = None
+    """The search that gave this model its orders, if they were `auto`."""
 
     def __init__(
         self,
@@ -83,6 +84,7 @@ class ARIMA(ARMAFamily):
         means = ("mean",) * orders.constant
         super().__init__(options, orders.declaration(), used, orders.polynomials(), SHOCKS, means)
         self._orders, self._state_names, self._matrices = orders, orders.state_names(), matrices
+        self._is_differenced = orders.lost > 0
 
     @property
     def order(self) -> tuple[int, ...] | Literal["auto"]:
@@ -100,10 +102,12 @@ class ARIMA(ARMAFamily):
         return self._options["constant"]
 
     def __repr__(self) -> str:
+        return "ARIMA(auto): `fit` chooses the orders." if self._is_auto else super().__repr__()
+
+    def _title(self) -> str:
         orders = self._orders
         seasonal = f"{orders[3:6]}[{orders.period}]" * any(orders[3:6])
-        title = "(auto)" if self._is_auto else f"{orders[:3]}{seasonal}"
-        return super().__repr__().replace(":", f"{title}:", 1)
+        return f"ARIMA{orders[:3]}{seasonal}"
 
     def _quantities(self, fit: Estimate, level: float, intervals: str) -> dict[str, DataFrame]:
         return {"Orders": DataFrame([self._orders], index=["ARIMA"]).astype(int)}
@@ -121,9 +125,18 @@ class ARIMA(ARMAFamily):
             )
         settings = {"dtype": self._like.dtype, "device": self._like.device}
         build = partial(_build, type(self), self.obs_inputs, {**self._matrices, **settings})
-        period, constant = self._options["seasonal"], self._options["constant"]
-        chosen: Any = choose_orders(build, data, None, {"pool": True}, period, constant).fit.model
+        choose = partial(_chosen, build, self._options["seasonal"], self._options["constant"])
+        chosen = choose(data)
+        chosen._choose = choose
         return with_names(chosen, self._names), data
+
+    def _chosen_again(self, past: Observations) -> Self:
+        """The refits at several origins share their orders, which come from the first."""
+        if self._choose is None:
+            return self
+        rows = past.steps if past.lengths is None else int(past.lengths.min())
+        y, u, v = (x[(0,) * (x.ndim - 2)][:rows] for x in (past.y, past.u, past.v))
+        return self._choose(Observations(y, u, v))
 
     def _bind(
         self, y: Any, u: Any = None, v: Any = None, steps: int | None = None
@@ -176,7 +189,7 @@ class ARIMA(ARMAFamily):
             first_row=data.first_row + orders.lost,
             covariates=None,
         )
-        stationary = _declared(orders._replace(d=0, D=0), self.obs_inputs)
+        stationary = parameterisation_of(_plain(self.obs_inputs, orders._replace(d=0, D=0)))
         return self._own_starts(rows, ())._replace(reduced=(stationary, rows))
 
 
@@ -190,9 +203,11 @@ def _changes(data: Observations, lags: tuple[int, ...]) -> Tensor:
     return v * (v.abs() > rounding).any(-2, keepdim=True)
 
 
-@lru_cache(maxsize=64)
-def _declared(orders: Orders, obs_inputs: int) -> Parameterisation:
-    return parameterisation_of(_build(ARIMA, obs_inputs, {}, orders))
+@lru_cache(maxsize=128)
+def _plain(obs_inputs: int, orders: Orders) -> ARIMA:
+    """A model without overrides. It is shared, so it must only be read or fitted."""
+    with torch.inference_mode(False):  # it may later meet autograd
+        return _build(ARIMA, obs_inputs, {}, orders)
 
 
 def _build(
@@ -200,6 +215,13 @@ def _build(
 ) -> ARIMA:
     used = _for_orders(matrices, orders)
     return kind([*orders[:3]], [*orders[3:7]], orders.constant, obs_inputs=obs_inputs, **used)
+
+
+def _chosen(
+    build: Callable[[Orders], ARIMA], period: int | None, constant: bool | None, data: Observations
+) -> Any:
+    """The fitted model that `order: auto` stands for."""
+    return choose_orders(build, data, None, {"pool": True}, period, constant).fit.model
 
 
 def _for_orders(matrices: Mapping[str, Any], orders: Orders) -> dict[str, Any]:
@@ -269,7 +291,7 @@ def choose_arima(
         ConfigError: if an option is not valid.
         DataError: for a batch that is not pooled, or if no model could be fitted.
     """
-    build = partial(_build, ARIMA, width(v), {})
+    build = partial(_plain, width(v))
     largest = (
         *read_orders("max_order", max_order, "pq"),
         *read_orders("max_seasonal", max_seasonal, "PQ"),

@@ -98,7 +98,9 @@ class Parameters(PyroModule):
             ModelError: for a name that is no parameter, or a value that breaks a constraint.
         """
         current = self._values().detach().cpu().double()
-        self._assign(with_named(self._parameterisation, current, values)[0], True)
+        found, given = with_named(self._parameterisation, current, values)
+        self._assign(found, True)
+        self._declared_init = self._declared_init | given.to(self._declared_init.device)
 
     def module_of(self, matrix: str) -> torch.nn.Module:
         """A copy of the module that a matrix was declared with, at this model's weights.
@@ -297,7 +299,11 @@ class Parameters(PyroModule):
 
     def _with_values(self, values: Tensor) -> Self:
         """A copy of this model at `values`, which may have batch dimensions."""
-        other = copy.deepcopy(self)
+        # A module's many empty tables of hooks would take half the time of the copy.
+        empty = {
+            id(x): x.copy() for x in vars(self).values() if isinstance(x, dict | set) and not x
+        }
+        other = copy.deepcopy(self, empty)
         other._pyro_context = type(self._pyro_context)()
         other._allow_local_params()
         other._assign(values)

@@ -25,19 +25,17 @@ from pyrossm.model.data.covariates import (
     covariates_in,
     require_continuous,
     rows_from,
-    series_shape,
 )
-from pyrossm.model.data.observations import Observations, broadcast
+from pyrossm.model.data.observations import Observations, broadcast, series_shape
 from pyrossm.model.interface import extend, for_users, parameterisation_of, redeclared, values_of
 from pyrossm.model.labels.columns import column_names
-from pyrossm.model.labels.continuous import checked_times, in_common, in_units
+from pyrossm.model.labels.continuous import ROUNDING, checked_times, in_common, in_units
 from pyrossm.model.labels.times import check_rows, each_index, holds_times
 from pyrossm.model.parameterisation.interface import Parameterisation
 from pyrossm.model.spec.literals import TimeVarying
 
 SIGNAL = ("C", "D", "offset")
 
-_ROUNDING = 4 * 2.0**-52
 _MOST_FADING = math.log(1e6)
 """A diffuse state that fades by more before the data see it is lost to rounding."""
 
@@ -177,7 +175,7 @@ def _places(fit: Estimate, asked: Observations) -> _Places:
             checked_times(wanted, "`times`", ordered=False)
         first, second = in_common(past, wanted if len(wanted) else past)
         own, times = np.split(in_units(first.append(second[: len(wanted)]), unit), [count])
-        slack = _ROUNDING * abs(own).max()
+        slack = ROUNDING * abs(own).max()
         low, high = own.searchsorted(times - slack), own.searchsorted(times + slack, "right")
         # A time that is asked for again stands for the next row that has it.
         order = low.argsort(kind="stable")
@@ -233,19 +231,20 @@ def _check_known(
 def _check_earlier(fit: Estimate, places: _Places) -> None:
     """Refuse times before the first row, unless the start would be the same at those."""
     parameterisation = parameterisation_of(fit.model)
-    m0, drift = (parameterisation.declared[name].support() for name in ("m0", "drift"))
+    m0, drift, A, Q = (parameterisation.declared[x].support() for x in ("m0", "drift", "A", "Q"))
+    constant = np.flatnonzero(~(drift | A.any(-1) | Q.reshape(len(Q), -1).any(-1))).tolist()
     stationary = list(parameterisation.stationary)
     centred = [k for k in stationary if not m0[k] and not drift[stationary].any()]
-    settled = {*parameterisation.diffuse, *parameterisation.stationary_mean, *centred}
+    settled = {*parameterisation.diffuse, *parameterisation.stationary_mean, *centred, *constant}
     for state in (k for k in range(parameterisation.states) if k not in settled):
         raise ModelError(
             f"`times` has one before the first row, but m0 and P0 describe state {state} only from "
             "that row on. Declare its start `diffuse` or `stationary`, or ask for later times."
         )
     if at := list(parameterisation.diffuse):
-        A = parameterisation.on_all_rows("A", values_of(fit.model).detach().cpu().double())
+        own = parameterisation.on_all_rows("A", values_of(fit.model).detach().cpu().double())
         rates = (
-            on_host(torch.linalg.eigvals, A[..., 0, at, :][..., at].nan_to_num(0))
+            on_host(torch.linalg.eigvals, own[..., 0, at, :][..., at].nan_to_num(0))
             .real.abs()
             .amax(-1)
         )

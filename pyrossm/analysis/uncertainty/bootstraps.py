@@ -27,13 +27,13 @@ from pyrossm.errors import ConfigError
 from pyrossm.inference.by_name import ByName
 from pyrossm.inference.objective import Likelihood
 from pyrossm.inference.optimise.progress import progress_bar
-from pyrossm.inference.optimise.trace import Status
+from pyrossm.inference.optimise.trace import STATUS_NAMES, Status
 from pyrossm.inference.result import Estimate
 from pyrossm.inference.rotation import Symmetry
 from pyrossm.kalman.devices import cpu_by_default
 from pyrossm.kalman.diffuse_rank import smooth_with_infinities
 from pyrossm.model import memory
-from pyrossm.model.interface import parameterisation_of
+from pyrossm.model.interface import is_differenced, parameterisation_of
 from pyrossm.model.options import check_level, seeded, whole_number
 
 KINDS = ("parametric", "innovations")
@@ -67,7 +67,7 @@ class Bootstrap:
         self.kind, self.replicates = kind, len(values)
         parameterisation, shape = problems.parameterisation, (len(values), *problems.shape)
         self.converged = (status == Status.CONVERGED).view(shape)
-        self.status = np.array([s.name.lower() for s in Status])[status.view(shape).cpu().numpy()]
+        self.status = STATUS_NAMES[status.view(shape).cpu().numpy()]
         self.failures = as_field((status != Status.CONVERGED).sum(0), problems.shape)
         self._centre = problems.values.view(*problems.shape, -1)
         self._values = values.view(*shape, -1)
@@ -160,7 +160,8 @@ class Bootstrap:
         ]
         deviances = -2 * torch.cat(objective_values).view(-1, *problems.shape)
         loss = self._masked(deviances[1:] - deviances[0]).nanmean(0)
-        return as_field(deviances[0] + 2 * loss + 2 * diffuse_count(problems), problems.shape)
+        diffuse = diffuse_count(problems) * (not is_differenced(self._fit.model))
+        return as_field(deviances[0] + 2 * loss + 2 * diffuse, problems.shape)
 
     @torch.no_grad()
     def states(self) -> StateErrors:
@@ -237,7 +238,7 @@ def refit_replicates(
     start = problems.inside(problems.values, identify(fit).units)
     values = problems.values.repeat(replicates, 1, 1)
     # A fit without a maximum passes its status on to its replicates.
-    own = [Status[str(word).upper()] for word in np.asarray(fit.status).flat]
+    own = [getattr(Status, str(word).upper()) for word in np.asarray(fit.status).flat]
     status = torch.tensor(own, device=device).repeat(replicates, 1)
     done, total = 0, replicates * int((~problems.failed).sum())
     with progress_bar("Bootstrap", progress) as update:

@@ -202,7 +202,10 @@ def _init(parameterisation: Parameterisation, name: str, init: Any) -> Tensor:
     declared = parameterisation.declared[name]
     number = as_number(init)
     if number is None:
-        return read_matrix(parameterisation, name, init, f"the `init` of {name}")
+        matrix = read_matrix(parameterisation, name, init, f"the `init` of {name}")
+        if matrix.ndim > len(declared.stored_shape):
+            raise ModelError(f"The `init` of {name} is a batch: give one matrix, {declared.shape}.")
+        return matrix
     if not np.isfinite(number):
         raise ModelError(f"The `init` of {name} is {number}: it must be finite.")
     # A number goes to the estimated entries; in A or a covariance, to those on the diagonal.
@@ -270,7 +273,8 @@ def make_feasible(parameterisation: Parameterisation, values: Tensor, movable: T
     """
     lower, upper = parameterisation.lower.to(values), parameterisation.upper.to(values)
     width = upper - lower
-    for edge, sign in ((lower, 1), (upper, -1)):
+    outside = ((values <= lower) | (values >= upper)).any()
+    for edge, sign in ((lower, 1), (upper, -1)) if outside else ():
         reach = torch.maximum(edge.abs(), (values - edge).abs())
         room = torch.minimum(_MARGIN * width, torch.where(reach > 0, reach / 10, 1))
         values = torch.where(movable & (sign * (values - edge) <= 0), edge + sign * room, values)

@@ -28,7 +28,9 @@ class LeastSquares:
                 sd, is_variance = size.diagonal(0, 2, 3).sqrt(), is_variance.triu().tril()
                 size = sd[..., None] * sd[..., None, :]
             largest = size.flatten(1).amax(1).view(-1, *[1] * (size.ndim - 1))
-            size = size.where((size > 0) & (name in COVARIANCES), largest.where(largest > 0, 1))
+            # Rates, like variances, may each have another power of a unit.
+            apart = name in COVARIANCES or (name == "A" and parameterisation.context.continuous)
+            size = size.where((size > 0) & apart, largest.where(largest > 0, 1))
             parts = (target, size, is_variance & (target > 0))
             entries, slot = parameterisation.dependence[name].entry.unique(return_inverse=True)
             self.goals[name] = entries, slot, *(x.flatten(2)[..., entries] for x in parts)
@@ -66,6 +68,12 @@ class LeastSquares:
             candidates[1:, :, k] = torch.where(inside, ladder, values[:, k])
             values = self._best(candidates)[0]
         return values
+
+    def rescale(self, values: Tensor, movable: Tensor) -> Tensor:
+        """Try the `movable` values (batch, size) together at every order of magnitude, so that the
+        standard deviations or the factor of a covariance begin in the data's units."""
+        sizes = torch.logspace(-12, 12, 25, dtype=values.dtype, device=values.device).roll(13)
+        return self._best(torch.where(movable, values * sizes[:, None, None], values))[0]
 
     def solve(self, values: Tensor, movable: Tensor, rounds: int, enough: float) -> Tensor:
         """Improve the `movable` values (batch, size) while a round cuts the misfit by the share

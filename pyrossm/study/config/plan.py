@@ -59,13 +59,17 @@ class Plan:
 
     def table(self, config: Config) -> Table:
         """A run's data. Consecutive runs share one reading of the file."""
-        return self._read(config.data.model_dump_json(), tuple(named_columns(config)))
+        extra = tuple(named_columns(config))
+        table = self._read(config.data.model_dump_json(), extra, config.continuous)
+        return table.until_last_observation() if config.analysis.forecast else table
 
     def path(self, relative: str) -> Path:
         return resolve_path(relative, self.source.base_dir)
 
-    def _read_table(self, section: str, extra: tuple[str, ...]) -> Table:
-        table = read_table(DataSection.model_validate_json(section), self.source.base_dir, extra)
+    def _read_table(self, section: str, extra: tuple[str, ...], continuous: bool) -> Table:
+        table = read_table(
+            DataSection.model_validate_json(section), self.source.base_dir, extra, continuous
+        )
         if table.sha256 != self._digest(table.path):
             raise DataError(f"{table.path} changed while the study ran. Run the command again.")
         return table
@@ -139,9 +143,13 @@ def _check_family(source: Source, config: Config) -> None:
         )
     for key in config.model.model_extra or ():
         if key not in (options := registry.options(name)):
+            advice = {
+                "time": "Families are in discrete time: declare the matrices themselves.",
+                "covariates": "It belongs at `data.covariates`.",
+            }.get(key) or suggest(key, options)
             raise UnknownKey(
                 f"{source.locate(('model', key))}: `model.{key}` is not a key of the family "
-                f"`{name}`. {suggest(key, options)}"
+                f"`{name}`. {advice}"
             )
 
 

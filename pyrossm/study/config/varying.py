@@ -1,12 +1,15 @@
 """Time-varying matrices whose entries are numbers and the names of a data file's columns."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from pyrossm.errors import ModelError
 from pyrossm.study.config.sections import Config
+
+_MATRICES = ("A", "B", "drift", "Q", "C", "D", "offset", "R")
 
 
 def entries_of(literal: Any) -> np.ndarray | None:
@@ -25,6 +28,28 @@ def columns_of(literal: Any) -> list[str]:
 
 def named_columns(config: Config) -> list[str]:
     return list(dict.fromkeys(name for _, literal in config.model for name in columns_of(literal)))
+
+
+def unlisted_covariates(config: Config, columns: Collection[str]) -> dict[str, str]:
+    """Each name that is also a column but will be taken for a parameter, with a matrix it is in."""
+
+    def texts(literal: Any, is_entry: bool) -> Iterator[str]:
+        if isinstance(literal, dict):
+            yield from texts(literal.get("structure", literal.get("factor")), False)
+        elif isinstance(literal, list):
+            yield from (text for item in literal for text in texts(item, True))
+        elif isinstance(literal, str) and (is_entry or not literal.isidentifier()):
+            yield literal
+
+    named = getattr(config.model, "parameters", None)
+    listed = {*config.data.names("covariates"), *(named if isinstance(named, dict) else ())}
+    return {
+        name: key
+        for key, literal in config.model
+        for text in (texts(literal, False) if key in _MATRICES else ())
+        for name in re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", text)
+        if name in columns and name not in listed
+    }
 
 
 def from_columns(

@@ -51,23 +51,34 @@ class Layout:
         return label + (f" in group {shown(self.group_names[group])}" if self.group_names else "")
 
 
-def arrange(sheet: Sheet, section: DataSection, keys: dict[str, int]) -> Layout:
-    """The layout of the rows in the section's window. `keys` are those that `reshape` gives."""
+def arrange(
+    sheet: Sheet, section: DataSection, keys: dict[str, int], continuous: bool = False
+) -> Layout:
+    """The layout of the rows in the section's window. `keys` are those that `reshape` gives.
+
+    In `continuous` time the rows keep their own times, and none is inserted.
+    """
     if "time" not in keys:
         return _in_order(sheet, section, keys)
-    sheet, parsed_times = timed_rows(sheet, section, keys)
+    sheet, parsed_times = timed_rows(sheet, section, keys, continuous)
+    if continuous:
+        labels, name = _Labels(sheet, keys), sheet.header.names[keys["time"]] or "time"
+        timeline, steps = spacing.as_they_are(
+            name, parsed_times, labels.groups, labels.lines, section.timezone
+        )
+        return labels.layout(sheet, timeline, steps, np.zeros_like(steps))
     with _placed(sheet, keys["time"]):
         return _on_grid(sheet, parsed_times, section, keys)
 
 
 def timed_rows(
-    sheet: Sheet, section: DataSection, keys: dict[str, int]
+    sheet: Sheet, section: DataSection, keys: dict[str, int], continuous: bool = False
 ) -> tuple[Sheet, ParsedTimes]:
     """The rows in the section's window, and their times as the file has them: on no grid."""
     column, zone = keys["time"], section.timezone
     sheet = of_one_frequency(_with_times(sheet, column), section)
     with _placed(sheet, column):
-        parsed_times = read_times(sheet, section)
+        parsed_times = read_times(sheet, section, continuous)
         sheet.notes.extend(parsed_times.notes)
         blank, why = np.zeros(len(sheet.rows), bool), "for the hour that the clock skips"
         if section.round_times:
@@ -90,7 +101,8 @@ def timed_rows(
             sheet, parsed_times = sheet.take(~blank), parsed_times.take(~blank)
     if zone:
         with _placed(sheet, column):
-            parsed_times = spacing.in_zone(parsed_times, zone, _Labels(sheet, keys).lines)
+            lines = _Labels(sheet, keys).lines
+            parsed_times = spacing.in_zone(parsed_times, zone, lines, continuous)
     keep = _window(parsed_times, section, sheet)
     return sheet.take(keep), parsed_times.take(keep)
 
@@ -293,7 +305,7 @@ def _count_inserted(layout: Layout, column: int) -> None:
         f"{sheet.where(after, column)}: {shown(sheet.cells[column][after])} is far from the time "
         f"before it, {shown(sheet.cells[column][before])}. Filling the gaps would insert {{}} rows "
         "more than the file has",
-        "Correct the times, or set `frequency`.",
+        f"Correct the times, or set `frequency`. {spacing.IF_UNEVEN}",
     )
     row = order[np.argmax(skipped > 0)]
     sheet.notes.append(

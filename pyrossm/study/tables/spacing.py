@@ -1,4 +1,4 @@
-"""From the times in a file to evenly spaced steps."""
+"""From the times in a file to evenly spaced steps, or to rows that keep their own times."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrossm.study.tables.date_parsing import ParsedTimes, Unreadable, week_of
+from pyrossm.errors import ConfigError
+from pyrossm.study.tables.date_parsing import ParsedTimes, Unreadable, parse, week_of
 from pyrossm.study.tables.section import parse_frequency
 from pyrossm.study.tables.timeline import DAY, FIRST_WEEKDAY, Timeline, month_of, month_start
 
 HOUR = DAY // 24
+IF_UNEVEN = "If the times are uneven by nature, declare `time: continuous` under `model`."
 _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 _LENGTHS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": HOUR // 60, "second": 10**6}
 
@@ -39,6 +41,9 @@ def lay_out(
     notes: list[str],
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline, and each row's step within its group. `groups` numbers them from 0."""
+    if parsed_times.ticks.dtype.kind == "f":
+        largest = int(np.abs(parsed_times.ticks).argmax())
+        raise Unreadable(largest, f"has too many digits for a time on a grid. {IF_UNEVEN}")
     order = np.lexsort((parsed_times.ticks, groups))
     same_group = np.diff(groups[order]) == 0
 
@@ -66,7 +71,7 @@ def lay_out(
             row,
             f"is not a whole number of steps of {spacing} from the first time. Correct it, set "
             f"`frequency`{' and `round_times: true`' * (axis.unit == 'instant')}, or leave out "
-            "`time` to take the rows as they come.",
+            f"`time` to take the rows as they come. {IF_UNEVEN}",
         )
     if frequency is None and axis.unit == "business day":
         notes.append(
@@ -77,6 +82,57 @@ def lay_out(
     lengths = (ends["max"].to_numpy() - starts) // step + 1
     shown = (axis.decimals, axis.day, axis.timezone)
     return Timeline(name, axis.unit, step, starts, lengths, *shown), steps
+
+
+def as_they_are(
+    name: str,
+    parsed_times: ParsedTimes,
+    groups: np.ndarray,
+    lines: np.ndarray,
+    timezone: str | None,
+) -> tuple[Timeline, np.ndarray]:
+    """`lay_out` for continuous time. A time that one of the `lines` repeats gets a further row,
+    in the order of the file."""
+    axis = _Axis(parsed_times.unit, parsed_times.ticks, decimals=parsed_times.decimals)
+    axis = _instants(parsed_times, timezone) if axis.unit == "instant" else axis
+    repeat = pd.Series(lines).groupby([lines, axis.ticks]).cumcount().to_numpy()
+    row = pd.Series(lines).groupby([groups, axis.ticks, repeat]).ngroup().to_numpy()
+    distinct = np.unique(row, return_index=True)[1]
+    group, ticks = groups[distinct], axis.ticks[distinct]
+    lengths, gaps = np.bincount(group), np.unique(np.diff(ticks)[np.diff(group) == 0])
+    even = len(gaps) == 1 and ticks.dtype.kind != "f"
+    first, step = lengths.cumsum() - lengths, int(gaps[0]) if even else 0
+    shown = (axis.decimals, axis.day, axis.timezone)
+    timeline = Timeline(name, axis.unit, step, ticks[first], lengths, *shown, ticks)
+    return timeline, row - first[groups]
+
+
+def like_rows(timeline: Timeline, texts: list[str], order: str | None) -> pd.Index:
+    """Times that a user typed, as an index of the timeline's kind."""
+    try:
+        if timeline.unit == "number":
+            return pd.Index(pd.to_numeric(texts), name=timeline.name)
+        found = parse(texts, order)
+        if timeline.unit == "instant" and found.unit != "number":
+            found = replace(found, unit="instant", ticks=found.instants())
+            if timeline.timezone and found.offsets is None:
+                return localised(found.ticks, timeline.timezone, True).rename(timeline.name)
+            return timeline.of_ticks(
+                _instants(found, None).ticks if timeline.timezone else found.ticks
+            )
+        if found.unit == timeline.unit:
+            return timeline.of_ticks(found.ticks)
+        problem = "They are of another kind."
+    except (Unreadable, ValueError) as fault:
+        problem = (
+            f"`{texts[fault.position]:.40}` {fault.problem}"
+            if isinstance(fault, Unreadable)
+            else "They are not all numbers."
+        )
+    example = timeline.labels(timeline.index()[-1:])[0]
+    raise ConfigError(
+        f"The times to forecast must be written like the data's, as {example} is. {problem}"
+    )
 
 
 def _step(axis: _Axis, gaps: np.ndarray) -> int:
@@ -239,11 +295,14 @@ def _check_years(ticks: np.ndarray) -> None:
         raise Unreadable(int(outside.argmax()), "is outside the years that time zones cover.")
 
 
-def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> ParsedTimes:
+def in_zone(
+    parsed_times: ParsedTimes, timezone: str, series: np.ndarray, continuous: bool = False
+) -> ParsedTimes:
     """The times on the clock of a zone. `series` tells apart rows that may share a time.
 
     Where the clock goes back and a time without an offset occurs twice, the upper row is earlier,
-    unless the file runs from the newest time to the oldest.
+    unless the file runs from the newest time to the oldest. In `continuous` time the hour's
+    second pass may also begin where the times step back.
     """
     if parsed_times.unit != "instant":
         raise Unreadable(0, "is not a date, so `timezone` does not apply.")
@@ -254,6 +313,8 @@ def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> Par
         rows = pd.DataFrame({"time": parsed_times.ticks, "series": series})
         backwards = np.sign(rows.groupby("series")["time"].diff()).sum() < -len(rows) / 2
         first = ~rows.duplicated(keep="last" if backwards else "first").to_numpy()
+        if continuous:
+            first = _before_step_back(rows.assign(first=first), timezone, backwards)
         times = localised(parsed_times.ticks, timezone, first)
         if times.hasnans:
             raise Unreadable(int(times.isna().argmax()), f"is skipped by the clock in {timezone}.")
@@ -265,6 +326,17 @@ def in_zone(parsed_times: ParsedTimes, timezone: str, series: np.ndarray) -> Par
         for shown in (times.tz_localize(None), times.tz_convert(None))
     )
     return replace(parsed_times, ticks=local, offsets=local - utc)
+
+
+def _before_step_back(rows: pd.DataFrame, timezone: str, backwards: bool) -> np.ndarray:
+    """The column `first`, but in a repeated hour whose times step back, the rows before that."""
+    first, ticks = rows["first"].to_numpy().copy(), rows["time"].to_numpy()
+    early, late = (localised(ticks, timezone, x).asi8 for x in (True, False))
+    twice = rows.assign(day=ticks // DAY)[early != late][:: -1 if backwards else 1]
+    for _, hour in twice.groupby(["series", "day"]):
+        if (back := hour["time"].diff() < 0).any():
+            first[hour.index] = ~back.cummax()
+    return first
 
 
 def fold(
