@@ -153,10 +153,6 @@ class Chunks:
         yield before
         tally.update(chunks=1, in_passes=tally["launches"] - before["launches"])
 
-    def log_likelihood(self, system: System, data: Data) -> Tensor:
-        """A fit asks only for the first few rows, so each engine is counted as it runs."""
-        return (self.engine if self.other is None else engines.SCAN).log_likelihood(system, data)
-
 
 def _row(name: str, count: Counter[str], *more: str) -> list[str]:
     cells = f"{count['launches']:,}", f"{count['bytes'] / 1e9:,.3g}", f"{count['waits']:,}"
