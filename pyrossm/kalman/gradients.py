@@ -93,6 +93,14 @@ def _saved(ctx: Any) -> list[Any]:
     return [saved[name] for name in _FIELDS]
 
 
+def _copy(field: Any) -> Any:
+    """A tensor in memory of its own, still broadcast where it was. Anything else as it is."""
+    if not isinstance(field, Tensor):
+        return field
+    distinct = tuple(slice(None if stride else 1) for stride in field.stride())
+    return field[distinct].clone().expand(field.shape)
+
+
 def _recompute(ctx: Any, method: str, gradients: Sequence[Tensor | None]) -> tuple[Any, ...]:
     """The backward pass of a torch engine, on the saved problem."""
     needed, higher_order, fields = ctx.needs_input_grad[1:], torch.is_grad_enabled(), _saved(ctx)
@@ -181,7 +189,11 @@ class _LogLikelihood(torch.autograd.Function):
         system, data = _problem(fields)
         needed = zip(_FIELDS, ctx.needs_input_grad[1:], strict=True)
         ctx.module, ctx.names, ctx.gradients = module, [k for k, need in needed if need], None
-        if not ctx.names or module.defers_gradient(system):
+        if not ctx.names:
+            return module.log_likelihood(system, data)
+        if module.defers_gradient(system):
+            # A caller may refill an array before `backward`, and autograd cannot see that in NumPy.
+            ctx.problem = _problem([_copy(x) for x in fields])
             return module.log_likelihood(system, data)
         value, ctx.gradients = _value_and_gradients(ctx, system, data)
         return value
@@ -191,7 +203,7 @@ class _LogLikelihood(torch.autograd.Function):
         if not ctx.names or torch.is_grad_enabled():
             return _recompute(ctx, "log_likelihood", (gradient,))
         if ctx.gradients is None:
-            ctx.gradients = _value_and_gradients(ctx, *_problem(_saved(ctx)))[1]
+            ctx.gradients, ctx.problem = _value_and_gradients(ctx, *ctx.problem)[1], None
         found, alone = {}, gradient.shape[0] == 1
         for name, own in ctx.gradients.items():
             found[name] = own * (

@@ -169,6 +169,17 @@ def test_a_deferred_gradient_equals_dense_where_entries_are_zero_too(names, used
         assert_same(found[:, 0], expected[name])
 
 
+@pytest.mark.parametrize("through", [torch.Tensor.numpy, torch.Tensor.detach])
+def test_a_deferred_gradient_is_that_of_arrays_refilled_before_backward(through, monkeypatch):
+    monkeypatch.setattr(compiled, "MANY_STATES", 0)
+    system, data = thinned(8, T=16, batch=1, diffuse=(2, 3))
+    expected = dense_statistics(system, data).state.score[..., -1]
+    value = kalman.log_likelihood(system._replace(drift=system.drift.requires_grad_()), data)
+    for x in (data.y, system.C):
+        through(x)[:] = 1.0
+    assert_same(torch.autograd.grad(value, system.drift)[0][:, 0], expected)
+
+
 def test_a_bad_member_spoils_no_other():
     system, data = thinned(7, batch=4, diffuse=(0, 1))
     expected = dense_statistics(system, data)
