@@ -154,6 +154,11 @@ def test_a_saved_fit_reopens_and_asks_for_its_functions(tmp_path, case):
     )
 
 
+def test_the_report_spells_arima_in_capitals(tmp_path):
+    run(tmp_path, ["y"], zip(Y[0]), {}, {"family": "arima", "order": [0, 1, 1]})
+    assert "ARIMA · maximum likelihood" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
 def test_the_schema_knows_the_keys(capsys):
     assert execute(["schema"]) == 0
     keys = json.loads(capsys.readouterr().out)["$defs"]

@@ -88,7 +88,8 @@ class _Run:
         ]
         family = result["config"]["model"].get("family", "state-space model").replace("_", " ")
         title = f"{listed(self.data['observed'], 3)} in {clip(PurePath(self.data['path']).name)}"
-        subtitle = f"{family.capitalize()} · {METHODS[result['method']]} · {self.extent()}"
+        family = family.upper() if isinstance(fit.model, ARIMA | VARMA) else family.capitalize()
+        subtitle = f"{family} · {METHODS[result['method']]} · {self.extent()}"
         return render(title, subtitle, self.verdict(findings), self.key_figures(), sections)
 
     def extent(self) -> str:
